@@ -1,0 +1,1 @@
+"""Settings, the task graph, the store, the runner and clusters."""

@@ -1,0 +1,1 @@
+"""Estimates of the lensing potential from skies."""

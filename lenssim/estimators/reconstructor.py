@@ -1,0 +1,87 @@
+"""The full-sky quadratic estimators."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from lenssim.arrays import COMPLEX, ComplexArray, Precision
+from lenssim.errors import InputError
+from lenssim.sphere.alm import alm_lmax, alm_size, as_sky, per_mode
+from lenssim.sphere.products import Part, Product, Transform, raising
+from lenssim.sphere.transforms import choose_transform, make_transform
+from lenssim.theory.noise import noise_dataset
+from lenssim.theory.spectra import Spectra
+from lenssim.theory.weights import FIVE, Multipoles, TEFilter, estimator_products
+
+
+class Reconstructor:
+    """Estimates of the lensing potential from skies. The arguments are those of `reconstruction_noise`.
+
+    Calling it on beam-deconvolved T, E, B, (..., 3, nalm), gives normalized φ_LM, (..., nalm), under the names
+    TT, TE, EE, TB, EB and MV. `bb` adds BB, and `curl` adds "curl_TT" and so on. `theory` holds A_L and N_L.
+    """
+
+    def __init__(
+        self,
+        response: Spectra,
+        total: Spectra,
+        *,
+        lmin: int = 2,
+        lmax: int,
+        lmax_phi: int | None = None,
+        te: TEFilter = "separable",
+        precision: Precision = "double",
+        threads: int = 1,
+        lmin_t: int | None = None,
+        lmax_t: int | None = None,
+        lmin_p: int | None = None,
+        lmax_p: int | None = None,
+        bb: bool = False,
+        curl: bool = False,
+    ) -> None:
+        multipoles = Multipoles.of(lmin, lmax, lmax_phi, lmin_t=lmin_t, lmax_t=lmax_t, lmin_p=lmin_p, lmax_p=lmax_p)
+        make_transform(choose_transform(precision, multipoles.lmax, batch=False), threads)  # refuses bad values
+        self._lmax, self._precision, self._threads, self._curl = multipoles.lmax, precision, threads, curl
+        self._products = estimator_products(response, total, multipoles, te=te, bb=bb)
+        self.theory = noise_dataset(self._products, response, total, multipoles, curl=curl)
+
+    def __call__(self, sky: ComplexArray) -> dict[str, ComplexArray]:
+        sky = as_sky(sky)
+        if alm_lmax(sky) < self._lmax:
+            raise InputError(
+                f"The sky ends at l = {alm_lmax(sky)}, but the reconstruction needs l = {self._lmax}. "
+                "Give more multipoles, or lower lmax."
+            )
+        skies = sky.reshape(-1, *sky.shape[-2:]).astype(COMPLEX[self._precision], copy=False)
+        transform = make_transform(choose_transform(self._precision, self._lmax, batch=len(skies) > 1), self._threads)
+        estimates = estimate(skies, self._products, self.theory, transform, curl=self._curl)
+        names = [str(name) for name in self.theory["estimator"].values]
+        names += [f"curl_{name}" for name in names if self._curl]
+        return {name: estimates[:, row].reshape(*sky.shape[:-2], estimates.shape[-1]) for row, name in enumerate(names)}
+
+
+def estimate(
+    skies: ComplexArray, products: Mapping[str, Product], theory: xr.Dataset, transform: Transform, *, curl: bool
+) -> ComplexArray:
+    """Normalized estimates (n, estimator, nalm) in the order of `theory`, followed by the curl ones if asked."""
+    names, lmax = list(theory["estimator"].values), theory.sizes["L"] - 1
+    prefixes = ("", "curl_")[: 1 + curl]
+    result = np.zeros((len(skies), len(prefixes), len(names), alm_size(lmax)), skies.dtype)
+    parts = []
+    for part, prefix in enumerate(prefixes):
+        factor = np.nan_to_num(theory[prefix + "normalization"].values, posinf=0.0) * raising(0, lmax)
+        for index, row in enumerate(map(names.index, products)):
+            parts.append(Part(index, result[:, part, row], factor[row], curl=bool(part)))
+    transform(list(skies.swapaxes(0, 1)), list(products.values()), parts)
+    for part, prefix in enumerate(prefixes):
+        _add_minimum_variance(result[:, part], per_mode(theory[prefix + "mv_weight"].values[: len(FIVE)], result))
+    return result.reshape(len(skies), len(prefixes) * len(names), alm_size(lmax))
+
+
+def _add_minimum_variance(estimates: ComplexArray, weights: np.ndarray) -> None:
+    """Fill the row after the five with their weighted sum, in pieces that stay in the cache."""
+    for sky in estimates:
+        for start in range(0, sky.shape[-1], 1 << 13):
+            piece = slice(start, start + (1 << 13))
+            np.sum(sky[: len(FIVE), piece] * weights[:, piece], axis=0, out=sky[len(FIVE), piece])

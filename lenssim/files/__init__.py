@@ -1,0 +1,1 @@
+"""Users' tables, maps and masks."""

@@ -1,0 +1,1 @@
+"""Gaussian draws, lensing and observation."""

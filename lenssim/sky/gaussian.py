@@ -1,0 +1,83 @@
+"""Gaussian skies from reproducible random streams."""
+
+from enum import IntEnum
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, IntArray, Precision, inverse
+from lenssim.sphere.alm import alm_ell, alm_m, alm_size, per_mode
+from lenssim.theory.spectra import B, E, Spectra, T, field_covariance
+
+
+class Component(IntEnum):
+    """The numbers are part of the store's format: changing one would change every sky."""
+
+    POTENTIAL = 0
+    CMB = 1
+    NOISE = 2
+    CONTROL = 3
+    FOREGROUND = 4
+
+
+class Family(IntEnum):
+    """Independent sets of skies within one campaign."""
+
+    MAIN = 0
+    PARTNER = 1
+    MEAN_FIELD = 2
+    FIXED = 3
+
+
+class Stream(NamedTuple):
+    seed: int
+    realization: int
+    component: Component
+    family: Family = Family.MAIN
+
+
+def unit_alm(stream: Stream, field: int, lmax: int, precision: Precision) -> ComplexArray:
+    """Coefficients with ⟨|a_lm|²⟩ = 2, drawn in order of l, so that a lower lmax gives the same low multipoles."""
+    key = (stream.realization, stream.component, stream.family, field)
+    generator = np.random.Generator(np.random.SFC64(np.random.SeedSequence(stream.seed, spawn_key=key)))
+    draws = generator.standard_normal(2 * alm_size(lmax)).view(np.complex128)
+    alm = draws.astype(COMPLEX[precision], copy=False).take(_order_of_drawing(lmax))
+    alm[: lmax + 1] = alm[: lmax + 1].real * 2**0.5
+    return alm
+
+
+def draw_potential(stream: Stream, pp: FloatArray, precision: Precision = "double") -> ComplexArray:
+    alm = unit_alm(stream, 0, len(pp) - 1, precision)
+    alm *= per_mode(np.sqrt(pp / 2), alm)
+    return alm
+
+
+def draw_sky(stream: Stream, spectra: Spectra, precision: Precision = "double") -> ComplexArray:
+    """T, E, B as (3, nalm), with the correlation TE. A multipole of infinite variance is unobserved, and left zero."""
+    factor = cholesky_factor(spectra) / 2**0.5
+    sky = np.zeros((3, alm_size(spectra.lmax)), COMPLEX[precision])
+    for source in (T, E, B):
+        targets = np.flatnonzero(factor[:, source].any(axis=-1))
+        if len(targets):
+            unit = unit_alm(stream, source, spectra.lmax, precision)
+            for target in targets:
+                sky[target] += unit * per_mode(factor[target, source], unit)
+    return sky
+
+
+def cholesky_factor(spectra: Spectra) -> FloatArray:
+    """The lower-triangular square root of the covariance of T, E, B, as (3, 3, lmax + 1)."""
+    covariance = field_covariance(spectra)
+    factor = np.zeros((3, 3, spectra.lmax + 1))
+    factor[T, T] = np.sqrt(covariance[T, T])
+    factor[E, T] = covariance[T, E] * inverse(factor[T, T]) * (covariance[E, E] > 0)
+    factor[E, E] = np.sqrt((covariance[E, E] - factor[E, T] ** 2).clip(0))
+    factor[B, B] = np.sqrt(covariance[B, B])
+    return factor
+
+
+@lru_cache(maxsize=3)
+def _order_of_drawing(lmax: int) -> IntArray:
+    ell = alm_ell(lmax)
+    return ell * (ell + 1) // 2 + alm_m(lmax)

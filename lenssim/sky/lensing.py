@@ -1,0 +1,82 @@
+"""Lensing of T, E, B by a potential φ."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lenssim.arrays import COMPLEX, ComplexArray, Precision
+from lenssim.errors import InputError
+from lenssim.sphere.alm import alm_lmax, alm_size, as_alm, as_sky, resize_alm
+from lenssim.sphere.products import Part, Transform
+from lenssim.sphere.remap import remap
+from lenssim.sphere.transforms import choose_transform, make_transform
+from lenssim.theory.first_order import lensing_products
+from lenssim.theory.spectra import B, E, T
+
+
+def lens_first_order(
+    sky: ComplexArray, phi: ComplexArray, *, lmax: int | None = None, precision: Precision = "double", threads: int = 1
+) -> ComplexArray:
+    """The sky (..., 3, nalm) plus its change ∇φ·∇X, up to `lmax` (by default the sky's), exact to rounding.
+
+    `phi` is (..., nalm), with a band limit of its own; the leading axes of the two broadcast.
+    """
+
+    def lens(skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
+        transform = make_transform(choose_transform(precision, lmax, batch=len(skies) > 1), threads)
+        lensed = first_order_change(skies, potentials, lmax, transform)
+        lensed += resize_alm(skies, lmax)
+        return lensed
+
+    return _over_batch(lens, sky, phi, lmax, precision)
+
+
+def lens_exact(
+    sky: ComplexArray, phi: ComplexArray, *, lmax: int | None = None, precision: Precision = "double", threads: int = 1
+) -> ComplexArray:
+    """The sky remapped to n + ∇φ, with the polarization's rotation. The arguments are those of `lens_first_order`."""
+
+    def lens(skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
+        return np.array([remap(*pair, lmax, threads=threads) for pair in zip(skies, potentials, strict=True)])
+
+    return _over_batch(lens, sky, phi, lmax, precision)
+
+
+def first_order_change(skies: ComplexArray, potentials: ComplexArray, lmax: int, transform: Transform) -> ComplexArray:
+    """δT, δE, δB as (n, 3, nalm), from (n, 3, nalm) and (n, nalm) of one precision."""
+    products = lensing_products(alm_lmax(skies), alm_lmax(potentials), with_b=bool(skies[:, B].any()))
+    change = np.zeros((len(skies), 3, alm_size(lmax)), skies.dtype)
+    unit = np.ones(lmax + 1)
+    parts = [Part(0, change[:, T], unit), Part(1, change[:, E], unit), Part(1, change[:, B], unit, curl=True)]
+    transform([skies[:, T], skies[:, E], skies[:, B], potentials], products, parts)
+    return change
+
+
+def _over_batch(
+    lens: Callable[[ComplexArray, ComplexArray, int], ComplexArray],
+    sky: ComplexArray,
+    phi: ComplexArray,
+    lmax: int | None,
+    precision: Precision,
+) -> ComplexArray:
+    """Check a user's arrays, and apply `lens` with their leading axes flattened."""
+    sky, phi = as_sky(sky), as_alm(phi, "phi")
+    lmax = alm_lmax(sky) if lmax is None else lmax
+    if not isinstance(lmax, int | np.integer) or min(lmax, alm_lmax(sky)) < 2 or alm_lmax(phi) < 1:
+        raise InputError(
+            f"lmax = {lmax!r} with a sky up to l = {alm_lmax(sky)} and phi up to L = {alm_lmax(phi)} cannot be "
+            "lensed. Give a whole lmax and a sky that both reach 2, and a phi that reaches 1."
+        )
+    if precision not in COMPLEX:
+        raise InputError(f'precision = {precision!r} is unknown. Use "single" or "double".')
+    try:
+        batch = np.broadcast_shapes(sky.shape[:-2], phi.shape[:-1])
+    except ValueError:
+        raise InputError(
+            f"The batch of skies {sky.shape[:-2]} does not match that of potentials {phi.shape[:-1]}. "
+            "Give one potential, or one for each sky."
+        ) from None
+    skies = np.broadcast_to(sky.astype(COMPLEX[precision], copy=False), (*batch, *sky.shape[-2:]))
+    potentials = np.broadcast_to(phi.astype(COMPLEX[precision], copy=False), (*batch, phi.shape[-1]))
+    lensed = lens(skies.reshape(-1, *sky.shape[-2:]), potentials.reshape(-1, phi.shape[-1]), int(lmax))
+    return lensed.reshape(*batch, 3, alm_size(lmax))

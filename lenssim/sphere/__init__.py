@@ -1,0 +1,1 @@
+"""Harmonic coefficients, grids and transforms. Only this package imports the transform libraries."""

@@ -1,0 +1,95 @@
+"""Harmonic coefficients in healpy's layout: m >= 0, m the slow index, mmax = lmax."""
+
+from functools import lru_cache
+from math import isqrt
+
+import numpy as np
+
+from lenssim.arrays import ComplexArray, FloatArray, IntArray
+from lenssim.errors import InputError
+
+
+def alm_size(lmax: int) -> int:
+    return (lmax + 1) * (lmax + 2) // 2
+
+
+def alm_lmax(alm: ComplexArray) -> int:
+    """The band limit of an array (..., nalm)."""
+    size = alm.shape[-1]
+    lmax = (isqrt(8 * size + 1) - 3) // 2
+    if size == 0 or alm_size(lmax) != size:
+        raise InputError(
+            f"{size} coefficients fit no lmax: lmax {lmax} has {alm_size(lmax)} and lmax {lmax + 1} has "
+            f"{alm_size(lmax + 1)}. Give healpy's layout, with mmax = lmax."
+        )
+    return lmax
+
+
+def m_offsets(lmax: int) -> IntArray:
+    """For each m, the index at which l = 0 would stand: (l, m) is at `m_offsets(lmax)[m] + l`."""
+    m = np.arange(lmax + 1)
+    return m * (2 * lmax + 1 - m) // 2
+
+
+@lru_cache(maxsize=4)
+def alm_ell(lmax: int) -> IntArray:
+    """The l of each coefficient."""
+    return np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
+
+
+def alm_m(lmax: int) -> IntArray:
+    """The m of each coefficient."""
+    return np.repeat(np.arange(lmax + 1), np.arange(lmax + 1, 0, -1))
+
+
+def resize_alm(alm: ComplexArray, lmax: int) -> ComplexArray:
+    """Cut or pad (..., nalm) to `lmax`. Returns `alm` itself if it has that size."""
+    old = alm_lmax(alm)
+    if old == lmax:
+        return alm
+    result = np.zeros((*alm.shape[:-1], alm_size(lmax)), alm.dtype)
+    end = min(old, lmax) + 1
+    for m, (source, target) in enumerate(zip(m_offsets(old), m_offsets(lmax), strict=False)):
+        result[..., target + m : target + end] = alm[..., source + m : source + end]
+    return result
+
+
+def per_mode(factor: FloatArray, like: ComplexArray) -> FloatArray:
+    """A function of l spread over the coefficients of `like`, in its precision."""
+    return factor.astype(like.real.dtype).take(alm_ell(alm_lmax(like)), axis=-1)
+
+
+def cross_spectra(alms: ComplexArray) -> FloatArray:
+    """Every spectrum among the rows of (k, nalm), as (k, k, lmax + 1). Sums over m are in double precision."""
+    lmax = alm_lmax(alms)
+    count, starts = len(alms), m_offsets(lmax)
+    spectra = np.empty((lmax + 1, count, count))
+    # A few l at a time are gathered into (l, k, m), where the sum over m is a matrix product.
+    for low in range(0, lmax + 1, 16):
+        ell = np.arange(low, min(low + 16, lmax + 1))[:, None]
+        m = np.arange(ell[-1, 0] + 1)
+        rows = alms.take((starts[m] + ell).T, axis=1).transpose(2, 0, 1).astype(np.complex128, order="C")
+        rows[:, :, low:] *= (m[low:] <= ell)[:, None]
+        parts, zonal = rows.view(np.float64), rows[:, :, :1].real
+        spectra[low : low + 16] = 2 * (parts @ parts.mT) - zonal * zonal.mT
+    result: FloatArray = np.moveaxis(spectra, 0, -1) / (2 * np.arange(lmax + 1) + 1)
+    return result
+
+
+def as_sky(sky: object, name: str = "sky") -> ComplexArray:
+    """Check that a user's array is a finite (..., 3, nalm) of T, E, B."""
+    array = as_alm(sky, name)
+    if array.ndim < 2 or array.shape[-2] != 3:
+        raise InputError(f"{name} has shape {array.shape}, but T, E, B need (..., 3, nalm). Use zeros for a field.")
+    return array
+
+
+def as_alm(alm: object, name: str) -> ComplexArray:
+    """Check that a user's array holds finite coefficients in healpy's layout."""
+    array = np.asarray(alm)
+    if array.ndim == 0 or not np.iscomplexobj(array):
+        raise InputError(f"{name} holds {array.dtype} values, not complex coefficients. For maps, use healpy.map2alm.")
+    alm_lmax(array)
+    if not np.isfinite(array.sum()):
+        raise InputError(f"{name} holds NaN or infinite coefficients. Find where they arise, or set them to zero.")
+    return array

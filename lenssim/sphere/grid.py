@@ -1,0 +1,51 @@
+"""Gauss-Legendre rings on which products of band-limited fields are analysed exactly."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from lenssim.arrays import FloatArray, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Rings from north to south. `weight` is each ring's solid angle, and `nphi` its number of points."""
+
+    theta: FloatArray
+    weight: FloatArray
+    nphi: IntArray
+
+    @property
+    def npix(self) -> int:
+        return int(self.nphi.sum())
+
+    @property
+    def geometry(self) -> dict[str, Any]:
+        """The rings as ducc0's keyword arguments."""
+        return {
+            "theta": self.theta,
+            "nphi": self.nphi.astype(np.uint64),
+            "phi0": np.zeros(len(self.theta)),
+            "ringstart": (np.cumsum(self.nphi) - self.nphi).astype(np.uint64),
+        }
+
+
+@lru_cache(maxsize=8)
+def gauss_legendre(band: int) -> tuple[FloatArray, FloatArray]:
+    """Colatitudes and solid angles of an even number of rings that integrate degree `band` exactly."""
+    rings = 2 * (band // 4 + 1)
+    return ducc0.misc.GL_thetas(rings), ducc0.misc.GL_weights(rings, 1)
+
+
+@lru_cache(maxsize=8)
+def thinned_grid(band: int) -> Grid:
+    """The grid for an integrand of degree `band` = l1 + l2 + l3.
+
+    Orders above band·sinθ die off quickly, so rings shorten toward the poles; the margin keeps errors below 1e-12.
+    """
+    theta, weight = gauss_legendre(band)
+    points = np.minimum(band + 1, band * np.sin(theta) + max(120, 0.02 * band))
+    return Grid(theta, weight, np.array([ducc0.fft.good_size(int(n), True) for n in np.ceil(points)]))

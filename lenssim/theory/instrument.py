@@ -1,0 +1,45 @@
+"""Beams and detector noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lenssim.arrays import FloatArray
+
+ARCMIN = np.pi / 10800
+
+# Beyond this a multipole carries no information, and its draws would overflow single precision.
+MAX_NOISE = 1e20  # µK²
+
+
+class Preset(NamedTuple):
+    noise_t: float  # µK·arcmin
+    noise_p: float
+    beam_fwhm: float  # arcmin
+
+
+# docs/files.md gives the source of each.
+PRESETS = {
+    "okamoto-hu": Preset(1.0, 2**0.5, 4.0),
+    "planck": Preset(33.0, 70.2, 7.22),
+    "simons-observatory": Preset(10.0, 10 * 2**0.5, 1.4),
+    "cmb-s4": Preset(2.0, 2 * 2**0.5, 1.4),
+}
+
+
+def gaussian_beam(fwhm: float, lmax: int) -> FloatArray:
+    """B_l = exp(−l(l+1) fwhm² / 16 ln 2), with `fwhm` in arcmin."""
+    ell = np.arange(lmax + 1)
+    beam: FloatArray = np.exp(-ell * (ell + 1) * (fwhm * ARCMIN) ** 2 / (16 * np.log(2)))
+    return beam
+
+
+def white_noise(depth: float, beam: FloatArray) -> FloatArray:
+    """Beam-deconvolved noise N_l = depth² / B_l² in µK², for `depth` in µK·arcmin (Knox 1995).
+
+    Where the beam has died away the noise is infinite, so those multipoles get no weight.
+    """
+    power = (depth * ARCMIN) ** 2
+    alive = beam**2 > max(power / MAX_NOISE, 1e-30)
+    result: FloatArray = np.divide(power, beam**2, out=np.full(len(beam), np.inf), where=alive)
+    return result

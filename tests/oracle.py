@@ -1,0 +1,134 @@
+"""The paper's sums over 3j symbols, written out literally. Nothing here comes from lenssim.
+
+Fields are full arrays a[l, m], with negative m wrapping around.
+"""
+
+from fractions import Fraction
+from functools import cache
+from math import factorial, pi, sqrt
+
+import numpy as np
+
+SPIN = {"T": 0, "E": 2, "B": 2}
+
+
+@cache
+def three_j(a, b, c, ma, mb, mc):
+    """Racah's formula, in exact rational arithmetic."""
+    if ma + mb + mc or not abs(a - b) <= c <= a + b or abs(ma) > a or abs(mb) > b or abs(mc) > c:
+        return 0.0
+    f = factorial
+    total = Fraction(0)
+    for k in range(max(0, b - c - ma, a - c + mb), min(a + b - c, a - ma, b + mb) + 1):
+        terms = (k, c - b + k + ma, c - a + k - mb, a + b - c - k, a - k - ma, b - k + mb)
+        total += Fraction((-1) ** k, int(np.prod([f(n) for n in terms], dtype=object)))
+    square = Fraction(f(a + b - c) * f(a - b + c) * f(b + c - a), f(a + b + c + 1))
+    square *= f(a + ma) * f(a - ma) * f(b + mb) * f(b - mb) * f(c + mc) * f(c - mc)
+    return (-1) ** (a - b - mc) * (1 if total > 0 else -1) * sqrt(square * total**2)
+
+
+def big_f(s, l, L, lp):
+    """The paper's F."""
+    geometry = L * (L + 1) + lp * (lp + 1) - l * (l + 1)
+    return geometry * sqrt((2 * L + 1) * (2 * l + 1) * (2 * lp + 1) / (16 * pi)) * three_j(l, L, lp, s, 0, -s)
+
+
+def unpack(alm, lmax):
+    full = np.zeros((lmax + 1, 2 * lmax + 1), complex)
+    values = iter(alm)
+    for m in range(lmax + 1):
+        for l in range(m, lmax + 1):
+            full[l, m] = next(values)
+            full[l, -m] = (-1) ** m * full[l, m].conjugate()
+    return full
+
+
+def modes(lmax):
+    return [(l, m) for m in range(lmax + 1) for l in range(m, lmax + 1)]
+
+
+def lensing_change(sky, phi, lmax_sky, lmax_phi, lmax):
+    """δT, δE, δB from the sums for δT and δ(±2A), with ±2A = E ± iB."""
+    t, e, b = (unpack(alm, lmax_sky) for alm in sky)
+    potential = unpack(phi, lmax_phi)
+
+    def change(field, s, l, m):
+        return sum(
+            potential[L, M] * field[lp, m - M] * (-1) ** m * three_j(l, L, lp, -m, M, m - M) * big_f(s, l, L, lp)
+            for L in range(lmax_phi + 1)
+            for lp in range(abs(l - L), min(l + L, lmax_sky) + 1)
+            for M in range(max(-L, m - lp), min(L, m + lp) + 1)
+        )
+
+    scalar, plus, minus = (
+        np.array([change(field, s, l, m) for l, m in modes(lmax)])
+        for field, s in ((t, 0), (e + 1j * b, 2), (e - 1j * b, -2))
+    )
+    return np.array([scalar, (plus + minus) / 2, (plus - minus) / 2j])
+
+
+class Paper:
+    """Sect. III, for dictionaries of spectra and the (lmin, lmax) of each of T, E and B."""
+
+    def __init__(self, response, total, ranges, optimal_te=False):
+        self.response, self.total, self.ranges, self.optimal_te = response, total, ranges, optimal_te
+        self.lmax = max(high for _, high in ranges.values())
+        self.pairs = [(l1, l2) for l1 in range(self.lmax + 1) for l2 in range(self.lmax + 1)]
+
+    def f(self, name, l1, L, l2):
+        """Table I. The paper prints EB's second term with a minus sign, which its own lensing sums contradict."""
+        c, odd = self.response, (l1 + l2 + L) % 2
+        if odd != (name in ("TB", "EB")):
+            return 0
+        first, second = big_f(SPIN[name[1]], l2, L, l1), big_f(SPIN[name[0]], l1, L, l2)
+        if name == "TB":
+            return 1j * c["te"][l1] * first
+        if name == "EB":
+            return 1j * (c["ee"][l1] * first + c["bb"][l2] * second)
+        return c[name.lower()][l1] * first + c[name.lower()][l2] * second
+
+    def c(self, a, b, l):
+        return self.total.get((a + b).lower(), self.total.get((b + a).lower(), np.zeros(l + 1)))[l]
+
+    def variance(self, a, l):
+        """A multipole outside the range has boundless noise."""
+        return self.c(a, a, l) if self.ranges[a][0] <= l <= self.ranges[a][1] else 1e60
+
+    def g(self, name, l1, L, l2):
+        (a, b), v = name, self.variance
+        if name == "TE" and self.optimal_te:
+            cross = self.c(a, b, l1) * self.c(a, b, l2)
+            top = v(a, l2) * v(b, l1) * np.conj(self.f(name, l1, L, l2))
+            top -= (-1) ** (L + l1 + l2) * cross * np.conj(self.f(name, l2, L, l1))
+            return top / (v(a, l1) * v(a, l2) * v(b, l1) * v(b, l2) - cross**2)
+        return np.conj(self.f(name, l1, L, l2)) / (v(a, l1) * v(b, l2) * (2 if a == b else 1))
+
+    def normalization(self, name, L):
+        return (2 * L + 1) / sum(self.g(name, l1, L, l2) * self.f(name, l1, L, l2) for l1, l2 in self.pairs).real
+
+    def noise(self, first, second, L):
+        (a, b), (c, d) = first, second
+        total = sum(
+            np.conj(self.g(first, l1, L, l2))
+            * (
+                self.c(a, c, l1) * self.c(b, d, l2) * self.g(second, l1, L, l2)
+                + (-1) ** (L + l1 + l2) * self.c(a, d, l1) * self.c(b, c, l2) * self.g(second, l2, L, l1)
+            )
+            for l1, l2 in self.pairs
+        )
+        return self.normalization(first, L) * self.normalization(second, L) * total.real / (2 * L + 1)
+
+    def estimate(self, name, sky, lmax_phi):
+        """φ_LM for L >= 2, and zero below."""
+        a, b = (unpack(sky["TEB".index(field)], self.lmax) for field in name)
+        result = {}
+        for L in range(2, lmax_phi + 1):
+            weights = {(l1, l2): g for l1, l2 in self.pairs if (g := self.g(name, l1, L, l2))}
+            normalization = self.normalization(name, L)
+            for M in range(L + 1):
+                result[L, M] = normalization * (-1) ** M * sum(
+                    three_j(l1, l2, L, m1, M - m1, -M) * g * a[l1, m1] * b[l2, M - m1]
+                    for (l1, l2), g in weights.items()
+                    for m1 in range(max(-l1, M - l2), min(l1, M + l2) + 1)
+                )
+        return np.array([result.get(mode, 0) for mode in modes(lmax_phi)])

@@ -1,0 +1,102 @@
+"""Helpers that the tests share."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import pytest
+
+import lenssim
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+FIVE = ("TT", "TE", "EE", "TB", "EB")
+LENSSIM = [sys.executable, "-m", "lenssim"]
+
+
+def shared(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"needs ../shared/{name}, which is not part of the project")
+    return SHARED / name
+
+
+def sample(name):
+    return shared(f"samples/{name}")
+
+
+def random_alm(rng, lmax, spectrum=None, lmin=2):
+    ell, m = hp.Alm.getlm(lmax)
+    alm = np.where(m > 0, [1, 1j] @ rng.normal(size=(2, len(m))) / 2**0.5, rng.normal(size=len(m)))
+    return alm * (ell >= lmin) * (1 if spectrum is None else np.sqrt(spectrum[ell]))
+
+
+def random_sky(rng, lmax, spectra=None):
+    if spectra is None:
+        return np.array([random_alm(rng, lmax) for _ in range(3)])
+    slope = np.divide(spectra.te, spectra.tt, out=np.zeros(len(spectra.tt)), where=spectra.tt > 0)
+    t = random_alm(rng, lmax, spectra.tt)
+    e = hp.almxfl(t, slope) + random_alm(rng, lmax, spectra.ee - slope * spectra.te)
+    return np.array([t, e, random_alm(rng, lmax, spectra.bb)])
+
+
+def toy_spectra(rng, lmax):
+    """Rough response and total spectra with B modes and a strong TE, as dictionaries."""
+    tt, ee, bb = rng.uniform(1, 2, (3, lmax + 1))
+    response = {"tt": tt, "ee": ee, "bb": bb / 3, "te": rng.uniform(-0.8, 0.8, lmax + 1) * np.sqrt(tt * ee)}
+    return response, {name: cl + (name != "te") * rng.uniform(0.2, 0.5, lmax + 1) for name, cl in response.items()}
+
+
+def knox(lmax, depth=1.0, fwhm=4.0):
+    power = np.radians(depth / 60) ** 2 / hp.gauss_beam(np.radians(fwhm / 60), lmax) ** 2
+    return lenssim.Spectra(tt=power, ee=2 * power, bb=2 * power)
+
+
+def realistic(lmax):
+    """Response and total spectra of Planck's cosmology and the paper's experiment."""
+    response, lensed = (lenssim.read_spectra("planck-2018", kind=kind) for kind in ("unlensed", "lensed"))
+    return response, lensed + knox(lmax)
+
+
+def relative_error(value, expected):
+    return np.linalg.norm(value - expected) / np.linalg.norm(expected)
+
+
+def error_at_each_ell(value, expected):
+    return np.sqrt(hp.alm2cl((value - expected).astype(complex))[2:] / hp.alm2cl(expected.astype(complex))[2:])
+
+
+def campaign(realizations=8, lmax=32, **sections):
+    reconstruction = {"lmax": lmax, **sections.pop("reconstruction", {})}
+    return lenssim.Campaign(realizations=realizations, reconstruction=reconstruction, **sections)
+
+
+def compute(settings, **options):
+    return lenssim.simulate(settings, **options).compute(scheduler="synchronous")
+
+
+def command(*arguments, cwd=None, timeout=600, env=None):
+    """Run lenssim as a user would."""
+    return subprocess.run(
+        [*LENSSIM, *map(str, arguments)],
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        env={**os.environ, **(env or {})},
+    )
+
+
+def store_bytes(path):
+    return {str(file.relative_to(path)): file.read_bytes() for file in sorted(path.rglob("*")) if file.is_file()}
+
+
+def wait_until(condition, timeout=120, interval=0.01):
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(interval)
+    return result
