@@ -1,0 +1,1 @@
+"""A single-precision spin transform that computes each Legendre table once for a whole batch of fields."""

@@ -1,0 +1,169 @@
+"""The Legendre step for all signals of one spin, on one band of rings.
+
+A signal is one weighted field of one sky. Its sums over l wait in the band buffer, (tile, slot, m, CELL), where a
+cell is (parity of l + m + s, real or imaginary, table, ring).
+"""
+
+import numba
+import numpy as np
+
+from lenssim.arrays import FloatArray, IntArray
+from lenssim.sphere.batched.jit import compiled, inner
+from lenssim.sphere.batched.simd import ROWS, TILE, VECTOR, WIDTH, floats_at, multiply_narrow, multiply_wide, transpose
+from lenssim.sphere.batched.tables import BLOCK, next_block, recursion_factors, start_recursion
+
+CELL = 8 * TILE
+
+# The columns of `signals`: the address of its complex64 alm, their lmax, its row of `weights`, and its slot.
+ADDRESS, LMAX, WEIGHT, SLOT = range(4)
+
+
+@inner
+def _floats(size: int) -> FloatArray:
+    """Zeros that start on a cache line."""
+    space = np.zeros(size + VECTOR, np.float32)
+    start = (-np.int64(space.ctypes.data) // 4) % VECTOR
+    return space[start : start + size]
+
+
+@inner
+def _coefficients(signals: IntArray, signal: int, m: int, first: int, rows: int) -> FloatArray:
+    """A signal's a_lm from l = `first`, as pairs of floats: `rows` of them, or as many as it has."""
+    lmax = signals[signal, LMAX]
+    address = signals[signal, ADDRESS] + 8 * (m * (2 * lmax + 1 - m) // 2 + first)
+    return numba.carray(floats_at(address), 2 * max(0, min(rows, lmax + 1 - first)))  # type: ignore[no-any-return]
+
+
+@compiled
+def synthesize(
+    band: FloatArray, rings: FloatArray, mmax: IntArray, signals: IntArray, weights: FloatArray, spin: int, ms: IntArray
+) -> None:
+    """Fill the signals' slots of `band` for the orders `ms`, up to each tile's `mmax`.
+
+    `rings` is (tile, 3, TILE), and `weights` (weight, l, 2) ends at the highest l of any signal.
+    """
+    tiles, lmax, width = len(mmax), weights.shape[1] - 1, (2 if spin else 1) * TILE
+    count = -(-2 * len(signals) // ROWS) * ROWS // 2
+    state, shifts = np.empty((tiles, 2, 2, TILE)), np.empty((tiles, 2, TILE), np.int64)
+    factors = np.empty((2, BLOCK, 3))
+    block = _floats(BLOCK * 2 * TILE).reshape(BLOCK, 2, TILE)
+    # (signal, l, 2) for a block, regrouped to (ROWS columns, l, column) so that a product reads one stream
+    packed = _floats(count * BLOCK * 2).reshape(2 * count // ROWS, BLOCK, ROWS)
+    sums = _floats(tiles * 2 * count * 4 * TILE).reshape(tiles, 2, count, 4 * TILE)
+    for m in ms:
+        lowest = max(m, spin)
+        for tile in range(tiles):
+            if m <= mmax[tile]:
+                start_recursion(state[tile], shifts[tile], rings[tile], m, spin)
+        for first in range(lowest, lmax + 1, BLOCK):
+            rows, is_packed = min(BLOCK, lmax + 1 - first), False
+            recursion_factors(factors, m, spin, first)
+            for tile in range(tiles):
+                if m > mmax[tile]:
+                    continue
+                skip = next_block(block, state[tile], shifts[tile], rings[tile], factors, spin, rows)
+                if skip == rows:
+                    continue
+                if not is_packed:
+                    _pack(packed, signals, weights, m, first, rows)
+                    is_packed = True
+                for row in range(skip, skip + 2):
+                    target = sums.ctypes.data + 4 * (2 * tile + (first + row + m + spin) % 2) * count * 4 * TILE
+                    for ring in range(0, width, WIDTH):
+                        for group in range(len(packed)):
+                            multiply_wide(
+                                target + 4 * (group * ROWS * 2 * TILE + ring),
+                                2 * TILE,
+                                packed.ctypes.data + 4 * (group * BLOCK + row) * ROWS,
+                                1,
+                                2 * ROWS,
+                                block.ctypes.data + 4 * (row * 2 * TILE + ring),
+                                4 * TILE,
+                                (rows - row + 1) // 2,
+                            )
+        for tile in range(tiles):
+            if m <= mmax[tile]:
+                for signal in range(len(signals)):
+                    cell = band[tile, signals[signal, SLOT], m]
+                    for parity in range(2):
+                        total = sums[tile, parity, signal]
+                        for i in range(4 * TILE):
+                            cell[parity * 4 * TILE + i] = total[i]
+                            total[i] = 0
+
+
+@inner
+def _pack(packed: FloatArray, signals: IntArray, weights: FloatArray, m: int, first: int, rows: int) -> None:
+    for signal in range(len(signals)):
+        alm, row = _coefficients(signals, signal, m, first, rows), signals[signal, WEIGHT]
+        group, column = divmod(2 * signal, ROWS)
+        for i in range(len(alm) // 2):
+            packed[group, i, column] = alm[2 * i] * weights[row, first + i, 0]
+            packed[group, i, column + 1] = alm[2 * i + 1] * weights[row, first + i, 0] if m else 0
+        for i in range(len(alm) // 2, rows):
+            packed[group, i, column] = packed[group, i, column + 1] = 0
+
+
+@compiled
+def analyse(
+    band: FloatArray, rings: FloatArray, mmax: IntArray, signals: IntArray, weights: FloatArray, spin: int, ms: IntArray
+) -> None:
+    """The adjoint of `synthesize`: add the band's share to each signal's coefficients."""
+    tiles, lmax, width = len(mmax), weights.shape[1] - 1, (2 if spin else 1) * TILE
+    columns = -(-2 * len(signals) // VECTOR) * VECTOR
+    state, shifts = np.empty((tiles, 2, 2, TILE)), np.empty((tiles, 2, TILE), np.int64)
+    factors = np.empty((2, BLOCK, 3))
+    block = _floats((BLOCK + 2 * ROWS) * 2 * TILE).reshape(BLOCK + 2 * ROWS, 2, TILE)
+    sums = _floats((BLOCK + 2 * ROWS) * columns).reshape(BLOCK + 2 * ROWS, columns)
+    staged = _floats(2 * VECTOR * 2 * TILE).reshape(2, VECTOR // 2, 4 * TILE)
+    data = _floats(tiles * 2 * 2 * TILE * columns).reshape(tiles, 2, 2 * TILE, columns)
+    for m in ms:
+        for tile in range(tiles):
+            if m <= mmax[tile]:
+                start_recursion(state[tile], shifts[tile], rings[tile], m, spin)
+                _gather(data[tile], staged, band[tile], signals, m, width)
+        for first in range(max(m, spin), lmax + 1, BLOCK):
+            rows, used = min(BLOCK, lmax + 1 - first), False
+            recursion_factors(factors, m, spin, first)
+            for tile in range(tiles):
+                if m > mmax[tile]:
+                    continue
+                skip = next_block(block, state[tile], shifts[tile], rings[tile], factors, spin, rows)
+                used |= skip < rows
+                for parity in range(2):
+                    source = data.ctypes.data + 4 * (2 * tile + (first + parity + m + spin) % 2) * 2 * TILE * columns
+                    for column in range(0, columns, WIDTH):
+                        for row in range(skip + parity, rows, 2 * ROWS):
+                            c, a = sums.ctypes.data + 4 * (row * columns + column), block.ctypes.data + 8 * row * TILE
+                            if column + WIDTH <= columns:
+                                multiply_wide(c, 2 * columns, a, 4 * TILE, 1, source + 4 * column, columns, width)
+                            else:
+                                multiply_narrow(c, 2 * columns, a, 4 * TILE, 1, source + 4 * column, columns, width)
+            if used:
+                _unpack(sums, signals, weights, m, first, rows)
+
+
+@inner
+def _gather(data: FloatArray, staged: FloatArray, band: FloatArray, signals: IntArray, m: int, width: int) -> None:
+    """Turn one tile's cells into (parity, table and ring, column), so that vectors run across the signals."""
+    columns = data.shape[2]
+    for column in range(0, columns, VECTOR):
+        for signal in range(min(VECTOR // 2, len(signals) - column // 2)):
+            cell = band[signals[column // 2 + signal, SLOT], m]
+            for parity in range(2):
+                for i in range(4 * TILE):
+                    staged[parity, signal, i] = cell[parity * 4 * TILE + i]
+        for parity in range(2):
+            for ring in range(0, width, VECTOR):
+                target = data.ctypes.data + 4 * ((parity * 2 * TILE + ring) * columns + column)
+                transpose(target, columns, staged.ctypes.data + 4 * (parity * VECTOR * 2 * TILE + ring), 2 * TILE)
+
+
+@inner
+def _unpack(sums: FloatArray, signals: IntArray, weights: FloatArray, m: int, first: int, rows: int) -> None:
+    for signal in range(len(signals)):
+        alm, row = _coefficients(signals, signal, m, first, rows), signals[signal, WEIGHT]
+        for i in range(len(alm) // 2):
+            alm[2 * i] += sums[i, 2 * signal] * weights[row, first + i, 0]
+            alm[2 * i + 1] += sums[i, 2 * signal + 1] * weights[row, first + i, 0] if m else 0
+    sums[:] = 0

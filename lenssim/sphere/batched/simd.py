@@ -1,0 +1,147 @@
+"""The innermost loops, as vector instructions. They take raw addresses, and strides in floats.
+
+Each number is summed in one fixed order, whatever else is in the batch. That makes a sky's result independent of
+its batch to the last bit, which a BLAS does not promise.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+TILE = 32  # ring pairs that share vectors
+VECTOR = 16  # floats
+
+_WIDE = "+avx512f" in numba.core.registry.cpu_target.target_context.codegen().magic_tuple()[2]
+# The accumulators of one product, ROWS by WIDTH floats, take half of the vector registers.
+ROWS, WIDTH = (8, 32) if _WIDE else (4, 16)
+
+_FLOAT, _DOUBLE, _INDEX, _LANE = ir.FloatType(), ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_NEGLIGIBLE = 1e-18  # smaller table entries become 0, since subnormal products are slow
+
+
+class _Vectors:
+    """Writes operations on vectors of `lanes` numbers."""
+
+    def __init__(self, builder: Any, element: Any, lanes: int) -> None:
+        self.builder, self.element, self.type = builder, element, ir.VectorType(element, lanes)
+        self.suffix = f"v{lanes}f{32 if element == _FLOAT else 64}"
+
+    def at(self, address: Any, *offsets: Any) -> Any:
+        pointer = self.builder.inttoptr(address, self.element.as_pointer())
+        for offset in offsets:
+            pointer = self.builder.gep(pointer, [_INDEX(offset) if isinstance(offset, int) else offset])
+        return pointer
+
+    def load(self, pointer: Any) -> Any:
+        return self.builder.load(self.builder.bitcast(pointer, self.type.as_pointer()), align=4)
+
+    def store(self, value: Any, pointer: Any) -> None:
+        self.builder.store(value, self.builder.bitcast(pointer, self.type.as_pointer()), align=4)
+
+    def constant(self, value: float) -> Any:
+        return self.type([value] * self.type.count)
+
+    def broadcast(self, pointer: Any) -> Any:
+        first = self.builder.insert_element(self.constant(0), self.builder.load(pointer), _LANE(0))
+        return self.shuffle(first, first, [0] * self.type.count)
+
+    def shuffle(self, a: Any, b: Any, lanes: Sequence[int]) -> Any:
+        return self.builder.shuffle_vector(a, b, ir.VectorType(_LANE, len(lanes))(list(lanes)))
+
+    def call(self, name: str, *arguments: Any) -> Any:
+        signature = ir.FunctionType(self.type, [self.type] * len(arguments))
+        function = cgutils.get_or_insert_function(self.builder.module, signature, f"llvm.{name}.{self.suffix}")
+        return self.builder.call(function, arguments)
+
+    @contextmanager
+    def loop(self, count: Any) -> Iterator[Any]:
+        with cgutils.for_range(self.builder, count) as loop:
+            yield loop.index
+
+
+def _multiplier(width: int) -> Any:
+    @intrinsic  # type: ignore[untyped-decorator]
+    def multiply(_: Any, c: Any, c_row: Any, a: Any, a_row: Any, a_step: Any, b: Any, b_step: Any, steps: Any) -> Any:
+        """c[i, j] += Σ_k a[i, k] b[k, j], for ROWS values of i and `width` of j."""
+
+        def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            c, c_row, a, a_row, a_step, b, b_step, steps = arguments
+            v, columns = _Vectors(builder, _FLOAT, VECTOR), range(0, width, VECTOR)
+            sums = {(i, j): cgutils.alloca_once_value(builder, v.constant(0)) for i in range(ROWS) for j in columns}
+            with v.loop(steps) as k:
+                right = {j: v.load(v.at(b, builder.mul(k, b_step), j)) for j in columns}
+                for i in range(ROWS):
+                    left = v.broadcast(v.at(a, builder.mul(_INDEX(i), a_row), builder.mul(k, a_step)))
+                    for j in columns:
+                        builder.store(v.call("fmuladd", left, right[j], builder.load(sums[i, j])), sums[i, j])
+            for (i, j), total in sums.items():
+                target = v.at(c, builder.mul(_INDEX(i), c_row), j)
+                v.store(builder.fadd(v.load(target), builder.load(total)), target)
+
+        return types.void(*[types.int64] * 8), write
+
+    return multiply
+
+
+multiply_wide, multiply_narrow = _multiplier(WIDTH), _multiplier(VECTOR)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def recur(_: Any, table: Any, table_step: Any, state: Any, cosines: Any, factors: Any, steps: Any) -> Any:
+    """Run λ ← (a cosθ + b) λ − c λ_before for a tile of rings in double precision, storing each λ as a float.
+
+    `state` is (2, TILE) doubles, λ_before and λ, and is updated. `factors` is (steps, 3) doubles: a, b and −c.
+    """
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        table, table_step, state, cosines, factors, steps = arguments
+        d, f = _Vectors(builder, _DOUBLE, WIDTH), _Vectors(builder, _FLOAT, WIDTH)
+        for ring in range(0, TILE, WIDTH):
+            places = d.at(state, ring), d.at(state, TILE + ring)
+            before, current = (cgutils.alloca_once_value(builder, d.load(place)) for place in places)
+            x = d.load(d.at(cosines, ring))
+            with d.loop(steps) as k:
+                value = builder.load(current)
+                matters = builder.fcmp_ordered(">", d.call("fabs", value), d.constant(_NEGLIGIBLE))
+                entry = builder.fptrunc(builder.select(matters, value, d.constant(0)), f.type)
+                f.store(entry, f.at(table, builder.mul(k, table_step), ring))
+                a, b, c = (d.broadcast(d.at(factors, builder.mul(k, _INDEX(3)), i)) for i in range(3))
+                carried = builder.fmul(c, builder.load(before))
+                builder.store(d.call("fmuladd", d.call("fmuladd", a, x, b), value, carried), current)
+                builder.store(value, before)
+            for variable, place in zip((before, current), places, strict=True):
+                d.store(builder.load(variable), place)
+
+    return types.void(*[types.int64] * 6), write
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def transpose(_: Any, target: Any, target_row: Any, source: Any, source_row: Any) -> Any:
+    """Transpose VECTOR by VECTOR floats, by four perfect shuffles."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        target, target_row, source, source_row = arguments
+        v, half = _Vectors(builder, _FLOAT, VECTOR), VECTOR // 2
+        rows = [v.load(v.at(source, builder.mul(_INDEX(i), source_row))) for i in range(VECTOR)]
+        zips = [[start + i // 2 + VECTOR * (i % 2) for i in range(VECTOR)] for start in (0, half)]
+        for _ in range(4):
+            rows = [v.shuffle(rows[i], rows[i + half], lanes) for i in range(half) for lanes in zips]
+        for i, row in enumerate(rows):
+            v.store(row, v.at(target, builder.mul(_INDEX(i), target_row)))
+
+    return types.void(*[types.int64] * 4), write
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def floats_at(_: Any, address: Any) -> Any:
+    """An address as a pointer to floats, for `numba.carray`."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(types.float32)(types.int64), write
