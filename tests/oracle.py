@@ -126,9 +126,13 @@ class Paper:
             weights = {(l1, l2): g for l1, l2 in self.pairs if (g := self.g(name, l1, L, l2))}
             normalization = self.normalization(name, L)
             for M in range(L + 1):
-                result[L, M] = normalization * (-1) ** M * sum(
-                    three_j(l1, l2, L, m1, M - m1, -M) * g * a[l1, m1] * b[l2, M - m1]
-                    for (l1, l2), g in weights.items()
-                    for m1 in range(max(-l1, M - l2), min(l1, M + l2) + 1)
+                result[L, M] = (
+                    normalization
+                    * (-1) ** M
+                    * sum(
+                        three_j(l1, l2, L, m1, M - m1, -M) * g * a[l1, m1] * b[l2, M - m1]
+                        for (l1, l2), g in weights.items()
+                        for m1 in range(max(-l1, M - l2), min(l1, M + l2) + 1)
+                    )
                 )
         return np.array([result.get(mode, 0) for mode in modes(lmax_phi)])

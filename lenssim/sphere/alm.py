@@ -1,5 +1,6 @@
 """Harmonic coefficients in healpy's layout: m >= 0, m the slow index, mmax = lmax."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from math import isqrt
 
@@ -59,21 +60,30 @@ def per_mode(factor: FloatArray, like: ComplexArray) -> FloatArray:
     return factor.astype(like.real.dtype).take(alm_ell(alm_lmax(like)), axis=-1)
 
 
-def cross_spectra(alms: ComplexArray) -> FloatArray:
-    """Every spectrum among the rows of (k, nalm), as (k, k, lmax + 1). Sums over m are in double precision."""
-    lmax = alm_lmax(alms)
+def cross_spectra(alms: ComplexArray | Sequence[ComplexArray]) -> FloatArray:
+    """Every spectrum among k rows of coefficients, as (k, k, lmax + 1). Sums over m are in double precision."""
+    lmax = alm_lmax(alms[0])
     count, starts = len(alms), m_offsets(lmax)
     spectra = np.empty((lmax + 1, count, count))
     # A few l at a time are gathered into (l, k, m), where the sum over m is a matrix product.
     for low in range(0, lmax + 1, 16):
         ell = np.arange(low, min(low + 16, lmax + 1))[:, None]
         m = np.arange(ell[-1, 0] + 1)
-        rows = alms.take((starts[m] + ell).T, axis=1).transpose(2, 0, 1).astype(np.complex128, order="C")
+        index, rows = starts[m] + ell, np.empty((len(ell), count, len(m)), complex)
+        for k, alm in enumerate(alms):
+            rows[:, k] = alm.take(index)
         rows[:, :, low:] *= (m[low:] <= ell)[:, None]
         parts, zonal = rows.view(np.float64), rows[:, :, :1].real
         spectra[low : low + 16] = 2 * (parts @ parts.mT) - zonal * zonal.mT
     result: FloatArray = np.moveaxis(spectra, 0, -1) / (2 * np.arange(lmax + 1) + 1)
     return result
+
+
+def pair_spectra(a: ComplexArray, b: ComplexArray) -> FloatArray:
+    """The cross-spectrum of each row of `a` with the matching row of `b`; the two broadcast."""
+    a, b = np.broadcast_arrays(a, b)
+    spectra = [cross_spectra([a[index], b[index]])[0, 1] for index in np.ndindex(a.shape[:-1])]
+    return np.reshape(spectra, (*a.shape[:-1], alm_lmax(a) + 1))
 
 
 def as_sky(sky: object, name: str = "sky") -> ComplexArray:

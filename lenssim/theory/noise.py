@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -60,13 +60,21 @@ def noise_dataset(
     theory = xr.Dataset(coords={"estimator": names, "other": names, "L": np.arange(multipoles.lmax_phi + 1)})
     for part, (prefix, of) in enumerate([("", "the potential"), ("curl_", "the curl potential")][: 1 + curl]):
         curves = noise_curves(responses[part], covariances[part])
-        for name, dimensions, meaning in (
-            ("normalization", ("estimator", "L"), f"normalization A_L of {of}"),
-            ("noise", ("estimator", "other", "L"), f"Gaussian noise covariance N_L of {of}"),
-            ("mv_weight", ("estimator", "L"), f"weight in the minimum-variance estimate of {of}"),
-        ):
-            theory[prefix + name] = (dimensions, getattr(curves, name), {"long_name": meaning, "units": "1"})
+        curves.normalization[..., 0] = curves.noise[..., 0] = 0  # so that L(L+1) N_L is never NaN
+        theory.update(curve_variables(curves, prefix, of))
     return theory
+
+
+def curve_variables(curves: NoiseCurves, prefix: str, of: str) -> dict[str, Any]:
+    declared = {
+        "normalization": (("estimator", "L"), f"normalization A_L of {of}"),
+        "noise": (("estimator", "other", "L"), f"Gaussian noise covariance N_L of {of}"),
+        "mv_weight": (("estimator", "L"), f"weight in the minimum-variance estimate of {of}"),
+    }
+    return {
+        prefix + name: (dimensions, getattr(curves, name), {"long_name": meaning, "units": "1"})
+        for name, (dimensions, meaning) in declared.items()
+    }
 
 
 def raw_response(products: Mapping[str, Product], response: Spectra, multipoles: Multipoles) -> FloatArray:
@@ -103,8 +111,8 @@ def noise_curves(response: FloatArray, covariance: FloatArray) -> NoiseCurves:
     mixture = np.insert(np.eye(count)[:, :, None] * np.ones(response.shape[-1]), mv, weights, axis=0)
     noise = np.einsum("aiL,ijL,bjL->abL", mixture, noise, mixture)
     normalization = np.insert(normalization, mv, noise[mv, mv], axis=0)
-    estimator, ell = np.nonzero(normalization[:, 1:] == 0)
-    normalization[estimator, ell + 1] = noise[estimator, estimator, ell + 1] = np.inf
+    estimator, ell = np.nonzero(normalization == 0)
+    normalization[estimator, ell] = noise[estimator, estimator, ell] = np.inf
     return NoiseCurves(normalization, noise, np.insert(weights, mv, 0.0, axis=0))
 
 

@@ -1,7 +1,8 @@
 """The quadratic estimators, described once. Map products, normalization and noise all derive from this."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -40,6 +41,8 @@ PAIRINGS = {
 
 # For each of T, E and B: the field that fills its place in a pairing, and the weight given to it.
 Filters = dict[int, tuple[int, FloatArray]]
+Spectrum = Callable[[str], FloatArray]  # the response spectrum of a name
+Ladder = Callable[[int], FloatArray]  # the factor that ð puts on a harmonic of a spin
 
 
 @dataclass(frozen=True)
@@ -92,19 +95,26 @@ def plain_filters(weights: FloatArray) -> Filters:
     return {field: (field, weights[field]) for field in (T, E, B)}
 
 
-def estimator_terms(name: str, response: Spectra, filters: Filters) -> Iterator[Term]:
-    """T̄ ðT_w and ½(conj(P̄) ðP_w + P̄ conj(ð̄P_w)): a spin-1 map whose gradient part, times √(L(L+1)), estimates φ."""
+def estimator_terms(name: str, response: Spectrum, filters: Filters, ladder: Ladder) -> Iterator[Term]:
+    """T̄ ðT_w and ½(conj(P̄) ðP_w + P̄ conj(ð̄P_w)): a spin-1 map whose gradient part, times √(L(L+1)), estimates φ.
+
+    The weights may be given at any multipoles, so the flat sky uses this too.
+    """
     for pairing in PAIRINGS[name]:
         observed, bar = filters[pairing.observed]
         source, weight = filters[pairing.source]
-        lmax = len(weight) - 1
-        weight = weight * resized(getattr(response, pairing.spectrum), lmax)
+        weight = weight * response(pairing.spectrum)
         if pairing.observed == T:
-            yield Term(1, Leg(observed, 0, bar), Leg(source, 1, weight * raising(0, lmax)))
+            yield Term(1, Leg(observed, 0, bar), Leg(source, 1, weight * ladder(0)))
             continue
         phase = PHASE[pairing.observed].conjugate() * PHASE[pairing.unlensed] / 2
-        yield Term(phase, Leg(observed, -2, bar), Leg(source, 3, weight * raising(2, lmax)))
-        yield Term(phase.conjugate(), Leg(observed, 2, bar), Leg(source, -1, weight * raising(-2, lmax)))
+        yield Term(phase, Leg(observed, -2, bar), Leg(source, 3, weight * ladder(2)))
+        yield Term(phase.conjugate(), Leg(observed, 2, bar), Leg(source, -1, weight * ladder(-2)))
+
+
+def full_sky_terms(name: str, response: Spectra, filters: Filters) -> Iterator[Term]:
+    lmax = len(filters[T][1]) - 1
+    return estimator_terms(name, lambda xy: resized(getattr(response, xy), lmax), filters, partial(raising, lmax=lmax))
 
 
 def optimal_te_terms(response: Spectra, total: Spectra, weights: FloatArray) -> Iterator[Term]:
@@ -122,8 +132,8 @@ def optimal_te_terms(response: Spectra, total: Spectra, weights: FloatArray) -> 
             'filter is singular. Add noise to them, or use te = "separable".'
         )
     for factor in separable_factors(r_squared):
-        yield from estimator_terms("TE", response, {T: (T, weights[T] * factor), E: (E, weights[E] * factor)})
-        for term in estimator_terms("TE", response, {T: (E, rho * factor), E: (T, rho * factor)}):
+        yield from full_sky_terms("TE", response, {T: (T, weights[T] * factor), E: (E, weights[E] * factor)})
+        for term in full_sky_terms("TE", response, {T: (E, rho * factor), E: (T, rho * factor)}):
             yield Term(-term.coefficient, term.left, term.right)
 
 
@@ -139,25 +149,29 @@ def separable_factors(x: FloatArray, tolerance: float = 1e-8) -> list[FloatArray
     return factors
 
 
+def check_spectra(response: Spectra, total: Spectra, lmax: int) -> None:
+    for role, spectra in (("response", response), ("total", total)):
+        if not isinstance(spectra, Spectra):
+            raise InputError(f"{role} is a {type(spectra).__name__}. Give lenssim.Spectra(tt=..., ee=..., ...).")
+        if spectra.lmax < lmax:
+            raise InputError(
+                f"The {role} spectra end at l = {spectra.lmax}, but the reconstruction needs l = {lmax}. "
+                "Give longer spectra, or lower lmax."
+            )
+    if not np.isfinite(cmb_rows(response)).all():
+        raise InputError("The response spectra are infinite somewhere. Noise belongs in the total spectra alone.")
+
+
 def estimator_products(
     response: Spectra, total: Spectra, multipoles: Multipoles, *, te: TEFilter, bb: bool
 ) -> dict[str, Product]:
     """The unnormalized estimators: the five, and BB on request."""
     if te not in ("separable", "optimal"):
         raise InputError(f'te = {te!r} is unknown. Use "separable" or "optimal".')
-    for role, spectra in (("response", response), ("total", total)):
-        if not isinstance(spectra, Spectra):
-            raise InputError(f"{role} is a {type(spectra).__name__}. Give lenssim.Spectra(tt=..., ee=..., ...).")
-        if spectra.lmax < multipoles.lmax:
-            raise InputError(
-                f"The {role} spectra end at l = {spectra.lmax}, but the reconstruction needs l = {multipoles.lmax}. "
-                "Give longer spectra, or lower lmax."
-            )
-    if not np.isfinite(cmb_rows(response)).all():
-        raise InputError("The response spectra are infinite somewhere. Noise belongs in the total spectra alone.")
+    check_spectra(response, total, multipoles.lmax)
     weights = inverse_variance(total, multipoles)
     names = (*FIVE, "BB") if bb else FIVE
-    products = {name: Product.of(1, estimator_terms(name, response, plain_filters(weights))) for name in names}
+    products = {name: Product.of(1, full_sky_terms(name, response, plain_filters(weights))) for name in names}
     if te == "optimal":
         products["TE"] = Product.of(1, optimal_te_terms(response, total, weights))
     return products
@@ -166,4 +180,4 @@ def estimator_products(
 def lensing_kernel(response: Spectra, lmax: int) -> Product:
     """The paper's f for every pair of fields: an estimator's covariance with it, on unit fields, is Σ g f."""
     unit = plain_filters(np.ones((3, lmax + 1)))
-    return Product.of(1, (term for name in PAIRINGS for term in estimator_terms(name, response, unit)))
+    return Product.of(1, (term for name in PAIRINGS for term in full_sky_terms(name, response, unit)))

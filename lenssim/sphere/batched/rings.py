@@ -30,7 +30,9 @@ def to_fourier(fourier: FloatArray, cells: FloatArray, mmax: int, spin: int, sou
 
 
 @compiled
-def from_fourier(cells: FloatArray, north: FloatArray, south: FloatArray, weight: FloatArray, mmax: int, spin: int) -> None:
+def from_fourier(
+    cells: FloatArray, north: FloatArray, south: FloatArray, weight: FloatArray, mmax: int, spin: int
+) -> None:
     """The adjoint of `to_fourier` for both hemispheres, with each ring's quadrature weight."""
     nphi = len(north)
     for m in range(mmax + 1):

@@ -6,8 +6,6 @@ For spin 0 they are the same, and only P is made.
 
 import math
 
-import numpy as np
-
 from lenssim.arrays import FloatArray, IntArray
 from lenssim.sphere.batched.jit import inner
 from lenssim.sphere.batched.simd import TILE, recur

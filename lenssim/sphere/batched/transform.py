@@ -152,7 +152,9 @@ def _term_tables(products: Sequence[Product], parts: Sequence[Part]) -> tuple[In
         for term in products[part.product].terms:
             coefficient = term.map_coefficient * (-1j if part.curl else 1)
             terms.append((index, slot[term.left.key], slot[term.right.key]))
-            factors.append((coefficient.real, coefficient.imag, *(-1 if x.spin < 0 else 1 for x in (term.left, term.right))))
+            factors.append(
+                (coefficient.real, coefficient.imag, *(-1 if x.spin < 0 else 1 for x in (term.left, term.right)))
+            )
     return np.array(terms), np.array(factors, np.float32)
 
 

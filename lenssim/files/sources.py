@@ -1,0 +1,92 @@
+"""A user's file, with whatever its content cannot say. Each may be given as a bare path."""
+
+import os
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, Strict, model_validator
+
+from lenssim.theory.spectra import Kind, Spectra
+
+Scaling = Literal["Dl", "Cl"]
+Units = Literal["uK", "mK", "K", "dimensionless"]
+Potential = Literal["phi", "deflection", "convergence", "camb", "class", "scalCls"]
+
+_FROM_NUMPY = BeforeValidator(lambda value: value.item() if isinstance(value, np.generic) else value)
+Whole = Annotated[int, Strict(), _FROM_NUMPY]
+Real = Annotated[float, Strict(), Field(allow_inf_nan=False), _FROM_NUMPY]
+Flag = Annotated[bool, Strict(), _FROM_NUMPY]
+
+IN_PYTHON = "(given in Python)"
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Source(Section):
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, value: Any) -> Any:
+        value = {"file": value} if isinstance(value, str | os.PathLike) else value
+        if isinstance(value, dict) and isinstance(value.get("file"), os.PathLike):
+            return {**value, "file": os.fspath(value["file"])}
+        return value
+
+
+class SpectraSource(Source):
+    file: str
+    columns: tuple[str, ...] | None = None
+    scaling: Scaling | None = None
+    units: Units | None = None
+    potential: Potential | None = None
+    kind: Kind | None = None
+    data: Any = Field(default=None, exclude=True, repr=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_object(cls, value: Any) -> Any:
+        if isinstance(value, Spectra | np.ndarray) or hasattr(value, "get_unlensed_total_cls"):
+            return {"file": IN_PYTHON, "data": value}
+        if isinstance(value, dict) and isinstance(value.get("columns"), str):
+            return {**value, "columns": value["columns"].replace(",", " ").split()}
+        return value
+
+
+class NoiseSource(Source):
+    file: str
+    column: Whole | str | None = None
+    scaling: Scaling | None = None
+    units: Units | None = None
+
+
+class ForegroundSource(Source):
+    file: str
+    columns: tuple[str, ...] | None = None
+    scaling: Scaling | None = None
+    units: Units | None = None
+
+
+class BeamSource(Source):
+    file: str
+    column: Whole | str | None = None
+    squared: Flag = False
+
+
+class MaskSource(Source):
+    file: str | None = None
+    latitude: Annotated[Real, Field(ge=0, lt=85)] | None = None
+    apodization: Annotated[Real, Field(ge=0, le=45)] = Field(
+        default_factory=lambda given: 0.0 if given["latitude"] is None else 5.0
+    )
+
+    @model_validator(mode="after")
+    def _has_a_shape(self) -> "MaskSource":
+        if self.file is None and self.latitude is None:
+            raise ValueError("give a file, or a latitude in degrees below which the sky is cut")
+        return self
+
+
+class DepthSource(Source):
+    file: str
+    kind: Literal["noise", "hits"] | None = None

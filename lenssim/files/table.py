@@ -1,0 +1,200 @@
+"""Tables of numbers against a multipole, from text or FITS."""
+
+import csv
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from lenssim.arrays import FloatArray, IntArray
+from lenssim.errors import InputError
+from lenssim.files.fits import open_fits
+from lenssim.files.text import is_fits, read_text
+
+MAX_ELL = 200_000
+MAX_COLUMNS = 200
+
+_COMMENT = ("#", "%", "!", "//")
+_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_NUMBER = re.compile(
+    r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[edq]([+-]?[0-9]+)|([+-][0-9]{3}))?|[+-]?(?:nan|inf|infinity)"
+)
+_BRACKETS = re.compile(r"\s*(\[[^\]]{0,40}\]|\([^)]{0,40}\))")
+
+
+@dataclass(frozen=True)
+class Table:
+    """`values` is (row, column), with NaN where a row is at fault; `faults` says why, by row."""
+
+    name: str
+    values: FloatArray
+    lines: IntArray
+    headings: tuple[str, ...] = ()
+    comments: str = ""
+    faults: dict[int, str] = field(default_factory=dict)
+
+    def error(self, row: int, problem: str) -> InputError:
+        return InputError(f"{self.name}, line {self.lines[row]}: {self.faults.get(row, problem)}")
+
+
+def read_table(path: Path) -> Table:
+    return _fits_table(path) if is_fits(path) else parse_table(read_text(path), str(path))
+
+
+def parse_table(text: str, name: str) -> Table:
+    """Read rows of numbers below any comments, titles and a header."""
+    lines = [(n, line.strip(" ")) for n, line in enumerate(text.replace("−", "-").split("\n"), 1)]
+    lines = [(n, line) for n, line in lines if line.strip().strip(',;"| \t')]
+    body = [(n, line) for n, line in lines if not line.lstrip('"\t').startswith(_COMMENT)]
+    start = next((index for index, (_, line) in enumerate(body) if _is_data(line)), None)
+    if start is None:
+        raise InputError(f"{name} holds no rows of numbers. Give a table with one line for each multipole.")
+    body = body[start:]
+    above = [line for n, line in lines if n < body[0][0]]
+    delimiter = _delimiter(body[0][1] if len(body) < 3 else body[1][1])
+    rows = [_cells(re.split(r"\s#(?!N/A)", line)[0], delimiter) for _, line in body]
+    # Spreadsheets add empty columns at either side.
+    margin = min(next((i for i, cell in enumerate(row) if cell), 0) for row in rows[:50])
+    width = int(np.bincount([len(row) - margin for row in rows[:50] if len(row) > margin] or [1]).argmax())
+    if width > MAX_COLUMNS or len(rows) > MAX_ELL + 1:
+        raise InputError(
+            f"{name} has {len(rows)} rows of {width} columns; the limit is {MAX_ELL + 1} of {MAX_COLUMNS}. "
+            "Give a table with one line for each multipole."
+        )
+    values, faults = _numbers([row[margin:] for row in rows], width)
+    if not text.rstrip(" \t").endswith("\n") and body[-1][0] == lines[-1][0] and _is_cut_off(rows, width + margin):
+        values[-1, 1:], faults[len(rows) - 1] = np.nan, "the last line is cut off. Copy the file again."
+    headings = _headings(above, delimiter, width)
+    if len(headings) == width - 1 or (headings and not headings[0]):  # R and pandas number the rows
+        values, headings = values[:, 1:], headings[1 - width :]
+    numbers = np.array([n for n, _ in body])
+    return Table(name, values, numbers, headings, "\n".join(above), faults)
+
+
+def _number(cell: str) -> float | None:
+    """Also Fortran's 1.0D-03 and 1.0-100, and decimal commas."""
+    match = _NUMBER.fullmatch(cell.lower().replace(",", ".").lstrip("'")) if len(cell) < 64 else None
+    if match is None:
+        return None
+    return float(f"{match[1]}e{match[2] or match[3] or 0}" if match[1] else match[0])
+
+
+def _delimiter(line: str) -> str | None:
+    """None stands for white space."""
+    for delimiter in ";|":
+        if delimiter in line:
+            return delimiter
+    words = line.split()
+    if "," in line and (len(words) == 1 or any(_number(word.strip('"')) is None or word[-1] == "," for word in words)):
+        return "\t" if "\t" in line and not re.search(r",\s", line) else ","
+    return None
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    if '"' not in line or len(line) > 100_000:
+        cells = line.split(delimiter)
+    else:
+        line = line if delimiter else line.strip().replace("\t", " ")
+        cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _is_data(line: str) -> bool:
+    """Mostly numbers: a title may start with a year, and a row may have one bad cell."""
+    cells = [cell for cell in _cells(line, _delimiter(line)) if cell]
+    numeric = [_number(cell) is not None for cell in cells]
+    return bool(cells) and numeric[0] and (2 * sum(numeric) > len(cells))
+
+
+def _numbers(rows: Sequence[Sequence[str]], width: int) -> tuple[FloatArray, dict[int, str]]:
+    values, faults = np.full((len(rows), width), np.nan), {}
+    decimal_comma = 2 * sum(any("," in cell for cell in row) for row in rows[:200]) > len(rows[:200])
+    for index, row in enumerate(rows):
+        if len(row) != width:
+            values[index, 0] = (_number(row[0]) if row else None) or np.nan
+            cause = "is cut off" if index == len(rows) - 1 and len(row) < width else "does not fit"
+            faults[index] = f"the line {cause}, with {len(row)} columns where others have {width}. Mend or remove it."
+            continue
+        for column, cell in enumerate(row):
+            number = None if ("." if decimal_comma else ",") in cell else _number(cell)
+            if number is not None:
+                values[index, column] = number
+            elif cell.lower() not in _MISSING:
+                mark = "a comma" if decimal_comma else "a point"
+                faults[index] = (
+                    f"{cell[:40]!r} is not a number. Write plain numbers, with {mark} for decimals as in the other "
+                    "lines, and no thousands separators."
+                )
+    return values, faults
+
+
+def _is_cut_off(rows: Sequence[Sequence[str]], width: int) -> bool:
+    """Whether the last cell has lost characters, judged by the format of the cells above it."""
+    if len(rows) < 6 or any(len(row) != width for row in rows[-6:]):
+        return False
+    *above, last = (re.sub(r"\d", "0", row[-1].lower().replace("+", "-").lstrip("-")) for row in rows[-6:])
+    if all("e" in shape for shape in above) and not re.search(r"e-?00", last):
+        return all(re.search(r"e-?00", shape) for shape in above) or "e" not in last
+    return len(set(above)) == 1 and len(last) < len(above[0]) - 2 and above[0].startswith(last)
+
+
+def _headings(above: Sequence[str], delimiter: str | None, width: int) -> tuple[str, ...]:
+    """The nearest line above the numbers that names the columns. Units in brackets stay with their name."""
+    for line in reversed(above[-40:]):
+        line = re.sub(r'^\s*("?)\s*[#%!/]+\s*(columns?\s*[:=])?', r"\1", line, flags=re.IGNORECASE)
+        glued = _BRACKETS.sub(lambda match: re.sub(r"[\s,;]", "", match[1]), line)
+        for cells in (*(_cells(glued, d) for d in (delimiter, "\t", None, ",")), re.findall(r"\[[^]]{0,40}\]", line)):
+            cells = [cell.strip("'") for cell in cells]
+            while len(cells) > width and not cells[0]:
+                cells.pop(0)
+            names = {plain_name(cell) for cell in cells}
+            # Words of a title could count up to the width by chance.
+            labelled = len(cells) == width - 1 and plain_name(cells[0] if cells else "") == "l"
+            if (len(cells) == width or labelled) and names & {"l", "tt", "ee"}:
+                return tuple(cells)
+    return ()
+
+
+def plain_name(heading: str) -> str:
+    """'2:TT', 'Dl_TT [uK^2]' and '$C_\\ell^{TT}$' are all 'tt', and each name for the multipole is 'l'."""
+    name = re.sub(r"^\d+:", "", heading.strip().lower())
+    name = re.sub(r"[^a-z0-9φκ]", "", (_BRACKETS.sub("", name) or name).replace("ℓ", "l").replace("ell", "l"))
+    name = re.sub(r"^[cdn]l?(?=(tt|ee|bb|te|et|pp|dd|kk|phiphi|φφ|kappakappa)$)|(?<=^..)[cdn]l$", "", name)
+    return _SYNONYMS.get(name, name)
+
+
+_SYNONYMS = {
+    **dict.fromkeys(["ls", "el", "multipole", "multipoles", "multipolel"], "l"),
+    **dict.fromkeys(["phiphi", "φφ", "pxp"], "pp"),
+    **dict.fromkeys(["kappakappa", "κκ"], "kk"),
+    **dict.fromkeys(["temperature", "txt"], "tt"),
+    **dict.fromkeys(["gradient", "exe"], "ee"),
+    **dict.fromkeys(["curl", "bxb"], "bb"),
+    **dict.fromkeys(["et", "gt", "txe"], "te"),
+}
+
+
+def _fits_table(path: Path) -> Table:
+    """A table as healpy.write_cl leaves it: without a column of multipoles, the row's index is l."""
+    with open_fits(path) as tables:
+        table = tables[0]
+        names = tuple(table.columns.names)
+        if "NSIDE" in table.header or names[0].lower() == "index":
+            raise InputError(
+                f"{path} holds a HEALPix map or harmonic coefficients, not a table against l. It belongs in "
+                "`lenssim reconstruct`, experiment.mask or experiment.depth."
+            )
+        if table.header["NAXIS1"] * table.header["NAXIS2"] > 8 * MAX_ELL * 20:
+            raise InputError(f"{path} is too large for a table of up to {MAX_ELL} multipoles. Is it the right file?")
+        values = np.array([np.asarray(table.data[name], float).ravel() for name in names]).T
+        units = " ".join(str(column.unit or "") for column in table.columns)
+    if not len(values):
+        raise InputError(f"{path} holds no rows of numbers. Give a table with one row for each multipole.")
+    if "l" not in map(plain_name, names):
+        values, names = np.column_stack([np.arange(len(values)), values]), ("l", *names)
+    return Table(str(path), values, np.arange(1, len(values) + 1), names, units)

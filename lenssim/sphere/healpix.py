@@ -1,0 +1,103 @@
+"""HEALPix maps in RING order. They have no exact quadrature, so they serve for users' maps only."""
+
+import healpy as hp
+import numpy as np
+from scipy.spatial import KDTree
+
+from lenssim.arrays import ComplexArray, FloatArray
+from lenssim.sphere.grid import Grid
+
+_PIXELS_AT_ONCE = 1 << 20
+
+
+def nside_of(values: FloatArray) -> int:
+    return int(hp.npix2nside(values.shape[-1]))
+
+
+def to_alm(maps: FloatArray, lmax: int) -> ComplexArray:
+    """T, or T, E, B, from (1 or 3, npix). Iterations stand in for pixel weights, which healpy would download."""
+    alm: ComplexArray = np.atleast_2d(hp.map2alm(maps if len(maps) == 3 else maps[0], lmax=lmax, iter=3))
+    return alm
+
+
+def to_map(alm: ComplexArray, nside: int) -> FloatArray:
+    values: FloatArray = hp.alm2map(alm.astype(complex), nside)
+    return values
+
+
+def on_latitudes_and_longitudes(alm: ComplexArray, rows: int) -> FloatArray:
+    """A map for display, (rows, 2·rows), from north to south and eastward from longitude 0."""
+    theta, phi = (np.arange(rows) + 0.5) * np.pi / rows, (np.arange(2 * rows) + 0.5) * np.pi / rows
+    values: FloatArray = hp.get_interp_val(to_map(alm, 128), *np.meshgrid(theta, phi, indexing="ij"))
+    return values
+
+
+def on_grid(values: FloatArray, grid: Grid) -> FloatArray:
+    """A map interpolated to the points of a grid."""
+    rings = (
+        hp.get_interp_val(values, np.full(nphi, theta), np.arange(nphi) * (2 * np.pi / nphi))
+        for theta, nphi in zip(grid.theta, grid.nphi, strict=True)
+    )
+    return np.concatenate([ring.astype(np.float32) for ring in rings])
+
+
+def interpolated(values: FloatArray, nside: int) -> FloatArray:
+    """A map interpolated to the pixel centres of another nside."""
+    if nside == nside_of(values):
+        return values
+    return np.concatenate([hp.get_interp_val(values, *hp.pix2ang(nside, pixels)) for pixels in _pieces(nside)])
+
+
+def multiplied(a: FloatArray, b: FloatArray) -> FloatArray:
+    """The product of two maps, on the finer one's pixels."""
+    coarse, fine = sorted((a, b), key=len)
+    nside = nside_of(fine)
+    return fine * np.concatenate([coarse[hp.ang2pix(nside_of(coarse), *hp.pix2ang(nside, p))] for p in _pieces(nside)])
+
+
+def latitude_cut(nside: int, latitude: float, apodization: float) -> FloatArray:
+    """0 within `latitude` degrees of the equator, rising to 1 over the next `apodization` degrees."""
+    theta = hp.pix2ang(nside, np.arange(12 * nside**2))[0]
+    return _taper(np.abs(90 - np.degrees(theta)) - latitude, apodization)
+
+
+def apodized(mask: FloatArray, apodization: float) -> FloatArray:
+    """The mask, tapered to 0 over `apodization` degrees from its nearest zero."""
+    if not apodization or mask.all() or not mask.any():
+        return mask
+    nside, result = nside_of(mask), mask.copy()
+    zeros = [pixels[mask[pixels] == 0] for pixels in _pieces(nside)]
+    edge = np.concatenate([p[(mask[hp.get_all_neighbours(nside, p)] > 0).any(axis=0)] for p in zeros if len(p)])
+    tree = KDTree(np.column_stack(hp.pix2vec(nside, edge)))
+    for pixels in _pieces(nside):
+        pixels = pixels[mask[pixels] > 0]
+        chord = tree.query(np.column_stack(hp.pix2vec(nside, pixels)), distance_upper_bound=np.radians(apodization))[0]
+        result[pixels] *= _taper(np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1))), apodization)
+    return result
+
+
+def pixel_window(nside: int, lmax: int) -> FloatArray:
+    """The rms window of the pixels, each taken as the parallelogram that its corners span.
+
+    healpy's own tables would have to be downloaded.
+    """
+    pixels = ((np.arange(400) * 0.6180339887498949 % 1) * 12 * nside**2).astype(int)
+    north, west, south, east = np.moveaxis(hp.boundaries(nside, pixels), -1, 0)
+    a, b = (north - west + east - south) / 2, (north - east + west - south) / 2
+    length_a, length_b = np.linalg.norm(a, axis=1), np.linalg.norm(b, axis=1)
+    angle = np.arccos((a * b).sum(axis=1) / (length_a * length_b))
+    direction = (np.arange(12)[:, None] + 0.5) * np.pi / 12
+    along = np.array([length_a * np.cos(direction), length_b * np.cos(direction - angle)]) / (2 * np.pi)
+    return np.sqrt([np.mean(np.sinc(np.sqrt(ell * (ell + 1)) * along).prod(axis=0) ** 2) for ell in range(lmax + 1)])
+
+
+def _taper(distance: FloatArray, width: float) -> FloatArray:
+    """Half a cosine from 0 to 1."""
+    if not width:
+        return (distance > 0) * 1.0
+    return np.sin(np.pi / 2 * np.clip(distance / width, 0, 1)) ** 2
+
+
+def _pieces(nside: int) -> list[np.ndarray]:
+    npix = 12 * nside**2
+    return [np.arange(start, min(npix, start + _PIXELS_AT_ONCE)) for start in range(0, npix, _PIXELS_AT_ONCE)]
