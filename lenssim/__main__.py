@@ -1,0 +1,5 @@
+"""`python -m lenssim`."""
+
+from lenssim.cli.app import main
+
+main()

@@ -1,0 +1,64 @@
+"""Which cluster a run gets."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial
+
+from distributed import Client
+
+from lenssim.campaign.clusters.local import local_pool, local_share
+from lenssim.campaign.clusters.pool import Pool
+from lenssim.campaign.clusters.profile import BATCH_SYSTEMS, Profile
+from lenssim.campaign.resources import require_memory
+from lenssim.campaign.settings import Campaign
+from lenssim.errors import InputError
+from lenssim.files.parsing import parsed
+
+# Given the number of tasks, starts workers; it is not called when nothing is left to do.
+Starter = Callable[[int], AbstractContextManager[Pool]]
+
+
+def with_workers(profile: Profile, workers: int | None) -> Profile:
+    """`workers` stands for the number of jobs on a batch system."""
+    if workers is None:
+        return profile
+    key = "jobs" if profile.kind in BATCH_SYSTEMS else "workers"
+    return parsed(Profile, profile.model_dump(exclude_unset=True) | {key: workers})
+
+
+@contextmanager
+def cluster_for(campaign: Campaign, client: Client | str | None, profile: Profile) -> Iterator[Starter]:
+    """Check that the cluster can run the campaign, before any store is touched."""
+    with ExitStack() as stack:
+        if isinstance(client, str):
+            client = stack.enter_context(_connected(client))
+        if client is not None:
+            if not isinstance(client, Client):
+                raise InputError(f"client is a {type(client).__name__}. Give a distributed.Client, or an address.")
+            pool = Pool(client)
+            yield lambda tasks: nullcontext(pool)
+        elif profile.kind == "mpi":
+            from lenssim.campaign.clusters.mpi import mpi_pool
+
+            pool = stack.enter_context(mpi_pool(profile))
+            if profile.bytes:
+                require_memory(campaign, profile.bytes, "a rank of this profile")
+            yield lambda tasks: nullcontext(pool)
+        elif profile.kind == "local":
+            local_share(campaign, profile)
+            yield partial(local_pool, campaign, profile)
+        else:
+            from lenssim.campaign.clusters.batch import batch_pool, check_batch_system, job_share
+
+            job_share(campaign, profile)
+            check_batch_system(profile)
+            yield partial(batch_pool, campaign, profile)
+
+
+def _connected(address: str) -> Client:
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Check the address, and that it runs."
+        ) from None

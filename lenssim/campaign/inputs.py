@@ -1,0 +1,189 @@
+"""The spectra, noise and footprint that a campaign's settings name."""
+
+import hashlib
+import logging
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from lenssim.arrays import FloatArray
+from lenssim.campaign.settings import SKY_MARGIN, Campaign, is_uneven, multipoles, resolved
+from lenssim.errors import InputError
+from lenssim.files.curves import read_beam, read_foreground, read_noise
+from lenssim.files.footprint import Footprint, read_footprint
+from lenssim.files.spectra import load_potential, load_spectra
+from lenssim.theory.first_order import added_power
+from lenssim.theory.instrument import gaussian_beam, white_noise
+from lenssim.theory.spectra import Kind, Spectra, cmb_rows, from_rows
+
+log = logging.getLogger(__name__)
+
+# A mask leaks power down from multipoles above the reconstruction's.
+_LEAKAGE_MARGIN = 128
+
+
+def assumed_spectra(campaign: Campaign) -> tuple[Spectra, Spectra]:
+    """The response and total spectra of a campaign's skies, as `Reconstructor` takes them."""
+    inputs = Inputs(resolved(campaign))
+    return inputs.response, inputs.total
+
+
+def real_sky(campaign: Campaign) -> "Inputs":
+    """The inputs for forecasts and for users' maps, where the sky is truly lensed and nothing is simulated."""
+    return Inputs(resolved(campaign.with_settings({"sky.lensing": "exact"})), simulated=False)
+
+
+def observed_lmax(campaign: Campaign) -> int:
+    """How far a resolved campaign's skies are lensed and given noise."""
+    lmax = multipoles(campaign).lmax
+    return min(campaign.sky.lmax or lmax, lmax + _LEAKAGE_MARGIN) if is_uneven(campaign) else lmax
+
+
+@dataclass
+class Inputs:
+    """Reads each file of a resolved campaign when it is first needed, and keeps a digest of its numbers by setting."""
+
+    campaign: Campaign
+    simulated: bool = True
+    digests: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def lmax(self) -> int:
+        return multipoles(self.campaign).lmax
+
+    @property
+    def band(self) -> int:
+        return observed_lmax(self.campaign) if self.simulated else self.lmax
+
+    @cached_property
+    def unlensed(self) -> Spectra:
+        """Up to the band limits of the simulated sky."""
+        if not self.simulated:
+            return self._spectra("unlensed")
+        lmax, lmax_phi = self.campaign.sky.lmax or 0, self.campaign.sky.lmax_phi or 0
+        spectra = load_spectra(
+            self.campaign.spectra.unlensed,
+            role="unlensed",
+            lmax=lmax,
+            lmax_phi=lmax_phi,
+            need=f" for the sky (by default, reconstruction.lmax {self.lmax} plus a margin of up to {SKY_MARGIN})",
+            remedy="set sky.lmax and sky.lmax_phi to {end}, with reconstruction.lmax no higher",
+        )
+        rows, pp = cmb_rows(spectra.up_to(lmax)), spectra.up_to(lmax_phi).pp
+        self._record("spectra.unlensed", rows, pp)
+        return from_rows(rows, pp)
+
+    @cached_property
+    def lensed(self) -> Spectra:
+        return self._spectra("lensed")
+
+    @cached_property
+    def response(self) -> Spectra:
+        """Lensing B modes are not lensed in turn, so lensed and gradient spectra lose their BB here."""
+        kind = self.campaign.reconstruction.response or "unlensed"
+        if kind == "unlensed":
+            response = self.unlensed.up_to(self.lmax)
+        else:
+            response = (self.lensed if kind == "lensed" else self._spectra(kind)).up_to(self.lmax).replace(bb=None)
+        if self.campaign.reconstruction.bb and not response.bb.any():
+            raise InputError(
+                f"reconstruction.bb needs unlensed B modes, and the {kind} response has none. "
+                'Give unlensed spectra with tensor modes, and reconstruction.response = "unlensed".'
+            )
+        return response
+
+    @cached_property
+    def potential(self) -> FloatArray:
+        """C_L of φ for a forecast, as far as it is known: from the lensed table, unless an unlensed one is named."""
+        spectra, needed = self.campaign.spectra, multipoles(self.campaign).lmax_phi
+        sources = [(spectra.lensed, "lensed"), (spectra.unlensed, "unlensed")]
+        for source, role in sources[:: -1 if "unlensed" in spectra.model_fields_set else 1]:
+            if source and (pp := load_potential(source, cast(Kind, role), needed)).any():
+                return pp
+        log.info("No table has a PP column, so the signal is left out")
+        return np.zeros(needed + 1)
+
+    @cached_property
+    def footprint(self) -> Footprint:
+        footprint = read_footprint(self.campaign.experiment.mask, self.campaign.experiment.depth)
+        for setting, values in footprint.originals.items():
+            self._record(setting, values)
+        footprint.originals.clear()
+        return footprint
+
+    @cached_property
+    def beam(self) -> FloatArray:
+        experiment = self.campaign.experiment
+        if experiment.beam is None:
+            return gaussian_beam(experiment.beam_fwhm, self.band)
+        beam = read_beam(experiment.beam, self.band)
+        self._record("experiment.beam", beam)
+        return beam
+
+    @cached_property
+    def noise(self) -> Spectra:
+        """Beam-deconvolved, and averaged over the footprint."""
+        experiment, level = self.campaign.experiment, self.footprint.level
+        depth_t, depth_p = experiment.noise_t, experiment.noise_p
+        if level is not None:
+            depth_t, depth_p = level, level * (depth_p / depth_t if depth_t else 2**0.5)
+            log.info("The depth map sets the mean white noise: %.3g µK·arcmin in T, %.3g in P", depth_t, depth_p)
+        curves = {}
+        for name, depth in (("tt", depth_t), ("ee", depth_p), ("bb", depth_p)):
+            if source := getattr(experiment, f"noise_{name}"):
+                curves[name] = read_noise(source, name, self.band)
+                self._record(f"experiment.noise_{name}", curves[name])
+            else:
+                curves[name] = white_noise(depth, self.beam)
+                if experiment.noise_tt or experiment.noise_ee or experiment.noise_bb:
+                    log.info("%s has no noise file, and gets white noise of %.3g µK·arcmin", name.upper(), depth)
+            curves[name][:2] = 0
+            if is_uneven(self.campaign):  # a masked sky passes through the beam, and cannot be recovered where it is 0
+                curves[name][2:][self.beam[2:] < 1e-15] = np.inf
+        return Spectra(**curves)
+
+    @cached_property
+    def foreground(self) -> Spectra:
+        source = self.campaign.experiment.foreground
+        if source is None:
+            return Spectra(tt=np.zeros(self.band + 1))
+        foreground = read_foreground(source, self.band)
+        self._record("experiment.foreground", cmb_rows(foreground))
+        return foreground
+
+    @cached_property
+    def total(self) -> Spectra:
+        return self.total_for(None)
+
+    def total_for(self, pp: FloatArray | None) -> Spectra:
+        """The observed sky's spectra. First order adds power and takes none away, so it has spectra of its own."""
+        sky = self.campaign.sky
+        if sky.lensing == "exact":
+            signal = cmb_rows(self.lensed.up_to(self.lmax))
+        else:
+            unlensed = self.unlensed if pp is None else self.unlensed.replace(pp=pp)
+            signal = added_power(unlensed, lmax_sky=sky.lmax or 0, lmax_phi=sky.lmax_phi or 0, lmax=self.lmax)
+            signal[:3] = signal[:3].clip(0)
+            signal += cmb_rows(unlensed.up_to(self.lmax))
+        return from_rows(signal) + self.foreground + self.noise
+
+    def _spectra(self, kind: Kind) -> Spectra:
+        source = self.campaign.spectra.source(kind)
+        if source is None:
+            why = "The real sky is lensed, so this needs" if kind == "lensed" else "reconstruction.response needs"
+            raise InputError(
+                f"{why} {kind} spectra, which {self.campaign.spectra.unlensed.file} does not bring. "
+                f"Name a table of them in spectra.{kind}."
+            )
+        spectra = load_spectra(source, role=kind, lmax=self.lmax, need=" for reconstruction.lmax")
+        self._record(f"spectra.{kind}", cmb_rows(spectra.up_to(self.lmax)))
+        return spectra
+
+    def _record(self, setting: str, *arrays: FloatArray) -> None:
+        """Rounded to single precision, so that the last bit of a conversion does not count."""
+        digest = hashlib.sha256()
+        for array in arrays:
+            digest.update((array + 0.0).astype("<f4").tobytes())
+        self.digests[setting] = digest.hexdigest()[:32]

@@ -1,0 +1,106 @@
+"""Where a store is: a folder, or a prefix on S3."""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import fsspec
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore
+
+from lenssim.errors import InputError
+
+_S3_OPTIONS = {"use_listings_cache": False}
+
+
+@dataclass(frozen=True)
+class Location:
+    """Plain files of a store, by their keys. `url` is an absolute path or s3://bucket/prefix."""
+
+    url: str
+
+    @classmethod
+    def of(cls, store: str | os.PathLike[str]) -> "Location":
+        url = os.fspath(store).removeprefix("file://")
+        if url.startswith("s3://"):
+            return cls(url.rstrip("/"))
+        if "://" in url or not url:
+            raise InputError(f"{url!r} cannot hold a store. Give a folder, or s3://bucket/prefix.")
+        return cls(os.path.abspath(os.path.expanduser(url)))  # noqa: PTH100, PTH111 (keeps links; never raises)
+
+    def __str__(self) -> str:
+        return self.url
+
+    def __getstate__(self) -> dict[str, str]:
+        return {"url": self.url}
+
+    @property
+    def is_local(self) -> bool:
+        return not self.url.startswith("s3://")
+
+    def is_same(self, other: "Location") -> bool:
+        return os.path.realpath(self.url) == os.path.realpath(other.url)
+
+    @cached_property
+    def _s3(self) -> Any:
+        try:
+            return fsspec.filesystem("s3", **_S3_OPTIONS)
+        except ImportError:
+            raise InputError(f"{self} needs s3fs. Install lenssim with its s3 extra: pip install '.[s3]'.") from None
+
+    def zarr(self, *, read_only: bool = False) -> Store:
+        if self.is_local:
+            return LocalStore(self.url, read_only=read_only)
+        return FsspecStore.from_url(self.url, storage_options=dict(_S3_OPTIONS), read_only=read_only)
+
+    def entries(self, folder: str = "") -> list[str]:
+        """The names in a folder of the store; none if there is no such folder."""
+        with suppress(FileNotFoundError):
+            if self.is_local:
+                return [path.name for path in Path(self.url, folder).iterdir()]
+            return [name.rsplit("/", 1)[-1] for name in self._s3.ls(f"{self.url}/{folder}", detail=False)]
+        return []
+
+    def read(self, key: str) -> bytes | None:
+        with suppress(FileNotFoundError):
+            return Path(self.url, key).read_bytes() if self.is_local else bytes(self._s3.cat_file(f"{self.url}/{key}"))
+        return None
+
+    def write(self, key: str, data: bytes, *, exclusive: bool = False) -> None:
+        """Whole or not at all. On S3, `exclusive` raises FileExistsError if the key is taken."""
+        if not self.is_local:
+            self._s3.pipe_file(f"{self.url}/{key}", data, mode="create" if exclusive else "overwrite")
+            return
+        partial = Path(self.url, f"{key}.{os.getpid()}.partial")
+        try:
+            partial.write_bytes(data)
+            self.sync(partial.name)
+            partial.replace(Path(self.url, key))
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def remove(self, key: str) -> None:
+        with suppress(FileNotFoundError):
+            Path(self.url, key).unlink() if self.is_local else self._s3.rm_file(f"{self.url}/{key}")
+
+    def sync(self, *keys: str) -> None:
+        """Force files or folders to the disk, which Zarr never does."""
+        for key in keys if self.is_local else ():
+            descriptor = os.open(Path(self.url, key), os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            except OSError:
+                if not Path(self.url, key).is_dir():  # some file systems cannot sync a folder
+                    raise
+            finally:
+                os.close(descriptor)
+
+    def remove_partial_files(self) -> None:
+        """What writers left when they were killed."""
+        for folder, _, names in os.walk(self.url) if self.is_local else ():
+            for name in names:
+                if name.endswith(".partial"):
+                    Path(folder, name).unlink(missing_ok=True)

@@ -1,0 +1,217 @@
+"""A campaign's settings, checked once, at the edge."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, ValidationError, model_validator
+
+from lenssim.arrays import Precision
+from lenssim.errors import InputError
+from lenssim.files.parsing import explained, flattened, overridden, parsed, read_toml
+from lenssim.files.sources import (
+    IN_PYTHON,
+    BeamSource,
+    DepthSource,
+    Flag,
+    ForegroundSource,
+    MaskSource,
+    NoiseSource,
+    Real,
+    Section,
+    SpectraSource,
+    Whole,
+)
+from lenssim.sphere.transforms import choose_transform
+from lenssim.theory.instrument import PRESETS
+from lenssim.theory.spectra import BUILT_IN, Kind
+from lenssim.theory.weights import MAX_LMAX, Multipoles, TEFilter
+
+MAX_REALIZATIONS = 10_000_000
+SKY_MARGIN = 500
+
+FILE_SETTINGS = (
+    *(f"spectra.{name}" for name in ("unlensed", "lensed", "gradient")),
+    *(f"experiment.{name}" for name in ("noise_tt", "noise_ee", "noise_bb", "beam", "mask", "depth", "foreground")),
+)
+
+Multipole = Annotated[Whole, Field(ge=2, le=2 * MAX_LMAX)]
+Depth = Annotated[Real, Field(ge=0, le=1e6)]
+
+
+class SpectraSettings(Section):
+    unlensed: SpectraSource = SpectraSource(file="okamoto-hu")
+    lensed: SpectraSource | None = None
+    gradient: SpectraSource | None = None
+
+    def source(self, kind: Kind) -> SpectraSource | None:
+        """The one given; or else a built-in, or CAMB's results, brings the kinds that follow its own."""
+        given: SpectraSource | None = getattr(self, kind)
+        origin = self.lensed or self.unlensed
+        if given is None and (origin.file in BUILT_IN or hasattr(origin.data, "get_unlensed_total_cls")):
+            return origin.model_copy(update={"kind": None})
+        return given
+
+
+def _default_noise_p(given: dict[str, Any]) -> float:
+    preset = PRESETS[given["preset"]]
+    return preset.noise_p if given["noise_t"] == preset.noise_t else float(2**0.5 * given["noise_t"])
+
+
+class Experiment(Section):
+    preset: Literal["okamoto-hu", "planck", "simons-observatory", "cmb-s4"] = "okamoto-hu"
+    noise_t: Depth = Field(default_factory=lambda given: PRESETS[given["preset"]].noise_t)
+    noise_p: Depth = Field(default_factory=_default_noise_p)
+    beam_fwhm: Annotated[Real, Field(ge=0, le=10800)] = Field(
+        default_factory=lambda given: PRESETS[given["preset"]].beam_fwhm
+    )
+    noise_tt: NoiseSource | None = None
+    noise_ee: NoiseSource | None = None
+    noise_bb: NoiseSource | None = None
+    beam: BeamSource | None = None
+    mask: MaskSource | None = None
+    depth: DepthSource | None = None
+    foreground: ForegroundSource | None = None
+
+
+class Sky(Section):
+    lensing: Literal["first-order", "exact"] = "first-order"
+    lmax: Multipole | None = None
+    lmax_phi: Multipole | None = None
+    potential: Literal["random", "fixed"] = "random"
+    paired: Flag = Field(default_factory=lambda given: given["potential"] == "fixed")
+
+
+class Reconstruction(Section):
+    lmin: Whole = 2
+    lmax: Whole = 512
+    lmin_t: Whole | None = None
+    lmax_t: Whole | None = None
+    lmin_p: Whole | None = None
+    lmax_p: Whole | None = None
+    lmax_phi: Whole | None = None
+    response: Kind | None = None
+    te: TEFilter = "separable"
+    bb: Flag = False
+    curl: Flag = False
+    precision: Precision = "single"
+    transform: Literal["auto", "ducc0", "batched"] = "auto"
+
+
+class Biases(Section):
+    mean_field: Annotated[Whole, Field(ge=0, le=MAX_REALIZATIONS, multiple_of=2)] | None = None
+    pairs: Flag | None = None
+
+
+class Output(Section):
+    alms: Flag = False
+    block_size: Annotated[Whole, Field(ge=1, le=1024)] | None = None
+
+
+class Campaign(Section):
+    """The settings of a Monte Carlo campaign; docs/settings.md lists them. Sections may be given as dictionaries."""
+
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    realizations: Annotated[Whole, Field(ge=1, le=MAX_REALIZATIONS)] = 64
+    first: Annotated[Whole, Field(ge=0, le=2**31)] = 0
+    spectra: SpectraSettings = SpectraSettings()
+    experiment: Experiment = Experiment()
+    sky: Sky = Sky()
+    reconstruction: Reconstruction = Reconstruction()
+    biases: Biases = Biases()
+    output: Output = Output()
+
+    def __init__(self, /, **settings: Any) -> None:
+        try:
+            super().__init__(**settings)
+        except ValidationError as error:
+            raise explained(Campaign, error) from None
+
+    @classmethod
+    def from_toml(cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> "Campaign":
+        """Read a campaign file, whose paths are relative to it. `overrides` has dotted keys."""
+        settings = read_toml(Path(path))
+        given = flattened(settings)
+        for key in (*FILE_SETTINGS, *(f"{key}.file" for key in FILE_SETTINGS)):
+            name = given.get(key)
+            if isinstance(name, str) and not (key.startswith("spectra") and name in BUILT_IN):
+                name = os.path.expanduser(name)  # noqa: PTH111 (never raises)
+                settings = overridden(settings, {key: str(Path(path).absolute().parent / name)})
+        return parsed(cls, overridden(settings, overrides or {}))
+
+    def with_settings(self, overrides: Mapping[str, Any]) -> "Campaign":
+        """A copy with some dotted keys changed: `campaign.with_settings({"reconstruction.lmax": 256})`."""
+        return parsed(Campaign, overridden(_given(self), overrides))
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> "Campaign":
+        lmax = multipoles(self).lmax
+        if self.sky.lmax is not None and self.sky.lmax < lmax:
+            raise InputError(
+                f"sky.lmax = {self.sky.lmax} is below the reconstruction's lmax of {lmax}. "
+                "Raise it, or lower reconstruction.lmax."
+            )
+        if self.reconstruction.transform == "batched" and self.reconstruction.precision == "double":
+            raise InputError('reconstruction.transform = "batched" works in single precision only. Use "auto".')
+        if self.biases.pairs and self.sky.potential == "fixed":
+            raise InputError('biases.pairs needs skies with different potentials. Set sky.potential = "random".')
+        return self
+
+
+def _given(section: Section) -> dict[str, Any]:
+    values = {name: getattr(section, name) for name in section.model_fields_set}
+    return {name: _given(value) if isinstance(value, Section) else value for name, value in values.items()}
+
+
+def multipoles(campaign: Campaign) -> Multipoles:
+    r = campaign.reconstruction
+    limits = {"lmin_t": r.lmin_t, "lmax_t": r.lmax_t, "lmin_p": r.lmin_p, "lmax_p": r.lmax_p}
+    return Multipoles.of(r.lmin, r.lmax, r.lmax_phi, prefix="reconstruction.", **limits)
+
+
+def is_uneven(campaign: Campaign) -> bool:
+    return campaign.experiment.mask is not None or campaign.experiment.depth is not None
+
+
+def theory_is_exact(campaign: Campaign) -> bool:
+    return campaign.sky.lensing == "first-order" and not is_uneven(campaign)
+
+
+def skies_per_realization(campaign: Campaign) -> int:
+    """The lensed sky, its twin with −φ if paired, and the control sky."""
+    return 2 + campaign.sky.paired
+
+
+def default_block_size(campaign: Campaign) -> int:
+    """As many realizations as fill one batch of skies: 16, or 8 where that would take too much memory."""
+    lmax = max(multipoles(campaign).lmax, multipoles(campaign).lmax_phi)
+    batch = (16 if lmax <= 2048 else 8) // (2 if campaign.reconstruction.curl and lmax > 700 else 1)
+    return 8 if lmax < 200 else max(1, batch // skies_per_realization(campaign))
+
+
+def resolved(campaign: Campaign) -> Campaign:
+    """The campaign with every default that depends on other settings written out, as a store records it."""
+    used, sky, r = multipoles(campaign), campaign.sky, campaign.reconstruction
+    lmax_sky = sky.lmax or used.lmax + min(SKY_MARGIN, used.lmax)
+    real_response = "gradient" if campaign.spectra.source("gradient") else "lensed"
+    automatic = choose_transform(r.precision, used.lmax, batch=True)
+    defaults = {
+        "sky.lmax": lmax_sky,
+        "sky.lmax_phi": max(lmax_sky, used.lmax_phi),
+        "reconstruction.lmax_phi": used.lmax_phi,
+        "reconstruction.response": "unlensed" if sky.lensing == "first-order" else real_response,
+        "biases.mean_field": 64 if is_uneven(campaign) else 0,
+        "biases.pairs": not theory_is_exact(campaign) and sky.potential == "random",
+        "output.block_size": default_block_size(campaign),
+    }
+    given = flattened(campaign.model_dump())
+    defaults = {key: value for key, value in defaults.items() if key not in given}
+    return campaign.with_settings(
+        defaults | {"reconstruction.transform": automatic} if r.transform == "auto" else defaults
+    )
+
+
+def input_files(campaign: Campaign) -> list[str]:
+    given = flattened(campaign.model_dump())
+    return [given[key] for key in given if key.endswith(".file") and given[key] not in (*BUILT_IN, IN_PYTHON)]

@@ -1,0 +1,59 @@
+"""The `lenssim` command."""
+
+import io
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from lenssim.cli import judging, real_sky, running
+from lenssim.cli.terminal import BAD_INPUT, INCOMPLETE, show_notes, tell
+from lenssim.errors import IncompleteRunError, InputError
+from lenssim.version import __version__
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (
+    running.run,
+    judging.validate,
+    judging.report,
+    running.status,
+    running.merge,
+    real_sky.noise,
+    real_sky.reconstruct,
+    judging.paper,
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"lenssim {__version__}")
+        raise typer.Exit
+
+
+@app.callback(context_settings={"help_option_names": ["-h", "--help"]})
+def _lenssim(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Validate full-sky CMB lensing reconstruction by Monte Carlo.
+
+    Exit status: 0 done or pass, 1 a check failed, 2 bad input, 3 inconclusive or incomplete.
+    """
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a batch job's locale may lack Greek letters
+            stream.reconfigure(errors="backslashreplace")
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.default_int_handler)
+    show_notes()
+    try:
+        app(prog_name="lenssim")
+    except InputError as error:
+        tell(f"Error: {error}")
+        sys.exit(BAD_INPUT)
+    except IncompleteRunError as error:
+        tell(error)
+        sys.exit(INCOMPLETE)

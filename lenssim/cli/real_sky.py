@@ -1,0 +1,145 @@
+"""The commands for the real sky: noise and reconstruct."""
+
+import warnings
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, cast
+
+import typer
+
+from lenssim.cli import options
+from lenssim.cli.options import QuantityChoice
+from lenssim.cli.terminal import plain, print_tables, tell
+from lenssim.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from lenssim.theory.quantities import Quantity
+
+_PLOTS = (".png", ".pdf", ".svg")
+
+
+class UnitChoice(StrEnum):
+    K = "K"
+    mK = "mK"
+    uK = "uK"
+
+
+class ConventionChoice(StrEnum):
+    cosmo = "cosmo"
+    iau = "iau"
+
+
+def noise(
+    file: options.CampaignFile = None,
+    out: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="FILE.csv, .zarr, .png, .pdf or .svg. Repeatable.")
+    ] = None,
+    quantity: Annotated[QuantityChoice, typer.Option(help="Whose spectra to give.")] = QuantityChoice.phi,
+    fsky: Annotated[float | None, typer.Option(help="Sky fraction for the S/N. Default: the mask's, or 1.")] = None,
+    as_simulated: Annotated[
+        bool, typer.Option("--as-simulated", help="For the campaign's own skies, which may be first-order.")
+    ] = False,
+    assignments: options.Assignments = None,
+    lmax: options.Lmax = None,
+    realizations: options.Realizations = None,
+    seed: options.Seed = None,
+) -> None:
+    """Forecast A_L, N_L and the signal-to-noise for the real, lensed sky. Nothing is simulated."""
+    from lenssim.campaign.observations import forecast
+    from lenssim.campaign.settings import input_files
+    from lenssim.files.output import check_target
+    from lenssim.report.tables import forecast_table
+
+    campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
+    if fsky is not None and not 0 < fsky <= 1:
+        raise InputError(f"--fsky {fsky} is no fraction of the sky. Give a number above 0 and up to 1.")
+    for path in out or []:
+        if path.suffix.lower() not in (".csv", ".zarr", *_PLOTS):
+            raise InputError(f"--out {path} has no known ending. Use .csv, .zarr, {', '.join(_PLOTS)}.")
+        if path.suffix.lower() == ".zarr" and path.exists():
+            raise InputError(
+                f"--out {path} exists, and a folder is never overwritten. Remove it, or give another name."
+            )
+        check_target(path, input_files(campaign))
+    theory, of = forecast(campaign, as_simulated=as_simulated), cast("Quantity", quantity.value)
+    print_tables([forecast_table(theory, of, fsky or theory.attrs["sky_fraction"])])
+    for path in out or []:
+        _write_forecast(path, theory, of)
+        tell(f"Wrote {path}")
+
+
+def _write_forecast(out: Path, theory: "xr.Dataset", quantity: "Quantity") -> None:
+    from lenssim.files.output import replacing
+    from lenssim.files.prediction import noise_columns, write_columns
+    from lenssim.theory.quantities import in_quantity
+
+    with replacing(out) as path:
+        if out.suffix.lower() == ".csv":
+            write_columns(path, noise_columns(theory, quantity))
+        elif out.suffix.lower() in _PLOTS:
+            from lenssim.report.noise_plot import noise_figure
+
+            noise_figure(theory, quantity).savefig(path, dpi=150)
+        else:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Consolidated metadata")
+                names = {name: theory[name].astype(object) for name in ("estimator", "other")}
+                in_quantity(theory, quantity).assign_coords(names).to_zarr(path)
+
+
+def reconstruct(
+    sky: Annotated[Path, typer.Argument(metavar="MAP.fits", help="HEALPix T or T, Q, U; or alm.", show_default=False)],
+    out: Annotated[Path, typer.Option(metavar="PATH", help="FILE.fits, or a folder.", show_default=False)],
+    file: options.CampaignFile = None,
+    store: Annotated[
+        str | None, typer.Option(help="A finished campaign, whose mask, mean field and corrections are applied.")
+    ] = None,
+    quantity: Annotated[QuantityChoice, typer.Option(help="What to write.")] = QuantityChoice.phi,
+    nside: Annotated[int | None, typer.Option(help="Write maps of this nside, in place of alm.")] = None,
+    units: Annotated[UnitChoice | None, typer.Option(help="Default: the header's, or else by the size of T.")] = None,
+    convention: Annotated[ConventionChoice | None, typer.Option(help="Default: POLCCONV, or else cosmo.")] = None,
+    pixel_window: Annotated[bool, typer.Option("--pixel-window", help="Undo the pixel window too.")] = False,
+    rdn0: Annotated[int, typer.Option(min=0, help="Skies of the store for realization-dependent N0.")] = 0,
+    threads: Annotated[int, typer.Option(min=1, max=1024)] = 1,
+    assignments: options.Assignments = None,
+    lmax: options.Lmax = None,
+    realizations: options.Realizations = None,
+    seed: options.Seed = None,
+) -> None:
+    """Estimate the lensing potential from a map, and write it with its noise curves."""
+    from lenssim.campaign.observations import MapOptions, reconstruct_map, reconstruct_with_store
+    from lenssim.campaign.settings import input_files
+    from lenssim.campaign.store import as_dataset
+    from lenssim.files.estimates import check_nside, write_estimates
+    from lenssim.files.output import check_target, replacing
+    from lenssim.files.prediction import noise_columns, write_columns
+
+    of = cast("Quantity", quantity.value)
+    if store is None and file is not None and (file / "zarr.json").exists():
+        store, file = str(file), None
+    if store is not None and (file or assignments or lmax is not None):
+        raise InputError("A store brings its own settings. Leave out the campaign file, --set and --lmax.")
+    if store is None and rdn0:
+        raise InputError("--rdn0 needs a campaign's skies. Give its store with --store.")
+    check_nside(nside)
+    campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
+    fits = out if out.suffix.lower() == ".fits" else out / f"{'kappa' if of == 'convergence' else of}.fits"
+    tables = {name: fits.with_name(f"{fits.stem}_{name}.csv") for name in ("noise", "band_powers")}
+    for path in (fits, *tables.values()):
+        check_target(path, [sky, *input_files(campaign)])
+    choices: list[Any] = [choice and choice.value for choice in (units, convention)]
+    how = MapOptions(choices[0], choices[1], pixel_window, threads)
+    if store is None:
+        result = reconstruct_map(sky, campaign, how)
+    else:
+        result = reconstruct_with_store(sky, as_dataset(store), how, rdn0)
+    with replacing(fits) as path:
+        write_estimates(path, result.estimates, of, nside, result.sky.frame)
+    print(plain(f"Wrote {fits}: {', '.join(result.estimates)}, as {'maps' if nside else 'alm'} of {of}"))
+    for name, columns in (("noise", noise_columns(result.theory, of)), ("band_powers", result.band_powers)):
+        if columns:
+            with replacing(tables[name]) as path:
+                write_columns(path, columns)
+            print(plain(f"Wrote {tables[name]}"))

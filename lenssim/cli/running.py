@@ -1,0 +1,130 @@
+"""The commands that make and tend stores: run, status and merge."""
+
+import json
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from lenssim.cli import options
+from lenssim.cli.terminal import INCOMPLETE, plain, print_tables, print_validation, tell
+from lenssim.errors import IncompleteRunError
+
+if TYPE_CHECKING:
+    from lenssim.campaign.settings import Campaign
+
+
+def run(
+    file: options.CampaignFile = None,
+    out: Annotated[
+        str | None, typer.Option(metavar="STORE", help="Default: the campaign file's name with .zarr, or lenssim.zarr.")
+    ] = None,
+    workers: Annotated[int | None, typer.Option(help="Local workers, or batch jobs. Default: fit the machine.")] = None,
+    cluster: Annotated[Path | None, typer.Option(metavar="PROFILE.toml", help="A cluster to start.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask cluster that is running.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the job script and the cost; run nothing.")] = False,
+    assignments: options.Assignments = None,
+    lmax: options.Lmax = None,
+    realizations: options.Realizations = None,
+    seed: options.Seed = None,
+) -> None:
+    """Run, resume or extend a campaign, and print its verdict."""
+    out = out or f"{file.stem if file else 'lenssim'}.zarr"
+    resume = (
+        f"What is finished is kept in {out}. To resume, run the same command: {shlex.join(['lenssim', *sys.argv[1:]])}"
+    )
+    try:
+        campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
+        if dry_run:
+            _print_dry_run(campaign, cluster, workers)
+            return
+        from lenssim.campaign.location import Location
+        from lenssim.campaign.runner import fill_store
+        from lenssim.validation.verdict import validate
+
+        fill_store(campaign, Location.of(out), scheduler, workers=workers, cluster=cluster)
+    except KeyboardInterrupt:
+        raise IncompleteRunError(f"Stopped. {resume}") from None
+    except IncompleteRunError as error:
+        raise IncompleteRunError(f"{error} {resume}") from None
+    tell(f"Stored in {out}. `lenssim validate` shows every band, and `lenssim report` draws them.")
+    print_validation(validate(out), overall_only=True)
+
+
+def _print_dry_run(campaign: "Campaign", cluster: Path | None, workers: int | None) -> None:
+    from dask.utils import format_bytes
+
+    from lenssim.campaign.clusters.batch import job_script, job_share, lifetime
+    from lenssim.campaign.clusters.choice import with_workers
+    from lenssim.campaign.clusters.local import local_share
+    from lenssim.campaign.clusters.profile import BATCH_SYSTEMS, Profile
+    from lenssim.campaign.estimate import estimate_cost
+    from lenssim.campaign.progress import duration
+
+    profile = with_workers(Profile() if cluster is None else Profile.from_toml(cluster), workers)
+    script, count = None, None
+    if profile.kind in BATCH_SYSTEMS:
+        script, count = job_script(campaign, profile), job_share(campaign, profile).workers * (profile.jobs or 1)
+    elif profile.kind == "local":
+        count = local_share(campaign, profile).workers
+    tell("Timing a sample…")
+    cost = estimate_cost(campaign)
+    if script:
+        print(plain(script))
+    print(f"Core-hours: {cost.core_hours:.3g} on this processor, from a sample at lmax {cost.sample_lmax}")
+    print(f"One block: {duration(cost.seconds_per_block)} on one core")
+    if count:
+        print(f"Wall time: {duration(max(cost.seconds_per_block, 3600 * cost.core_hours / count))} on {count} workers")
+    print(f"Memory for each worker: {format_bytes(cost.worker_bytes)}")
+    print(f"Store size: {format_bytes(cost.store_bytes)} in {cost.files} files")
+    if script and 4 * cost.seconds_per_block > lifetime(profile)[0]:
+        tell(
+            "Warning: a job lasts fewer than four blocks, and loses the last. Raise walltime, or lower output.block_size."
+        )
+
+
+def status(store: options.Store) -> None:
+    """Show a store's settings, progress and time left. The exit status is 3 until it is complete."""
+    from lenssim.campaign.location import Location
+    from lenssim.campaign.lock import running_driver
+    from lenssim.campaign.progress import duration
+    from lenssim.campaign.store import done_flags, open_store, stored_attributes
+    from lenssim.files.parsing import flattened
+    from lenssim.report.tables import TextTable
+
+    location = Location.of(store)
+    if stored_attributes(location) is None and running_driver(location):
+        print(plain(f"{location} is being created."))
+        raise typer.Exit(INCOMPLETE)
+    dataset, driver = open_store(location), running_driver(location)
+    settings = flattened(json.loads(dataset.attrs["campaign"]))
+    rows = [[key, value if isinstance(value, str) else json.dumps(value)] for key, value in settings.items()]
+    print_tables([TextTable(str(location), ["setting", "value"], rows)], numbers=False)
+    done, _ = done_flags(dataset)
+    print(f"{done.sum()} of {len(done)} realizations are done ({done.mean():.0%}).")
+    if driver:
+        left = "not yet known" if driver["seconds_left"] is None else duration(driver["seconds_left"])
+        print(plain(f"Running, as process {driver['pid']} on {driver['host']}. Time left: {left}."))
+    elif not done.all():
+        print("Nothing is running. The campaign's `lenssim run` command resumes it.")
+    raise typer.Exit(0 if done.all() else INCOMPLETE)
+
+
+def merge(
+    stores: Annotated[
+        list[str], typer.Argument(metavar="STORE...", help="Ranges of one campaign.", show_default=False)
+    ],
+    out: Annotated[str, typer.Option(metavar="STORE", help="The joined store.", show_default=False)],
+) -> None:
+    """Join ranges of one campaign. No realization is counted twice."""
+    from lenssim.campaign.location import Location
+    from lenssim.campaign.merge import merge as merge_stores
+
+    present = merge_stores([Location.of(store) for store in stores], Location.of(out))
+    print(plain(f"{out} holds {present.sum()} of the {len(present)} realizations in its range."))
+    if not present.all():
+        tell(
+            "Warning: the range has gaps. `lenssim run` on the joined store, with its first and realizations, fills them."
+        )

@@ -1,0 +1,84 @@
+"""What the commands print. Users' text is never read as markup or as control codes."""
+
+import logging
+import re
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from lenssim.errors import LenssimWarning
+
+if TYPE_CHECKING:
+    from lenssim.report.tables import TextTable
+    from lenssim.validation.verdict import Validation
+
+EXIT_STATUS = {"pass": 0, "fail": 1, "inconclusive": 3}
+BAD_INPUT, INCOMPLETE = 2, 3
+
+
+def plain(text: object) -> str:
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], str(text))
+
+
+def tell(text: object) -> None:
+    """To standard error."""
+    print(plain(text), file=sys.stderr, flush=True)
+
+
+class _Notes(logging.Handler):
+    """Each note once, since a file may be read for several purposes."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._last: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage()
+        if not (message.startswith("Read") and message in self._last):
+            tell(f"Warning: {message}" if record.levelno >= logging.WARNING else message)
+        self._last = [*self._last[-20:], message]
+
+
+def show_notes() -> None:
+    logger = logging.getLogger("lenssim")
+    logger.handlers, logger.propagate = [_Notes()], False
+    logger.setLevel(logging.INFO)
+    standard = warnings.showwarning
+
+    def show(message: Any, category: Any, *where: Any, **more: Any) -> None:
+        tell(f"Warning: {message}") if category is LenssimWarning else standard(message, category, *where, **more)
+
+    warnings.showwarning = show
+
+
+def print_tables(tables: Iterable["TextTable"], *, numbers: bool = True) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    from lenssim.report.tables import FAILED
+
+    console = Console(width=None if sys.stdout.isatty() else 160)
+    for table in tables:
+        grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=0 if numbers else (0, 1))
+        for heading in table.header:
+            grid.add_column(Text(heading), justify="right" if numbers else "left", overflow="fold")
+        for row in table.rows:
+            grid.add_row(*(Text(plain(cell), "bold red" if cell.endswith(FAILED) else "") for cell in row))
+        if table.title:
+            console.print(Text(plain(table.title), "bold"))
+        console.print(grid)
+        console.print()
+
+
+def print_validation(result: "Validation", *, overall_only: bool = False) -> None:
+    from lenssim.report.tables import check_tables, failure_lines
+
+    print_tables(check_tables(result, overall_only=overall_only))
+    print(f"{result.realizations} of {result.planned} realizations; 1.003(12) means 1.003 ± 0.012.")
+    for line in (*result.notes, *(f"Failed: {line}" for line in failure_lines(result))):
+        print(plain(line))
+    print(plain(result.summary[:1].upper() + result.summary[1:]))
+    print(f"Verdict: {result.verdict}")

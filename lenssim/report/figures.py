@@ -1,0 +1,172 @@
+"""The figures of a campaign's report."""
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from lenssim.arrays import ComplexArray, inverse
+from lenssim.campaign.block import Simulator
+from lenssim.campaign.layout import campaign_of
+from lenssim.campaign.store import as_dataset, done_flags, plan_of, read_rows
+from lenssim.report.style import COLORS, new_figure, panels
+from lenssim.sphere.alm import per_mode, resize_alm
+from lenssim.sphere.healpix import on_latitudes_and_longitudes
+from lenssim.sphere.products import raising
+from lenssim.validation.band_powers import band_powers
+from lenssim.validation.checks import Check
+from lenssim.validation.verdict import Validation, validate
+
+_MAP_LMAX = 96
+_BY_BAND = {
+    "response": ("response", "estimate × φ over φ × φ"),
+    "paired_response": ("paired response", "paired estimate × φ over φ × φ"),
+    "noise": ("noise", "control sky over $N_L$"),
+    "curl": ("curl null", "curl estimate × φ over φ × φ"),
+    "excess": ("lensed-sky excess", "(estimate − φ)² over $N_L$"),
+}
+
+
+def figures(dataset: xr.Dataset | str | os.PathLike[str], validation: Validation | None = None) -> dict[str, Figure]:
+    """The report's Matplotlib figures by name, as far as the campaign has data for them."""
+    dataset = as_dataset(dataset)
+    result = validate(dataset) if validation is None else validation
+    if result.realizations < 2:
+        return {}
+    found = {}
+    for name, (kind, label) in _BY_BAND.items():
+        if checks := [check for check in result.checks if check.kind == kind]:
+            found[name] = _by_band(checks, label)
+    if checks := [check for check in result.checks if check.kind == "covariance" and check.overall]:
+        found["correlations"] = _correlations(checks)
+    if result.realizations >= 4:
+        found["convergence"] = _convergence(result)
+        if campaign_of(dataset).biases.pairs:
+            found["band_powers"] = _band_powers(band_powers(dataset))
+    if maps := _maps(dataset):
+        found["maps"] = maps
+    return found
+
+
+def _by_band(checks: Sequence[Check], label: str) -> Figure:
+    """Shaded bands are one and two standard errors about each mean."""
+    subjects = list(dict.fromkeys(check.subject for check in checks))
+    figure, axes = panels(len(subjects), sharex=True)
+    for axis, subject in zip(axes, subjects, strict=True):
+        *bands, overall = (check for check in checks if check.subject == subject)
+        for check in bands or [overall]:
+            span = [check.lmin, check.lmax + 1]
+            for width in (1, 2):
+                low, high = check.value - width * check.error, check.value + width * check.error
+                axis.fill_between(span, low, high, color=COLORS[subject], alpha=0.18, lw=0)
+            axis.plot(span, [check.value] * 2, color=COLORS[subject], solid_capstyle="butt")
+            if check.status == "failed":
+                axis.plot(np.sqrt(np.prod(span)), check.value, "x", color="red", ms=9, mew=2)
+        axis.axhline(overall.expected, color="0.3", lw=0.8, ls="--")
+        axis.set_xscale("log")
+        axis.ticklabel_format(axis="y", useOffset=False)
+        axis.set_title(f"{subject}: {overall.value:.4f} ± {overall.error:.4f}", loc="left", fontsize=10)
+    figure.supxlabel("$L$", fontsize=11)
+    figure.supylabel(label, fontsize=11)
+    return figure
+
+
+def _correlations(checks: Sequence[Check]) -> Figure:
+    figure, (axis,) = new_figure(size=(9.9, 3.2))
+    places = np.arange(len(checks))
+    axis.bar(places, [check.expected for check in checks], 0.6, color="0.8", label="theory")
+    values, errors = np.array([(check.value, 2 * check.error) for check in checks]).T
+    axis.errorbar(places, values, errors, fmt="o", color=COLORS["TT"], ms=4, label="control sky, ± 2 standard errors")
+    axis.axhline(0, color="0.3", lw=0.8)
+    axis.set_xticks(places, [check.subject for check in checks])
+    axis.set_ylabel("correlation coefficient")
+    axis.legend(frameon=False)
+    return figure
+
+
+def _convergence(result: Validation) -> Figure:
+    figure, (means, errors) = new_figure(1, 2, size=(9.9, 3.4))
+    for (kind, subject), history in result.convergence.items():
+        count, mean, error = np.array(history).T
+        style = {"color": COLORS[subject], "ls": ":" if kind == "noise" else "-", "marker": "." * (len(count) < 3)}
+        errors.plot(count, error, **style)
+        if kind != "noise":
+            means.plot(count, 1 + mean, label=subject, **style)
+            means.fill_between(count, 1 + mean - error, 1 + mean + error, color=COLORS[subject], alpha=0.12, lw=0)
+    means.axhline(1, color="0.3", lw=0.8, ls="--")
+    means.set(xscale="log", xlabel="realizations", ylabel="overall response")
+    if means.get_legend_handles_labels()[0]:
+        means.legend(ncols=3, frameon=False)
+    errors.axhline(result.tolerance, color="0.3", lw=0.8, ls="--", label="tolerance")
+    errors.set(xscale="log", yscale="log", xlabel="realizations", ylabel="standard error (dotted: of the noise)")
+    errors.legend(frameon=False)
+    for axis in (means, errors):
+        axis.set_xticks(ticks := [n for n in 4 ** np.arange(1, 13) if n <= result.realizations], map(str, ticks))
+        axis.set_xticks([], minor=True)
+    return figure
+
+
+def _band_powers(powers: xr.Dataset) -> Figure:
+    name = "MV" if "MV" in powers["estimator"] else str(powers["estimator"].values[0])
+    best, centre = powers.sel(estimator=name), (powers["lmin"] + powers["lmax"]).values / 2
+    figure, (spectrum, biases) = new_figure(1, 2, size=(9.9, 3.6), sharex=True)
+    edges, single = [*powers["lmin"].values, powers["lmax"].values[-1]], np.sqrt(best["covariance"].values.diagonal())
+    spectrum.stairs(powers["input"], edges, baseline=None, color="0.6", lw=2, label="input")
+    spectrum.errorbar(centre, best["mean"], single, fmt="none", color="0.7", capsize=3, label="scatter of one sky")
+    spectrum.errorbar(centre, best["mean"], best["error"], fmt="o", ms=4, color=COLORS[name], label=f"{name}, debiased")
+    spectrum.set(xscale="log", xlabel="$L$", ylabel=r"$C_L^{\kappa\kappa}$ of the convergence")
+    biases.plot(centre, powers["input"], color="0.6", lw=2, label="input")
+    for variable, label in (("n0", "N0"), ("n1", "|N1|"), ("mean_field", "mean field"), ("coupling", "|coupling|")):
+        if best[variable].any():
+            biases.plot(centre, np.abs(best[variable]), ".-", label=label)
+    biases.set(yscale="log", xlabel="$L$", ylabel="what was subtracted")
+    for axis in (spectrum, biases):
+        axis.legend(frameon=False, fontsize=9)
+    return figure
+
+
+def _maps(dataset: xr.Dataset) -> Figure | None:
+    plan = plan_of(dataset)
+    names = list(plan["estimator"].values)
+    row = names.index("MV") if "MV" in names else 0
+    if (realization := _one_realization(dataset, plan, row)) is None:
+        return None
+    number, phi, estimate = realization
+    lmax = min(_MAP_LMAX, plan.sizes["L"] - 1)
+    signal, noise = plan["cl_input_expected"].values[: lmax + 1], plan["noise"].values[row, row, : lmax + 1]
+    weight = raising(0, lmax) * signal * inverse(signal + noise)
+    alms = [resize_alm(alm, lmax) for alm in (phi, estimate)]
+    maps = [on_latitudes_and_longitudes(alm * per_mode(weight, alm), 240) for alm in alms]
+    figure, axes = new_figure(1, 2, size=(9.9, 3.3), subplot_kw={"projection": "mollweide"})
+    limit = 3 * max(x.std() for x in maps) or 1.0
+    longitude, latitude = np.linspace(np.pi, -np.pi, 481), np.linspace(np.pi / 2, -np.pi / 2, 241)
+    for axis, values, title in zip(axes, maps, ("input", f"{names[row]} estimate"), strict=True):
+        centred = np.roll(values, 240, axis=1)
+        image = axis.pcolormesh(longitude, latitude, centred, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True)
+        axis.set(title=f"Realization {number}: {title}", xticks=[], yticks=[])
+    label = f"deflection √(L(L+1)) φ in radians, both Wiener-filtered, L ≤ {lmax}"
+    figure.colorbar(image, ax=axes, orientation="horizontal", shrink=0.5, aspect=40, label=label)
+    return figure
+
+
+def _one_realization(dataset: xr.Dataset, plan: xr.Dataset, row: int) -> tuple[int, ComplexArray, ComplexArray] | None:
+    """Its number, φ, and its estimate without the mean field. Unless the store has them, they are made again."""
+    index = int(done_flags(dataset)[0].argmax())
+    number, here = int(dataset["realization"][index]), slice(index, index + 1)
+    stored = [read_rows(dataset[name].variable, here) for name in ("alm_input", "alm_estimate") if name in dataset]
+    if stored and all(values is not None and np.isfinite(values).all() for values in stored):
+        phi, estimate = stored[0][0], stored[1][0, row]
+    elif plan.attrs["reconstructed_by"] == "lenssim":
+        simulator = Simulator(plan)
+        potentials = simulator.skies.potentials([number])
+        phi, estimate = potentials[0], simulator.estimates(simulator.skies.observed([number], potentials))[0, row]
+    else:  # a user's function is not in the store
+        return None
+    if (
+        "mean_field" in dataset
+        and (halves := read_rows(dataset["mean_field"].variable[:, row], slice(None))) is not None
+    ):
+        estimate = estimate - np.nan_to_num(halves).mean(axis=0)
+    return number, phi, estimate

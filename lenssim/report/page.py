@@ -1,0 +1,63 @@
+"""The report as one self-contained HTML page, or as a PDF."""
+
+import base64
+import io
+import json
+import textwrap
+from collections.abc import Mapping
+from pathlib import Path
+
+import xarray as xr
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.backends.backend_pdf import PdfPages
+from matplotlib.figure import Figure
+
+from lenssim.files.parsing import flattened
+from lenssim.report.tables import FAILED, check_tables, failure_lines
+from lenssim.validation.verdict import Validation
+
+_CAPTIONS = {
+    "response": ("Response", "Each estimate's correlation with the input potential, over the potential's own power. Shading is one and two standard errors; a red cross marks a failed band."),
+    "paired_response": ("Paired response", "The same for half the difference of the estimates from +φ and −φ, which drops every even order in φ."),
+    "noise": ("Noise", "The estimates' power on a Gaussian control sky with the total spectra, over the analytic N_L."),
+    "curl": ("Curl null test", "A potential makes no curl, so the curl estimates must not correlate with it."),
+    "excess": ("Excess on the lensed sky", "N1 and terms in φ⁴ raise the error of an estimate above N_L. This is physics: it is measured, and never judged."),
+    "correlations": ("Correlations between estimators", "Averaged over all L. The minimum-variance weights depend on them."),
+    "convergence": ("Convergence", "The overall response, and the errors that a pass needs under the tolerance, as realizations are added."),
+    "band_powers": ("Band powers", "Each half of the realizations is debiased with the Monte Carlo corrections of the other."),
+    "maps": ("One realization", "The input, and what the estimator recovers of it."),
+}  # fmt: skip
+
+
+def html_page(name: str, dataset: xr.Dataset, result: Validation, figures: Mapping[str, Figure]) -> str:
+    """Autoescaping keeps users' names and paths text."""
+    environment = Environment(loader=PackageLoader("lenssim.report", "."), autoescape=True, undefined=StrictUndefined)
+    return environment.get_template("page.html.jinja").render(
+        name=name,
+        result=result,
+        failures=failure_lines(result),
+        figures=[(key, *_CAPTIONS[key], _as_png(figure)) for key, figure in figures.items()],
+        tables=list(check_tables(result)),
+        failed_mark=FAILED,
+        settings=flattened(json.loads(dataset.attrs["campaign"])),
+        versions=json.loads(dataset.attrs["versions"]),
+    )
+
+
+def write_pdf(path: Path, name: str, result: Validation, figures: Mapping[str, Figure]) -> None:
+    """The verdict, and then one figure to a page."""
+    cover = Figure(figsize=(9.9, 5))
+    lines = [name, result.summary, *result.notes, *failure_lines(result)]
+    cover.text(0.05, 0.92, result.verdict, size=24, va="top", weight="bold")
+    cover.text(0.05, 0.78, "\n".join(textwrap.fill(line, 110) for line in lines), va="top", parse_math=False)
+    with PdfPages(path) as pages:
+        pages.savefig(cover)
+        for key, figure in figures.items():
+            figure.suptitle(_CAPTIONS[key][0])
+            pages.savefig(figure, dpi=150)
+
+
+def _as_png(figure: Figure) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
+    return base64.b64encode(image.getvalue()).decode()

@@ -1,0 +1,31 @@
+"""The look shared by all figures. They are made without pyplot, so no backend or global state is touched."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLORS = {
+    "TT": "#0072B2", "TE": "#009E73", "EE": "#E69F00", "TB": "#CC79A7", "EB": "#D55E00", "MV": "#000000",
+    "BB": "#56B4E9",
+}  # fmt: skip
+
+
+def new_figure(rows: int = 1, columns: int = 1, *, size: tuple[float, float], **options: Any) -> tuple[Figure, Any]:
+    """A figure and its axes, as a flat array."""
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
+    for axis in axes:
+        for side in {"top", "right"} & set(axis.spines):
+            axis.spines[side].set_visible(False)
+    return figure, axes
+
+
+def panels(count: int, *, height: float = 2.3, **options: Any) -> tuple[Figure, Any]:
+    """Up to three panels to a row."""
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    figure, axes = new_figure(rows, columns, size=(max(5, 3.3 * columns), height * rows + 0.5), **options)
+    for unused in axes[count:]:
+        unused.set_visible(False)
+    return figure, axes[:count]

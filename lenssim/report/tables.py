@@ -1,0 +1,95 @@
+"""Tables of results, as rows of plain text that the terminal and the page both show."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from lenssim.files.prediction import noise_columns
+from lenssim.theory.quantities import LABELS, SIGNAL_COLUMNS, Quantity, signal_to_noise
+from lenssim.validation.checks import Check
+from lenssim.validation.verdict import Validation
+
+FAILED = " ✗"
+_COLUMNS_AT_MOST = 6
+
+_TITLES = {
+    "response": "Response: ⟨estimate × φ⟩ / ⟨φ × φ⟩",
+    "paired response": "Paired response: half the difference for +φ and −φ",
+    "held-out response": "Response of the second half, corrected by the first",
+    "noise": "Noise: control sky / N_L",
+    "covariance": "Covariance: control sky − N_L, as a correlation coefficient",
+    "CMB spectrum": "CMB spectra / theory (TE: the difference, as a correlation coefficient)",
+    "curl null": "Curl null: ⟨curl estimate × φ⟩ / ⟨φ × φ⟩",
+    "curl noise": "Curl noise: control sky / N_L",
+    "lensed-sky excess": "Lensed-sky excess: (estimate − φ)² / N_L, raised by N1 and terms in φ⁴",
+    "held-out band power": "Debiased band power / input, corrected by the other half",
+    "worst mode": "Unbiasedness at fixed φ: the worst single mode, in standard errors",
+    "mode pattern": "Unbiasedness at fixed φ: a pattern common to both halves, in standard errors",
+}
+
+
+@dataclass(frozen=True)
+class TextTable:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def check_tables(result: Validation, *, overall_only: bool = False) -> Iterator[TextTable]:
+    """One table for each kind of check, with bands down and subjects across."""
+    for kind, title in _TITLES.items():
+        checks = [check for check in result.checks if check.kind == kind and (check.overall or not overall_only)]
+        if checks and all(check.status == "measured" for check in checks):
+            title += " (measured, not judged)"
+        subjects = list(dict.fromkeys(check.subject for check in checks))
+        width = _COLUMNS_AT_MOST if len(subjects) % 5 else 5
+        subjects.sort(key=lambda subject: subject.endswith("(second half)"))
+        for start in range(0, len(subjects), width):
+            shown = subjects[start : start + width]
+            cells = {(_band(check), check.subject): _cell(check) for check in checks if check.subject in shown}
+            bands = [
+                label for _, _, label in sorted({(c.overall, 0 if c.overall else c.lmin, _band(c)) for c in checks})
+            ]
+            rows = [[band, *(cells.get((band, subject), "") for subject in shown)] for band in bands]
+            header = ["l" if kind == "CMB spectrum" else "L", *shown]
+            yield TextTable("" if start else title, header, [row for row in rows if any(row[1:])])
+
+
+def _band(check: Check) -> str:
+    return "overall" if check.overall else f"{check.lmin}–{check.lmax}"
+
+
+def _cell(check: Check) -> str:
+    """1.003(12) is 1.003 ± 0.012."""
+    value = check.value if check.expected == 1 else check.value - check.expected
+    mark = FAILED * (check.status == "failed")
+    if "mode" in check.kind:
+        return f"{value:+.1f}{mark}"
+    if not 0 < check.error < np.inf:
+        return f"{value:.3f}{mark}"
+    digits = int(np.clip(1 - np.floor(np.log10(check.error)), 0, 4))
+    return f"{value:.{digits}f}({max(1, round(check.error * 10**digits))}){mark}"
+
+
+def failure_lines(result: Validation, most: int = 10) -> list[str]:
+    lines = [
+        f"{check.name}: {check.value:.4f} ± {check.error:.4f}, expected {check.expected:.4f} (p = {check.p_value:.1e})"
+        if check.error
+        else check.name
+        for check in result.failures
+    ]
+    return lines[:most] + [f"and {len(lines) - most} more"] * (len(lines) > most)
+
+
+def forecast_table(theory: xr.Dataset, quantity: Quantity, sky_fraction: float) -> TextTable:
+    columns, lmax = noise_columns(theory, quantity), theory.sizes["L"] - 1
+    names = [str(name) for name in theory["estimator"].values]
+    header = ["L", SIGNAL_COLUMNS[quantity], *(f"N_{name}" for name in names)]
+    multipoles = [x for x in (2, 10, 20, 40, 100, 200, 400, 700, 1000, 1500, 2000, 3000, 4000, 5000) if x < lmax]
+    rows = [[str(x), *(f"{columns[name][x - 2]:.3e}" for name in header[1:])] for x in (*multipoles, lmax)]
+    noise = np.einsum("iiL->iL", theory["noise"].values)
+    rows.append(["S/N", "", *(f"{signal_to_noise(theory['cl_potential'].values, n, sky_fraction):.1f}" for n in noise)])
+    title = f"Raw spectra of {LABELS[quantity]}; total signal-to-noise for a sky fraction of {sky_fraction:.3g}"
+    return TextTable(title, header, rows)

@@ -1,0 +1,46 @@
+"""Means and errors over realizations, accumulated as they stream past."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from lenssim.arrays import FloatArray
+
+
+@dataclass
+class Moments:
+    """The running mean and sum of squared deviations (Chan, Golub & LeVeque's update)."""
+
+    count: int = 0
+    mean: FloatArray = np.float64(0.0)  # type: ignore[assignment]
+    squares: FloatArray = np.float64(0.0)  # type: ignore[assignment]
+
+    def add(self, samples: FloatArray) -> "Moments":
+        if len(samples):
+            mean, total = samples.mean(axis=0), self.count + len(samples)
+            shift = mean - self.mean
+            self.squares = self.squares + ((samples - mean) ** 2).sum(axis=0)
+            self.squares += shift**2 * (self.count * len(samples) / total)
+            self.mean, self.count = self.mean + shift * (len(samples) / total), total
+        return self
+
+    @property
+    def error(self) -> FloatArray:
+        """The standard error of the mean."""
+        if self.count < 2:
+            return np.full(np.shape(self.mean), np.inf)
+        return np.sqrt(self.squares / (self.count * (self.count - 1)))
+
+
+def p_value(mean: FloatArray, error: FloatArray, count: int) -> FloatArray:
+    """The two-sided chance of a mean so far from 0, by Student's t. It is NaN if the mean is."""
+    with np.errstate(all="ignore"):
+        t = np.where(mean == 0, 0.0, np.abs(mean) / error)
+    result: FloatArray = 2 * stdtr(max(count - 1, 1), -t)
+    return result
+
+
+def critical_t(level: float, count: int) -> float:
+    """How many standard errors from 0 a mean must be for its p-value to fall below `level`."""
+    return float(-stdtrit(max(count - 1, 1), level / 2))
