@@ -15,6 +15,7 @@ from lenssim.campaign.skies import Skies
 from lenssim.estimators.reconstructor import estimate
 from lenssim.sky.gaussian import Family
 from lenssim.sphere.alm import alm_size, cross_spectra, pair_spectra, per_mode, resize_alm
+from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX
 from lenssim.theory.spectra import CMB_SPECTRA, from_rows
 from lenssim.theory.weights import FIVE, estimator_products
 
@@ -23,7 +24,7 @@ Results = dict[str, NDArray[Any]]
 
 def realizations_at_once(campaign: Campaign) -> int:
     """How many realizations of a resolved campaign are in memory together. It changes no result."""
-    one_by_one = campaign.reconstruction.transform == "ducc0" and multipoles(campaign).lmax >= 200
+    one_by_one = campaign.reconstruction.transform == "ducc0" and multipoles(campaign).lmax >= LOWEST_BATCHED_LMAX
     return 1 if one_by_one else min(default_block_size(campaign), campaign.output.block_size or 1)
 
 

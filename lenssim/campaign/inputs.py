@@ -12,10 +12,9 @@ from lenssim.arrays import FloatArray
 from lenssim.campaign.settings import SKY_MARGIN, Campaign, is_uneven, multipoles, resolved
 from lenssim.errors import InputError
 from lenssim.files.curves import read_beam, read_foreground, read_noise
-from lenssim.files.footprint import Footprint, read_footprint
 from lenssim.files.spectra import load_potential, load_spectra
 from lenssim.theory.first_order import added_power
-from lenssim.theory.instrument import gaussian_beam, white_noise
+from lenssim.theory.instrument import Footprint, gaussian_beam, white_noise
 from lenssim.theory.spectra import Kind, Spectra, cmb_rows, from_rows
 
 log = logging.getLogger(__name__)
@@ -107,6 +106,10 @@ class Inputs:
 
     @cached_property
     def footprint(self) -> Footprint:
+        if not is_uneven(self.campaign):
+            return Footprint()
+        from lenssim.files.footprint import read_footprint  # healpy is slow to import
+
         footprint = read_footprint(self.campaign.experiment.mask, self.campaign.experiment.depth)
         for setting, values in footprint.originals.items():
             self._record(setting, values)

@@ -7,6 +7,7 @@ from dask.utils import format_bytes
 from lenssim.campaign.block import realizations_at_once
 from lenssim.campaign.inputs import observed_lmax
 from lenssim.campaign.settings import Campaign, is_uneven, multipoles, resolved, skies_per_realization
+from lenssim.campaign.skies import buffer_bytes
 from lenssim.errors import InputError
 from lenssim.sphere.alm import alm_size
 
@@ -34,7 +35,7 @@ def worker_memory(campaign: Campaign) -> int:
 
     def transform(band: int, lmax: int, maps: int) -> float:
         if settings.transform == "batched":
-            return 400e6 * min(1.0, lmax / 1000) + 1000 * maps * band
+            return min(buffer_bytes(used.lmax), 3e5 * lmax) + 600 * maps * band
         return item * (0.36 * maps * band**2 + 1.5 * band * lmax)
 
     lensing_band = lmax_sky + lmax_phi + used.lmax

@@ -23,7 +23,7 @@ from lenssim.files.sources import (
     SpectraSource,
     Whole,
 )
-from lenssim.sphere.transforms import choose_transform
+from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX, choose_transform
 from lenssim.theory.instrument import PRESETS
 from lenssim.theory.spectra import BUILT_IN, Kind
 from lenssim.theory.weights import MAX_LMAX, Multipoles, TEFilter
@@ -187,7 +187,7 @@ def default_block_size(campaign: Campaign) -> int:
     """As many realizations as fill one batch of skies: 16, or 8 where that would take too much memory."""
     lmax = max(multipoles(campaign).lmax, multipoles(campaign).lmax_phi)
     batch = (16 if lmax <= 2048 else 8) // (2 if campaign.reconstruction.curl and lmax > 700 else 1)
-    return 8 if lmax < 200 else max(1, batch // skies_per_realization(campaign))
+    return 8 if lmax < LOWEST_BATCHED_LMAX else max(1, batch // skies_per_realization(campaign))
 
 
 def resolved(campaign: Campaign) -> Campaign:

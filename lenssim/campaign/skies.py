@@ -11,11 +11,15 @@ from lenssim.campaign.plan import fixed_stream
 from lenssim.campaign.settings import is_uneven, multipoles
 from lenssim.sky.gaussian import Component, Family, Stream, draw_potential, draw_sky
 from lenssim.sky.lensing import first_order_change
-from lenssim.sky.survey import Survey
 from lenssim.sphere.alm import alm_size, resize_alm
 from lenssim.sphere.remap import remap
-from lenssim.sphere.transforms import make_transform
+from lenssim.sphere.transforms import BUFFER_BYTES, make_transform
 from lenssim.theory.spectra import Spectra, from_rows
+
+
+def buffer_bytes(lmax: int) -> int:
+    """The batched transform's work space, kept in proportion to the skies that a worker holds."""
+    return min(BUFFER_BYTES, 160 * max(lmax, 1000) ** 2)
 
 
 class Skies:
@@ -24,7 +28,9 @@ class Skies:
     def __init__(self, plan: xr.Dataset, threads: int = 1) -> None:
         self.campaign = campaign = campaign_of(plan)
         self.lmax = multipoles(campaign).lmax
-        self.transform = make_transform("batched" if plan.attrs["transform"] == "batched" else "ducc0", threads)
+        self.transform = make_transform(
+            "batched" if plan.attrs["transform"] == "batched" else "ducc0", threads, buffer_bytes(self.lmax)
+        )
         self._threads, self._precision = threads, campaign.reconstruction.precision
         self._pp = plan["cl_potential"].values
         self._unlensed, self._total, self._noise, self._foreground = (
@@ -32,6 +38,8 @@ class Skies:
         )
         self._survey = None
         if is_uneven(campaign):
+            from lenssim.sky.survey import Survey  # healpy costs each worker a second and 80 MB
+
             mask, pattern = (plan[name].values if name in plan else None for name in ("mask", "noise_pattern"))
             beam = plan["beam"].values
             self._survey = Survey(mask, pattern, beam * (beam > 1e-15), self.lmax, threads)
@@ -70,14 +78,13 @@ class Skies:
         change = None if exact else first_order_change(unlensed, potentials, band, self.transform)
         for index, number in enumerate(numbers):
             noise = self._draw(number, Component.NOISE, family, self._noise)
-            foreground = self._draw(number, Component.FOREGROUND, family, self._foreground)
             for row, sign in zip(out[index::count], (1, -1), strict=False):
                 if change is None:
                     signal = remap(unlensed[index], sign * potentials[index], band, threads=self._threads)
                 else:
                     signal = (np.add if sign > 0 else np.subtract)(resize_alm(unlensed[index], band), change[index])
                 if self.campaign.experiment.foreground:
-                    signal += foreground
+                    signal += self._draw(number, Component.FOREGROUND, family, self._foreground)
                 row[:] = signal + noise if self._survey is None else self._survey(signal, noise)
         return out
 

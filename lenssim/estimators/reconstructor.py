@@ -41,8 +41,9 @@ class Reconstructor:
         curl: bool = False,
     ) -> None:
         multipoles = Multipoles.of(lmin, lmax, lmax_phi, lmin_t=lmin_t, lmax_t=lmax_t, lmin_p=lmin_p, lmax_p=lmax_p)
-        make_transform(choose_transform(precision, multipoles.lmax, batch=False), threads)  # refuses bad values
         self._lmax, self._precision, self._threads, self._curl = multipoles.lmax, precision, threads, curl
+        self._transforms: dict[str, Transform] = {}
+        self._transform(batch=False)  # refuses bad values
         self._products = estimator_products(response, total, multipoles, te=te, bb=bb)
         self.theory = noise_dataset(self._products, response, total, multipoles, curl=curl)
 
@@ -54,11 +55,17 @@ class Reconstructor:
                 "Give more multipoles, or lower lmax."
             )
         skies = sky.reshape(-1, *sky.shape[-2:]).astype(COMPLEX[self._precision], copy=False)
-        transform = make_transform(choose_transform(self._precision, self._lmax, batch=len(skies) > 1), self._threads)
+        transform = self._transform(batch=len(skies) > 1)
         estimates = estimate(skies, self._products, self.theory, transform, curl=self._curl)
         names = [str(name) for name in self.theory["estimator"].values]
         names += [f"curl_{name}" for name in names if self._curl]
         return {name: estimates[:, row].reshape(*sky.shape[:-2], estimates.shape[-1]) for row, name in enumerate(names)}
+
+    def _transform(self, *, batch: bool) -> Transform:
+        name = choose_transform(self._precision, self._lmax, batch=batch)
+        if name not in self._transforms:
+            self._transforms[name] = make_transform(name, self._threads)
+        return self._transforms[name]
 
 
 def estimate(

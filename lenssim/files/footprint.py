@@ -2,7 +2,6 @@
 
 import logging
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,24 +11,11 @@ from lenssim.errors import InputError
 from lenssim.files.maps import read_map
 from lenssim.files.sources import DepthSource, MaskSource
 from lenssim.sphere import healpix
+from lenssim.theory.instrument import Footprint
 
 log = logging.getLogger(__name__)
 
 _LATITUDE_NSIDE = 256
-
-
-@dataclass(frozen=True)
-class Footprint:
-    """RING maps. `pattern` is the noise's rms over its mean, which is `level` µK·arcmin if the map gives one.
-
-    `originals` holds the files' own maps, by setting, and `frame` their coordinate system if they state it.
-    """
-
-    mask: FloatArray | None
-    pattern: FloatArray | None
-    level: float | None
-    originals: dict[str, FloatArray]
-    frame: str | None
 
 
 def read_footprint(mask_source: MaskSource | None, depth_source: DepthSource | None) -> Footprint:

@@ -1,5 +1,6 @@
-"""Beams and detector noise."""
+"""Beams, detector noise and footprints."""
 
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,20 @@ PRESETS = {
     "simons-observatory": Preset(10.0, 10 * 2**0.5, 1.4),
     "cmb-s4": Preset(2.0, 2 * 2**0.5, 1.4),
 }
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """RING maps. `pattern` is the noise's rms over its mean, which is `level` µK·arcmin if the map gives one.
+
+    `originals` holds the files' own maps, by setting, and `frame` their coordinate system if they state it.
+    """
+
+    mask: FloatArray | None = None
+    pattern: FloatArray | None = None
+    level: float | None = None
+    originals: dict[str, FloatArray] = field(default_factory=dict)
+    frame: str | None = None
 
 
 def gaussian_beam(fwhm: float, lmax: int) -> FloatArray:

@@ -9,7 +9,21 @@ import numpy as np
 
 from lenssim.arrays import FloatArray, IntArray
 from lenssim.sphere.batched.jit import compiled, inner
-from lenssim.sphere.batched.simd import ROWS, TILE, VECTOR, WIDTH, floats_at, multiply_narrow, multiply_wide, transpose
+from lenssim.sphere.batched.simd import (
+    ROWS,
+    TILE,
+    VECTOR,
+    WIDTH,
+    add_scaled,
+    fence,
+    floats_at,
+    move,
+    multiply_narrow,
+    multiply_wide,
+    prefetch,
+    scale,
+    transpose,
+)
 from lenssim.sphere.batched.tables import BLOCK, next_block, recursion_factors, start_recursion
 
 CELL = 8 * TILE
@@ -27,11 +41,15 @@ def _floats(size: int) -> FloatArray:
 
 
 @inner
+def _address(signals: IntArray, signal: int, m: int, ell: int) -> int:
+    return int(signals[signal, ADDRESS] + 8 * (m * (2 * signals[signal, LMAX] + 1 - m) // 2 + ell))
+
+
+@inner
 def _coefficients(signals: IntArray, signal: int, m: int, first: int, rows: int) -> FloatArray:
     """A signal's a_lm from l = `first`, as pairs of floats: `rows` of them, or as many as it has."""
-    lmax = signals[signal, LMAX]
-    address = signals[signal, ADDRESS] + 8 * (m * (2 * lmax + 1 - m) // 2 + first)
-    return numba.carray(floats_at(address), 2 * max(0, min(rows, lmax + 1 - first)))  # type: ignore[no-any-return]
+    size = 2 * max(0, min(rows, signals[signal, LMAX] + 1 - first))
+    return numba.carray(floats_at(_address(signals, signal, m, first)), size)  # type: ignore[no-any-return]
 
 
 @compiled
@@ -40,7 +58,7 @@ def synthesize(
 ) -> None:
     """Fill the signals' slots of `band` for the orders `ms`, up to each tile's `mmax`.
 
-    `rings` is (tile, 3, TILE), and `weights` (weight, l, 2) ends at the highest l of any signal.
+    `rings` is (tile, 3, TILE), and `weights` (weight, l) ends at the highest l of any signal.
     """
     tiles, lmax, width = len(mmax), weights.shape[1] - 1, (2 if spin else 1) * TILE
     count = -(-2 * len(signals) // ROWS) * ROWS // 2
@@ -56,7 +74,7 @@ def synthesize(
             if m <= mmax[tile]:
                 start_recursion(state[tile], shifts[tile], rings[tile], m, spin)
         for first in range(lowest, lmax + 1, BLOCK):
-            rows, is_packed = min(BLOCK, lmax + 1 - first), False
+            rows, is_packed, fetched = min(BLOCK, lmax + 1 - first), False, 0
             recursion_factors(factors, m, spin, first)
             for tile in range(tiles):
                 if m > mmax[tile]:
@@ -71,6 +89,12 @@ def synthesize(
                     target = sums.ctypes.data + 4 * (2 * tile + (first + row + m + spin) % 2) * count * 4 * TILE
                     for ring in range(0, width, WIDTH):
                         for group in range(len(packed)):
+                            if fetched < 2 * len(signals):  # the next block, a little with each product
+                                prefetch(
+                                    _address(signals, fetched // 2, m, first + rows + fetched % 2 * BLOCK // 2),
+                                    4 * BLOCK,
+                                )
+                                fetched += 1
                             multiply_wide(
                                 target + 4 * (group * ROWS * 2 * TILE + ring),
                                 2 * TILE,
@@ -84,24 +108,22 @@ def synthesize(
         for tile in range(tiles):
             if m <= mmax[tile]:
                 for signal in range(len(signals)):
-                    cell = band[tile, signals[signal, SLOT], m]
+                    cell = band[tile, signals[signal, SLOT], m].ctypes.data
                     for parity in range(2):
-                        total = sums[tile, parity, signal]
-                        for i in range(4 * TILE):
-                            cell[parity * 4 * TILE + i] = total[i]
-                            total[i] = 0
+                        move(cell + 2 * CELL * parity, sums[tile, parity, signal].ctypes.data, CELL // 2 // VECTOR)
+    fence()
 
 
 @inner
 def _pack(packed: FloatArray, signals: IntArray, weights: FloatArray, m: int, first: int, rows: int) -> None:
     for signal in range(len(signals)):
-        alm, row = _coefficients(signals, signal, m, first, rows), signals[signal, WEIGHT]
-        group, column = divmod(2 * signal, ROWS)
-        for i in range(len(alm) // 2):
-            packed[group, i, column] = alm[2 * i] * weights[row, first + i, 0]
-            packed[group, i, column + 1] = alm[2 * i + 1] * weights[row, first + i, 0] if m else 0
+        alm, weight = _coefficients(signals, signal, m, first, rows), weights[signals[signal, WEIGHT], first:]
+        target = packed[2 * signal // ROWS].reshape(-1)[2 * signal % ROWS :]
+        scale(target.ctypes.data, ROWS, alm.ctypes.data, 2, weight.ctypes.data, len(alm) // 2)
+        for i in range(len(alm) // 2 if m else 0, rows):  # beyond the signal's lmax, or imaginary at m = 0
+            target[ROWS * i + 1] = 0
         for i in range(len(alm) // 2, rows):
-            packed[group, i, column] = packed[group, i, column + 1] = 0
+            target[ROWS * i] = 0
 
 
 @compiled
@@ -122,8 +144,9 @@ def analyse(
             if m <= mmax[tile]:
                 start_recursion(state[tile], shifts[tile], rings[tile], m, spin)
                 _gather(data[tile], staged, band[tile], signals, m, width)
+        next_cell = 0
         for first in range(max(m, spin), lmax + 1, BLOCK):
-            rows, used = min(BLOCK, lmax + 1 - first), False
+            rows, used, fetched = min(BLOCK, lmax + 1 - first), False, 0
             recursion_factors(factors, m, spin, first)
             for tile in range(tiles):
                 if m > mmax[tile]:
@@ -134,6 +157,15 @@ def analyse(
                     source = data.ctypes.data + 4 * (2 * tile + (first + parity + m + spin) % 2) * 2 * TILE * columns
                     for column in range(0, columns, WIDTH):
                         for row in range(skip + parity, rows, 2 * ROWS):
+                            if fetched < 2 * len(signals):  # where this block will be added
+                                prefetch(
+                                    _address(signals, fetched // 2, m, first + fetched % 2 * BLOCK // 2), 4 * BLOCK
+                                )
+                                fetched += 1
+                            elif next_cell < tiles * len(signals):
+                                slot = signals[next_cell % len(signals), SLOT]
+                                prefetch(band[next_cell // len(signals), slot, m].ctypes.data + 4 * CELL, 4 * CELL)
+                                next_cell += 1
                             c, a = sums.ctypes.data + 4 * (row * columns + column), block.ctypes.data + 8 * row * TILE
                             if column + WIDTH <= columns:
                                 multiply_wide(c, 2 * columns, a, 4 * TILE, 1, source + 4 * column, columns, width)
@@ -161,9 +193,9 @@ def _gather(data: FloatArray, staged: FloatArray, band: FloatArray, signals: Int
 
 @inner
 def _unpack(sums: FloatArray, signals: IntArray, weights: FloatArray, m: int, first: int, rows: int) -> None:
+    if m == 0:
+        sums[:, 1::2] = 0
     for signal in range(len(signals)):
-        alm, row = _coefficients(signals, signal, m, first, rows), signals[signal, WEIGHT]
-        for i in range(len(alm) // 2):
-            alm[2 * i] += sums[i, 2 * signal] * weights[row, first + i, 0]
-            alm[2 * i + 1] += sums[i, 2 * signal + 1] * weights[row, first + i, 0] if m else 0
-    sums[:] = 0
+        alm, weight = _coefficients(signals, signal, m, first, rows), weights[signals[signal, WEIGHT], first:]
+        add_scaled(alm.ctypes.data, 2, sums.ctypes.data + 8 * signal, sums.shape[1], weight.ctypes.data, len(alm) // 2)
+    sums[: rows + 2 * ROWS] = 0

@@ -88,6 +88,25 @@ def _multiplier(width: int) -> Any:
     return multiply
 
 
+def _scaler(*, add: bool) -> Any:
+    @intrinsic  # type: ignore[untyped-decorator]
+    def scale(_: Any, target: Any, target_step: Any, source: Any, source_step: Any, weight: Any, count: Any) -> Any:
+        """target[k] = weight[k] · source[k], or +=, for complex numbers and real weights."""
+
+        def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            target, target_step, source, source_step, weight, count = arguments
+            v = _Vectors(builder, _FLOAT, 2)
+            with v.loop(count) as k:
+                place = v.at(target, builder.mul(k, target_step))
+                value = builder.fmul(v.broadcast(v.at(weight, k)), v.load(v.at(source, builder.mul(k, source_step))))
+                v.store(builder.fadd(v.load(place), value) if add else value, place)
+
+        return types.void(*[types.int64] * 6), write
+
+    return scale
+
+
+scale, add_scaled = _scaler(add=False), _scaler(add=True)
 multiply_wide, multiply_narrow = _multiplier(WIDTH), _multiplier(VECTOR)
 
 
@@ -135,6 +154,42 @@ def transpose(_: Any, target: Any, target_row: Any, source: Any, source_row: Any
             v.store(row, v.at(target, builder.mul(_INDEX(i), target_row)))
 
     return types.void(*[types.int64] * 4), write
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def prefetch(_: Any, address: Any, size: Any) -> Any:
+    """Start to fetch `size` bytes into the second-level cache. An address that is not mapped does no harm."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [pointer, _LANE, _LANE, _LANE])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        with cgutils.for_range_slice(builder, arguments[0], builder.add(*arguments), _INDEX(64)) as (line, _):
+            builder.call(function, [builder.inttoptr(line, pointer), _LANE(0), _LANE(2), _LANE(1)])
+
+    return types.void(types.int64, types.int64), write
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def move(_: Any, target: Any, source: Any, vectors: Any) -> Any:
+    """Copy to an aligned `target`, past the caches, and zero the source."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        target, source, vectors = arguments
+        v = _Vectors(builder, _FLOAT, VECTOR)
+        with v.loop(vectors) as k:
+            to, of = (v.at(address, builder.mul(k, _INDEX(VECTOR))) for address in (target, source))
+            store = builder.store(v.load(of), builder.bitcast(to, v.type.as_pointer()), align=4 * VECTOR)
+            store.set_metadata("nontemporal", builder.module.add_metadata([_LANE(1)]))
+            v.store(v.constant(0), of)
+
+    return types.void(*[types.int64] * 3), write
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def fence(_: Any) -> Any:
+    """Make what `move` wrote visible to other threads."""
+    return types.void(), lambda context, builder, signature, arguments: builder.fence("seq_cst") and None
 
 
 @intrinsic  # type: ignore[untyped-decorator]

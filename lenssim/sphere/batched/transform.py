@@ -1,5 +1,7 @@
 """The batched `Transform`: synthesis, products and analysis, for one band of rings at a time."""
 
+import math
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -17,9 +19,8 @@ from lenssim.sphere.grid import thinned_grid
 from lenssim.sphere.products import Part, Product, distinct_legs, product_band
 
 # Each band reads every coefficient once, so wide bands save memory traffic, and narrow ones memory.
-_TILES_IN_BAND = 4
+_TILES_IN_BAND = 2
 _MOST_SKIES = 16
-_MOST_BUFFER_BYTES = 1 << 30
 
 
 class _Channel(NamedTuple):
@@ -43,11 +44,23 @@ class _Tile(NamedTuple):
         return min(lmax, int(turning + 10 * np.cbrt(turning * cosine**2 / 2) + 12))
 
 
-@dataclass(frozen=True)
 class BatchedTransform:
     """A `Transform` for complex64. A sky's result depends neither on the rest of its batch nor on `threads`."""
 
-    threads: int = 1
+    def __init__(self, threads: int, buffer_bytes: int) -> None:
+        self.threads, self._buffer_bytes, self._kept = threads, buffer_bytes, threading.local()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BatchedTransform, (self.threads, self._buffer_bytes)
+
+    def _space(self, name: str, shape: tuple[int, ...]) -> FloatArray:
+        """Work space, kept between calls: fresh pages can cost as much as the arithmetic."""
+        size, kept = math.prod(shape), vars(self._kept)
+        if len(kept.get(name, ())) < size:
+            kept.pop(name, None)
+            kept[name] = _aligned(size)
+        space: FloatArray = kept[name][:size].reshape(shape)
+        return space
 
     def __call__(self, fields: Sequence[ComplexArray], products: Sequence[Product], parts: Sequence[Part]) -> None:
         parts = [part for part in parts if products[part.product].terms]
@@ -63,9 +76,9 @@ class BatchedTransform:
         highest = max(len(channel.weight) for channel in (*legs, *outputs)) - 1
         tiles = _tiles(product_band(products, lmax), highest)
         shape = (min(_TILES_IN_BAND, len(tiles)), max(len(legs), len(outputs)), highest + 1, legendre.CELL)
-        at_once = _even_share(count, np.clip(_MOST_BUFFER_BYTES // (4 * np.prod(shape)), 1, _MOST_SKIES))
-        buffer = _aligned((shape[0], at_once * shape[1], *shape[2:]))
-        on_rings = _RingProducts(legs, outputs, *_term_tables(products, parts))
+        at_once = _even_share(count, np.clip(self._buffer_bytes // (4 * np.prod(shape)), 1, _MOST_SKIES))
+        buffer = self._space("band", (shape[0], at_once * shape[1], *shape[2:]))
+        on_rings = _RingProducts(legs, outputs, *_term_tables(products, parts), self._space)
         with ThreadPoolExecutor(self.threads) as pool:
 
             def share(work: Callable[[Any], None], items: Any) -> None:
@@ -94,7 +107,7 @@ def _legendre_step(
     for spin in sorted({channel.spin for channel in channels}):
         group = [(slot, channel) for slot, channel in enumerate(channels) if channel.spin == spin]
         lmax = _lmax_of_spin(channels, spin)
-        weights = np.array([resized(channel.weight, lmax) for _, channel in group], np.float32)[..., None]
+        weights = np.array([resized(channel.weight, lmax) for _, channel in group], np.float32)
         signals = [
             (channel.alm[sky].ctypes.data, alm_lmax(channel.alm), row, (sky - skies.start) * slots + slot)
             for row, (slot, channel) in enumerate(group)
@@ -112,11 +125,11 @@ class _RingProducts:
     outputs: Sequence[_Channel]
     terms: IntArray
     factors: FloatArray
+    space: Callable[[str, tuple[int, ...]], FloatArray]
 
     def __call__(self, buffer: FloatArray, slots: int, band: Sequence[_Tile], skies: IntArray) -> None:
-        space = _aligned((len(self.legs) + 2 * len(self.outputs), max(tile.nphi for tile in band) * 2 * TILE))
         for tile, cells in zip(band, buffer, strict=False):
-            rows = space.reshape(-1)[: len(space) * tile.nphi * 2 * TILE].reshape(len(space), tile.nphi, 2 * TILE)
+            rows = self.space("rings", (len(self.legs) + 2 * len(self.outputs), tile.nphi, 2 * TILE))
             maps, *totals = np.split(rows, [len(self.legs), len(self.legs) + len(self.outputs)])
             weight = (tile.weight / (2 * tile.nphi)).astype(np.float32)
             legs, outputs = (
@@ -174,7 +187,7 @@ def _even_share(count: int, most: int) -> int:
     return max(1, int(-(-count // groups)))
 
 
-def _aligned(shape: tuple[int, ...]) -> FloatArray:
+def _aligned(size: int) -> FloatArray:
     """Floats that start on a cache line."""
-    space = np.empty(int(np.prod(shape)) + VECTOR, np.float32)
-    return space[(-space.ctypes.data // 4) % VECTOR :][: len(space) - VECTOR].reshape(shape)
+    space = np.empty(size + VECTOR, np.float32)
+    return space[(-space.ctypes.data // 4) % VECTOR :][:size]
