@@ -20,7 +20,8 @@ ENVIRONMENT = worker_environment(threads=1, memory=8e9)
 def in_fresh_process(function: Callable[..., Any], **arguments: Any) -> Any:
     module = Path(function.__code__.co_filename)
     code = (
-        f"import json, sys; sys.path.insert(0, {str(module.parent)!r}); from {module.stem} import {function.__name__} as f;"
+        f"import json, sys; sys.path.insert(0, {str(module.parent)!r});"
+        f"from {module.stem} import {function.__name__} as f;"
         "print(); print(json.dumps(f(**json.loads(sys.argv[1]))))"
     )
     command = [sys.executable, "-c", code, json.dumps(arguments)]

@@ -1,4 +1,4 @@
-"""How a campaign scales with workers and realizations, and what scheduling and storage cost. It needs two idle cores."""
+"""How a campaign scales with workers and realizations, and what scheduling and storage cost. Needs two idle cores."""
 
 import argparse
 import tempfile

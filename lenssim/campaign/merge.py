@@ -58,9 +58,9 @@ def merge(sources: Sequence[Location], out: Location) -> BoolArray:
         present, _ = whole_realizations(target)
         origin[present] = len(datasets)
         for block in layout.blocks:
-            rows = layout.rows(block)
-            if ((origin[rows] >= 0) & ~present[rows]).any():
-                write_chunk(out, block, _block([*datasets, target], origin[rows], layout, block))
+            origins = origin[layout.rows(block)]
+            if ((origins >= 0) & ~present[layout.rows(block)]).any():
+                write_chunk(out, block, _block([*datasets, target], origins, layout, block))
     return origin >= 0
 
 

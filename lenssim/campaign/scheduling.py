@@ -39,8 +39,8 @@ class Stage:
 def run_stage(stage: Stage, job: Job, pool: Pool, need: int, driver: Driver, display: Display) -> list[str]:
     """Run every task, and return a line for each that kept failing. `need` is a task's memory."""
     meter = Meter(stage.label, stage.total - sum(map(stage.size, stage.pending)), stage.total)
-    waiting, running = deque(stage.pending), dict[Future, int]()
-    finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+    waiting, running = deque(stage.pending), dict[Future[None], int]()
+    finished: queue.SimpleQueue[Future[None]] = queue.SimpleQueue()
     failures: list[str] = []
     run, slots, next_look, in_a_row = uuid.uuid4().hex, 0, 0.0, 0
     # A node of the graph: it is sent once, and made again if its worker dies.
@@ -94,7 +94,7 @@ def _slots(pool: Pool, job: Job, need: int) -> int:
         raise IncompleteRunError(f"The scheduler was lost ({error}).") from None
 
 
-def _error_of(future: Future, job: Job) -> str | None:
+def _error_of(future: Future[None], job: Job) -> str | None:
     """Why a task failed, if it did. Errors that every task would meet stop the run."""
     if future.status == "finished":
         return None

@@ -58,7 +58,7 @@ def open_store(location: Location, *, dask: bool = False) -> xr.Dataset:
         raise InputError(f"There is no lenssim store at {location}. Check the path, or make one with `lenssim run`.")
     if damaged := damaged_plan(location):
         raise InputError(
-            f"{location} is damaged: {', '.join(damaged)} cannot be read. The campaign's `lenssim run` command repairs it."
+            f"{location} is damaged: {', '.join(damaged)} cannot be read. Its `lenssim run` command repairs it."
         )
     dataset: xr.Dataset = xr.open_zarr(location.zarr(read_only=True), chunks={} if dask else None, zarr_format=3)
     return dataset

@@ -118,8 +118,8 @@ def _create(location: Location, plan: xr.Dataset) -> None:
     group = zarr.open_group(location.zarr(), mode="r+", use_consolidated=False)
     for name in [name for name in location.entries() if "." not in name and location.read(f"{name}/zarr.json")]:
         del group[name]  # of a creation that was killed, perhaps with other settings
-    for name in plan.variables:
-        _write_fixed(location, group, str(name), plan[name])
+    for name in map(str, plan.variables):
+        _write_fixed(location, group, name, plan[name])
     layout = Layout.of(plan)
     for name in layout.names:
         _create_empty(group, name, layout)

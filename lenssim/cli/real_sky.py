@@ -3,7 +3,7 @@
 import warnings
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -63,7 +63,8 @@ def noise(
                 f"--out {path} exists, and a folder is never overwritten. Remove it, or give another name."
             )
         check_target(path, input_files(campaign))
-    theory, of = forecast(campaign, as_simulated=as_simulated), cast("Quantity", quantity.value)
+    theory = forecast(campaign, as_simulated=as_simulated)
+    of: Quantity = quantity.value
     print_tables([forecast_table(theory, of, fsky or theory.attrs["sky_fraction"])])
     for path in out or []:
         _write_forecast(path, theory, of)
@@ -116,7 +117,7 @@ def reconstruct(
     from lenssim.files.output import check_target, replacing
     from lenssim.files.prediction import noise_columns, write_columns
 
-    of = cast("Quantity", quantity.value)
+    of: Quantity = quantity.value
     if store is None and file is not None and (file / "zarr.json").exists():
         store, file = str(file), None
     if store is not None and (file or assignments or lmax is not None):

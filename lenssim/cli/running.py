@@ -81,7 +81,8 @@ def _print_dry_run(campaign: "Campaign", cluster: Path | None, workers: int | No
     print(f"Store size: {format_bytes(cost.store_bytes)} in {cost.files} files")
     if script and 4 * cost.seconds_per_block > lifetime(profile)[0]:
         tell(
-            "Warning: a job lasts fewer than four blocks, and loses the last. Raise walltime, or lower output.block_size."
+            "Warning: a job lasts fewer than four blocks, and loses the last. "
+            "Raise walltime, or lower output.block_size."
         )
 
 
@@ -125,6 +126,4 @@ def merge(
     present = merge_stores([Location.of(store) for store in stores], Location.of(out))
     print(plain(f"{out} holds {present.sum()} of the {len(present)} realizations in its range."))
     if not present.all():
-        tell(
-            "Warning: the range has gaps. `lenssim run` on the joined store, with its first and realizations, fills them."
-        )
+        tell("Warning: the range has gaps. `lenssim run` on this store, with its first and realizations, fills them.")

@@ -28,7 +28,8 @@ class Rows:
         return int(self.ell[-1])
 
     def column(self, index: int) -> FloatArray:
-        return self.table.values[self.rows, index]
+        values: FloatArray = self.table.values[self.rows, index]
+        return values
 
     def require(self, good: np.ndarray, values: FloatArray, name: str, remedy: str) -> None:
         """Refuse the first row that is not `good`, by its line."""

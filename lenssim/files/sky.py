@@ -72,8 +72,8 @@ def _transformed(file: SkyFile, lmax: int, mask: FloatArray | None, *, iau: bool
     # Interpolation lets an apodized mask reach slightly past its zeros.
     if count := np.count_nonzero(unseen & (weight > 0.01)):
         raise InputError(
-            f"{file.path} has {count} UNSEEN or NaN pixels{'' if mask is None else ' outside the mask'}. Run a campaign "
-            "whose experiment.mask covers them and give it with --store, or fill them in."
+            f"{file.path} has {count} UNSEEN or NaN pixels{'' if mask is None else ' outside the mask'}. "
+            "Run a campaign whose experiment.mask covers them and give it with --store, or fill them in."
         )
     maps[:, unseen] = 0
     maps[0] -= np.average(maps[0], weights=weight)  # a monopole would leak, through the mask and the pixels

@@ -17,16 +17,29 @@ from lenssim.report.tables import FAILED, check_tables, failure_lines
 from lenssim.validation.verdict import Validation
 
 _CAPTIONS = {
-    "response": ("Response", "Each estimate's correlation with the input potential, over the potential's own power. Shading is one and two standard errors; a red cross marks a failed band."),
-    "paired_response": ("Paired response", "The same for half the difference of the estimates from +φ and −φ, which drops every even order in φ."),
+    "response": (
+        "Response",
+        "Each estimate's correlation with the input potential, over the potential's own power. "
+        "Shading is one and two standard errors; a red cross marks a failed band.",
+    ),
+    "paired_response": (
+        "Paired response",
+        "The same for half the difference of the estimates from +φ and −φ, which drops every even order in φ.",
+    ),
     "noise": ("Noise", "The estimates' power on a Gaussian control sky with the total spectra, over the analytic N_L."),
     "curl": ("Curl null test", "A potential makes no curl, so the curl estimates must not correlate with it."),
-    "excess": ("Excess on the lensed sky", "N1 and terms in φ⁴ raise the error of an estimate above N_L. This is physics: it is measured, and never judged."),
-    "correlations": ("Correlations between estimators", "Averaged over all L. The minimum-variance weights depend on them."),
-    "convergence": ("Convergence", "The overall response, and the errors that a pass needs under the tolerance, as realizations are added."),
-    "band_powers": ("Band powers", "Each half of the realizations is debiased with the Monte Carlo corrections of the other."),
+    "excess": (
+        "Excess on the lensed sky",
+        "N1 and terms in φ⁴ raise the error of an estimate above N_L. This is physics: measured, and never judged.",
+    ),
+    "correlations": ("Correlations between estimators", "Averaged over all L. The MV weights depend on them."),
+    "convergence": (
+        "Convergence",
+        "The overall response, and the errors that a pass needs under the tolerance, as realizations are added.",
+    ),
+    "band_powers": ("Band powers", "Each half of the realizations is debiased with the corrections of the other."),
     "maps": ("One realization", "The input, and what the estimator recovers of it."),
-}  # fmt: skip
+}
 
 
 def html_page(name: str, dataset: xr.Dataset, result: Validation, figures: Mapping[str, Figure]) -> str:

@@ -53,7 +53,7 @@ class Patch:
         result: ComplexArray = fft.ifft2(padded, norm="forward")
         return result
 
-    def coarse(self, field: ComplexArray) -> ComplexArray:
+    def coarse(self, field: ComplexArray | FloatArray) -> ComplexArray:
         """The modes of a fine map that the patch can hold."""
         modes = np.zeros((*field.shape[:-2], *self.shape), complex)
         index = (..., self._kept[0][:, None], self._kept[1])

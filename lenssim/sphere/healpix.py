@@ -52,7 +52,9 @@ def multiplied(a: FloatArray, b: FloatArray) -> FloatArray:
     """The product of two maps, on the finer one's pixels."""
     coarse, fine = sorted((a, b), key=len)
     nside = nside_of(fine)
-    return fine * np.concatenate([coarse[hp.ang2pix(nside_of(coarse), *hp.pix2ang(nside, p))] for p in _pieces(nside)])
+    under = [coarse[hp.ang2pix(nside_of(coarse), *hp.pix2ang(nside, pixels))] for pixels in _pieces(nside)]
+    product: FloatArray = fine * np.concatenate(under)
+    return product
 
 
 def latitude_cut(nside: int, latitude: float, apodization: float) -> FloatArray:
@@ -95,7 +97,8 @@ def _taper(distance: FloatArray, width: float) -> FloatArray:
     """Half a cosine from 0 to 1."""
     if not width:
         return (distance > 0) * 1.0
-    return np.sin(np.pi / 2 * np.clip(distance / width, 0, 1)) ** 2
+    taper: FloatArray = np.sin(np.pi / 2 * np.clip(distance / width, 0, 1)) ** 2
+    return taper
 
 
 def _pieces(nside: int) -> list[np.ndarray]:

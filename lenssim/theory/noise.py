@@ -128,5 +128,4 @@ def minimum_variance_weights(noise: FloatArray) -> FloatArray:
 
 
 def _ladder_squared(lmax: int) -> FloatArray:
-    ell = np.arange(lmax + 1.0)
-    return ell * (ell + 1)
+    return np.arange(lmax + 1.0) * np.arange(1.0, lmax + 2)

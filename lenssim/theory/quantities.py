@@ -16,7 +16,8 @@ SIGNAL_COLUMNS = {"phi": "C_phiphi", "deflection": "C_dd", "convergence": "C_kap
 def power_factor(ell: IntArray | FloatArray, quantity: Quantity) -> FloatArray:
     """What a spectrum of φ is multiplied by."""
     w = ell * (ell + 1.0)
-    return {"phi": np.ones(len(w)), "deflection": w, "convergence": w**2 / 4}[quantity]
+    factors: dict[Quantity, FloatArray] = {"phi": np.ones(len(w)), "deflection": w, "convergence": w**2 / 4}
+    return factors[quantity]
 
 
 def signal_to_noise(signal: FloatArray, noise: FloatArray, sky_fraction: float) -> float:

@@ -73,7 +73,8 @@ class Multipoles:
             used += [int(given[low] or 0), int(given[high] or 0)]
             if used[-2] >= used[-1]:
                 raise InputError(
-                    f"{prefix}{low} = {used[-2]} is not below {prefix}{high} = {used[-1]}. Lower it, or raise the other."
+                    f"{prefix}{low} = {used[-2]} is not below {prefix}{high} = {used[-1]}. "
+                    "Lower it, or raise the other."
                 )
         if lmax_phi is not None and lmax_phi > 2 * max(used):
             raise InputError(
@@ -88,7 +89,7 @@ def inverse_variance(total: Spectra, multipoles: Multipoles) -> FloatArray:
     ell = np.arange(multipoles.lmax + 1)
     temperature = (multipoles.lmin_t <= ell) & (ell <= multipoles.lmax_t)
     polarization = (multipoles.lmin_p <= ell) & (ell <= multipoles.lmax_p)
-    return inverse(resized(cmb_rows(total)[:3], multipoles.lmax)) * np.array([temperature, polarization, polarization])
+    return np.where([temperature, polarization, polarization], inverse(resized(cmb_rows(total)[:3], ell[-1])), 0.0)
 
 
 def plain_filters(weights: FloatArray) -> Filters:

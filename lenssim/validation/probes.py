@@ -20,7 +20,7 @@ Measure = Callable[[Values], FloatArray]
 
 @dataclass(frozen=True)
 class Probe:
-    """`deviation` gives (realization, L) from a slice of the stored variables; a band's result is `expected` + its mean.
+    """`deviation` gives (realization, L) from a slice of the variables; a band's result is `expected` + its mean.
 
     A probe is "judged" against zero, only "shown", or "held out": the mean of `deviation` over one half of the
     realizations is compared with that of `correction` (by default the same) over the other half.

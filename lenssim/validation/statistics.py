@@ -1,6 +1,6 @@
 """Means and errors over realizations, accumulated as they stream past."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
@@ -13,8 +13,8 @@ class Moments:
     """The running mean and sum of squared deviations (Chan, Golub & LeVeque's update)."""
 
     count: int = 0
-    mean: FloatArray = np.float64(0.0)  # type: ignore[assignment]
-    squares: FloatArray = np.float64(0.0)  # type: ignore[assignment]
+    mean: FloatArray = field(default_factory=lambda: np.zeros(()))
+    squares: FloatArray = field(default_factory=lambda: np.zeros(()))
 
     def add(self, samples: FloatArray) -> "Moments":
         if len(samples):

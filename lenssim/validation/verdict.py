@@ -181,7 +181,8 @@ def _notes(
         columns = [f"A_{name}" for name in table.normalization] + ["N_" + "_".join(sorted(x)) for x in table.noise]
         yield f"{', '.join(columns)} come from {table.name}, at the L that it has."
     if dataset.attrs["reconstructed_by"] != "lenssim":
-        yield f"The estimates are by the {dataset.attrs['reconstructed_by']}; its noise is judged only against a prediction."
+        author = dataset.attrs["reconstructed_by"]
+        yield f"The estimates are by the {author}; its noise is judged only against a prediction."
     if not theory_is_exact(campaign):
         yield (
             "Theory is not exact with a mask, uneven noise or exact lensing. The response and the CMB spectra are "
@@ -191,9 +192,8 @@ def _notes(
 
 def _ranges(numbers: IntArray) -> str:
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
-    return ", ".join(f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:10]) + " …" * (
-        len(runs) > 10
-    )
+    shown = [f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:10]]
+    return ", ".join(shown + ["…"] * (len(runs) > 10))
 
 
 def _finite(value: Any) -> Any:

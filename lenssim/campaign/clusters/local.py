@@ -90,7 +90,7 @@ def _environment(variables: dict[str, str]) -> Iterator[None]:
 def _main_module_hidden() -> Iterator[None]:
     """Keep spawned workers from running the user's script again, so that it needs no `__main__` guard."""
     namespace = vars(sys.modules["__main__"])
-    hidden = {name: namespace.pop(name) for name in ("__file__", "__spec__") if name in namespace}
+    hidden: dict[str, object] = {name: namespace.pop(name) for name in ("__file__", "__spec__") if name in namespace}
     namespace["__spec__"] = None
     try:
         yield

@@ -199,4 +199,4 @@ def floats_at(_: Any, address: Any) -> Any:
     def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
 
-    return types.CPointer(types.float32)(types.int64), write
+    return numba.types.CPointer(types.float32)(types.int64), write

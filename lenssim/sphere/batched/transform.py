@@ -76,7 +76,7 @@ class BatchedTransform:
         highest = max(len(channel.weight) for channel in (*legs, *outputs)) - 1
         tiles = _tiles(product_band(products, lmax), highest)
         shape = (min(_TILES_IN_BAND, len(tiles)), max(len(legs), len(outputs)), highest + 1, legendre.CELL)
-        at_once = _even_share(count, np.clip(self._buffer_bytes // (4 * np.prod(shape)), 1, _MOST_SKIES))
+        at_once = _even_share(count, min(max(1, self._buffer_bytes // (4 * math.prod(shape))), _MOST_SKIES))
         buffer = self._space("band", (shape[0], at_once * shape[1], *shape[2:]))
         on_rings = _RingProducts(legs, outputs, *_term_tables(products, parts), self._space)
         with ThreadPoolExecutor(self.threads) as pool:
@@ -176,7 +176,8 @@ def _tiles(band: int, lmax: int) -> list[_Tile]:
     grid = thinned_grid(band)
     north = len(grid.theta) // 2
     padding = (-north % TILE, 0)
-    theta, nphi = (np.pad(values[:north], padding, "edge").reshape(-1, TILE) for values in (grid.theta, grid.nphi))
+    theta = np.pad(grid.theta[:north], padding, "edge").reshape(-1, TILE)
+    nphi = np.pad(grid.nphi[:north], padding, "edge").reshape(-1, TILE)
     tiles = map(_Tile, theta, np.pad(grid.weight[:north], padding).reshape(-1, TILE), nphi.max(axis=1))
     return [t._replace(nphi=ducc0.fft.good_size(int(max(t.nphi, 2 * t.mmax(lmax) + 1)), True)) for t in tiles]
 
