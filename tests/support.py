@@ -61,12 +61,31 @@ def realistic(lmax):
     return response, lensed + knox(lmax)
 
 
+def camb_columns(lmax):
+    """Planck's unlensed spectra from l = 2, as in CAMB's lenspotentialCls."""
+    spectra, ell = lenssim.read_spectra("planck-2018", lmax=lmax), np.arange(2, lmax + 1)
+    w = ell * (ell + 1.0)
+    cmb = {name.upper(): getattr(spectra, name)[2:] * w / (2 * np.pi) for name in ("tt", "ee", "bb", "te")}
+    return {"L": ell, **cmb, "PP": spectra.pp[2:] * w**2 / (2 * np.pi), "TP": 1e-3 / ell, "EP": -1e-5 / ell}
+
+
+def table_text(columns):
+    rows = (f"{ell:5.0f} " + " ".join(f"{x:13.6e}" for x in row) for ell, *row in zip(*columns.values(), strict=True))
+    return "\n".join(["# " + " ".join(columns), *rows, ""])
+
+
 def relative_error(value, expected):
     return np.linalg.norm(value - expected) / np.linalg.norm(expected)
 
 
-def error_at_each_ell(value, expected):
-    return np.sqrt(hp.alm2cl((value - expected).astype(complex))[2:] / hp.alm2cl(expected.astype(complex))[2:])
+def error_at_each_ell(value, expected, lmin=2):
+    error, power = (hp.alm2cl(alm.astype(complex))[lmin:] for alm in (value - expected, expected))
+    return np.sqrt(error / power)
+
+
+def standard_errors_from_zero(samples):
+    """Of the mean over the first axis."""
+    return np.abs(np.mean(samples, axis=0)) / np.std(samples, axis=0, ddof=1) * np.sqrt(len(samples))
 
 
 def campaign(realizations=8, lmax=32, **sections):

@@ -41,6 +41,7 @@ def worker_memory(campaign: Campaign) -> int:
     lensing_band = lmax_sky + lmax_phi + used.lmax
     lensing = transform(lensing_band, lmax_sky, 4)
     if campaign.sky.lensing == "exact":
+        lensing_band += lmax_phi * (settings.precision == "double")
         lensing = 0.36 * lensing_band**2 * (48 + 2 * item) + 12 * item * lmax_sky**2
     elif is_uneven(campaign):
         lensing = max(lensing, 8 * item * used.lmax**2 * 2.5)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lenssim.arrays import FloatArray
+from lenssim.arrays import FloatArray, IntArray
 from lenssim.errors import InputError
 from lenssim.files import recognition
 from lenssim.files.columns import TO_MICROKELVIN, UNIT_LABELS, Rows, consecutive_rows, to_raw
@@ -124,6 +124,9 @@ def _from_table(table: Table, source: SpectraSource, role: Kind | None, needed: 
         if source.kind:
             kind, evidence = source.kind, "the setting"
         _check_role(table, kind, evidence, role, has_bb="bb" in names)
+        if needed is None and (end := _end_of_accuracy(rows.ell, *(raw(rows, x) for x in ("tt", "ee", "te")))):
+            log.info("%s is used up to l = %d: above that it holds the rounding errors of its maker", table.name, end)
+            rows = _rows(table, names, end, setting)[0]
         columns = {name: raw(rows, name) for name in CMB_SPECTRA if name in names}
         description = f"{scaling[0]}_l, {UNIT_LABELS[units]}"
         if name := next((name for name in ("pp", "dd", "kk") if name in names), None):
@@ -163,6 +166,14 @@ def _rows(table: Table, names: list[str], needed: int | None, setting: str) -> t
         raise table.error(int(rows.rows[0]), f"the table starts at l = {rows.ell[0]}. Give one that starts by l = 2.")
     sample = np.flatnonzero((ell >= 2) & (ell <= _TELLING_LMAX))
     return rows, Rows(table, sample, ell[sample].astype(int))
+
+
+def _end_of_accuracy(ell: IntArray, tt: FloatArray, ee: FloatArray, te: FloatArray) -> int | None:
+    """The l before the first impossible row, if that lies so deep in the damping tail that interpolation made it."""
+    impossible = np.flatnonzero((tt < 0) | (ee < 0) | (te**2 > tt * ee * (1 + 1e-4)))
+    if len(impossible) and ell[impossible[0]] > 4000 and abs(ee[impossible[0]]) < 1e-6 * np.nanmax(ee[500:]):
+        return int(ell[impossible[0]]) - 1
+    return None
 
 
 def _check_role(table: Table, kind: Kind | None, evidence: str, role: Kind | None, *, has_bb: bool) -> None:

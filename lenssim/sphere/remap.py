@@ -13,11 +13,11 @@ from lenssim.sphere.products import raising
 def remap(sky: ComplexArray, phi: ComplexArray, lmax: int, *, threads: int = 1) -> ComplexArray:
     """T, E, B up to `lmax` of X(n + ∇φ), with the polarization carried in parallel. `sky` is (3, nalm).
 
-    The result has no band limit. The grid is exact for the first order in φ, and leaves room beyond it for the
-    higher orders, whose spread in l is a few per cent of the sky's band limit.
+    The result has no band limit. In double precision the grid is exact to the second order in φ. In single precision
+    it is exact to the first, with half the points: some 1e-5 of the power in B then aliases, and less in T and E.
     """
     lmax_sky, lmax_phi = alm_lmax(sky), alm_lmax(phi)
-    grid = thinned_grid(lmax_sky + lmax_phi + lmax + 64)
+    grid = thinned_grid(lmax_sky + (1 if sky.dtype == np.complex64 else 2) * lmax_phi + lmax + 64)
     gradient = synthesis((phi * per_mode(-raising(0, lmax_phi), phi))[None], 1, grid, threads=threads)
     # Angles need double precision: an error of 1e-7 rad is 1e-4 of a wavelength at l = 1000.
     deflection = real_pair(gradient.astype(np.complex128, copy=False)).T

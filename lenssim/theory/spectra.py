@@ -99,7 +99,11 @@ def from_camb(results: Any, kind: Kind) -> Spectra:
     else:
         columns = (results.get_total_cls if kind == "lensed" else results.get_unlensed_total_cls)(**options)
     pp = results.get_lens_potential_cls(lmax=lmax, raw_cl=True)[:, 0] if results.Params.DoLensing else None
-    return from_rows(columns.T, pp)
+    tt, ee, bb, te = columns.T
+    # Deep in the damping tail CAMB's interpolation overshoots, and its gradient BB is no auto-spectrum.
+    impossible = np.flatnonzero((tt < 0) | (ee < 0) | (te**2 > tt * ee))
+    end = impossible[0] if len(impossible) else lmax + 1
+    return from_rows(np.array([tt, ee, bb.clip(0), te])[:, :end], None if pp is None else pp[:end])
 
 
 def _checked(name: str, values: ArrayLike) -> FloatArray:

@@ -1,0 +1,37 @@
+import numpy as np
+import pytempura
+import pytest
+from support import FIVE, realistic
+
+import lenssim
+
+LMAX = 600
+
+
+@pytest.fixture(scope="module")
+def both():
+    response, total = realistic(LMAX)
+    theirs = [
+        {name: getattr(x.up_to(LMAX), name.lower()) for name in ("TT", "TE", "EE", "BB")} for x in (response, total)
+    ]
+    # pytempura is off at its very last L.
+    return lenssim.reconstruction_noise(response, total, lmin=10, lmax=LMAX, curl=True).sel(
+        L=slice(10, LMAX - 1)
+    ), theirs
+
+
+def test_gradient_and_curl_norms(both):
+    ours, (response, total) = both
+    norms = pytempura.get_norms(list(FIVE), response, response, total, 10, LMAX)
+    for name in FIVE:
+        for part, variable in enumerate(("normalization", "curl_normalization")):
+            np.testing.assert_allclose(ours[variable].sel(estimator=name), norms[name][part][10:LMAX], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("a", "b"), [("TT", "TE"), ("TT", "EE"), ("TE", "EE"), ("TB", "EB")])
+def test_cross_terms(both, a, b):
+    ours, (response, total) = both
+    unnormalized = pytempura.get_cross(a, b, response, total, 10, LMAX)[0][10:LMAX]
+    theirs = unnormalized * ours.normalization.sel(estimator=a) * ours.normalization.sel(estimator=b)
+    scale = np.sqrt(ours.noise.sel(estimator=a, other=a) * ours.noise.sel(estimator=b, other=b))
+    assert abs((ours.noise.sel(estimator=a, other=b) - theirs) / scale).max() < 1e-6
