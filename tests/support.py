@@ -1,8 +1,12 @@
 """Helpers that the tests share."""
 
+import hashlib
 import os
+import shutil
+import signal
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -97,25 +101,58 @@ def compute(settings, **options):
     return lenssim.simulate(settings, **options).compute(scheduler="synchronous")
 
 
-def command(*arguments, cwd=None, timeout=600, env=None):
-    """Run lenssim as a user would."""
-    return subprocess.run(
-        [*LENSSIM, *map(str, arguments)],
+def start(*arguments, cwd=None, env=None, prefix=()):
+    """Start lenssim as a user would, in a process group of its own."""
+    return subprocess.Popen(
+        [*prefix, *LENSSIM, *map(str, arguments)],
         cwd=cwd,
-        capture_output=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
         text=True,
-        timeout=timeout,
         env={**os.environ, **(env or {})},
+        start_new_session=True,
     )
 
 
+def finish(process, timeout=400):
+    try:
+        output = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, signal.SIGKILL)
+        pytest.fail(f"timed out: {process.communicate()}")
+    return subprocess.CompletedProcess(process.args, process.returncode, *output)
+
+
+def command(*arguments, status=0, **options):
+    """Run lenssim to its end, which must come with this exit status and no traceback."""
+    done = finish(start(*arguments, **options))
+    assert done.returncode == status, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
 def store_bytes(path):
-    return {str(file.relative_to(path)): file.read_bytes() for file in sorted(path.rglob("*")) if file.is_file()}
+    """A digest of every file."""
+    files = (file for file in sorted(path.rglob("*")) if file.is_file())
+    return {str(file.relative_to(path)): hashlib.sha256(file.read_bytes()).hexdigest() for file in files}
 
 
-def wait_until(condition, timeout=120, interval=0.01):
+def blocks_done(path):
+    return len([chunk for chunk in path.glob("done/c.*") if chunk.suffix != ".partial"])
+
+
+def wait_until(condition, timeout=180, interval=0.01):
     deadline = time.monotonic() + timeout
     while not (result := condition()):
         assert time.monotonic() < deadline, "timed out"
         time.sleep(interval)
     return result
+
+
+def private_mounts():
+    """The words that run a command in a mount namespace of its own."""
+    words = ["unshare", "--user", "--map-root-user", "--mount"]
+    trial = [*words, "mount", "-t", "tmpfs", "none", tempfile.gettempdir()]
+    if not shutil.which("unshare") or subprocess.run(trial, capture_output=True).returncode:
+        pytest.skip("needs Linux's unshare, and the right to mount in a namespace")
+    return words

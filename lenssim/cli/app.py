@@ -23,7 +23,7 @@ for command in (
     real_sky.reconstruct,
     judging.paper,
 ):
-    app.command()(command)
+    app.command(short_help=(command.__doc__ or "").split(". ")[0].removesuffix("."))(command)
 
 
 def _print_version(asked: bool) -> None:

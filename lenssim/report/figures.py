@@ -139,7 +139,7 @@ def _maps(dataset: xr.Dataset) -> Figure | None:
     weight = raising(0, lmax) * signal * inverse(signal + noise)
     alms = [resize_alm(alm, lmax) for alm in (phi, estimate)]
     maps = [on_latitudes_and_longitudes(alm * per_mode(weight, alm), 240) for alm in alms]
-    figure, axes = new_figure(1, 2, size=(9.9, 3.3), subplot_kw={"projection": "mollweide"})
+    figure, axes = new_figure(1, 2, size=(9.9, 3.7), subplot_kw={"projection": "mollweide"})
     limit = 3 * max(x.std() for x in maps) or 1.0
     longitude, latitude = np.linspace(np.pi, -np.pi, 481), np.linspace(np.pi / 2, -np.pi / 2, 241)
     for axis, values, title in zip(axes, maps, ("input", f"{names[row]} estimate"), strict=True):

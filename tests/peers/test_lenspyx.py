@@ -40,7 +40,7 @@ def test_exact_lensing():
 
 @pytest.mark.parametrize(("lens", "agrees"), [(lenssim.lens_exact, True), (lenssim.lens_first_order, False)])
 def test_exactly_lensed_spectra_are_cambs(lens, agrees):
-    """CAMB lenses the same band-limited spectra. Each sky's unlensed power is taken off, and its cosmic variance too."""
+    """CAMB lenses the same band-limited spectra. Taking off each sky's unlensed power removes cosmic variance."""
     rng, ell, lmax = np.random.default_rng(0), np.arange(1001), 500
     unlensed, w = realistic(2)[0].up_to(600).up_to(1000), ell * (ell + 1.0)
     scaled = np.array([getattr(unlensed, name) * w / (2 * np.pi) for name in ("tt", "ee", "bb", "te")])

@@ -1,0 +1,191 @@
+"""What a store holds, and how it is resumed, extended, repaired and merged."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import dask
+import healpy as hp
+import numpy as np
+import pytest
+import xarray as xr
+from support import ROOT, camb_columns, campaign, command, compute, store_bytes, table_text
+
+import lenssim
+
+SMALL = campaign(20)
+
+
+@pytest.fixture
+def store(tmp_path, client):
+    lenssim.run(SMALL, tmp_path / "store", client, progress=False)
+    return tmp_path / "store"
+
+
+def chunk_times(store):
+    return {str(path.relative_to(store)): path.stat().st_mtime_ns for path in store.glob("*/c*")}
+
+
+def test_plain_xarray_opens_it_without_a_warning(store):
+    script = "import sys, xarray; xarray.open_zarr(sys.argv[1]).load(); assert 'lenssim' not in sys.modules"
+    subprocess.run(
+        [sys.executable, "-W", "error::UserWarning", "-W", "error::RuntimeWarning", "-c", script, store], check=True
+    )
+    dataset = xr.open_zarr(store)
+    assert all({"long_name", "units"} <= set(variable.attrs) for variable in dataset.variables.values())
+    assert list(dataset.estimator.values) == ["TT", "TE", "EE", "TB", "EB", "MV"]
+    assert dataset.cl_control.dims == ("realization", "estimator", "other", "L")
+    assert dataset.attrs["format_version"] == 1
+    assert json.loads(dataset.attrs["campaign"])["reconstruction"]["transform"] == "ducc0"
+    assert dataset.done.all()
+
+
+def test_simulate_is_lazy_and_gives_the_stores_dataset(store):
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("building the graph computed something")):
+        lazy = lenssim.simulate(SMALL)
+    assert lazy.cl_cross.chunks[0] == (8, 8, 4)
+    xr.testing.assert_equal(lazy.compute(), xr.open_zarr(store).load())
+
+
+def test_stored_alms_give_the_stored_spectra():
+    one = compute(campaign(1, output={"alms": True})).isel(realization=0)
+    eb, tb = (one.alm_estimate.sel(estimator=name).values.astype(complex) for name in ("EB", "TB"))
+    np.testing.assert_allclose(hp.alm2cl(eb, one.alm_input.values.astype(complex)), one.cl_cross.sel(estimator="EB"))
+    np.testing.assert_allclose(hp.alm2cl(eb, tb), one.cl_lensed.sel(estimator="EB", other="TB"))
+
+
+def test_a_larger_campaign_extends_the_store(store, client, undisturbed):
+    before = chunk_times(store)
+    lenssim.run(campaign(35), store, client, progress=False)
+    assert store_bytes(store) == undisturbed(campaign(35))
+    assert chunk_times(store)["cl_cross/c.1.0.0"] == before["cl_cross/c.1.0.0"]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"seed": 1},
+        {"first": 8},
+        {"realizations": 10},
+        {"reconstruction.lmax": 33},
+        {"reconstruction.lmin_p": 5},
+        {"experiment.noise_t": 2.0},
+        {"spectra.unlensed": "planck-2018"},
+        {"sky.paired": True},
+        {"output.block_size": 4},
+    ],
+    ids=str,
+)
+def test_other_settings_are_refused_by_name(store, client, change):
+    before = store_bytes(store)
+    with pytest.raises(lenssim.InputError, match=next(iter(change))):
+        lenssim.run(SMALL.with_settings(change), store, client)
+    assert store_bytes(store) == before
+
+
+def test_an_input_file_counts_by_its_numbers(tmp_path, client):
+    def run(name, columns):
+        (tmp_path / name).write_text(table_text(columns))
+        lenssim.run(campaign(spectra={"unlensed": tmp_path / name}), tmp_path / "store", client, progress=False)
+        (tmp_path / name).unlink()
+
+    run("first.dat", columns := camb_columns(64))
+    run("moved.dat", columns)
+    with pytest.raises(lenssim.InputError, match=r"spectra\.unlensed holds other numbers"):
+        run("first.dat", columns | {"EE": 1.01 * columns["EE"]})
+    assert lenssim.validate(tmp_path / "store").realizations == 8
+
+
+DAMAGE = {
+    "truncated": lambda path: path.write_bytes(path.read_bytes()[:-5]),
+    "emptied": lambda path: path.write_bytes(b""),
+    "flipped": lambda path: path.write_bytes(bytes([path.read_bytes()[0] ^ 1]) + path.read_bytes()[1:]),
+    "deleted": lambda path: path.unlink(),
+}
+
+
+@pytest.mark.parametrize("how", DAMAGE)
+@pytest.mark.parametrize("chunk", ["cl_control/c.1.0.0.0", "done/c.1"])
+def test_a_damaged_block_is_reported_and_recomputed_alone(store, client, undisturbed, how, chunk):
+    DAMAGE[how](store / chunk)
+    result = lenssim.validate(store, tolerance=1)
+    assert (result.realizations, result.verdict) == (12, "inconclusive")
+    assert any("8–15 (block 1)" in note or "12 of its 20" in note for note in result.notes)
+    before = chunk_times(store)
+    lenssim.run(SMALL, store, client, progress=False)
+    assert store_bytes(store) == undisturbed(SMALL)
+    assert {key.split(".")[1] for key, time in chunk_times(store).items() if before.get(key) != time} == {"1"}
+
+
+@pytest.mark.parametrize("how", DAMAGE)
+@pytest.mark.parametrize("chunk", ["noise/c.0.0.0", "realization/c.0", "estimator/c.0"])
+def test_damaged_theory_is_refused_and_repaired(store, client, undisturbed, how, chunk):
+    DAMAGE[how](store / chunk)
+    with pytest.raises(lenssim.InputError, match=f"damaged: {chunk.split('/')[0]}"):
+        lenssim.validate(store)
+    lenssim.run(SMALL, store, client, progress=False)
+    assert store_bytes(store) == undisturbed(SMALL)
+
+
+def test_a_block_that_keeps_failing_is_named_and_the_others_go_on(tmp_path, client):
+    reconstruct, marker = lenssim.Reconstructor(*lenssim.assumed_spectra(SMALL), lmax=32), tmp_path / "mended"
+    unlucky = float(compute(campaign(1, first=10)).cl_cmb.sel(spectrum="TT", ell=2).item())
+
+    def flawed(sky):
+        if abs(hp.alm2cl(sky[0])[2] / unlucky - 1) < 1e-6 and not marker.exists():
+            raise ZeroDivisionError("this very sky")
+        return reconstruct(sky)
+
+    with pytest.raises(lenssim.IncompleteRunError, match=r"Block 1 \(realizations 8 to 15\).*this very sky"):
+        lenssim.run(SMALL, tmp_path / "store", client, reconstruct=flawed, progress=False)
+    partial = xr.open_zarr(tmp_path / "store")
+    assert partial.done.sum() == 12
+    assert partial.cl_cross[8:16].isnull().all()
+    assert "12 of 20 realizations are done" in command("status", tmp_path / "store", status=3).stdout
+    marker.touch()
+    assert lenssim.run(SMALL, tmp_path / "store", client, reconstruct=flawed, progress=False).done.all()
+
+
+def test_merge_counts_no_realization_twice(tmp_path, client, undisturbed):
+    for name, part in {"a": campaign(11), "b": campaign(13, first=7), "c": campaign(2, first=30, seed=1)}.items():
+        lenssim.run(part, tmp_path / name, client, progress=False)
+    assert "4 realizations" in command("merge", "b", "a", "--out", "ab", cwd=tmp_path).stderr
+    assert store_bytes(tmp_path / "ab") == undisturbed(SMALL)
+    assert "seed is 0" in command("merge", "a", "c", "--out", "ac", cwd=tmp_path, status=2).stderr
+    assert not (tmp_path / "ac").exists()
+
+
+def test_run_fills_the_gap_in_a_merged_range(tmp_path, client, undisturbed):
+    for name, part in {"a": campaign(5), "b": campaign(3, first=17)}.items():
+        lenssim.run(part, tmp_path / name, client, progress=False)
+    assert "8 of the 20" in command("merge", "a", "b", "--out", "ab", cwd=tmp_path).stdout
+    lenssim.run(SMALL, tmp_path / "ab", client, progress=False)
+    assert store_bytes(tmp_path / "ab") == undisturbed(SMALL)
+
+
+@pytest.mark.parametrize("name", ["plain", "everything"])
+def test_a_store_of_format_1_opens_validates_and_extends(name, tmp_path, client):
+    """These stores were written by `lenssim run` from the files beside them, and must never be made again."""
+    folder = ROOT / "tests" / "stores" / "format-1"
+    store = shutil.copytree(folder / f"{name}.zarr", tmp_path / "store")
+    maps = {"experiment.mask": folder / "mask.fits", "experiment.depth": folder / "hits.fits"}
+    settings = lenssim.Campaign.from_toml(folder / f"{name}.toml", maps if name == "everything" else {})
+    old = xr.open_zarr(store).load()
+    result = lenssim.validate(store)
+    assert (result.realizations, result.failures) == (8, [])
+    extended = lenssim.run(settings.with_settings({"realizations": 12}), store, client, progress=False).load()
+    xr.testing.assert_equal(extended.isel(realization=slice(8)), old)
+    assert lenssim.validate(store).realizations == 12
+    # Today's code draws the same skies.
+    for variable, today in compute(settings).data_vars.items():
+        scale = np.abs(old[variable].values * 1.0)
+        np.testing.assert_allclose(today * 1.0, old[variable] * 1.0, atol=1e-4 * scale[np.isfinite(scale)].max())
+
+
+def test_a_store_from_the_future_is_refused(store):
+    document = json.loads((store / "zarr.json").read_text())
+    document["attributes"]["format_version"] = 99
+    (store / "zarr.json").write_text(json.dumps(document))
+    with pytest.raises(lenssim.InputError, match=r"format 99.*Upgrade"):
+        lenssim.validate(store)

@@ -1,0 +1,93 @@
+"""Against a real Slurm and a real MPI, which .ci/with-slurm starts in a private network namespace."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from distributed import Client
+from support import ROOT, blocks_done, campaign, command, finish, start, store_bytes, wait_until
+
+pytestmark = [
+    pytest.mark.xdist_group("slurm"),
+    pytest.mark.skipif(
+        "LENSSIM_TEST_CLUSTER" not in os.environ,
+        reason="Slurm and MPI listen on every interface, so these run only under .ci/with-slurm",
+    ),
+]
+
+RUN = ["run", "--lmax", 32, "--realizations", 400]
+MPI = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "OMPI_MCA_btl": "self,vader",
+    "OMPI_MCA_oob_tcp_if_include": "lo",
+}
+
+
+def jobs(*options):
+    return subprocess.check_output(["squeue", "--noheader", "--format=%i", *options], text=True).split()
+
+
+def slurm_profile(tmp_path, text=""):
+    (tmp_path / "p.toml").write_text(f'kind = "slurm"\nmemory = "2GB"\ninterface = "lo"\nfolder = "logs"\n{text}')
+    return ["--cluster", tmp_path / "p.toml", "--out", tmp_path / "store"]
+
+
+def test_a_cancelled_job_is_replaced(tmp_path, undisturbed):
+    driver = start(*RUN, *slurm_profile(tmp_path, "cores = 2"))
+    wait_until(lambda: blocks_done(tmp_path / "store") >= 3 or driver.poll() is not None)
+    (job,), (key,) = jobs(), tmp_path.glob("logs/*/key.pem")
+    subprocess.run(["scancel", job], check=True)
+    assert (key.stat().st_mode & 0o777, key.parent.stat().st_mode & 0o777) == (0o600, 0o700)
+    # Without the key, the scheduler turns a client away.
+    log = "".join(path.read_text() for path in key.parent.glob("*.err"))
+    address = log.split("Registered to:")[1].split()[0]
+    assert address.startswith("tls://127.")
+    with pytest.raises(OSError, match="Timed out"):
+        Client(address.replace("tls", "tcp"), timeout=1, set_as_default=False)
+    done = finish(driver)
+    assert done.returncode == 0, done.stderr
+    assert "is replaced" in done.stderr
+    assert not key.exists()
+    assert store_bytes(tmp_path / "store") == undisturbed(campaign(400))
+    wait_until(lambda: not jobs())
+
+
+def test_sigterm_releases_the_jobs(tmp_path):
+    """The second job never finds room, and waits in the queue."""
+    driver = start(*RUN, *slurm_profile(tmp_path, "cores = 5\njobs = 2"))
+    wait_until(lambda: blocks_done(tmp_path / "store") or driver.poll() is not None)
+    assert len(jobs("--states=PENDING")) == 1
+    driver.send_signal(signal.SIGTERM)
+    done = finish(driver)
+    assert done.returncode == 3, done.stderr
+    assert not jobs("--states=PENDING,RUNNING")
+    wait_until(lambda: not jobs())
+
+
+def test_a_job_that_slurm_refuses_is_explained(tmp_path):
+    assert "invalid partition" in command(*RUN, *slurm_profile(tmp_path, 'queue = "absent"'), status=2).stderr.lower()
+
+
+def test_under_mpirun(tmp_path, undisturbed):
+    (tmp_path / "p.toml").write_text('kind = "mpi"\ninterface = "lo"')
+    done = command(*RUN[:-1], 68, "--cluster", "p.toml", cwd=tmp_path, prefix=["mpirun", "-np", "4"], env=MPI)
+    assert "2 MPI workers, with TLS" in done.stderr
+    assert done.stdout.count("Verdict:") == 1
+    assert store_bytes(tmp_path / "lenssim.zarr") == undisturbed(campaign(68))
+
+
+@pytest.mark.parametrize(("script", "size"), [("node-job.sh", "--cpus-per-task=2"), ("mpi-job.sh", "--ntasks=3")])
+def test_the_shipped_job_scripts(tmp_path, undisturbed, script, size):
+    environment = os.environ | MPI | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    job = [f"cluster/{script}", "workflows/laptop.toml", "--lmax=32", "--realizations=20", f"--out={tmp_path}/store"]
+    done = subprocess.run(
+        ["sbatch", "--wait", size, f"--output={tmp_path}/log", *job], cwd=ROOT, env=environment, timeout=300
+    )
+    assert done.returncode == 0, (tmp_path / "log").read_text()
+    assert store_bytes(tmp_path / "store") == undisturbed(campaign(20))
