@@ -18,6 +18,7 @@ _SAMPLE_LMAX = 1000
 class Cost:
     sample_lmax: int
     seconds_per_block: float
+    blocks: int
     core_hours: float
     worker_bytes: int
     store_bytes: int
@@ -44,10 +45,11 @@ def estimate_cost(campaign: Campaign) -> Cost:
     return Cost(
         sample_lmax=multipoles(Layout.of(sample).campaign).lmax,
         seconds_per_block=seconds * layout.block_size,
+        blocks=len(layout.blocks),
         core_hours=seconds * equivalent / 3600,
         worker_bytes=worker_memory(campaign),
         store_bytes=layout.nbytes() + plan.nbytes,
-        files=layout.file_count() + 2 * len(plan.variables),
+        files=layout.file_count() + 2 * len(plan.variables) + 1,
     )
 
 

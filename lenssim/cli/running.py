@@ -75,8 +75,8 @@ def _print_dry_run(campaign: "Campaign", cluster: Path | None, workers: int | No
         print(plain(script))
     print(f"Core-hours: {cost.core_hours:.3g} on this processor, from a sample at lmax {cost.sample_lmax}")
     print(f"One block: {duration(cost.seconds_per_block)} on one core")
-    if count:
-        print(f"Wall time: {duration(max(cost.seconds_per_block, 3600 * cost.core_hours / count))} on {count} workers")
+    if count := count and min(count, cost.blocks):
+        print(f"Wall time: {duration(3600 * cost.core_hours / count)} on {count} workers of one thread")
     print(f"Memory for each worker: {format_bytes(cost.worker_bytes)}")
     print(f"Store size: {format_bytes(cost.store_bytes)} in {cost.files} files")
     if script and 4 * cost.seconds_per_block > lifetime(profile)[0]:

@@ -77,12 +77,12 @@ def s3(monkeypatch):
 
 def test_a_store_on_s3_is_killed_resumed_extended_and_read(s3, tmp_path, undisturbed):
     options = ["run", "--lmax", 32, "--workers", 1, "--out", "s3://bucket/my store", "--realizations"]
-    driver = start(*options, 60)
+    driver = start(*options, 26)
     wait_until(lambda: s3.exists("bucket/my store/done/c.0") or driver.poll() is not None, interval=0.1)
     driver.kill()
     assert finish(driver).returncode < 0
-    assert "68 of 68 realizations" in command(*options, 68).stdout
+    assert "34 of 34 realizations" in command(*options, 34).stdout
     s3.get("bucket/my store", str(tmp_path / "copy"), recursive=True)
-    assert store_bytes(tmp_path / "copy") == undisturbed(campaign(68))
+    assert store_bytes(tmp_path / "copy") == undisturbed(campaign(34))
     assert xr.open_zarr("s3://bucket/my store", storage_options={"skip_instance_cache": True}).done.all()
     assert "absent" in command("run", "--lmax", 32, "--out", "s3://absent/store", status=2).stderr

@@ -29,6 +29,14 @@ MPI = {
 }
 
 
+@pytest.fixture(autouse=True)
+def empty_queue():
+    """This Slurm is the tests' own."""
+    yield
+    subprocess.run(["scancel", "--quiet", "--user=root"], check=True)
+    wait_until(lambda: not jobs(), interval=0.2)
+
+
 def jobs(*options):
     return subprocess.check_output(["squeue", "--noheader", "--format=%i", *options], text=True).split()
 
@@ -48,14 +56,14 @@ def test_a_cancelled_job_is_replaced(tmp_path, undisturbed):
     log = "".join(path.read_text() for path in key.parent.glob("*.err"))
     address = log.split("Registered to:")[1].split()[0]
     assert address.startswith("tls://127.")
-    with pytest.raises(OSError, match="Timed out"):
+    with pytest.raises(OSError, match=r"Timed out|closed"):
         Client(address.replace("tls", "tcp"), timeout=1, set_as_default=False)
     done = finish(driver)
     assert done.returncode == 0, done.stderr
     assert "is replaced" in done.stderr
     assert not key.exists()
     assert store_bytes(tmp_path / "store") == undisturbed(campaign(400))
-    wait_until(lambda: not jobs())
+    assert not jobs("--states=PENDING,RUNNING")
 
 
 def test_sigterm_releases_the_jobs(tmp_path):
@@ -67,7 +75,6 @@ def test_sigterm_releases_the_jobs(tmp_path):
     done = finish(driver)
     assert done.returncode == 3, done.stderr
     assert not jobs("--states=PENDING,RUNNING")
-    wait_until(lambda: not jobs())
 
 
 def test_a_job_that_slurm_refuses_is_explained(tmp_path):

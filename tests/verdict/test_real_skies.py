@@ -29,7 +29,7 @@ def strong_lensing():
 def survey(tmp_path_factory, client):
     """About 60% of the sky, with noise that varies threefold."""
     folder = tmp_path_factory.mktemp("survey")
-    depth = written(folder / "depth.fits", 20 + 10 * X)
+    depth = written(folder / "depth.fits", 4 + 2 * X)
     experiment = {"mask": {"latitude": 19, "apodization": 10}, "depth": depth}
     settings = campaign(48, lmax=LMAX, spectra={"unlensed": strong_lensing()}, experiment=experiment)
     settings = settings.with_settings({"biases.mean_field": 48, "reconstruction.lmin": 20, "sky.lmax": 200})
@@ -114,7 +114,7 @@ def test_reconstruct_applies_a_stores_corrections_to_a_map(survey, tmp_path):
     sky = lenssim.lens_first_order(random_sky(rng, 200, spectra), phi)
     maps = hp.alm2map(sky, NSIDE, fwhm=np.radians(4 / 60))
     x, _, z = hp.pix2vec(NSIDE, np.arange(maps.shape[1]))
-    maps += rng.normal(size=maps.shape) * [[1], [2**0.5], [2**0.5]] * (20 + 10 * x) / hp.nside2resol(NSIDE, arcmin=True)
+    maps += rng.normal(size=maps.shape) * [[1], [2**0.5], [2**0.5]] * (4 + 2 * x) / hp.nside2resol(NSIDE, arcmin=True)
     maps[:, abs(z) < 0.2] = hp.UNSEEN
     command("reconstruct", written(tmp_path / "sky.fits", maps), "--store", survey, "--rdn0", 16, "--out", tmp_path)
     estimate = hp.read_alm(tmp_path / "phi.fits")

@@ -173,8 +173,9 @@ def _job_options(campaign: Campaign, profile: Profile, folder: Path) -> dict[str
         "pbs": queue | {"account": profile.account, "resource_spec": f"select=1:ncpus={cores}:mem={megabytes}MB"},
         "sge": queue | {"project": profile.account, "resource_spec": f"m_mem_free={megabytes // cores}M"},
         "lsf": queue | {"project": profile.account, "ncpus": cores, "walltime": walltime[:-3], "use_stdin": True},
-        "htcondor": {"disk": "1GB", "job_extra_directives": _condor_directives(profile)},
     }
+    if profile.kind == "htcondor":
+        particular["htcondor"] = {"disk": "1GB", "job_extra_directives": _condor_directives(profile)}
     return particular[profile.kind] | {
         "cores": workers,
         "processes": workers,

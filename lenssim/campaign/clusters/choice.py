@@ -1,10 +1,13 @@
 """Which cluster a run gets."""
 
+import asyncio
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 
-from distributed import Client
+from distributed import Client, Security
+from distributed.comm import connect
 
 from lenssim.campaign.clusters.local import local_pool, local_share
 from lenssim.campaign.clusters.pool import Pool
@@ -56,9 +59,16 @@ def cluster_for(campaign: Campaign, client: Client | str | None, profile: Profil
 
 
 def _connected(address: str) -> Client:
+    async def greet() -> None:
+        """A Client would wait for ever on a port that is open and silent."""
+        connection = connect(address, timeout=5, **Security().get_connection_args("client"))
+        await (await asyncio.wait_for(connection, 10)).close()
+
     try:
+        with ThreadPoolExecutor(1) as thread:  # a notebook's own thread already has an event loop
+            thread.submit(asyncio.run, greet()).result()
         return Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Check the address, and that it runs."
+            f"No Dask scheduler answers at {address} ({str(error) or 'silence'}). Check the address, and that it runs."
         ) from None
