@@ -114,7 +114,7 @@ def start(*arguments, cwd=None, env=None, prefix=()):
     )
 
 
-def finish(process, timeout=int(os.environ.get("T", 400))):
+def finish(process, timeout=300):
     try:
         output = process.communicate(timeout=timeout)
     except subprocess.TimeoutExpired:

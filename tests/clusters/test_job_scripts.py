@@ -76,4 +76,4 @@ def test_a_dry_run_prints_the_script_and_the_cost_and_writes_nothing(tmp_path, u
     printed = command(*arguments, cwd=tmp_path, env={"HOME": str(tmp_path)}).stdout
     for words in ("#SBATCH", "Core-hours: ", "Memory for each worker: ", f" in {len(undisturbed(campaign(20)))} files"):
         assert words in printed
-    assert not list(tmp_path.iterdir())
+    assert {path.name for path in tmp_path.iterdir()} <= {".config"}  # dask-jobqueue writes its defaults there

@@ -1,18 +1,15 @@
 """Workers in the jobs of a batch system, through dask-jobqueue."""
 
-import getpass
 import logging
 import math
 import os
 import re
 import shlex
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +18,12 @@ import psutil
 from dask_jobqueue import HTCondorCluster, LSFCluster, PBSCluster, SGECluster, SLURMCluster
 from distributed import Client, Security
 
+from lenssim.campaign.clusters.job_keeper import JobKeeper
 from lenssim.campaign.clusters.pool import Pool
 from lenssim.campaign.clusters.profile import PLAIN_PATH, Profile
 from lenssim.campaign.resources import Share, require_memory, share, worker_environment
 from lenssim.campaign.settings import Campaign
-from lenssim.errors import IncompleteRunError, InputError
+from lenssim.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -36,8 +34,6 @@ _CLUSTERS = {
     "lsf": LSFCluster,
     "htcondor": HTCondorCluster,
 }
-_GRACE_SECONDS = 15  # for a nanny to restart its worker
-_MOST_STILLBORN_JOBS = 3
 
 
 def job_share(campaign: Campaign, profile: Profile) -> Share:
@@ -94,67 +90,14 @@ def batch_pool(campaign: Campaign, profile: Profile, tasks: int) -> Iterator[Poo
             **_job_options(campaign, profile, folder),
         ) as cluster,
         Client(cluster, security=cluster.security, set_as_default=False) as client,
+        closing(JobKeeper(cluster, client, profile.kind, jobs, folder)) as keeper,
     ):
-        keeper = _JobKeeper(cluster, client, profile, jobs, folder)
         keeper.submit()
         log.info(
             "Submitted %d %s jobs, each with %d workers of %d threads, %s TLS. Their logs go to %s",
             jobs, profile.kind, workers, threads, "with" if profile.tls else "without", folder,
         )  # fmt: skip
         yield Pool(client, threads, tend=keeper.replace_lost_jobs)
-
-
-class _JobKeeper:
-    """Keeps the number of jobs up. Dask's own adaptive scaling does not replace a job of several workers."""
-
-    def __init__(self, cluster: Any, client: Client, profile: Profile, jobs: int, folder: Path) -> None:
-        self._cluster, self._client, self._profile, self._jobs, self._folder = cluster, client, profile, jobs, folder
-        self._last_seen: dict[str, float] = {}
-        self._next_query, self._stillborn = time.monotonic() + _GRACE_SECONDS, 0
-
-    def submit(self) -> None:
-        async def scale() -> None:
-            while len(self._cluster.worker_spec) < self._jobs:
-                self._cluster.worker_spec.update(self._cluster.new_worker_spec())
-            await self._cluster
-
-        try:
-            self._cluster.sync(scale)
-        except RuntimeError as error:
-            reason = str(error).rpartition("stderr:")[2].strip()
-            raise InputError(
-                f"{self._profile.kind} refused a job: {reason}. Check the profile with --dry-run."
-            ) from None
-
-    def replace_lost_jobs(self) -> None:
-        now, names = time.monotonic(), self._cluster.worker_spec
-        for worker in self._client.scheduler_info(n_workers=-1)["workers"].values():
-            name = str(worker["name"])
-            self._last_seen[name if name in names else name.rpartition("-")[0]] = now
-            self._stillborn = 0
-        lost = {name for name, seen in self._last_seen.items() if now - seen > _GRACE_SECONDS}
-        if self._profile.kind == "slurm" and now > self._next_query:
-            self._next_query = now + 2 * _GRACE_SECONDS
-            stillborn = self._gone_from_slurm() - set(self._last_seen)
-            self._stillborn += len(stillborn)
-            lost |= stillborn
-        if self._stillborn >= max(_MOST_STILLBORN_JOBS, self._jobs):
-            raise IncompleteRunError(
-                f"{self._stillborn} jobs ended before a worker connected. See why in {self._folder}."
-            )
-        for name in lost:
-            self._last_seen.pop(name, None)
-            if names.pop(name, None):
-                log.info("A job has ended, and is replaced")
-        if lost:
-            self.submit()
-
-    def _gone_from_slurm(self) -> set[str]:
-        with suppress(OSError, subprocess.SubprocessError):
-            query = ["squeue", "--noheader", "--format=%i", f"--user={getpass.getuser()}"]
-            listed = subprocess.run(query, capture_output=True, text=True, check=True, timeout=20).stdout.split()
-            return {name for name, job in self._cluster.workers.items() if job.job_id and job.job_id not in listed}
-        return set()
 
 
 def _job_options(campaign: Campaign, profile: Profile, folder: Path) -> dict[str, Any]:

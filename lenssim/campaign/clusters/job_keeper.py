@@ -1,0 +1,84 @@
+"""Keeping the number of batch jobs up. Dask's own adaptive scaling does not replace a job of several workers."""
+
+import getpass
+import itertools
+import logging
+import subprocess
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from distributed import Client, Status
+
+from lenssim.errors import IncompleteRunError, InputError
+
+log = logging.getLogger(__name__)
+
+_GRACE_SECONDS = 15  # for a nanny to restart its worker
+_MOST_STILLBORN_JOBS = 3
+
+
+class JobKeeper:
+    """A job is lost when its workers have left or, on Slurm, when it has left the queue without any."""
+
+    def __init__(self, cluster: Any, client: Client, kind: str, jobs: int, folder: Path) -> None:
+        self._cluster, self._client, self._kind, self._jobs, self._folder = cluster, client, kind, jobs, folder
+        self._names = (
+            f"lenssim-{number}" for number in itertools.count()
+        )  # Dask would take a used name for the old job
+        self._last_seen: dict[str, float] = {}
+        self._next_query, self._stillborn = time.monotonic() + _GRACE_SECONDS, 0
+
+    def submit(self) -> None:
+        async def scale() -> None:
+            while len(self._cluster.worker_spec) < self._jobs:
+                self._cluster.worker_spec[next(self._names)] = self._cluster.new_spec
+            await self._cluster
+
+        try:
+            self._cluster.sync(scale)
+        except RuntimeError as error:
+            reason = " ".join(str(error).rpartition("stderr:")[2].split())
+            raise InputError(f"{self._kind} refused a job: {reason}. Check the profile with --dry-run.") from None
+
+    def replace_lost_jobs(self) -> None:
+        now, names = time.monotonic(), self._cluster.worker_spec
+        for worker in self._client.scheduler_info(n_workers=-1)["workers"].values():
+            name = str(worker["name"])
+            self._last_seen[name if name in names else name.rpartition("-")[0]] = now
+            self._stillborn = 0
+        lost = {name for name, seen in self._last_seen.items() if now - seen > _GRACE_SECONDS}
+        if now > self._next_query:
+            self._next_query = now + 2 * _GRACE_SECONDS
+            stillborn = self._not_queued() - set(self._last_seen)
+            self._stillborn += len(stillborn)
+            lost |= stillborn
+        if self._stillborn >= _MOST_STILLBORN_JOBS * self._jobs:
+            raise IncompleteRunError(
+                f"{self._stillborn} jobs ended before a worker connected. See why in {self._folder}."
+            )
+        for name in lost:
+            self._last_seen.pop(name, None)
+            if names.pop(name, None):
+                self._cluster.workers[name].status = Status.closed
+                log.info("A job has ended, and is replaced")
+        try:
+            if lost:
+                self.submit()
+        except InputError as error:  # the profile worked before, so the batch system may be down for a while
+            log.warning("%s It is tried again.", error)
+
+    def close(self) -> None:
+        """Dask cancels the jobs, and then asserts this status, which dask-jobqueue never sets."""
+        for job in self._cluster.workers.values():
+            job.status = Status.closed
+
+    def _not_queued(self) -> set[str]:
+        jobs = dict(self._cluster.workers)
+        if self._kind == "slurm":
+            with suppress(OSError, subprocess.SubprocessError):
+                query = ["squeue", "--noheader", "--format=%i", f"--user={getpass.getuser()}"]
+                listed = subprocess.run(query, capture_output=True, text=True, check=True, timeout=20).stdout.split()
+                return {name for name, job in jobs.items() if job.job_id not in listed}
+        return {name for name, job in jobs.items() if not job.job_id}
