@@ -2,43 +2,46 @@
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.stats import beta
 
 import lenssim
 
-KINDS = {
+KINDS: dict[str, dict[str, Any]] = {
     "plain": {},
     "paired, with curl": {"sky.paired": True, "reconstruction.curl": True},
     "fixed potential": {"sky.potential": "fixed"},
+    "exact lensing": {"sky.lensing": "exact"},
     "masked": {"experiment.mask.latitude": 20, "biases.mean_field": 16},
 }
 
 
-def computed(settings):
+def computed(settings: dict[str, Any]) -> xr.Dataset:
     return lenssim.simulate(lenssim.Campaign().with_settings(settings)).compute(scheduler="synchronous")
 
 
-def fails(settings):
+def fails(settings: dict[str, Any]) -> bool:
     return lenssim.validate(computed(settings)).verdict == "fail"
 
 
-def false_alarms(campaigns, workers):
+def false_alarms(campaigns: int, workers: int) -> None:
     """Seeds count up from 0, and each campaign has the fewest realizations that can pass."""
     with ProcessPoolExecutor(workers) as pool:
         for kind, settings in KINDS.items():
-            count = campaigns if kind == "plain" else campaigns // 5
+            count = campaigns if kind == "plain" else campaigns // 10
             small = settings | {"realizations": 8, "reconstruction.lmax": 48}
             failed = sum(pool.map(fails, [small | {"seed": seed} for seed in range(count)]))
             upper = beta.ppf(0.95, failed + 1, count - failed)
             print(f"{kind}: {failed} of {count} failed; the rate is under {upper:.2%} with 95% confidence", flush=True)
 
 
-def smallest_error_caught(dataset, name, variable):
+def smallest_error_caught(dataset: xr.Dataset, name: str, variable: str) -> float:
     """Scale one estimator's results up or down until the verdict is `fail`, and give the worse direction."""
 
-    def caught(factor):
+    def caught(factor: float) -> bool:
         faulty = dataset.copy(deep=True)
         place = {"estimator": name} | ({"other": name} if variable == "noise" else {})
         faulty[variable].loc[place] *= factor
@@ -51,9 +54,9 @@ def smallest_error_caught(dataset, name, variable):
     return high
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--campaigns", type=int, default=1000, help="plain ones; a fifth as many of each other kind")
+    parser.add_argument("--campaigns", type=int, default=1000, help="plain ones; a tenth as many of each other kind")
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
     false_alarms(arguments.campaigns, arguments.workers)

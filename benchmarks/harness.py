@@ -52,7 +52,7 @@ def peak_gigabytes() -> float:
 
 def spread(values: list[float]) -> str:
     """The median, and the range."""
-    return f"{statistics.median(values):.3g} ({min(values):.3g}–{max(values):.3g})"
+    return f"{statistics.median(values):.3g}" + f" ({min(values):.3g}–{max(values):.3g})" * (len(values) > 1)
 
 
 def ratios(slow: list[float], fast: list[float]) -> list[float]:

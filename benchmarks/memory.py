@@ -4,6 +4,7 @@ import argparse
 import json
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from distributed import Client, LocalCluster
@@ -18,7 +19,7 @@ from lenssim.campaign.settings import resolved
 from lenssim.campaign.writing import prepare_store, write_chunk
 
 
-def worker_peak(settings, blocks):
+def worker_peak(settings: dict[str, Any], blocks: int) -> tuple[float, float]:
     campaign = lenssim.Campaign().with_settings(settings)
     campaign = campaign.with_settings({"realizations": blocks * resolved(campaign).output.block_size})
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
@@ -31,7 +32,7 @@ def worker_peak(settings, blocks):
         return max(client.run(peak_gigabytes).values()), worker_memory(campaign) / 1e9
 
 
-def synthetic_store(path, realizations, lmax):
+def synthetic_store(path: str, realizations: int, lmax: int) -> None:
     """A store of the full size, filled with random numbers: only its size matters here."""
     plan = make_plan(lenssim.Campaign(realizations=realizations, reconstruction={"lmax": lmax}))
     layout, location, rng = Layout.of(plan), Location.of(path), np.random.default_rng(0)
@@ -43,21 +44,22 @@ def synthetic_store(path, realizations, lmax):
         write_chunk(location, block, values | {"done": np.ones(count, bool)})
 
 
-def validation_peak(path, realizations):
+def validation_peak(path: str, realizations: int) -> float:
     if lenssim.validate(path).realizations != realizations:
         raise RuntimeError("not every realization was read")
     return peak_gigabytes()
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--settings", type=json.loads, nargs="+", help="measure these alone: JSON with dotted keys")
     arguments = parser.parse_args()
     describe_machine()
-    cases = [({"reconstruction.lmax": 1000}, 2, 1.5), ({"reconstruction.lmax": 3000}, 1, 6)]
-    cases.insert(
-        1, ({"reconstruction.lmax": 1000, "reconstruction.precision": "double", "output.block_size": 2}, 1, 1.5)
-    )
+    cases = [
+        ({"reconstruction.lmax": 1000}, 2, 1.5),
+        ({"reconstruction.lmax": 1000, "reconstruction.precision": "double", "output.block_size": 2}, 1, 1.5),
+        ({"reconstruction.lmax": 3000}, 1, 6),
+    ]
     for settings, blocks, limit in [(x, 1, None) for x in arguments.settings] if arguments.settings else cases:
         peak, estimate = in_fresh_process(worker_peak, settings=settings, blocks=blocks)
         described = ", ".join(f"{key.split('.')[-1]} {value}" for key, value in settings.items())

@@ -3,8 +3,10 @@
 import argparse
 import tempfile
 import time
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from distributed import Client, LocalCluster, WorkerPlugin
 from harness import describe_machine, in_fresh_process, in_rounds, peak_gigabytes, ratios, row
@@ -17,12 +19,12 @@ class BlockClock(WorkerPlugin):
 
     name = "clock"
 
-    def setup(self, worker):
+    def setup(self, worker: Any) -> None:
         from lenssim.campaign.block import Simulator
 
         block, worker.physics_seconds = Simulator.block, 0.0
 
-        def timed_block(*arguments):
+        def timed_block(*arguments: Any) -> Any:
             start = time.perf_counter()
             results = block(*arguments)
             worker.physics_seconds += time.perf_counter() - start
@@ -31,7 +33,7 @@ class BlockClock(WorkerPlugin):
         Simulator.block = timed_block
 
 
-def campaign(lmax, realizations, workers):
+def campaign(lmax: int, realizations: int, workers: int) -> dict[str, float]:
     """From the call of `run` to its return, on workers that are already up."""
     settings = lenssim.Campaign(realizations=realizations, reconstruction={"lmax": lmax})
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -49,13 +51,13 @@ def campaign(lmax, realizations, workers):
     return {"seconds": seconds, "physics": physics, "driver_cpu": cpu, "gigabytes": peak_gigabytes()}
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=1)
     rounds = parser.parse_args().rounds
     describe_machine()
 
-    def measure(**cases):
+    def measure(**cases: dict[str, int]) -> Iterator[dict[str, list[float]]]:
         results = in_rounds({name: partial(in_fresh_process, campaign, **case) for name, case in cases.items()}, rounds)
         return ({key: [result[key] for result in values] for key in values[0]} for values in results.values())
 

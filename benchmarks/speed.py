@@ -8,11 +8,13 @@ import argparse
 import sys
 import time
 from functools import partial
+from typing import Any
 
 import numpy as np
 from harness import describe_machine, in_fresh_process, in_rounds, peak_gigabytes, ratios, row, timed
 
 import lenssim
+from lenssim.arrays import ComplexArray, Precision
 from lenssim.campaign.block import Simulator, realizations_at_once
 from lenssim.campaign.plan import make_plan
 from lenssim.sky.gaussian import Component, Stream, draw_sky
@@ -20,22 +22,22 @@ from lenssim.sky.gaussian import Component, Stream, draw_sky
 FIVE = ["TT", "TE", "EE", "TB", "EB"]
 
 
-def _spectra(lmax):
+def _spectra(lmax: int) -> tuple[lenssim.Spectra, lenssim.Spectra]:
     return lenssim.assumed_spectra(lenssim.Campaign(sky={"lensing": "exact"}, reconstruction={"lmax": lmax}))
 
 
-def _skies(total, count, precision):
+def _skies(total: lenssim.Spectra, count: int, precision: Precision) -> ComplexArray:
     skies = np.empty((count, 3, (total.lmax + 1) * (total.lmax + 2) // 2), "c8" if precision == "single" else "c16")
     for number, sky in enumerate(skies):
         sky[:] = draw_sky(Stream(0, number, Component.CONTROL), total, precision)
     return skies
 
 
-def _load_compiled_code():
+def _load_compiled_code() -> None:
     Simulator(make_plan(lenssim.Campaign(reconstruction={"lmax": 16, "transform": "batched"}))).block([0])
 
 
-def ours(lmax, precision, batch):
+def ours(lmax: int, precision: Precision, batch: int) -> dict[str, float]:
     """The five estimators, normalized, and MV. The time in the Legendre step is taken on the way."""
     from lenssim.sphere.batched import transform
 
@@ -44,12 +46,12 @@ def ours(lmax, precision, batch):
     reconstruct = lenssim.Reconstructor(response, total, lmax=lmax, precision=precision)
     step, legendre = transform._legendre_step, [0.0]
 
-    def timed_step(*arguments):
+    def timed_step(*arguments: Any) -> None:
         start = time.perf_counter()
         step(*arguments)
         legendre[0] += time.perf_counter() - start
 
-    def call():
+    def call() -> None:
         legendre[0] = 0.0
         reconstruct(skies)
 
@@ -59,7 +61,7 @@ def ours(lmax, precision, batch):
     return {"seconds": timed(call) / batch, "legendre": legendre[0] / batch, "gigabytes": peak_gigabytes()}
 
 
-def lenspyx_estimators(lmax, checkout):
+def lenspyx_estimators(lmax: int, checkout: str) -> dict[str, float]:
     """The same five, filtered beforehand and not normalized."""
     sys.path.insert(0, checkout)
     import healpy as hp
@@ -73,17 +75,17 @@ def lenspyx_estimators(lmax, checkout):
     return {"seconds": timed(lambda: [eval_qe(key, lmax, weights, lambda f: filtered[f].copy(), lmax) for key in keys])}
 
 
-def matrix_product_rate():
+def matrix_product_rate() -> float:
     a = np.ones((3000, 3000), np.float32)
     return 2 * 3000**3 / min(timed(lambda: a @ a) for _ in range(2))
 
 
-def legendre_operations(lmax):
+def legendre_operations(lmax: int) -> float:
     """Those that cannot be avoided: 27 real maps, 4 for each coefficient and ring pair with m < l sinθ (2/π of all)."""
     return 27 * 4 * (lmax + 1) * (lmax + 2) / 2 * (0.75 * lmax) * 2 / np.pi
 
 
-def noise_curves(lmax, peer):
+def noise_curves(lmax: int, peer: bool) -> float:
     response, total = _spectra(lmax)
     if not peer:
         return timed(lambda: lenssim.reconstruction_noise(response, total, lmax=lmax))
@@ -95,7 +97,7 @@ def noise_curves(lmax, peer):
     return timed(lambda: pytempura.get_norms(FIVE, weights, weights, filters, 2, lmax))
 
 
-def realization(lmax, transform):
+def realization(lmax: int, transform: str) -> float:
     """Seconds for each realization of a block: draws, lensing, two reconstructions and spectra."""
     simulator = Simulator(make_plan(lenssim.Campaign(reconstruction={"lmax": lmax, "transform": transform})))
     count = realizations_at_once(simulator.skies.campaign)
@@ -103,7 +105,7 @@ def realization(lmax, transform):
     return timed(lambda: simulator.block(range(count))) / count
 
 
-def estimators(lmax, checkout, rounds):
+def estimators(lmax: int, checkout: str, rounds: int) -> None:
     batch = 16 if lmax <= 2000 else 8
     contestants = {
         "batched": partial(in_fresh_process, ours, lmax=lmax, precision="single", batch=batch),
@@ -128,7 +130,7 @@ def estimators(lmax, checkout, rounds):
     row(f"lmax {lmax}: Legendre step over float32 BLAS ({np.median(rates) / 1e9:.0f} GFLOP/s)", ratios(achieved, rates))
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lenspyx", metavar="FOLDER", default="", help="without it, that comparison is left out")
     parser.add_argument("--lmax", type=int, nargs="*", default=[1000, 2000, 3000])

@@ -128,15 +128,14 @@ def _column(table: Table, choice: int | str | None, field: str, setting: str) ->
     if width < 2 or (names and "l" not in names):
         raise InputError(f"{table.name} has no column of multipoles. Give l in the first column, and values beside it.")
     if choice is None:
+        if field not in names and set(names) & {"tt", "ee", "bb"}:
+            raise InputError(
+                f"{table.name} has the columns {', '.join(table.headings)}, and no values for {field.upper()}. "
+                f"If another will do, name it in {setting}.column."
+            )
         return names.index(field) if field in names else int(multipoles == 0)
-    index = (
-        choice - 1
-        if isinstance(choice, int)
-        else names.index(plain_name(choice))
-        if plain_name(choice) in names
-        else -1
-    )
-    if not 0 <= index < width or index == multipoles:
+    index = choice - 1 if isinstance(choice, int) else [*names, plain_name(choice)].index(plain_name(choice))
+    if not 0 <= index < width or index == multipoles or not (names or isinstance(choice, int)):
         named = f", or one of {', '.join(table.headings)}" if names else ""
         raise InputError(
             f"{setting}.column = {choice!r} is not among the values of {table.name}. "

@@ -62,7 +62,7 @@ def read_prediction(path: Path, lmax: int) -> Prediction:
         if not match and re.fullmatch("[AN][A-Z]{2}", name) and "_" in heading:
             raise InputError(f"{path} has a column {heading}, but the estimators are {_ESTIMATOR.replace('|', ', ')}.")
     ell = table.values[:, names.index("l")]
-    sound = (ell == np.round(ell)) & (np.diff(ell, prepend=-1) > 0)
+    sound = np.isfinite(ell) & (ell == np.round(ell)) & (np.diff(ell, prepend=-1) > 0)
     if not sound.all():
         row = int(sound.argmin())
         raise table.error(

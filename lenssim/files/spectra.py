@@ -87,7 +87,13 @@ def _load(source: SpectraSource, role: Kind | None, needed: int | None) -> Spect
     if source.data is None and source.file in BUILT_IN:
         log.info("Read the built-in %s: %s spectra", source.file, kind)
         return built_in(source.file, kind)
-    return _from_table(_table(source), source, role, needed)
+    table = _table(source)
+    try:
+        return _from_table(table, source, role, needed)
+    except InputError as error:
+        if len(table.faults) < 10 or ", line " in str(error):
+            raise
+        raise table.error(min(table.faults), "") from None  # so many bad cells are why nothing was recognized
 
 
 def _table(source: SpectraSource) -> Table:

@@ -16,7 +16,7 @@ from lenssim.files.text import is_fits, read_text
 MAX_ELL = 200_000
 MAX_COLUMNS = 200
 
-_COMMENT = ("#", "%", "!", "//")
+_COMMENT = re.compile(r'["\t]*(#(?!N/A|DIV/0!|(REF|NUM|VALUE)!)|%|!|//|```)')  # but not a spreadsheet's error
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _NUMBER = re.compile(
     r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[edq]([+-]?[0-9]+)|([+-][0-9]{3}))?|[+-]?(?:nan|inf|infinity)"
@@ -47,11 +47,11 @@ def parse_table(text: str, name: str) -> Table:
     """Read rows of numbers below any comments, titles and a header."""
     lines = [(n, line.strip(" ")) for n, line in enumerate(text.replace("−", "-").split("\n"), 1)]
     lines = [(n, line) for n, line in lines if line.strip().strip(',;"| \t')]
-    body = [(n, line) for n, line in lines if not line.lstrip('"\t').startswith(_COMMENT)]
+    body = [(n, line) for n, line in lines if not _COMMENT.match(line)]
     start = next((index for index, (_, line) in enumerate(body) if _is_data(line)), None)
     if start is None:
         raise InputError(f"{name} holds no rows of numbers. Give a table with one line for each multipole.")
-    body = body[start:]
+    body = body[start - (start > 0 and _is_spoiled_row(body[start - 1][1], body[start][1])) :]
     above = [line for n, line in lines if n < body[0][0]]
     delimiter = _delimiter(body[0][1] if len(body) < 3 else body[1][1])
     rows = [_cells(re.split(r"\s#(?!N/A)", line)[0], delimiter) for _, line in body]
@@ -67,6 +67,8 @@ def parse_table(text: str, name: str) -> Table:
     if not text.rstrip(" \t").endswith("\n") and body[-1][0] == lines[-1][0] and _is_cut_off(rows, width + margin):
         values[-1, 1:], faults[len(rows) - 1] = np.nan, "the last line is cut off. Copy the file again."
     headings = _headings(above, delimiter, width)
+    if delimiter and not headings:  # the last columns may have names, and no values
+        headings = _headings(above, delimiter, max(width, body[-1][1].count(delimiter) + 1 - margin))[:width]
     if len(headings) == width - 1 or (headings and not headings[0]):  # R and pandas number the rows
         values, headings = values[:, 1:], headings[1 - width :]
     numbers = np.array([n for n, _ in body])
@@ -111,9 +113,18 @@ def _is_data(line: str) -> bool:
     return bool(cells) and numeric[0] and (2 * sum(numeric) > len(cells))
 
 
+def _is_spoiled_row(line: str, below: str) -> bool:
+    """A first row with a bad multipole must not pass for a title."""
+    first, *rest = _cells(line, _delimiter(below)) or [""]
+    fits = len(rest) + 1 == len(_cells(below, _delimiter(below))) and plain_name(first) != "l"
+    return fits and all(_number(cell) is not None for cell in rest) and not "".join(rest or "0").isdigit()
+
+
 def _numbers(rows: Sequence[Sequence[str]], width: int) -> tuple[FloatArray, dict[int, str]]:
     values, faults = np.full((len(rows), width), np.nan), {}
-    decimal_comma = 2 * sum(any("," in cell for cell in row) for row in rows[:200]) > len(rows[:200])
+    decimal_comma = 2 * sum(any("," in cell and "." not in cell for cell in row) for row in rows[:200]) > len(
+        rows[:200]
+    )
     for index, row in enumerate(rows):
         if len(row) != width:
             values[index, 0] = (_number(row[0]) if row else None) or np.nan

@@ -128,6 +128,8 @@ def test_noise_file_in_place_of_white_noise(write):
     np.testing.assert_allclose(found.tt[10:82], expected.tt[10:82], rtol=1e-6)
     assert np.isinf(found.tt[[2, 9, 82, 100]]).all()
     assert total(noise_tt={"file": path, "column": "other"}).tt[50] > found.tt[50]
+    with pytest.raises(lenssim.InputError, match=r"no values for EE.*noise_ee\.column"):
+        total(noise_ee=path)
     with pytest.raises(lenssim.InputError, match="from 2 to 3"):
         total(noise_tt={"file": path, "column": 4})
 

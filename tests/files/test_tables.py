@@ -48,6 +48,7 @@ SAVED = {
     "title": "2018 best fit, 60 multipoles\n\n" + joined(","),
     "blank lines": "\n\n" + CLEAN.replace("\n", "\n\n"),
     "empty cells": joined(",").replace("\n", ",,\n") + ",,,,,,,,,\n",
+    "a named column without values": joined(",").replace("\n", ",\n").replace("EP,", "EP,notes"),
     "no last line end": CLEAN.rstrip(),
     "Fortran D": joined(" ", cell=lambda cell: cell.replace("e", "D")),
     "Fortran without E": joined(" ", cell=lambda cell: re.sub("e([+-])", r"\g<1>0", cell)),
@@ -104,6 +105,8 @@ def test_a_fault_is_named_with_its_line_if_it_is_in_the_range_needed(fault, tmp_
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        (with_row(2, lambda row: ["#REF!", *row[1:]]), "line 2: '#REF!' is not a number"),
+        (joined(";", cell=lambda cell: f"{float(cell):,}"), "line 2: '1,.*' is not a number"),
         (b"", "no rows of numbers"),
         (b"PK\x03\x04rest", "a spreadsheet"),
         (b"1 2\x00\x013", "binary data"),
@@ -112,9 +115,9 @@ def test_a_fault_is_named_with_its_line_if_it_is_in_the_range_needed(fault, tmp_
         (gzip.compress(b"0" * (33 << 20), 1), "32 MiB"),
         (b"1 " * 500, "the limit is"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
-def test_what_is_no_table_is_named(content, message, tmp_path):
+def test_what_cannot_be_read_is_named(content, message, tmp_path):
     with pytest.raises(lenssim.InputError, match=message):
         read(tmp_path, content)
 

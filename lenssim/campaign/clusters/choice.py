@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from functools import partial
 
 from distributed import Client, Security
-from distributed.comm import connect
+from distributed.comm.core import connect
 
 from lenssim.campaign.clusters.local import local_pool, local_share
 from lenssim.campaign.clusters.pool import Pool

@@ -24,9 +24,8 @@ class JobKeeper:
 
     def __init__(self, cluster: Any, client: Client, kind: str, jobs: int, folder: Path) -> None:
         self._cluster, self._client, self._kind, self._jobs, self._folder = cluster, client, kind, jobs, folder
-        self._names = (
-            f"lenssim-{number}" for number in itertools.count()
-        )  # Dask would take a used name for the old job
+        # Dask would take a name that is used again for the old job.
+        self._names = (f"lenssim-{number}" for number in itertools.count())
         self._last_seen: dict[str, float] = {}
         self._next_query, self._stillborn = time.monotonic() + _GRACE_SECONDS, 0
 
