@@ -122,9 +122,8 @@ def _is_spoiled_row(line: str, below: str) -> bool:
 
 def _numbers(rows: Sequence[Sequence[str]], width: int) -> tuple[FloatArray, dict[int, str]]:
     values, faults = np.full((len(rows), width), np.nan), {}
-    decimal_comma = 2 * sum(any("," in cell and "." not in cell for cell in row) for row in rows[:200]) > len(
-        rows[:200]
-    )
+    has_comma = [any("," in cell and "." not in cell for cell in row) for row in rows[:200]]
+    decimal_comma = 2 * sum(has_comma) > len(has_comma)
     for index, row in enumerate(rows):
         if len(row) != width:
             values[index, 0] = (_number(row[0]) if row else None) or np.nan
