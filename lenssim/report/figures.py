@@ -15,6 +15,7 @@ from lenssim.report.style import COLORS, new_figure, panels
 from lenssim.sphere.alm import per_mode, resize_alm
 from lenssim.sphere.healpix import on_latitudes_and_longitudes
 from lenssim.sphere.products import raising
+from lenssim.theory.instrument import ARCMIN
 from lenssim.validation.band_powers import band_powers
 from lenssim.validation.checks import Check
 from lenssim.validation.verdict import Validation, validate
@@ -136,7 +137,7 @@ def _maps(dataset: xr.Dataset) -> Figure | None:
     number, phi, estimate = realization
     lmax = min(_MAP_LMAX, plan.sizes["L"] - 1)
     signal, noise = plan["cl_input_expected"].values[: lmax + 1], plan["noise"].values[row, row, : lmax + 1]
-    weight = raising(0, lmax) * signal * inverse(signal + noise)
+    weight = raising(0, lmax) * signal * inverse(signal + noise) / ARCMIN
     alms = [resize_alm(alm, lmax) for alm in (phi, estimate)]
     maps = [on_latitudes_and_longitudes(alm * per_mode(weight, alm), 240) for alm in alms]
     figure, axes = new_figure(1, 2, size=(9.9, 3.7), subplot_kw={"projection": "mollweide"})
@@ -146,7 +147,7 @@ def _maps(dataset: xr.Dataset) -> Figure | None:
         centred = np.roll(values, 240, axis=1)
         image = axis.pcolormesh(longitude, latitude, centred, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True)
         axis.set(title=f"Realization {number}: {title}", xticks=[], yticks=[])
-    label = f"deflection √(L(L+1)) φ in radians, both Wiener-filtered, L ≤ {lmax}"
+    label = f"deflection √(L(L+1)) φ in arcmin, both Wiener-filtered, L ≤ {lmax}"
     figure.colorbar(image, ax=axes, orientation="horizontal", shrink=0.5, aspect=40, label=label)
     return figure
 
