@@ -49,9 +49,12 @@ def estimates(lmax: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--lmax", type=int, nargs="+", default=[1000, 4000])
-    for lmax in parser.parse_args().lmax:
+    parser.add_argument("--transforms", type=int, nargs="*", default=[1000, 4000], metavar="LMAX")
+    parser.add_argument("--estimates", type=int, nargs="*", default=[1000], metavar="LMAX")
+    arguments = parser.parse_args()
+    for lmax in arguments.transforms:
         transforms(lmax)
+    for lmax in arguments.estimates:
         estimates(lmax)
 
 

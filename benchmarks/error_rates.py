@@ -56,7 +56,7 @@ def smallest_error_caught(dataset: xr.Dataset, name: str, variable: str) -> floa
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--campaigns", type=int, default=1000, help="plain ones; a tenth as many of each other kind")
+    parser.add_argument("--campaigns", type=int, default=4000, help="plain ones; a tenth as many of each other kind")
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
     false_alarms(arguments.campaigns, arguments.workers)
