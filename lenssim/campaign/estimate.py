@@ -10,6 +10,8 @@ from lenssim.campaign.layout import Layout, mean_field_groups
 from lenssim.campaign.plan import make_plan
 from lenssim.campaign.resources import worker_memory
 from lenssim.campaign.settings import Campaign, multipoles, skies_per_realization
+from lenssim.sky.lensing import first_order_change
+from lenssim.sphere.alm import alm_size
 
 _SAMPLE_LMAX = 1000
 
@@ -32,9 +34,9 @@ def estimate_cost(campaign: Campaign) -> Cost:
     campaign, lmax = layout.campaign, multipoles(layout.campaign).lmax
     scale = min(1.0, _SAMPLE_LMAX / lmax)
     sample = plan if scale == 1 else make_plan(_scaled(campaign, scale))
-    if campaign.reconstruction.transform == "batched":
-        Simulator(make_plan(Campaign(reconstruction={"lmax": 16, "transform": "batched"}))).block([0])  # compiles
     simulator, count = Simulator(sample), realizations_at_once(campaign)
+    tiny = np.ones((1, 3, alm_size(8)), np.complex64)
+    first_order_change(tiny, tiny[:, 0], 8, simulator.skies.transform)  # so that compiling is not timed
     mean_field = np.zeros(Layout.of(sample).shape("mean_field"), np.complex64) if campaign.biases.mean_field else None
     start = time.thread_time()
     simulator.block(range(count), mean_field)
