@@ -8,6 +8,7 @@ import argparse
 import sys
 import time
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -136,6 +137,8 @@ def main() -> None:
     parser.add_argument("--lmax", type=int, nargs="*", default=[1000, 2000, 3000])
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
+    if arguments.lenspyx and not Path(arguments.lenspyx, "lenspyx", "qest").is_dir():
+        parser.error(f"{arguments.lenspyx} has no folder lenspyx/qest. Give the top of a checkout of carronj/lenspyx.")
     describe_machine()
     noise = in_rounds(
         {peer: partial(in_fresh_process, noise_curves, lmax=3000, peer=peer) for peer in (0, 1)}, arguments.rounds
