@@ -14,7 +14,7 @@ from lenssim.sphere.alm import alm_size
 # Dask's own setting returns freed memory to the system at once, which makes large temporaries many times slower.
 TRIM_THRESHOLD, MMAP_THRESHOLD = 256 << 20, 32 << 20
 
-_PYTHON_BYTES = 400e6
+_PYTHON_BYTES, _HEALPY_BYTES = 400e6, 80e6
 
 
 class Share(NamedTuple):
@@ -52,7 +52,7 @@ def worker_memory(campaign: Campaign) -> int:
     if campaign.biases.pairs:
         stages += [lensing + count * (estimates + phi), reconstruction + count * (estimates + phi)]
     held = count * phi + skies * 3 * observed + (16 * 3 / item) * sky
-    held += 6 * estimates * bool(campaign.biases.mean_field) + 20 * used.lmax**2 * is_uneven(campaign)
+    held += 6 * estimates * bool(campaign.biases.mean_field) + (_HEALPY_BYTES + 20 * used.lmax**2) * is_uneven(campaign)
     results = 8 * 130 * used.lmax_phi + (estimates + estimate) * campaign.output.alms
     return int(_PYTHON_BYTES + held + max(stages) + 3 * (campaign.output.block_size or 1) * results)
 
