@@ -50,7 +50,7 @@ def noise(
     from lenssim.campaign.observations import forecast
     from lenssim.campaign.settings import input_files
     from lenssim.files.output import check_target
-    from lenssim.report.tables import forecast_table
+    from lenssim.report.tables import forecast_tables
 
     campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
     if fsky is not None and not 0 < fsky <= 1:
@@ -65,7 +65,7 @@ def noise(
         check_target(path, input_files(campaign))
     theory = forecast(campaign, as_simulated=as_simulated)
     of: Quantity = quantity.value
-    print_tables([forecast_table(theory, of, fsky or theory.attrs["sky_fraction"])])
+    print_tables(forecast_tables(theory, of, fsky or theory.attrs["sky_fraction"]))
     for path in out or []:
         _write_forecast(path, theory, of)
         tell(f"Wrote {path}")

@@ -35,7 +35,7 @@ class _Notes(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
-        if not (message.startswith("Read") and message in self._last):
+        if not (message.startswith(("Read", "The mask keeps")) and message in self._last):
             tell(f"Warning: {message}" if record.levelno >= logging.WARNING else message)
         self._last = [*self._last[-20:], message]
 

@@ -22,6 +22,7 @@ def test_noise_writes_a_table_a_store_and_a_plot(tmp_path):
     assert not kappa.noise.isnull().any()
     assert (tmp_path / "phi.png").read_bytes().startswith(b"\x89PNG")
     assert "potential" in whole
+    assert all(f"{table[name][98]:.3e}" in whole for name in ("A_TE", "N_TE", "N_MV"))
     assert "convergence" in quarter.stdout
     signal = table["C_phiphi"]
     ratio = np.sqrt(np.sum((table["L"] + 0.5) * (signal / (signal + table["N_MV"])) ** 2))
