@@ -27,7 +27,7 @@ def tell(text: object) -> None:
 
 
 class _Notes(logging.Handler):
-    """Each note once, since a file may be read for several purposes."""
+    """Shows a reader's note once, since a file may be read for several purposes. Other notes may repeat."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -35,7 +35,7 @@ class _Notes(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
-        if not (message.startswith(("Read", "The mask keeps")) and message in self._last):
+        if not (record.name.startswith("lenssim.files.") and message in self._last):
             tell(f"Warning: {message}" if record.levelno >= logging.WARNING else message)
         self._last = [*self._last[-20:], message]
 
