@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from lenssim.campaign.resources import worker_environment
+from lenssim.execution.resources import worker_environment
 
 # Peers get the same allocator settings as our workers.
 ENVIRONMENT = worker_environment(threads=1, memory=8e9)

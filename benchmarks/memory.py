@@ -11,12 +11,12 @@ from distributed import Client, LocalCluster
 from harness import describe_machine, in_fresh_process, peak_gigabytes, row
 
 import lenssim
-from lenssim.campaign.layout import Layout, realization_variables
-from lenssim.campaign.location import Location
-from lenssim.campaign.plan import make_plan
-from lenssim.campaign.resources import worker_memory
+from lenssim.campaign.fixed import make_plan
 from lenssim.campaign.settings import resolved
-from lenssim.campaign.writing import prepare_store, write_chunk
+from lenssim.execution.resources import worker_memory
+from lenssim.store.layout import Layout, realization_variables
+from lenssim.store.location import Location
+from lenssim.store.writing import prepare_store, write_chunk
 
 
 def worker_peak(settings: dict[str, Any], blocks: int) -> tuple[float, float]:

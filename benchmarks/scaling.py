@@ -20,7 +20,7 @@ class BlockClock(WorkerPlugin):
     name = "clock"
 
     def setup(self, worker: Any) -> None:
-        from lenssim.campaign.block import Simulator
+        from lenssim.simulation.block import Simulator
 
         block, worker.physics_seconds = Simulator.block, 0.0
 

@@ -16,8 +16,8 @@ from harness import describe_machine, in_fresh_process, in_rounds, peak_gigabyte
 
 import lenssim
 from lenssim.arrays import ComplexArray, Precision
-from lenssim.campaign.block import Simulator, realizations_at_once
-from lenssim.campaign.plan import make_plan
+from lenssim.campaign.fixed import make_plan
+from lenssim.simulation.block import Simulator, realizations_at_once
 from lenssim.sky.gaussian import Component, Stream, draw_sky
 
 FIVE = ["TT", "TE", "EE", "TB", "EB"]

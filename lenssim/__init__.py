@@ -10,13 +10,14 @@ from lenssim.errors import IncompleteRunError, InputError, LenssimWarning
 from lenssim.version import __version__
 
 if TYPE_CHECKING:
+    from lenssim.analysis.band_powers import band_powers
+    from lenssim.analysis.user_map import realization_dependent_n0
     from lenssim.campaign.inputs import assumed_spectra
-    from lenssim.campaign.lazy import simulate
-    from lenssim.campaign.observations import realization_dependent_n0
-    from lenssim.campaign.runner import run
     from lenssim.campaign.settings import Campaign
     from lenssim.estimators.flat import FlatReconstructor
     from lenssim.estimators.reconstructor import Reconstructor
+    from lenssim.execution.lazy import simulate
+    from lenssim.execution.runner import run
     from lenssim.files.spectra import read_spectra
     from lenssim.report.figures import figures
     from lenssim.sky.flat import lens_flat
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from lenssim.theory.flat import flat_noise
     from lenssim.theory.noise import reconstruction_noise
     from lenssim.theory.spectra import Spectra
-    from lenssim.validation.band_powers import band_powers
     from lenssim.validation.verdict import Validation, validate
 
 # Each name is imported on first use, so that `lenssim --help` loads no numerical library.
@@ -35,17 +35,17 @@ _HOMES = {
     "Spectra": "theory.spectra",
     "Validation": "validation.verdict",
     "assumed_spectra": "campaign.inputs",
-    "band_powers": "validation.band_powers",
+    "band_powers": "analysis.band_powers",
     "figures": "report.figures",
     "flat_noise": "theory.flat",
     "lens_exact": "sky.lensing",
     "lens_first_order": "sky.lensing",
     "lens_flat": "sky.flat",
     "read_spectra": "files.spectra",
-    "realization_dependent_n0": "campaign.observations",
+    "realization_dependent_n0": "analysis.user_map",
     "reconstruction_noise": "theory.noise",
-    "run": "campaign.runner",
-    "simulate": "campaign.lazy",
+    "run": "execution.runner",
+    "simulate": "execution.lazy",
     "validate": "validation.verdict",
 }
 

@@ -1,1 +1,1 @@
-"""Settings, the task graph, the store, the runner and clusters."""
+"""What the user asked for, resolved once into a plan, and the inputs that it names."""

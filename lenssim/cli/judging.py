@@ -37,10 +37,10 @@ def report(
     tolerance: options.Tolerance = 0.01,
 ) -> None:
     """Write a store's verdict and figures as one self-contained page."""
-    from lenssim.campaign.store import as_dataset
     from lenssim.files.output import check_target, replacing
     from lenssim.report.figures import figures
     from lenssim.report.page import html_page, write_pdf
+    from lenssim.store.reading import as_dataset
     from lenssim.validation.verdict import validate as judge
 
     if out.suffix.lower() not in (".html", ".htm", ".pdf"):

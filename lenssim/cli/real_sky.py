@@ -47,7 +47,7 @@ def noise(
     seed: options.Seed = None,
 ) -> None:
     """Forecast A_L, N_L and the signal-to-noise for the real, lensed sky. Nothing is simulated."""
-    from lenssim.campaign.observations import forecast
+    from lenssim.analysis.user_map import forecast
     from lenssim.campaign.settings import input_files
     from lenssim.files.output import check_target
     from lenssim.report.tables import forecast_tables
@@ -110,12 +110,12 @@ def reconstruct(
     seed: options.Seed = None,
 ) -> None:
     """Estimate the lensing potential from a map, and write it with its noise curves."""
-    from lenssim.campaign.observations import MapOptions, reconstruct_map, reconstruct_with_store
+    from lenssim.analysis.user_map import MapOptions, reconstruct_map, reconstruct_with_store
     from lenssim.campaign.settings import input_files
-    from lenssim.campaign.store import as_dataset
     from lenssim.files.estimates import check_nside, write_estimates
     from lenssim.files.output import check_target, replacing
     from lenssim.files.prediction import noise_columns, write_columns
+    from lenssim.store.reading import as_dataset
 
     of: Quantity = quantity.value
     if store is None and file is not None and (file / "zarr.json").exists():

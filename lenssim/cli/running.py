@@ -40,8 +40,8 @@ def run(
         if dry_run:
             _print_dry_run(campaign, cluster, workers)
             return
-        from lenssim.campaign.location import Location
-        from lenssim.campaign.runner import fill_store
+        from lenssim.execution.runner import fill_store
+        from lenssim.store.location import Location
         from lenssim.validation.verdict import validate
 
         fill_store(campaign, Location.of(out), scheduler, workers=workers, cluster=cluster)
@@ -56,12 +56,12 @@ def run(
 def _print_dry_run(campaign: "Campaign", cluster: Path | None, workers: int | None) -> None:
     from dask.utils import format_bytes
 
-    from lenssim.campaign.clusters.batch import job_script, job_share, lifetime
-    from lenssim.campaign.clusters.choice import with_workers
-    from lenssim.campaign.clusters.local import local_share
-    from lenssim.campaign.clusters.profile import BATCH_SYSTEMS, Profile
-    from lenssim.campaign.estimate import estimate_cost
-    from lenssim.campaign.progress import duration
+    from lenssim.execution.clusters.batch import job_script, job_share, lifetime
+    from lenssim.execution.clusters.choice import with_workers
+    from lenssim.execution.clusters.local import local_share
+    from lenssim.execution.clusters.profile import BATCH_SYSTEMS, Profile
+    from lenssim.execution.cost import estimate_cost
+    from lenssim.execution.progress import duration
 
     profile = with_workers(Profile() if cluster is None else Profile.from_toml(cluster), workers)
     script, count = None, None
@@ -88,12 +88,12 @@ def _print_dry_run(campaign: "Campaign", cluster: Path | None, workers: int | No
 
 def status(store: options.Store) -> None:
     """Show a store's settings, progress and time left. The exit status is 3 until it is complete."""
-    from lenssim.campaign.location import Location
-    from lenssim.campaign.lock import running_driver
-    from lenssim.campaign.progress import duration
-    from lenssim.campaign.store import done_flags, open_store, stored_attributes
+    from lenssim.execution.progress import duration
     from lenssim.files.parsing import flattened
     from lenssim.report.tables import TextTable
+    from lenssim.store.location import Location
+    from lenssim.store.lock import running_driver
+    from lenssim.store.reading import done_flags, open_store, stored_attributes
 
     location = Location.of(store)
     if stored_attributes(location) is None and running_driver(location):
@@ -120,8 +120,8 @@ def merge(
     out: Annotated[str, typer.Option(metavar="STORE", help="The joined store.", show_default=False)],
 ) -> None:
     """Join ranges of one campaign. No realization is counted twice."""
-    from lenssim.campaign.location import Location
-    from lenssim.campaign.merge import merge as merge_stores
+    from lenssim.store.location import Location
+    from lenssim.store.merge import merge as merge_stores
 
     present = merge_stores([Location.of(store) for store in stores], Location.of(out))
     print(plain(f"{out} holds {present.sum()} of the {len(present)} realizations in its range."))

@@ -7,16 +7,16 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from lenssim.analysis.band_powers import band_powers
 from lenssim.arrays import ComplexArray, inverse
-from lenssim.campaign.block import Simulator
-from lenssim.campaign.layout import campaign_of
-from lenssim.campaign.store import as_dataset, done_flags, plan_of, read_rows
 from lenssim.report.style import COLORS, new_figure, panels
+from lenssim.simulation.block import Simulator
 from lenssim.sphere.alm import per_mode, resize_alm
 from lenssim.sphere.healpix import on_latitudes_and_longitudes
 from lenssim.sphere.products import raising
+from lenssim.store.layout import campaign_of
+from lenssim.store.reading import as_dataset, done_flags, plan_of, read_rows
 from lenssim.theory.instrument import ARCMIN
-from lenssim.validation.band_powers import band_powers
 from lenssim.validation.checks import Check
 from lenssim.validation.verdict import Validation, validate
 

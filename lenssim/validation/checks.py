@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from lenssim.arrays import FloatArray, IntArray, inverse
-from lenssim.campaign.layout import MODES_LMAX, campaign_of
 from lenssim.campaign.settings import theory_is_exact
 from lenssim.sphere.alm import alm_ell, alm_m
+from lenssim.store.layout import MODES_LMAX, campaign_of
 from lenssim.validation.probes import Probe, Values
 from lenssim.validation.statistics import Moments, p_value
 

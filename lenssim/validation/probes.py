@@ -8,11 +8,11 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from lenssim.analysis.bands import Bands
 from lenssim.arrays import FloatArray, inverse
-from lenssim.campaign.layout import campaign_of
 from lenssim.campaign.settings import is_uneven, theory_is_exact
 from lenssim.files.prediction import Prediction
-from lenssim.validation.bands import Bands
+from lenssim.store.layout import campaign_of
 
 Values = Mapping[str, Any]
 Measure = Callable[[Values], FloatArray]

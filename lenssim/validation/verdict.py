@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from lenssim.arrays import BoolArray, IntArray
-from lenssim.campaign.layout import Layout, campaign_of
 from lenssim.campaign.settings import Campaign, theory_is_exact
-from lenssim.campaign.store import as_dataset, done_flags, plan_of, sound_rows
 from lenssim.errors import InputError
 from lenssim.files.prediction import Prediction, read_prediction
+from lenssim.store.layout import Layout, campaign_of
+from lenssim.store.reading import as_dataset, done_flags, plan_of, sound_rows
 from lenssim.validation.checks import Check, DuplicateTally, ModeTally, ProbeTally
 from lenssim.validation.probes import probes
 from lenssim.validation.statistics import critical_t

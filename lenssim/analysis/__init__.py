@@ -1,0 +1,1 @@
+"""Forecasts, band powers and the reconstruction of a user's map."""

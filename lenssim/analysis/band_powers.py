@@ -1,0 +1,120 @@
+"""Debiased band powers of the lensing spectrum, and the Monte Carlo corrections behind them."""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from lenssim.analysis.bands import band_limits
+from lenssim.arrays import FloatArray, inverse
+from lenssim.errors import InputError
+from lenssim.store.layout import campaign_of
+from lenssim.store.reading import as_dataset, done_flags, plan_of
+from lenssim.theory.quantities import power_factor
+from lenssim.validation.probes import mask_moment, raw_power
+from lenssim.validation.verdict import whole_values
+
+
+@dataclass(frozen=True)
+class BandSamples:
+    """Band averages of convergence spectra for each realization, (realization, estimator, band), by name."""
+
+    plan: xr.Dataset
+    numbers: np.ndarray
+    samples: dict[str, FloatArray]
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset) -> "BandSamples":
+        plan, rows = plan_of(dataset), []
+        matrix = convergence_bands(plan.sizes["L"] - 1)
+        for _, _, values in whole_values(dataset, done_flags(dataset)[0]):
+            spectra = {name: values[f"cl_{name}"] for name in ("n0", "n1", "signal") if f"cl_{name}" in values}
+            spectra |= {"raw": raw_power(values), "uncorrected": np.einsum("riiL->riL", values["cl_lensed"])}
+            spectra |= {
+                "cross": values.get("cl_corrected_cross", values["cl_cross"]),
+                "input": values["cl_input"][:, None],
+            }
+            rows.append({name: x @ matrix.T for name, x in spectra.items()} | {"realization": values["realization"]})
+        samples = {name: np.concatenate([row[name] for row in rows]) for name in (rows[0] if rows else ())}
+        if len(samples.get("realization", ())) < 4:
+            raise InputError("Corrections need at least 4 finished realizations. Run the campaign further.")
+        return cls(plan, samples.pop("realization"), samples)
+
+    def corrections(self, rows: slice = slice(None)) -> dict[str, FloatArray]:
+        """From these realizations, each (estimator, band).
+
+        `normalization` is the response where the mask is 1, and `scale` the factor that it and the mask put on power.
+        `coupling` is what is left of the signal's bias: the mask moves power between bands, and lensing is not linear.
+        """
+        mean = {name: values[rows].mean(axis=0) for name, values in self.samples.items()}
+        normalization = mean["cross"] * inverse(mean["input"]) / mask_moment(self.plan, 2)
+        scale = normalization**2 * mask_moment(self.plan, 4)
+        result = {"normalization": normalization, "scale": scale, "mean_field": mean["uncorrected"] - mean["raw"]}
+        if "n0" in mean:
+            result |= {"n0": mean["n0"], "n1": mean["n1"], "coupling": mean["signal"] * inverse(scale) - mean["input"]}
+        return result
+
+
+def convergence_bands(lmax: int) -> FloatArray:
+    """The matrix (band, L) that takes a spectrum of φ to the mean over each band's modes of that of κ."""
+    ell = np.arange(lmax + 1)
+    modes = np.array([(2 * ell + 1) * (low <= ell) * (ell <= high) for low, high in band_limits(lmax)])
+    result: FloatArray = modes / modes.sum(axis=1, keepdims=True) * power_factor(ell, "convergence")
+    return result
+
+
+def debiased(raw: FloatArray, corrections: dict[str, FloatArray]) -> FloatArray:
+    c = corrections
+    return (raw - c["n0"] - c["n1"]) * inverse(c["scale"]) - c["coupling"]
+
+
+def band_powers(dataset: xr.Dataset | str | os.PathLike[str]) -> xr.Dataset:
+    """Debiased band powers of the convergence for each realization, with their mean, covariance and corrections.
+
+    Each half of the realizations is corrected by the other half alone. The campaign needs `biases.pairs`.
+    """
+    dataset = as_dataset(dataset)
+    if not campaign_of(dataset).biases.pairs:
+        raise InputError("Band powers need Monte Carlo N0 and N1. Run the campaign with biases.pairs = true.")
+    return band_power_dataset(BandSamples.of(dataset))
+
+
+def band_power_dataset(bands: BandSamples) -> xr.Dataset:
+    samples, count, lmax = bands.samples, len(bands.numbers), bands.plan.sizes["L"] - 1
+    halves = slice(0, count // 2), slice(count // 2, count)
+    pairs = zip(halves, halves[::-1], strict=True)
+    each = np.concatenate([debiased(samples["raw"][own], bands.corrections(other)) for own, other in pairs])
+    everything = bands.corrections()
+    # The scatter of one sky, and of what the corrections take from it, under one common scale.
+    single = samples["raw"] * inverse(everything["scale"])
+    residual = (
+        single - (samples["n0"] + samples["n1"] + samples["signal"]) * inverse(everything["scale"]) + samples["input"]
+    )
+    centred = single - single.mean(axis=0)
+    covariance = np.einsum("rea,reb->eab", centred, centred) / (count - 1)
+    skies = campaign_of(bands.plan).biases.mean_field
+    variance = residual.var(axis=0, ddof=1) / count + (2 * single.var(axis=0) / skies**2 if skies else 0)
+    by_band = ("estimator", "band")
+    variables = {
+        "band_power": (("realization", *by_band), each, "debiased band power of the convergence"),
+        "mean": (by_band, each.mean(axis=0), "mean debiased band power of the convergence"),
+        "error": (by_band, np.sqrt(variance), "standard error of the mean, with that of the corrections"),
+        "covariance": ((*by_band, "other_band"), covariance, "covariance of the band powers of one sky"),
+        "input": (("band",), convergence_bands(lmax) @ bands.plan["cl_input_expected"].values, "input band power"),
+        "normalization": (by_band, everything["normalization"], "Monte Carlo response, where the mask is 1"),
+        "mean_field": (by_band, everything["mean_field"] * inverse(everything["scale"]), "power of the mean field"),
+        "n0": (by_band, everything["n0"] * inverse(everything["scale"]), "Monte Carlo N0"),
+        "n1": (by_band, everything["n1"] * inverse(everything["scale"]), "Monte Carlo N1"),
+        "coupling": (by_band, everything["coupling"], "bias of the signal left after normalization"),
+    }
+    low, high = np.array(band_limits(lmax)).T
+    coordinates = {"realization": bands.numbers, "estimator": bands.plan["estimator"].values}
+    return xr.Dataset(
+        {
+            name: (dims, values, {"long_name": meaning, "units": "1"})
+            for name, (dims, values, meaning) in variables.items()
+        },
+        coords=coordinates | {"lmin": ("band", low), "lmax": ("band", high)},
+        attrs={"quantity": "convergence"},
+    )

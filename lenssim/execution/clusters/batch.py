@@ -1,0 +1,179 @@
+"""Workers in the jobs of a batch system, through dask-jobqueue."""
+
+import logging
+import math
+import os
+import re
+import shlex
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask
+import psutil
+from dask_jobqueue import HTCondorCluster, LSFCluster, PBSCluster, SGECluster, SLURMCluster
+from distributed import Client, Security
+
+from lenssim.campaign.settings import Campaign
+from lenssim.errors import InputError
+from lenssim.execution.clusters.job_keeper import JobKeeper
+from lenssim.execution.clusters.pool import Pool
+from lenssim.execution.clusters.profile import PLAIN_PATH, Profile
+from lenssim.execution.resources import Share, require_memory, share, worker_environment
+
+log = logging.getLogger(__name__)
+
+_CLUSTERS = {
+    "slurm": SLURMCluster,
+    "pbs": PBSCluster,
+    "sge": SGECluster,
+    "lsf": LSFCluster,
+    "htcondor": HTCondorCluster,
+}
+
+
+def job_share(campaign: Campaign, profile: Profile) -> Share:
+    memory = profile.bytes or 0
+    return share(require_memory(campaign, memory, "a job of this profile"), profile.cores or 1, memory)
+
+
+def check_batch_system(profile: Profile) -> None:
+    command = _CLUSTERS[profile.kind].job_cls.submit_command.split()[0]
+    if shutil.which(command) is None:
+        raise InputError(
+            f"{command} is not on the PATH, so no {profile.kind} job can be submitted. Run on a login node."
+        )
+    check_interface(profile)
+    _folder(profile)
+
+
+def check_interface(profile: Profile) -> None:
+    if profile.interface and profile.interface not in psutil.net_if_addrs():
+        raise InputError(
+            f'interface = "{profile.interface}" is not on this machine. Use one of {list(psutil.net_if_addrs())}.'
+        )
+
+
+def lifetime(profile: Profile) -> tuple[int, int]:
+    """Seconds after which a worker retires, ahead of its wall time, and their spread."""
+    margin = int(min(max(20, profile.seconds / 20), 300))
+    return profile.seconds - margin, margin // 4
+
+
+def job_script(campaign: Campaign, profile: Profile) -> str:
+    folder = _folder(profile) / "run-XXXXXXXX"
+    options = _job_options(campaign, profile, folder)
+    job = _CLUSTERS[profile.kind].job_cls
+    # The job would make its folder for logs, and a dry run makes nothing.
+    with tempfile.TemporaryDirectory() as logs:
+        options |= {"log_directory": logs, "security": _security(folder) if profile.tls else None}
+        return str(job(f"{options['protocol']}SCHEDULER:PORT", name="NAME", **options).job_script()).replace(
+            logs, str(folder)
+        )
+
+
+@contextmanager
+def batch_pool(campaign: Campaign, profile: Profile, tasks: int) -> Iterator[Pool]:
+    workers, threads = job_share(campaign, profile)
+    jobs = min(profile.jobs or 1, math.ceil(tasks / workers))
+    with (
+        _private_folder(profile) as folder,
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1 hour"}),
+        _CLUSTERS[profile.kind](
+            security=_security(folder) if profile.tls else None,
+            scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.CRITICAL,
+            **_job_options(campaign, profile, folder),
+        ) as cluster,
+        Client(cluster, security=cluster.security, set_as_default=False) as client,
+        closing(JobKeeper(cluster, client, profile.kind, jobs, folder)) as keeper,
+    ):
+        keeper.submit()
+        log.info(
+            "Submitted %d %s jobs, each with %d workers of %d threads, %s TLS. Their logs go to %s",
+            jobs, profile.kind, workers, threads, "with" if profile.tls else "without", folder,
+        )  # fmt: skip
+        yield Pool(client, threads, tend=keeper.replace_lost_jobs)
+
+
+def _job_options(campaign: Campaign, profile: Profile, folder: Path) -> dict[str, Any]:
+    (workers, threads), memory, cores = job_share(campaign, profile), profile.bytes or 0, profile.cores or 1
+    environment = worker_environment(threads, memory / workers)
+    life, spread = lifetime(profile)
+    arguments = f"--lifetime {life}s --lifetime-stagger {spread}s --no-dashboard --dashboard-address 127.0.0.1:0"
+    hours, rest = divmod(profile.seconds, 3600)
+    walltime = f"{hours:02}:{rest // 60:02}:{rest % 60:02}"
+    queue = {"queue": profile.queue, "walltime": walltime, "job_extra_directives": list(profile.directives)}
+    # dask-jobqueue gives a worker cores / processes threads, and each would run a task. Ours run one task at a time,
+    # so it is told of one core for each worker, and the batch system of them all.
+    megabytes = math.ceil(memory / 2**20)
+    particular: dict[str, dict[str, Any]] = {
+        "slurm": queue | {"account": profile.account, "job_cpu": cores, "job_mem": f"{megabytes}M"},
+        "pbs": queue | {"account": profile.account, "resource_spec": f"select=1:ncpus={cores}:mem={megabytes}MB"},
+        "sge": queue | {"project": profile.account, "resource_spec": f"m_mem_free={megabytes // cores}M"},
+        "lsf": queue | {"project": profile.account, "ncpus": cores, "walltime": walltime[:-3], "use_stdin": True},
+    }
+    if profile.kind == "htcondor":
+        particular["htcondor"] = {"disk": "1GB", "job_extra_directives": _condor_directives(profile)}
+    return particular[profile.kind] | {
+        "cores": workers,
+        "processes": workers,
+        "memory": f"{memory}B",
+        "job_name": "lenssim",
+        "interface": profile.interface,
+        "protocol": "tls://" if profile.tls else "tcp://",
+        "python": shlex.quote(profile.python or sys.executable),
+        "log_directory": str(folder),
+        "death_timeout": 60,
+        "job_script_prologue": [*profile.prologue, *(f"export {key}={value}" for key, value in environment.items())],
+        "worker_extra_args": arguments.split(),
+    }
+
+
+def _condor_directives(profile: Profile) -> dict[str, str]:
+    directives = {"RequestCpus": str(profile.cores or 1), "allowed_execute_duration": str(profile.seconds)}
+    if profile.account:
+        directives["accounting_group"] = profile.account
+    if profile.queue or any("=" not in line for line in profile.directives):
+        raise InputError('HTCondor has no queue, and takes directives such as "requirements = ...". Mend the profile.')
+    return directives | {key.strip(): value.strip() for key, value in (x.split("=", 1) for x in profile.directives)}
+
+
+def _folder(profile: Profile) -> Path:
+    folder = Path(os.path.expanduser(profile.folder)).absolute()  # noqa: PTH111 (never raises)
+    if not re.fullmatch(PLAIN_PATH, str(folder)):
+        raise InputError(
+            f"{folder} has spaces or special characters, which job scripts cannot carry. "
+            "Set the profile's folder to a plain path that the nodes share."
+        )
+    return folder
+
+
+@contextmanager
+def _private_folder(profile: Profile) -> Iterator[Path]:
+    """For this run's logs, which stay, and its key, which only the user can read and which goes at the end."""
+    _folder(profile).mkdir(parents=True, exist_ok=True)
+    folder = Path(tempfile.mkdtemp(prefix="run-", dir=_folder(profile)))
+    secrets = {}
+    if profile.tls:
+        made = Security.temporary()
+        secrets = {"key.pem": made.tls_worker_key, "certificate.pem": made.tls_worker_cert}
+    try:
+        for name, text in secrets.items():
+            (folder / name).touch(0o600)
+            (folder / name).write_text(text)
+        yield folder
+    finally:
+        for name in secrets:
+            (folder / name).unlink(missing_ok=True)
+
+
+def _security(folder: Path) -> Security:
+    key, certificate = str(folder / "key.pem"), str(folder / "certificate.pem")
+    roles = ("client", "scheduler", "worker")
+    files = {f"tls_{role}_{part}": path for role in roles for part, path in (("key", key), ("cert", certificate))}
+    return Security(require_encryption=True, tls_ca_file=certificate, **files)

@@ -1,0 +1,98 @@
+"""A cluster of processes on this machine, on loopback."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import dask
+import psutil
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+from distributed.system import MEMORY_LIMIT
+
+from lenssim.campaign.settings import Campaign
+from lenssim.execution.clusters.pool import Pool
+from lenssim.execution.clusters.profile import Profile
+from lenssim.execution.resources import Share, require_memory, share, worker_environment
+
+log = logging.getLogger(__name__)
+
+_DRIVER_BYTES = 400e6
+
+
+def local_share(campaign: Campaign, profile: Profile) -> Share:
+    """Workers that are asked for by number get one thread each, unless the profile gives cores too."""
+    memory = _memory(profile)
+    need = require_memory(
+        campaign, memory, "this machine" if profile.memory is None else "the profile", profile.workers or 1
+    )
+    if profile.workers:
+        return Share(profile.workers, max(1, (profile.cores or 1) // profile.workers))
+    return share(need, profile.cores or CPU_COUNT, min(memory, psutil.virtual_memory().available))
+
+
+def _memory(profile: Profile) -> float:
+    return profile.bytes or float(MEMORY_LIMIT - _DRIVER_BYTES)
+
+
+@contextmanager
+def local_pool(campaign: Campaign, profile: Profile, tasks: int) -> Iterator[Pool]:
+    workers, threads = local_share(campaign, profile)
+    workers = min(workers, tasks)
+    memory = _memory(profile) / workers
+    environment = worker_environment(threads, memory)
+    settings = {
+        "distributed.nanny.pre-spawn-environ": environment,
+        **{f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")},
+    }
+    with (
+        dask.config.set(settings),
+        _environment(environment),
+        _main_module_hidden(),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=int(memory),
+            host="127.0.0.1",
+            protocol="tcp://",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address=None,
+            silence_logs=logging.CRITICAL,
+            preload=[f"{__package__}.worker_signals"],
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        log.info(
+            "Started %d local workers of %d thread%s. Dashboard: %s",
+            workers,
+            threads,
+            "s" * (threads > 1),
+            cluster.dashboard_link,
+        )
+        yield Pool(client, threads, trusted=True)
+
+
+@contextmanager
+def _environment(variables: dict[str, str]) -> Iterator[None]:
+    """Workers inherit these; the caller gets its own back."""
+    before = {name: os.environ.get(name) for name in (*variables, "PYTHONHASHSEED")}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name, None) if value is None else os.environ.update({name: value})
+
+
+@contextmanager
+def _main_module_hidden() -> Iterator[None]:
+    """Keep spawned workers from running the user's script again, so that it needs no `__main__` guard."""
+    namespace = vars(sys.modules["__main__"])
+    hidden: dict[str, object] = {name: namespace.pop(name) for name in ("__file__", "__spec__") if name in namespace}
+    namespace["__spec__"] = None
+    try:
+        yield
+    finally:
+        namespace.update(hidden)

@@ -1,0 +1,58 @@
+"""A cluster inside one MPI allocation, through dask-mpi: rank 0 schedules, rank 1 drives, and the others work."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import dask
+from distributed import Client, Security
+
+from lenssim.errors import InputError
+from lenssim.execution.clusters.pool import Pool
+from lenssim.execution.clusters.profile import Profile
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def mpi_pool(profile: Profile) -> Iterator[Pool]:
+    """Only rank 1 gets a pool; the other ranks serve it, and exit when it is done."""
+    try:
+        from dask_mpi import initialize
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"MPI is not usable: {reason}. Load an MPI library, and pip install '.[mpi]'.") from None
+    world = MPI.COMM_WORLD
+    if world.size < 3:
+        raise InputError(
+            f"MPI has {world.size} ranks, but a scheduler, a driver and a worker need 3. Use mpirun -np 4."
+        )
+    settings: dict[str, object] = {f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")}
+    if profile.tls:  # the key passes through MPI, and is never written to a shared disk
+        made = Security.temporary() if world.rank == 0 else None
+        key, certificate = world.bcast(made and (made.tls_worker_key, made.tls_worker_cert), root=0)
+        settings |= {"distributed.comm.require-encryption": True, "distributed.comm.tls.ca-file": certificate}
+        for role in ("client", "scheduler", "worker"):
+            settings |= {f"distributed.comm.tls.{role}.key": key, f"distributed.comm.tls.{role}.cert": certificate}
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    with dask.config.set(settings):
+        is_driver = initialize(
+            interface=profile.interface,
+            protocol="tls" if profile.tls else "tcp",
+            memory_limit=profile.bytes or 0,
+            dashboard=False,
+            dashboard_address="127.0.0.1:0",
+            worker_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            exit=False,
+        )
+        if not is_driver:
+            raise SystemExit(0)
+        client = Client(set_as_default=False)
+        try:
+            client.wait_for_workers(world.size - 2, timeout=300)
+            log.info("Started %d MPI workers, %s TLS", world.size - 2, "with" if profile.tls else "without")
+            yield Pool(client, profile.cores or 1)
+        finally:
+            with suppress(OSError):
+                client.shutdown()

@@ -1,0 +1,77 @@
+"""A running cluster, as the runner sees it."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from dask.utils import format_bytes
+from distributed import Client
+
+from lenssim.errors import InputError
+from lenssim.store.location import Location
+from lenssim.version import __version__
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Pool:
+    """`threads` is for each task. `tend` is called every second or so, to replace lost jobs."""
+
+    client: Client
+    threads: int = 1
+    tend: Callable[[], None] = lambda: None
+    trusted: bool = False
+    _checked: set[str] = field(default_factory=set)
+
+    def slots(self, location: Location, need: int) -> int:
+        """How many tasks can run at once. Workers are checked as they arrive."""
+        self.tend()
+        workers: dict[str, int] = self.client.nthreads()
+        if not self.trusted and (new := sorted(set(workers) - self._checked)):
+            reports = self.client.run(_inspection(location), workers=new, on_error="ignore")
+            for address, report in reports.items():
+                _judge(address, report, location, need * workers[address])
+            self._checked = set(workers)
+        return sum(workers.values())
+
+
+def _inspection(location: Location) -> Callable[[Any], dict[str, Any]]:
+    """A closure, which is sent by value: it must also run on a worker that has no lenssim."""
+    url = location.url
+
+    def inspect(dask_worker: Any) -> dict[str, Any]:
+        report = {"memory": dask_worker.memory_manager.memory_limit, "version": None, "sees": False}
+        try:
+            import fsspec
+
+            import lenssim
+
+            report["version"] = lenssim.__version__
+            system = fsspec.filesystem("s3" if url.startswith("s3://") else "file", use_listings_cache=False)
+            report["sees"] = system.exists(f"{url}/zarr.json")
+        except Exception as error:
+            report["error"] = str(error)
+        return report
+
+    return inspect
+
+
+def _judge(address: str, report: dict[str, Any], location: Location, need: int) -> None:
+    if report["version"] != __version__:
+        has = f"lenssim {report['version']}" if report["version"] else f"no lenssim ({report.get('error')})"
+        raise InputError(
+            f"The worker at {address} has {has}, but the driver has version {__version__}. Install it there."
+        )
+    if not report["sees"]:
+        cause = f" ({report['error']})" if "error" in report else ""
+        raise InputError(
+            f"The worker at {address} cannot see the store {location}{cause}. "
+            "Put the store on a file system that all workers share, or on S3."
+        )
+    if report["memory"] and report["memory"] < need:
+        log.warning(
+            "The worker at %s has %s of memory, and its tasks may need %s. Give it more, or fewer threads.",
+            address, format_bytes(report["memory"]), format_bytes(need),
+        )  # fmt: skip

@@ -1,0 +1,146 @@
+"""Running, resuming and extending a campaign."""
+
+import json
+import logging
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import cloudpickle
+import numpy as np
+import xarray as xr
+from dask.utils import format_bytes
+from distributed import Client
+
+from lenssim.campaign.fixed import Reconstruct, make_plan
+from lenssim.campaign.settings import Campaign
+from lenssim.errors import IncompleteRunError, InputError
+from lenssim.execution import tasks
+from lenssim.execution.clusters.choice import Starter, cluster_for, with_workers
+from lenssim.execution.clusters.profile import Profile
+from lenssim.execution.progress import display
+from lenssim.execution.resources import worker_memory
+from lenssim.execution.scheduling import Stage, disk_full, is_disk_full, run_stage
+from lenssim.files.output import check_folder
+from lenssim.store.layout import Layout, mean_field_groups
+from lenssim.store.location import Location
+from lenssim.store.lock import Driver, driving
+from lenssim.store.reading import missing_chunks, open_store, stored_attributes, whole_realizations
+from lenssim.store.writing import check_resumable, prepare_store
+
+log = logging.getLogger(__name__)
+
+
+def run(
+    campaign: Campaign,
+    out: str | os.PathLike[str],
+    client: Client | str | None = None,
+    *,
+    workers: int | None = None,
+    cluster: str | os.PathLike[str] | None = None,
+    reconstruct: Reconstruct | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Run, resume or extend a campaign in the store `out`, and return the store as a Dask-backed dataset.
+
+    The work goes to `client` (a Client, or a scheduler's address), to the cluster of the profile `cluster`, or else to
+    `workers` local processes, by default as many as the cores and memory allow. `reconstruct` is as in `simulate`.
+    Raises IncompleteRunError if a block kept failing or the disk filled; the same call then resumes.
+    """
+    location = Location.of(out)
+    fill_store(campaign, location, client, workers=workers, cluster=cluster, reconstruct=reconstruct, progress=progress)
+    return open_store(location, dask=True)
+
+
+def fill_store(
+    campaign: Campaign,
+    location: Location,
+    client: Client | str | None,
+    *,
+    workers: int | None,
+    cluster: str | os.PathLike[str] | None,
+    reconstruct: Reconstruct | None = None,
+    progress: bool = True,
+) -> None:
+    if not isinstance(campaign, Campaign):
+        raise InputError(f"{campaign!r} is not a campaign. Use lenssim.Campaign(...) or Campaign.from_toml(path).")
+    if client is not None and (workers is not None or cluster is not None):
+        raise InputError("An existing scheduler brings its own workers. Leave out --workers and --cluster, or it.")
+    profile = with_workers(Profile() if cluster is None else Profile.from_toml(cluster), workers)
+    with cluster_for(campaign, client, profile) as start:
+        stored_attributes(location)
+        plan = make_plan(campaign, reconstruct)
+        check_resumable(location, plan)
+        with writable(location), driving(location) as driver:
+            prepare_store(location, plan)
+            try:
+                _run_stages(location, start, driver, reconstruct, progress=progress)
+            finally:
+                location.remove_partial_files()
+
+
+@contextmanager
+def writable(location: Location) -> Iterator[None]:
+    """Report a store that cannot be written, by its cause."""
+    if location.is_local:
+        check_folder(Path(location.url))
+    try:
+        yield
+    except OSError as error:
+        if is_disk_full(error):
+            raise disk_full(location) from None
+        if isinstance(error, PermissionError | FileNotFoundError | NotADirectoryError) or error.strerror:
+            raise InputError(
+                f"{location} cannot be written: {error}. Check the path, and your right to use it."
+            ) from None
+        raise
+
+
+def _run_stages(
+    location: Location, start: Starter, driver: Driver, reconstruct: Reconstruct | None, *, progress: bool
+) -> None:
+    dataset = open_store(location)
+    stages = [stage for stage in _stages(dataset) if stage.pending]
+    if not stages:
+        log.info("%s already holds every realization", location)
+        return
+    layout = Layout.of(dataset)
+    remaining = layout.nbytes() * len(stages[-1].pending) // len(layout.blocks)
+    if location.is_local and (free := shutil.disk_usage(location.url).free) < remaining:
+        log.warning("The run will write %s, and the disk has %s free.", format_bytes(remaining), format_bytes(free))
+    with start(max(len(stage.pending) for stage in stages)) as pool, display(progress) as shown:
+        job = tasks.Job(location, json.dumps(dataset.attrs), cloudpickle.dumps(reconstruct), pool.threads)
+        for stage in stages:
+            if failures := run_stage(stage, job, pool, worker_memory(layout.campaign), driver, shown):
+                more = f" (and {len(failures) - 3} more)" if len(failures) > 3 else ""
+                raise IncompleteRunError(f"{'; '.join(failures[:3])}{more}. All other work of that step is stored.")
+
+
+def _stages(dataset: xr.Dataset) -> Iterator[Stage]:
+    """What is missing or damaged, in the order in which it is needed."""
+    layout = Layout.of(dataset)
+    if groups := mean_field_groups(layout.campaign):
+        yield Stage(
+            "mean-field skies",
+            tasks.run_mean_field_group,
+            missing_chunks(dataset, "mean_field_sum"),
+            sum(map(len, groups)),
+            lambda group: len(groups[group]),
+            "Group {} of the mean field".format,
+        )
+        halves = missing_chunks(dataset, "mean_field")
+        name = "Half {} of the mean field".format
+        yield Stage("halves of the mean field", tasks.run_mean_field_half, halves, 2, lambda half: 1, name)
+
+    def block_name(block: int) -> str:
+        return f"Block {block} (realizations {layout.numbers(block)[0]} to {layout.numbers(block)[-1]})"
+
+    whole, damaged = whole_realizations(dataset)
+    for block in np.unique(np.flatnonzero(damaged) // layout.block_size):
+        log.warning("%s is damaged, and is computed again.", block_name(block))
+    if whole.any() and not whole.all():
+        log.info("Resuming, with %d of %d realizations stored", whole.sum(), len(whole))
+    blocks = np.unique(np.flatnonzero(~whole) // layout.block_size).tolist()
+    yield Stage("realizations", tasks.run_block, blocks, len(whole), lambda b: len(layout.numbers(b)), block_name)

@@ -1,0 +1,1 @@
+"""One block of realizations: skies in, measurements out."""

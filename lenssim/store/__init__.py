@@ -1,0 +1,1 @@
+"""A campaign's Zarr store: its layout, reading, writing, locking, mending and merging."""

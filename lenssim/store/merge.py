@@ -1,0 +1,83 @@
+"""Joining ranges of one campaign."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lenssim.arrays import BoolArray
+from lenssim.campaign.fixed import with_realizations
+from lenssim.errors import InputError
+from lenssim.execution.runner import writable
+from lenssim.store.layout import Layout, campaign_of, realization_variables
+from lenssim.store.location import Location
+from lenssim.store.lock import driving
+from lenssim.store.reading import missing_chunks, open_store, plan_of, whole_realizations
+from lenssim.store.writing import check_resumable, differences, prepare_store, write_chunk
+
+log = logging.getLogger(__name__)
+
+
+def merge(sources: Sequence[Location], out: Location) -> BoolArray:
+    """Copy each realization once, from the first store that has it whole. Returns which of the range `out` now has.
+
+    The range runs from the lowest realization to the highest, and `run` can fill any gap. A killed merge is resumed
+    by repeating it.
+    """
+    if any(out.is_same(source) for source in sources):
+        raise InputError(f"--out {out} is one of the stores to merge. Give a new folder's name.")
+    datasets = [open_store(source) for source in sources]
+    for source, dataset in zip(sources[1:], datasets[1:], strict=True):
+        if found := differences(
+            datasets[0].attrs, dataset.attrs, ignore=("first", "realizations", "output.block_size")
+        ):
+            raise InputError(
+                f"{source} is of another campaign than the store {sources[0]}: {'; '.join(found[:3])}. "
+                "Only first and realizations may differ."
+            )
+    campaigns = [campaign_of(dataset) for dataset in datasets]
+    first, end = min(c.first for c in campaigns), max(c.first + c.realizations for c in campaigns)
+    campaign = campaigns[0].with_settings({"first": first, "realizations": end - first})
+    plan = with_realizations(plan_of(datasets[0]), campaign)
+    check_resumable(out, plan)
+    origin = np.full(end - first, -1)
+    for index, (source, dataset) in enumerate(zip(sources, datasets, strict=True)):
+        whole, damaged = whole_realizations(dataset)
+        rows = np.flatnonzero(whole) + campaigns[index].first - first
+        if damaged.any():
+            log.warning("%d damaged realizations of %s are left out.", damaged.sum(), source)
+        if twice := int((origin[rows] >= 0).sum()):
+            log.info("%d realizations of %s are in an earlier store too, and count once", twice, source)
+        origin[rows[origin[rows] < 0]] = index
+    with writable(out), driving(out):
+        prepare_store(out, plan)
+        target, layout = open_store(out), Layout.of(plan)
+        _copy_mean_field(datasets, target, out)
+        present, _ = whole_realizations(target)
+        origin[present] = len(datasets)
+        for block in layout.blocks:
+            origins = origin[layout.rows(block)]
+            if ((origins >= 0) & ~present[layout.rows(block)]).any():
+                write_chunk(out, block, _block([*datasets, target], origins, layout, block))
+    return origin >= 0
+
+
+def _block(datasets: Sequence[xr.Dataset], origin: Any, layout: Layout, block: int) -> dict[str, Any]:
+    numbers, values = np.array(layout.numbers(block)), {}
+    for name in realization_variables(layout.campaign):
+        values[name] = np.full((len(numbers), *layout.shape(name)[1:]), np.nan, layout.dtype(name))
+        for index in np.unique(origin[origin >= 0]):
+            values[name][origin == index] = datasets[index][name].sel(realization=numbers[origin == index])
+    return values | {"done": origin >= 0}
+
+
+def _copy_mean_field(datasets: Sequence[xr.Dataset], target: xr.Dataset, out: Location) -> None:
+    """Every range has the same mean field, since that has skies of its own."""
+    for name in ("mean_field_sum", "mean_field") if "mean_field" in target else ():
+        wanted = set(missing_chunks(target, name))
+        for dataset in datasets:
+            for index in wanted and wanted - set(missing_chunks(dataset, name)):
+                write_chunk(out, index, {name: dataset[name][index : index + 1].values})
+                wanted = wanted - {index}

@@ -1,0 +1,154 @@
+"""Reading a campaign's Zarr store, and finding what in it is missing or damaged."""
+
+import json
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from lenssim.arrays import BoolArray
+from lenssim.errors import InputError
+from lenssim.store.layout import FORMAT_VERSION, Layout, realization_variables
+from lenssim.store.location import Location
+from lenssim.store.lock import HEARTBEAT_FILE, LOCK_FILE
+
+# What Zarr raises for a chunk that fails its checksum, or is too short to have one.
+DAMAGE = (ValueError, IndexError)
+UNFINISHED = "lenssim_is_creating_this_store"
+
+_BYTES_AT_ONCE = 16 << 20
+
+
+def stored_attributes(location: Location) -> dict[str, Any] | None:
+    """The store's attributes, or None where a new one may be made. Anything else in the way is refused."""
+    try:
+        if location.is_local and os.path.lexists(location.url) and not os.path.isdir(location.url):  # noqa: PTH112
+            raise InputError(f"{location} is a file, not a lenssim store. Give a store, or a new folder's name.")
+        document, entries = location.read("zarr.json"), location.entries()
+    except InputError:
+        raise
+    except Exception as error:  # botocore has exceptions of its own
+        raise InputError(f"{location} cannot be read: {error}. Check the path, and your right to use it.") from None
+    ours = (LOCK_FILE, HEARTBEAT_FILE, "zarr.")
+    foreign = [n for n in entries if n not in ours[:2] and not (n.startswith(ours) and n.endswith(".partial"))]
+    if document is None and not foreign:
+        return None
+    try:
+        attributes: dict[str, Any] = json.loads(document or "")["attributes"]
+        if UNFINISHED in attributes:
+            return None
+        version, _ = attributes["format_version"], attributes["campaign"]
+    except (ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{location} is not a lenssim store: it holds {', '.join(sorted(foreign)[:3])}"
+            f"{' and more' if len(foreign) > 3 else ''}, and no sound zarr.json of lenssim's. "
+            "Nothing was changed. Give a store, or a new folder's name."
+        ) from None
+    if version != FORMAT_VERSION:
+        raise InputError(f"{location} has format {version}, and this lenssim reads {FORMAT_VERSION}. Upgrade lenssim.")
+    return attributes
+
+
+def open_store(location: Location, *, dask: bool = False) -> xr.Dataset:
+    """The dataset, read lazily, once its fixed part is known to be whole."""
+    if stored_attributes(location) is None:
+        raise InputError(f"There is no lenssim store at {location}. Check the path, or make one with `lenssim run`.")
+    if damaged := damaged_plan(location):
+        raise InputError(
+            f"{location} is damaged: {', '.join(damaged)} cannot be read. Its `lenssim run` command repairs it."
+        )
+    dataset: xr.Dataset = xr.open_zarr(location.zarr(read_only=True), chunks={} if dask else None, zarr_format=3)
+    return dataset
+
+
+def as_dataset(source: xr.Dataset | str | os.PathLike[str]) -> xr.Dataset:
+    return open_store(Location.of(source)) if isinstance(source, str | os.PathLike) else source
+
+
+def plan_of(dataset: xr.Dataset) -> xr.Dataset:
+    """The fixed part of a campaign's dataset, in memory."""
+    return dataset.drop_vars(Layout.of(dataset).names, errors="ignore").compute()
+
+
+def damaged_plan(location: Location) -> list[str]:
+    """The fixed arrays that have lost a chunk, or fail a checksum."""
+    group = zarr.open_group(location.zarr(read_only=True), mode="r", zarr_format=3)
+    damaged = []
+    for name, array in sorted(group.arrays()):
+        first = (getattr(array.metadata, "dimension_names", None) or [""])[0]
+        if name == "realization" or first not in ("realization", "group", "half"):
+            chunks = [key for key in location.entries(name) if key.startswith("c") and not key.endswith(".partial")]
+            if len(chunks) < array.nchunks or read_rows(array, slice(None)) is None:
+                damaged.append(name)
+    return damaged
+
+
+def read_rows(array: Any, rows: slice) -> Any:
+    """Rows of a Zarr or xarray array, or None if a chunk of them is damaged."""
+    try:
+        return np.asarray(array[rows])
+    except DAMAGE:
+        return None
+
+
+def done_flags(dataset: xr.Dataset) -> tuple[BoolArray, BoolArray]:
+    """For each realization, whether it is marked done, and whether its mark is unreadable."""
+    size = Layout.of(dataset).block_size
+    done, lost = np.zeros((2, dataset.sizes["realization"]), bool)
+    for many in _slices(0, len(done), 256 * size):
+        if (flags := read_rows(dataset["done"].variable, many)) is not None:
+            done[many] = flags
+            continue
+        for rows in _slices(many.start, many.stop, size):
+            flags = read_rows(dataset["done"].variable, rows)
+            done[rows], lost[rows] = (False, True) if flags is None else (flags, False)
+    return done, lost
+
+
+def sound_rows(dataset: xr.Dataset, done: BoolArray) -> Iterable[tuple[slice, BoolArray, dict[str, Any]]]:
+    """Stream the realizations marked done: a slice of them, which are whole, and every variable's values.
+
+    A deleted chunk reads as NaN, and a corrupted one fails its checksum; neither is whole.
+    """
+    layout = Layout.of(dataset)
+    names = [name for name in realization_variables(layout.campaign) if name in dataset]
+    block_bytes = layout.block_size * sum(dataset[name].nbytes for name in names) // len(done)
+    lazy = bool(dataset["cl_input"].chunks)  # Dask computes the blocks of a slice in parallel
+    step = layout.block_size * int(np.clip(_BYTES_AT_ONCE * (8 if lazy else 1) // block_bytes, 1, 32))
+    wanted = dataset[names].drop_vars(list(dataset[names].coords))
+    pending = [rows for rows in _slices(0, len(done), step) if done[rows].any()][::-1]
+    while pending:
+        rows = pending.pop()
+        try:
+            part = wanted.isel(realization=rows).compute()
+        except DAMAGE:
+            if "chunks" not in dataset["cl_input"].encoding:  # not a store: the error is a computation's
+                raise
+            if rows.stop - rows.start > layout.block_size:
+                pending += _slices(rows.start, rows.stop, layout.block_size)[::-1]
+            continue
+        values = {name: part[name].values for name in names}
+        finite = [np.isfinite(array).reshape(len(array), -1).all(axis=1) for array in values.values()]
+        yield rows, done[rows] & np.all(finite, axis=0), values
+
+
+def whole_realizations(dataset: xr.Dataset) -> tuple[BoolArray, BoolArray]:
+    """For each realization, whether it is stored whole, and whether it is damaged."""
+    done, lost = done_flags(dataset)
+    whole = np.zeros_like(done)
+    for rows, sound, _ in sound_rows(dataset, done):
+        whole[rows] = sound
+    return whole, lost | (done & ~whole)
+
+
+def missing_chunks(dataset: xr.Dataset, name: str) -> list[int]:
+    """The rows of a mean-field array that are not stored whole."""
+    rows = (read_rows(dataset[name].variable, slice(i, i + 1)) for i in range(dataset[name].shape[0]))
+    return [index for index, values in enumerate(rows) if values is None or not np.isfinite(values).all()]
+
+
+def _slices(start: int, stop: int, step: int) -> list[slice]:
+    return [slice(i, min(i + step, stop)) for i in range(start, stop, step)]

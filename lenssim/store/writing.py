@@ -1,0 +1,180 @@
+"""Writing a store. Only the driver touches metadata, under its lock; a task writes whole chunks, and `done` last."""
+
+import json
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import Crc32cCodec
+
+from lenssim.campaign.fixed import with_realizations
+from lenssim.campaign.settings import Campaign, multipoles
+from lenssim.errors import InputError
+from lenssim.files.parsing import flattened
+from lenssim.store.layout import VARIABLES, Layout, attributes, campaign_of
+from lenssim.store.location import Location
+from lenssim.store.reading import UNFINISHED, damaged_plan, stored_attributes
+
+log = logging.getLogger(__name__)
+
+_NUMBERS_IN_CHUNK = 1 << 16
+_CONFIG: Any = {"write_empty_chunks": True}
+
+
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any], *, ignore: tuple[str, ...] = ()) -> list[str]:
+    """How the attributes of two plans differ. A file counts by its numbers, not by its name or format."""
+    old, new = (_identity(attributes) for attributes in (stored, wanted))
+    changed = [key for key in {**new, **old} if old.get(key) != new.get(key) and key not in ignore]
+    return [
+        f"{key} holds other numbers than the store's"
+        if isinstance(old.get(key), bytes) or isinstance(new.get(key), bytes)
+        else f"{key} is {json.dumps(old.get(key))} in the store, but {json.dumps(new.get(key))} here"
+        for key in changed
+    ]
+
+
+def _identity(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """What decides a campaign's results, with the settings that others follow from first."""
+    campaign = Campaign(**json.loads(attributes["campaign"]))
+    settings = flattened(campaign.model_dump())
+    leading = {key: settings[key] for key in ("reconstruction.lmax", "reconstruction.precision", "sky.lensing")}
+    sources = tuple(key.removesuffix("file") for key in settings if key.endswith(".file") and "mask" not in key)
+    skipped = (*sources, "experiment.mask.file", "experiment.preset", "reconstruction.lmin_", "reconstruction.lmax_")
+    kept = {key: value for key, value in settings.items() if not key.startswith(skipped)}
+    limits = {f"reconstruction.{key}": value for key, value in vars(multipoles(campaign)).items()}
+    digests = {key: value.encode() for key, value in json.loads(attributes["inputs"]).items()}
+    kinds = {key: value for key, value in settings.items() if key == "experiment.depth.kind"}
+    return leading | kept | limits | kinds | digests | {"the reconstruction": attributes["reconstructed_by"]}
+
+
+def check_resumable(location: Location, plan: xr.Dataset) -> None:
+    stored = stored_attributes(location)
+    if stored is None:
+        return
+    if found := differences(stored, plan.attrs, ignore=("realizations",)):
+        raise InputError(
+            f"{location} belongs to another campaign: {'; '.join(found[:3])}. Nothing was changed. "
+            "Give another --out, or the store's settings, which `lenssim status` shows."
+        )
+    had, wanted = json.loads(stored["campaign"])["realizations"], campaign_of(plan).realizations
+    if wanted < had:
+        raise InputError(
+            f"{location} has realizations = {had}, and {wanted} would drop some. Nothing was changed. "
+            f"Ask for {had} or more, or give another --out."
+        )
+
+
+def prepare_store(location: Location, plan: xr.Dataset) -> None:
+    """Create, repair or extend the store. Every step can be repeated, so a kill at any moment does no harm."""
+    check_resumable(location, plan)
+    location.remove_partial_files()
+    stored = stored_attributes(location)
+    if stored is None:
+        _create(location, plan)
+        return
+    count = campaign_of(plan).realizations
+    campaign = Campaign(**json.loads(stored["campaign"])).with_settings({"realizations": count})
+    damaged, plan = damaged_plan(location), with_realizations(plan, campaign)
+    group = zarr.open_group(location.zarr(), mode="r+", use_consolidated=False)
+    for name in damaged:
+        log.info("Repairing %s, which was damaged", name)
+        _write_fixed(location, group, name, plan[name])
+    layout = Layout.of(plan)
+    growing = [name for name in layout.names if VARIABLES[name].dimensions[0] == "realization"]
+    for name in (*growing, "realization"):
+        if location.read(f"{name}/zarr.json") is None:
+            _create_empty(group, name, layout)
+    arrays = {name: _array(location, name) for name in (*growing, "realization")}
+    if json.loads(stored["campaign"])["realizations"] != count or any(a.shape[0] != count for a in arrays.values()):
+        for name, array in arrays.items():
+            array.resize((count, *array.shape[1:]))
+            location.sync(f"{name}/zarr.json")
+        arrays["realization"][:] = plan["realization"].values
+        location.sync(*(f"realization/{key}" for key in location.entries("realization")))
+        _publish(location, stored | {"campaign": plan.attrs["campaign"]})
+
+
+def write_chunk(location: Location, index: int, values: Mapping[str, Any]) -> None:
+    """Write chunk `index` of each array, in order, and force it to the disk."""
+    for name, rows in values.items():
+        array = _array(location, name)
+        start = index * array.chunks[0]
+        array[start : start + len(rows)] = rows
+        location.sync(f"{name}/c.{index}{'.0' * (array.ndim - 1)}", name)
+
+
+def _array(location: Location, name: str) -> Any:
+    """Never through the consolidated metadata, which is stale while a store grows."""
+    array = zarr.open_array(location.zarr(), path=name, mode="r+", zarr_format=3)
+    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, _CONFIG))
+
+
+def _create(location: Location, plan: xr.Dataset) -> None:
+    marker = {"zarr_format": 3, "node_type": "group", "attributes": {UNFINISHED: True}}
+    location.write("zarr.json", json.dumps(marker).encode())
+    group = zarr.open_group(location.zarr(), mode="r+", use_consolidated=False)
+    for name in [name for name in location.entries() if "." not in name and location.read(f"{name}/zarr.json")]:
+        del group[name]  # of a creation that was killed, perhaps with other settings
+    for name in map(str, plan.variables):
+        _write_fixed(location, group, name, plan[name])
+    layout = Layout.of(plan)
+    for name in layout.names:
+        _create_empty(group, name, layout)
+        location.sync(f"{name}/zarr.json", name)
+    _publish(location, plan.attrs)
+
+
+def _write_fixed(location: Location, group: zarr.Group, name: str, values: xr.DataArray) -> None:
+    chunks = (_NUMBERS_IN_CHUNK,) if name == "realization" else values.shape
+    dtype = str if values.dtype.kind in "UOT" else values.dtype
+    array = _new_array(group, name, values.shape, chunks, dtype, tuple(map(str, values.dims)), values.attrs)
+    array[...] = values.values
+    location.sync(*(f"{name}/{key}" for key in location.entries(name)), name)
+
+
+def _create_empty(group: zarr.Group, name: str, layout: Layout) -> None:
+    shape, chunks, dimensions = layout.shape(name), layout.chunks(name), VARIABLES[name].dimensions
+    _new_array(group, name, shape, chunks, layout.dtype(name), dimensions, attributes(name))
+
+
+def _new_array(
+    group: zarr.Group,
+    name: str,
+    shape: tuple[int, ...],
+    chunks: tuple[int, ...],
+    dtype: Any,
+    dimensions: tuple[str, ...],
+    attributes: Mapping[str, Any],
+) -> Any:
+    """Checksummed and uncompressed, since these numbers hardly compress; flat keys save inodes."""
+    kind = np.dtype(dtype).kind
+    return group.create_array(
+        name,
+        shape=shape,
+        chunks=chunks,
+        dtype=dtype,
+        fill_value={"f": np.nan, "c": complex(np.nan, np.nan)}.get(kind),
+        compressors=[Crc32cCodec()],
+        chunk_key_encoding={"name": "default", "separator": "."},
+        dimension_names=dimensions,
+        attributes=dict(attributes),
+        config=_CONFIG,
+        overwrite=True,
+    )
+
+
+def _publish(location: Location, attributes: Mapping[str, Any]) -> None:
+    """Show readers the arrays' metadata and the attributes, in one atomic write."""
+    names = sorted(name for name in location.entries() if "." not in name)
+    members = {name: json.loads(text) for name in names if (text := location.read(f"{name}/zarr.json"))}
+    document = {
+        "zarr_format": 3,
+        "node_type": "group",
+        "attributes": dict(attributes),
+        "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": members},
+    }
+    location.write("zarr.json", json.dumps(document, indent=1).encode())
+    location.sync("zarr.json", "")
