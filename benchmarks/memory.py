@@ -11,17 +11,17 @@ from distributed import Client, LocalCluster
 from harness import describe_machine, in_fresh_process, peak_gigabytes, row
 
 import lenssim
-from lenssim.campaign.fixed import make_plan
-from lenssim.campaign.settings import resolved
-from lenssim.execution.resources import worker_memory
-from lenssim.store.layout import Layout, realization_variables
+from lenssim.campaign.fixed import make_fixed
+from lenssim.campaign.plan import Plan
+from lenssim.simulation.memory import worker_memory
+from lenssim.store.layout import Layout
 from lenssim.store.location import Location
 from lenssim.store.writing import prepare_store, write_chunk
 
 
 def worker_peak(settings: dict[str, Any], blocks: int) -> tuple[float, float]:
     campaign = lenssim.Campaign().with_settings(settings)
-    campaign = campaign.with_settings({"realizations": blocks * resolved(campaign).output.block_size})
+    campaign = campaign.with_settings({"realizations": blocks * Plan(campaign).block_size})
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -29,18 +29,18 @@ def worker_peak(settings: dict[str, Any], blocks: int) -> tuple[float, float]:
         Client(cluster) as client,
     ):
         lenssim.run(campaign, Path(folder, "store"), client, progress=False)
-        return max(client.run(peak_gigabytes).values()), worker_memory(campaign) / 1e9
+        return max(client.run(peak_gigabytes).values()), worker_memory(Plan(campaign)) / 1e9
 
 
 def synthetic_store(path: str, realizations: int, lmax: int) -> None:
     """A store of the full size, filled with random numbers: only its size matters here."""
-    plan = make_plan(lenssim.Campaign(realizations=realizations, reconstruction={"lmax": lmax}))
-    layout, location, rng = Layout.of(plan), Location.of(path), np.random.default_rng(0)
+    fixed = make_fixed(Plan(lenssim.Campaign(realizations=realizations, reconstruction={"lmax": lmax})))
+    layout, location, rng = Layout(fixed), Location.of(path), np.random.default_rng(0)
     Path(path).mkdir()
-    prepare_store(location, plan)
+    prepare_store(location, fixed)
     for block in layout.blocks:
         count = len(layout.numbers(block))
-        values = {name: rng.random((count, *layout.shape(name)[1:])) for name in realization_variables(layout.campaign)}
+        values = {name: rng.random((count, *layout.shape(name)[1:])) for name in layout.measured}
         write_chunk(location, block, values | {"done": np.ones(count, bool)})
 
 

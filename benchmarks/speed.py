@@ -16,8 +16,9 @@ from harness import describe_machine, in_fresh_process, in_rounds, peak_gigabyte
 
 import lenssim
 from lenssim.arrays import ComplexArray, Precision
-from lenssim.campaign.fixed import make_plan
-from lenssim.simulation.block import Simulator, realizations_at_once
+from lenssim.campaign.fixed import make_fixed
+from lenssim.campaign.plan import Plan
+from lenssim.simulation.block import NO_MEAN_FIELD, Simulator
 from lenssim.sky.gaussian import Component, Stream, draw_sky
 
 FIVE = ["TT", "TE", "EE", "TB", "EB"]
@@ -35,7 +36,8 @@ def _skies(total: lenssim.Spectra, count: int, precision: Precision) -> ComplexA
 
 
 def _load_compiled_code() -> None:
-    Simulator(make_plan(lenssim.Campaign(reconstruction={"lmax": 16, "transform": "batched"}))).block([0])
+    plan = Plan(lenssim.Campaign(reconstruction={"lmax": 16, "transform": "batched"}))
+    Simulator(plan, make_fixed(plan)).block([0], NO_MEAN_FIELD)
 
 
 def ours(lmax: int, precision: Precision, batch: int) -> dict[str, float]:
@@ -100,10 +102,10 @@ def noise_curves(lmax: int, peer: bool) -> float:
 
 def realization(lmax: int, transform: str) -> float:
     """Seconds for each realization of a block: draws, lensing, two reconstructions and spectra."""
-    simulator = Simulator(make_plan(lenssim.Campaign(reconstruction={"lmax": lmax, "transform": transform})))
-    count = realizations_at_once(simulator.skies.campaign)
+    plan = Plan(lenssim.Campaign(reconstruction={"lmax": lmax, "transform": transform}))
+    simulator, count = Simulator(plan, make_fixed(plan)), plan.at_once
     _load_compiled_code()
-    return timed(lambda: simulator.block(range(count))) / count
+    return timed(lambda: simulator.block(range(count), NO_MEAN_FIELD)) / count
 
 
 def estimators(lmax: int, checkout: str, rounds: int) -> None:

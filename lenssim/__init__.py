@@ -10,22 +10,24 @@ from lenssim.errors import IncompleteRunError, InputError, LenssimWarning
 from lenssim.version import __version__
 
 if TYPE_CHECKING:
-    from lenssim.analysis.band_powers import band_powers
-    from lenssim.analysis.user_map import realization_dependent_n0
-    from lenssim.campaign.inputs import assumed_spectra
-    from lenssim.campaign.settings import Campaign
-    from lenssim.estimators.flat import FlatReconstructor
-    from lenssim.estimators.reconstructor import Reconstructor
-    from lenssim.execution.lazy import simulate
-    from lenssim.execution.runner import run
-    from lenssim.files.spectra import read_spectra
-    from lenssim.report.figures import figures
-    from lenssim.sky.flat import lens_flat
-    from lenssim.sky.lensing import lens_exact, lens_first_order
-    from lenssim.theory.flat import flat_noise
-    from lenssim.theory.noise import reconstruction_noise
-    from lenssim.theory.spectra import Spectra
-    from lenssim.validation.verdict import Validation, validate
+    from lenssim.analysis.band_powers import band_powers as band_powers
+    from lenssim.analysis.rdn0 import realization_dependent_n0 as realization_dependent_n0
+    from lenssim.campaign.inputs import assumed_spectra as assumed_spectra
+    from lenssim.campaign.settings import Campaign as Campaign
+    from lenssim.estimators.flat import FlatReconstructor as FlatReconstructor
+    from lenssim.estimators.reconstructor import Reconstructor as Reconstructor
+    from lenssim.execution.lazy import simulate as simulate
+    from lenssim.execution.runner import run as run
+    from lenssim.files.spectra import read_spectra as read_spectra
+    from lenssim.report.figures import figures as figures
+    from lenssim.sky.flat import lens_flat as lens_flat
+    from lenssim.sky.lensing import lens_exact as lens_exact
+    from lenssim.sky.lensing import lens_first_order as lens_first_order
+    from lenssim.theory.flat import flat_noise as flat_noise
+    from lenssim.theory.noise import reconstruction_noise as reconstruction_noise
+    from lenssim.theory.spectra import Spectra as Spectra
+    from lenssim.validation.verdict import Validation as Validation
+    from lenssim.validation.verdict import validate as validate
 
 # Each name is imported on first use, so that `lenssim --help` loads no numerical library.
 _HOMES = {
@@ -42,37 +44,15 @@ _HOMES = {
     "lens_first_order": "sky.lensing",
     "lens_flat": "sky.flat",
     "read_spectra": "files.spectra",
-    "realization_dependent_n0": "analysis.user_map",
+    "realization_dependent_n0": "analysis.rdn0",
     "reconstruction_noise": "theory.noise",
     "run": "execution.runner",
     "simulate": "execution.lazy",
     "validate": "validation.verdict",
 }
 
-__all__ = [
-    "Campaign",
-    "FlatReconstructor",
-    "IncompleteRunError",
-    "InputError",
-    "LenssimWarning",
-    "Reconstructor",
-    "Spectra",
-    "Validation",
-    "__version__",
-    "assumed_spectra",
-    "band_powers",
-    "figures",
-    "flat_noise",
-    "lens_exact",
-    "lens_first_order",
-    "lens_flat",
-    "read_spectra",
-    "realization_dependent_n0",
-    "reconstruction_noise",
-    "run",
-    "simulate",
-    "validate",
-]
+__all__ = ["IncompleteRunError", "InputError", "LenssimWarning", "__version__"]
+__all__ += list(_HOMES)
 
 if not TYPE_CHECKING:
 

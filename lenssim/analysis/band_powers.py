@@ -1,33 +1,36 @@
 """Debiased band powers of the lensing spectrum, and the Monte Carlo corrections behind them."""
 
-import os
+import logging
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from lenssim.analysis.bands import band_limits
 from lenssim.arrays import FloatArray, inverse
+from lenssim.campaign.fixed import mask_moment
+from lenssim.campaign.plan import plan_of
 from lenssim.errors import InputError
-from lenssim.store.layout import campaign_of
-from lenssim.store.reading import as_dataset, done_flags, plan_of
+from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, fixed_part, whole_values
 from lenssim.theory.quantities import power_factor
-from lenssim.validation.probes import mask_moment, raw_power
-from lenssim.validation.verdict import whole_values
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class BandSamples:
     """Band averages of convergence spectra for each realization, (realization, estimator, band), by name."""
 
-    plan: xr.Dataset
+    fixed: xr.Dataset
     numbers: np.ndarray
     samples: dict[str, FloatArray]
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> "BandSamples":
-        plan, rows = plan_of(dataset), []
-        matrix = convergence_bands(plan.sizes["L"] - 1)
+        fixed, rows = fixed_part(dataset), []
+        matrix = convergence_bands(fixed.sizes["L"] - 1)
         for _, _, values in whole_values(dataset, done_flags(dataset)[0]):
             spectra = {name: values[f"cl_{name}"] for name in ("n0", "n1", "signal") if f"cl_{name}" in values}
             spectra |= {"raw": raw_power(values), "uncorrected": np.einsum("riiL->riL", values["cl_lensed"])}
@@ -39,7 +42,7 @@ class BandSamples:
         samples = {name: np.concatenate([row[name] for row in rows]) for name in (rows[0] if rows else ())}
         if len(samples.get("realization", ())) < 4:
             raise InputError("Corrections need at least 4 finished realizations. Run the campaign further.")
-        return cls(plan, samples.pop("realization"), samples)
+        return cls(fixed, samples.pop("realization"), samples)
 
     def corrections(self, rows: slice = slice(None)) -> dict[str, FloatArray]:
         """From these realizations, each (estimator, band).
@@ -48,12 +51,20 @@ class BandSamples:
         `coupling` is what is left of the signal's bias: the mask moves power between bands, and lensing is not linear.
         """
         mean = {name: values[rows].mean(axis=0) for name, values in self.samples.items()}
-        normalization = mean["cross"] * inverse(mean["input"]) / mask_moment(self.plan, 2)
-        scale = normalization**2 * mask_moment(self.plan, 4)
+        normalization = mean["cross"] * inverse(mean["input"]) / mask_moment(self.fixed, 2)
+        scale = normalization**2 * mask_moment(self.fixed, 4)
         result = {"normalization": normalization, "scale": scale, "mean_field": mean["uncorrected"] - mean["raw"]}
         if "n0" in mean:
             result |= {"n0": mean["n0"], "n1": mean["n1"], "coupling": mean["signal"] * inverse(scale) - mean["input"]}
         return result
+
+
+def raw_power(values: Mapping[str, Any]) -> FloatArray:
+    """The estimates' power, (realization, estimator, L), without the mean field if the campaign measures one."""
+    power: FloatArray = (
+        values["cl_corrected"] if "cl_corrected" in values else np.einsum("riiL->riL", values["cl_lensed"])
+    )
+    return power
 
 
 def convergence_bands(lmax: int) -> FloatArray:
@@ -69,19 +80,19 @@ def debiased(raw: FloatArray, corrections: dict[str, FloatArray]) -> FloatArray:
     return (raw - c["n0"] - c["n1"]) * inverse(c["scale"]) - c["coupling"]
 
 
-def band_powers(dataset: xr.Dataset | str | os.PathLike[str]) -> xr.Dataset:
+def band_powers(dataset: DatasetOrStore) -> xr.Dataset:
     """Debiased band powers of the convergence for each realization, with their mean, covariance and corrections.
 
     Each half of the realizations is corrected by the other half alone. The campaign needs `biases.pairs`.
     """
     dataset = as_dataset(dataset)
-    if not campaign_of(dataset).biases.pairs:
+    if not plan_of(dataset).pairs:
         raise InputError("Band powers need Monte Carlo N0 and N1. Run the campaign with biases.pairs = true.")
     return band_power_dataset(BandSamples.of(dataset))
 
 
 def band_power_dataset(bands: BandSamples) -> xr.Dataset:
-    samples, count, lmax = bands.samples, len(bands.numbers), bands.plan.sizes["L"] - 1
+    samples, count, lmax = bands.samples, len(bands.numbers), bands.fixed.sizes["L"] - 1
     halves = slice(0, count // 2), slice(count // 2, count)
     pairs = zip(halves, halves[::-1], strict=True)
     each = np.concatenate([debiased(samples["raw"][own], bands.corrections(other)) for own, other in pairs])
@@ -93,7 +104,7 @@ def band_power_dataset(bands: BandSamples) -> xr.Dataset:
     )
     centred = single - single.mean(axis=0)
     covariance = np.einsum("rea,reb->eab", centred, centred) / (count - 1)
-    skies = campaign_of(bands.plan).biases.mean_field
+    skies = plan_of(bands.fixed).mean_field_skies
     variance = residual.var(axis=0, ddof=1) / count + (2 * single.var(axis=0) / skies**2 if skies else 0)
     by_band = ("estimator", "band")
     variables = {
@@ -101,7 +112,7 @@ def band_power_dataset(bands: BandSamples) -> xr.Dataset:
         "mean": (by_band, each.mean(axis=0), "mean debiased band power of the convergence"),
         "error": (by_band, np.sqrt(variance), "standard error of the mean, with that of the corrections"),
         "covariance": ((*by_band, "other_band"), covariance, "covariance of the band powers of one sky"),
-        "input": (("band",), convergence_bands(lmax) @ bands.plan["cl_input_expected"].values, "input band power"),
+        "input": (("band",), convergence_bands(lmax) @ bands.fixed["cl_input_expected"].values, "input band power"),
         "normalization": (by_band, everything["normalization"], "Monte Carlo response, where the mask is 1"),
         "mean_field": (by_band, everything["mean_field"] * inverse(everything["scale"]), "power of the mean field"),
         "n0": (by_band, everything["n0"] * inverse(everything["scale"]), "Monte Carlo N0"),
@@ -109,7 +120,7 @@ def band_power_dataset(bands: BandSamples) -> xr.Dataset:
         "coupling": (by_band, everything["coupling"], "bias of the signal left after normalization"),
     }
     low, high = np.array(band_limits(lmax)).T
-    coordinates = {"realization": bands.numbers, "estimator": bands.plan["estimator"].values}
+    coordinates = {"realization": bands.numbers, "estimator": bands.fixed["estimator"].values}
     return xr.Dataset(
         {
             name: (dims, values, {"long_name": meaning, "units": "1"})
@@ -118,3 +129,17 @@ def band_power_dataset(bands: BandSamples) -> xr.Dataset:
         coords=coordinates | {"lmin": ("band", low), "lmax": ("band", high)},
         attrs={"quantity": "convergence"},
     )
+
+
+def reliable_response(bands: BandSamples) -> FloatArray:
+    """The Monte Carlo normalization, or 1 in bands where it is not known to 10%: dividing by noise would harm a map."""
+    samples = bands.samples
+    scatter = (samples["cross"] - samples["input"] * mask_moment(bands.fixed, 2)).std(axis=0, ddof=1)
+    known = scatter / len(bands.numbers) ** 0.5 < 0.1 * samples["cross"].mean(axis=0)
+    if not known.all():
+        log.info(
+            "%d of %d bands keep the analytic normalization: Monte Carlo does not give theirs to 10%%",
+            (~known).sum(),
+            known.size,
+        )
+    return np.where(known, bands.corrections()["normalization"], 1.0)

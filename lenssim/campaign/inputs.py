@@ -2,66 +2,51 @@
 
 import hashlib
 import logging
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import cast
 
 import numpy as np
+import xarray as xr
 
 from lenssim.arrays import FloatArray
-from lenssim.campaign.settings import SKY_MARGIN, Campaign, is_uneven, multipoles, resolved
+from lenssim.campaign.plan import SKY_MARGIN, Plan
+from lenssim.campaign.settings import Campaign
 from lenssim.errors import InputError
 from lenssim.files.curves import read_beam, read_foreground, read_noise
 from lenssim.files.spectra import load_potential, load_spectra
 from lenssim.theory.first_order import added_power
 from lenssim.theory.instrument import Footprint, gaussian_beam, white_noise
+from lenssim.theory.noise import noise_dataset
 from lenssim.theory.spectra import Kind, Spectra, cmb_rows, from_rows
 
 log = logging.getLogger(__name__)
 
-# A mask leaks power down from multipoles above the reconstruction's.
-_LEAKAGE_MARGIN = 128
-
 
 def assumed_spectra(campaign: Campaign) -> tuple[Spectra, Spectra]:
     """The response and total spectra of a campaign's skies, as `Reconstructor` takes them."""
-    inputs = Inputs(resolved(campaign))
+    inputs = Inputs(Plan(campaign))
     return inputs.response, inputs.total
 
 
 def real_sky(campaign: Campaign) -> "Inputs":
     """The inputs for forecasts and for users' maps, where the sky is truly lensed and nothing is simulated."""
-    return Inputs(resolved(campaign.with_settings({"sky.lensing": "exact"})), simulated=False)
+    return Inputs(Plan(campaign.with_settings({"sky.lensing": "exact"})), simulated=False)
 
 
-def observed_lmax(campaign: Campaign) -> int:
-    """How far a resolved campaign's skies are lensed and given noise."""
-    lmax = multipoles(campaign).lmax
-    return min(campaign.sky.lmax or lmax, lmax + _LEAKAGE_MARGIN) if is_uneven(campaign) else lmax
-
-
-@dataclass
 class Inputs:
-    """Reads each file of a resolved campaign when it is first needed, and keeps a digest of its numbers by setting."""
+    """Reads each file of a plan when it is first needed, and keeps a digest of its numbers by setting."""
 
-    campaign: Campaign
-    simulated: bool = True
-    digests: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def lmax(self) -> int:
-        return multipoles(self.campaign).lmax
-
-    @property
-    def band(self) -> int:
-        return observed_lmax(self.campaign) if self.simulated else self.lmax
+    def __init__(self, plan: Plan, *, simulated: bool = True) -> None:
+        self.plan, self.campaign, self.simulated, self.lmax = plan, plan.campaign, simulated, plan.multipoles.lmax
+        self.band = plan.lmax_observed if simulated else self.lmax
+        self.digests: dict[str, str] = {}
 
     @cached_property
     def unlensed(self) -> Spectra:
         """Up to the band limits of the simulated sky."""
         if not self.simulated:
             return self._spectra("unlensed")
-        lmax, lmax_phi = self.campaign.sky.lmax or 0, self.campaign.sky.lmax_phi or 0
+        lmax, lmax_phi = self.plan.lmax_sky, self.plan.lmax_potential
         spectra = load_spectra(
             self.campaign.spectra.unlensed,
             role="unlensed",
@@ -81,12 +66,12 @@ class Inputs:
     @cached_property
     def response(self) -> Spectra:
         """Lensing B modes are not lensed in turn, so lensed and gradient spectra lose their BB here."""
-        kind = self.campaign.reconstruction.response or "unlensed"
+        kind = self.plan.response
         if kind == "unlensed":
             response = self.unlensed.up_to(self.lmax)
         else:
             response = (self.lensed if kind == "lensed" else self._spectra(kind)).up_to(self.lmax).replace(bb=None)
-        if self.campaign.reconstruction.bb and not response.bb.any():
+        if self.plan.bb and not response.bb.any():
             raise InputError(
                 f"reconstruction.bb needs unlensed B modes, and the {kind} response has none. "
                 'Give unlensed spectra with tensor modes, and reconstruction.response = "unlensed".'
@@ -96,7 +81,7 @@ class Inputs:
     @cached_property
     def potential(self) -> FloatArray:
         """C_L of φ for a forecast, as far as it is known: from the lensed table, unless an unlensed one is named."""
-        spectra, needed = self.campaign.spectra, multipoles(self.campaign).lmax_phi
+        spectra, needed = self.campaign.spectra, self.plan.multipoles.lmax_phi
         sources = [(spectra.lensed, "lensed"), (spectra.unlensed, "unlensed")]
         for source, role in sources[:: -1 if "unlensed" in spectra.model_fields_set else 1]:
             if source and (pp := load_potential(source, cast(Kind, role), needed)).any():
@@ -106,7 +91,7 @@ class Inputs:
 
     @cached_property
     def footprint(self) -> Footprint:
-        if not is_uneven(self.campaign):
+        if not self.plan.uneven:
             return Footprint()
         from lenssim.files.footprint import read_footprint  # healpy is slow to import
 
@@ -143,7 +128,7 @@ class Inputs:
                 if experiment.noise_tt or experiment.noise_ee or experiment.noise_bb:
                     log.info("%s has no noise file, and gets white noise of %.3g µK·arcmin", name.upper(), depth)
             curves[name][:2] = 0
-            if is_uneven(self.campaign):  # a masked sky passes through the beam, and cannot be recovered where it is 0
+            if self.plan.uneven:  # a masked sky passes through the beam, and cannot be recovered where it is 0
                 curves[name][2:][self.beam[2:] < 1e-15] = np.inf
         return Spectra(**curves)
 
@@ -160,14 +145,18 @@ class Inputs:
     def total(self) -> Spectra:
         return self.total_for(None)
 
+    def theory(self) -> xr.Dataset:
+        spectra = self.response, self.total
+        return noise_dataset(self.plan.products(*spectra), *spectra, self.plan.multipoles, curl=self.plan.curl)
+
     def total_for(self, pp: FloatArray | None) -> Spectra:
         """The observed sky's spectra. First order adds power and takes none away, so it has spectra of its own."""
-        sky = self.campaign.sky
-        if sky.lensing == "exact":
+        plan = self.plan
+        if plan.exact_lensing:
             signal = cmb_rows(self.lensed.up_to(self.lmax))
         else:
             unlensed = self.unlensed if pp is None else self.unlensed.replace(pp=pp)
-            signal = added_power(unlensed, lmax_sky=sky.lmax or 0, lmax_phi=sky.lmax_phi or 0, lmax=self.lmax)
+            signal = added_power(unlensed, lmax_sky=plan.lmax_sky, lmax_phi=plan.lmax_potential, lmax=self.lmax)
             signal[:3] = signal[:3].clip(0)
             signal += cmb_rows(unlensed.up_to(self.lmax))
         return from_rows(signal) + self.foreground + self.noise

@@ -23,13 +23,11 @@ from lenssim.files.sources import (
     SpectraSource,
     Whole,
 )
-from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX, choose_transform
 from lenssim.theory.instrument import PRESETS
 from lenssim.theory.spectra import BUILT_IN, Kind
 from lenssim.theory.weights import MAX_LMAX, Multipoles, TEFilter
 
 MAX_REALIZATIONS = 10_000_000
-SKY_MARGIN = 500
 
 FILE_SETTINGS = (
     *(f"spectra.{name}" for name in ("unlensed", "lensed", "gradient")),
@@ -168,48 +166,6 @@ def multipoles(campaign: Campaign) -> Multipoles:
     r = campaign.reconstruction
     limits = {"lmin_t": r.lmin_t, "lmax_t": r.lmax_t, "lmin_p": r.lmin_p, "lmax_p": r.lmax_p}
     return Multipoles.of(r.lmin, r.lmax, r.lmax_phi, prefix="reconstruction.", **limits)
-
-
-def is_uneven(campaign: Campaign) -> bool:
-    return campaign.experiment.mask is not None or campaign.experiment.depth is not None
-
-
-def theory_is_exact(campaign: Campaign) -> bool:
-    return campaign.sky.lensing == "first-order" and not is_uneven(campaign)
-
-
-def skies_per_realization(campaign: Campaign) -> int:
-    """The lensed sky, its twin with −φ if paired, and the control sky."""
-    return 2 + campaign.sky.paired
-
-
-def default_block_size(campaign: Campaign) -> int:
-    """As many realizations as fill one batch of skies: 16, or 8 where that would take too much memory."""
-    lmax = max(multipoles(campaign).lmax, multipoles(campaign).lmax_phi)
-    batch = (16 if lmax <= 2048 else 8) // (2 if campaign.reconstruction.curl and lmax > 700 else 1)
-    return 8 if lmax < LOWEST_BATCHED_LMAX else max(1, batch // skies_per_realization(campaign))
-
-
-def resolved(campaign: Campaign) -> Campaign:
-    """The campaign with every default that depends on other settings written out, as a store records it."""
-    used, sky, r = multipoles(campaign), campaign.sky, campaign.reconstruction
-    lmax_sky = sky.lmax or used.lmax + min(SKY_MARGIN, used.lmax)
-    real_response = "gradient" if campaign.spectra.source("gradient") else "lensed"
-    automatic = choose_transform(r.precision, used.lmax, batch=True)
-    defaults = {
-        "sky.lmax": lmax_sky,
-        "sky.lmax_phi": max(lmax_sky, used.lmax_phi),
-        "reconstruction.lmax_phi": used.lmax_phi,
-        "reconstruction.response": "unlensed" if sky.lensing == "first-order" else real_response,
-        "biases.mean_field": 64 if is_uneven(campaign) else 0,
-        "biases.pairs": not theory_is_exact(campaign) and sky.potential == "random",
-        "output.block_size": default_block_size(campaign),
-    }
-    given = flattened(campaign.model_dump())
-    defaults = {key: value for key, value in defaults.items() if key not in given}
-    return campaign.with_settings(
-        defaults | {"reconstruction.transform": automatic} if r.transform == "auto" else defaults
-    )
 
 
 def input_files(campaign: Campaign) -> list[str]:

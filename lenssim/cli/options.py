@@ -1,8 +1,7 @@
 """Arguments that several commands share, and the campaign that they describe."""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -10,12 +9,7 @@ if TYPE_CHECKING:
     from lenssim.campaign.settings import Campaign
 
 
-class QuantityChoice(StrEnum):
-    phi = "phi"
-    deflection = "deflection"
-    convergence = "convergence"
-
-
+Quantity = Literal["phi", "deflection", "convergence"]
 CampaignFile = Annotated[
     Path | None,
     typer.Argument(metavar="[CAMPAIGN.toml]", help="Settings; every one has a default.", show_default=False),

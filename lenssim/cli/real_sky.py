@@ -1,34 +1,22 @@
 """The commands for the real sky: noise and reconstruct."""
 
 import warnings
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from lenssim.cli import options
-from lenssim.cli.options import QuantityChoice
+from lenssim.cli.options import Quantity
 from lenssim.cli.terminal import plain, print_tables, tell
 from lenssim.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from lenssim.theory.quantities import Quantity
-
+MapUnits = Literal["K", "mK", "uK"]
+Convention = Literal["cosmo", "iau"]
 _PLOTS = (".png", ".pdf", ".svg")
-
-
-class UnitChoice(StrEnum):
-    K = "K"
-    mK = "mK"
-    uK = "uK"
-
-
-class ConventionChoice(StrEnum):
-    cosmo = "cosmo"
-    iau = "iau"
 
 
 def noise(
@@ -36,7 +24,7 @@ def noise(
     out: Annotated[
         list[Path] | None, typer.Option(metavar="FILE", help="FILE.csv, .zarr, .png, .pdf or .svg. Repeatable.")
     ] = None,
-    quantity: Annotated[QuantityChoice, typer.Option(help="Whose spectra to give.")] = QuantityChoice.phi,
+    quantity: Annotated[Quantity, typer.Option(help="Whose spectra to give.")] = "phi",
     fsky: Annotated[float | None, typer.Option(help="Sky fraction for the S/N. Default: the mask's, or 1.")] = None,
     as_simulated: Annotated[
         bool, typer.Option("--as-simulated", help="For the campaign's own skies, which may be first-order.")
@@ -47,7 +35,7 @@ def noise(
     seed: options.Seed = None,
 ) -> None:
     """Forecast A_L, N_L and the signal-to-noise for the real, lensed sky. Nothing is simulated."""
-    from lenssim.analysis.user_map import forecast
+    from lenssim.analysis.forecast import forecast
     from lenssim.campaign.settings import input_files
     from lenssim.files.output import check_target
     from lenssim.report.tables import forecast_tables
@@ -64,14 +52,13 @@ def noise(
             )
         check_target(path, input_files(campaign))
     theory = forecast(campaign, as_simulated=as_simulated)
-    of: Quantity = quantity.value
-    print_tables(forecast_tables(theory, of, fsky or theory.attrs["sky_fraction"]))
+    print_tables(forecast_tables(theory, quantity, fsky or theory.attrs["sky_fraction"]))
     for path in out or []:
-        _write_forecast(path, theory, of)
+        _write_forecast(path, theory, quantity)
         tell(f"Wrote {path}")
 
 
-def _write_forecast(out: Path, theory: "xr.Dataset", quantity: "Quantity") -> None:
+def _write_forecast(out: Path, theory: "xr.Dataset", quantity: Quantity) -> None:
     from lenssim.files.output import replacing
     from lenssim.files.prediction import noise_columns, write_columns
     from lenssim.theory.quantities import in_quantity
@@ -97,10 +84,10 @@ def reconstruct(
     store: Annotated[
         str | None, typer.Option(help="A finished campaign, whose mask, mean field and corrections are applied.")
     ] = None,
-    quantity: Annotated[QuantityChoice, typer.Option(help="What to write.")] = QuantityChoice.phi,
+    quantity: Annotated[Quantity, typer.Option(help="What to write.")] = "phi",
     nside: Annotated[int | None, typer.Option(help="Write maps of this nside, in place of alm.")] = None,
-    units: Annotated[UnitChoice | None, typer.Option(help="Default: the header's, or else by the size of T.")] = None,
-    convention: Annotated[ConventionChoice | None, typer.Option(help="Default: POLCCONV, or else cosmo.")] = None,
+    units: Annotated[MapUnits | None, typer.Option(help="Default: the header's, or else by the size of T.")] = None,
+    convention: Annotated[Convention | None, typer.Option(help="Default: POLCCONV, or else cosmo.")] = None,
     pixel_window: Annotated[bool, typer.Option("--pixel-window", help="Undo the pixel window too.")] = False,
     rdn0: Annotated[int, typer.Option(min=0, help="Skies of the store for realization-dependent N0.")] = 0,
     threads: Annotated[int, typer.Option(min=1, max=1024)] = 1,
@@ -117,7 +104,6 @@ def reconstruct(
     from lenssim.files.prediction import noise_columns, write_columns
     from lenssim.store.reading import as_dataset
 
-    of: Quantity = quantity.value
     if store is None and file is not None and (file / "zarr.json").exists():
         store, file = str(file), None
     if store is not None and (file or assignments or lmax is not None):
@@ -126,20 +112,19 @@ def reconstruct(
         raise InputError("--rdn0 needs a campaign's skies. Give its store with --store.")
     check_nside(nside)
     campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
-    fits = out if out.suffix.lower() == ".fits" else out / f"{'kappa' if of == 'convergence' else of}.fits"
+    fits = out if out.suffix.lower() == ".fits" else out / f"{'kappa' if quantity == 'convergence' else quantity}.fits"
     tables = {name: fits.with_name(f"{fits.stem}_{name}.csv") for name in ("noise", "band_powers")}
     for path in (fits, *tables.values()):
         check_target(path, [sky, *input_files(campaign)])
-    choices: list[Any] = [choice and choice.value for choice in (units, convention)]
-    how = MapOptions(choices[0], choices[1], pixel_window, threads)
+    how = MapOptions(units, convention, pixel_window, threads)
     if store is None:
         result = reconstruct_map(sky, campaign, how)
     else:
         result = reconstruct_with_store(sky, as_dataset(store), how, rdn0)
     with replacing(fits) as path:
-        write_estimates(path, result.estimates, of, nside, result.sky.frame)
-    print(plain(f"Wrote {fits}: {', '.join(result.estimates)}, as {'maps' if nside else 'alm'} of {of}"))
-    for name, columns in (("noise", noise_columns(result.theory, of)), ("band_powers", result.band_powers)):
+        write_estimates(path, result.estimates, quantity, nside, result.sky.frame)
+    print(plain(f"Wrote {fits}: {', '.join(result.estimates)}, as {'maps' if nside else 'alm'} of {quantity}"))
+    for name, columns in (("noise", noise_columns(result.theory, quantity)), ("band_powers", result.band_powers)):
         if columns:
             with replacing(tables[name]) as path:
                 write_columns(path, columns)

@@ -56,6 +56,7 @@ def run(
 def _print_dry_run(campaign: "Campaign", cluster: Path | None, workers: int | None) -> None:
     from dask.utils import format_bytes
 
+    from lenssim.campaign.plan import Plan
     from lenssim.execution.clusters.batch import job_script, job_share, lifetime
     from lenssim.execution.clusters.choice import with_workers
     from lenssim.execution.clusters.local import local_share
@@ -63,14 +64,15 @@ def _print_dry_run(campaign: "Campaign", cluster: Path | None, workers: int | No
     from lenssim.execution.cost import estimate_cost
     from lenssim.execution.progress import duration
 
+    plan = Plan(campaign)
     profile = with_workers(Profile() if cluster is None else Profile.from_toml(cluster), workers)
     script, count = None, None
     if profile.kind in BATCH_SYSTEMS:
-        script, count = job_script(campaign, profile), job_share(campaign, profile).workers * (profile.jobs or 1)
+        script, count = job_script(plan, profile), job_share(plan, profile).workers * (profile.jobs or 1)
     elif profile.kind == "local":
-        count = local_share(campaign, profile).workers
+        count = local_share(plan, profile).workers
     tell("Timing a sample…")
-    cost = estimate_cost(campaign)
+    cost = estimate_cost(plan)
     if script:
         print(plain(script))
     print(f"Core-hours: {cost.core_hours:.3g} on this processor, from a sample at lmax {cost.sample_lmax}")

@@ -1,6 +1,5 @@
 """A campaign as a lazy Dask graph."""
 
-from operator import getitem
 from typing import Any
 
 import dask.array as da
@@ -8,11 +7,12 @@ import numpy as np
 import xarray as xr
 from dask.delayed import delayed
 
-from lenssim.arrays import ComplexArray
-from lenssim.campaign.fixed import Reconstruct, make_plan
+from lenssim.campaign.fixed import make_fixed
+from lenssim.campaign.plan import Plan
 from lenssim.campaign.settings import Campaign
-from lenssim.simulation.block import Results, Simulator, mean_field_half
-from lenssim.store.layout import VARIABLES, Layout, attributes, realization_variables
+from lenssim.simulation.block import NO_MEAN_FIELD, Simulator, mean_field_half
+from lenssim.simulation.function import Reconstruct, for_function
+from lenssim.store.layout import Layout
 
 
 def simulate(campaign: Campaign, *, reconstruct: Reconstruct | None = None) -> xr.Dataset:
@@ -21,43 +21,25 @@ def simulate(campaign: Campaign, *, reconstruct: Reconstruct | None = None) -> x
     `reconstruct` takes the place of our estimators: it gets one observed sky (3, nalm), and returns a dictionary of
     normalized φ_LM under any of the estimators' names.
     """
-    plan = make_plan(campaign, reconstruct)
-    layout = Layout.of(plan)
+    plan = Plan(campaign)
+    fixed = for_function(make_fixed(plan), plan, reconstruct)
+    layout = Layout(fixed)
     # A node of the graph, and not scattered data, so that it is made again if its worker dies.
-    simulator = delayed(_Recipe(plan, reconstruct), pure=False)()
+    simulator = delayed(lambda: Simulator(plan, fixed, reconstruct), pure=False)()
     pieces: dict[str, list[Any]] = {}
-    mean_field = None
-    if layout.campaign.biases.mean_field:
+    mean_field: Any = NO_MEAN_FIELD
+    if plan.mean_field_skies:
         sums = [delayed(Simulator.mean_field_sum)(simulator, group) for group in range(layout.sizes["group"])]
-        halves = [delayed(_half)(layout.campaign, *half) for half in (sums[: len(sums) // 2], sums[len(sums) // 2 :])]
+        middle = len(sums) // 2
+        halves = [delayed(mean_field_half)(plan.mean_field_skies, half) for half in (sums[:middle], sums[middle:])]
         mean_field = delayed(np.array)(halves)
         for name, values in (("mean_field_sum", sums), ("mean_field", halves)):
             pieces[name] = [da.from_delayed(x, layout.shape(name)[1:], layout.dtype(name))[None] for x in values]
     for block in layout.blocks:
-        numbers = layout.numbers(block)
-        results = delayed(_block)(simulator, numbers.start, numbers.stop, mean_field)
-        for name in realization_variables(layout.campaign):
+        results = delayed(Simulator.block)(simulator, numbers := layout.numbers(block), mean_field)
+        for name in layout.measured:
             shape = (len(numbers), *layout.shape(name)[1:])
-            piece = da.from_delayed(delayed(getitem)(results, name), shape, layout.dtype(name))
-            pieces.setdefault(name, []).append(piece)
+            pieces.setdefault(name, []).append(da.from_delayed(results[name], shape, layout.dtype(name)))
     arrays = {name: da.concatenate(values) for name, values in pieces.items()}
     arrays["done"] = da.ones(layout.shape("done"), dtype=bool, chunks=layout.chunks("done"))
-    return plan.assign({name: (VARIABLES[name].dimensions, x, attributes(name)) for name, x in arrays.items()})
-
-
-class _Recipe:
-    """Carries the plan to a worker without Dask looking inside it."""
-
-    def __init__(self, plan: xr.Dataset, reconstruct: Reconstruct | None) -> None:
-        self._plan, self._reconstruct = plan, reconstruct
-
-    def __call__(self) -> Simulator:
-        return Simulator(self._plan, self._reconstruct)
-
-
-def _block(simulator: Simulator, start: int, stop: int, mean_field: ComplexArray | None) -> Results:
-    return simulator.block(range(start, stop), mean_field)
-
-
-def _half(campaign: Campaign, *sums: ComplexArray) -> ComplexArray:
-    return mean_field_half(campaign, iter(sums))
+    return fixed.assign({name: (x.dimensions, arrays[name], x.attributes) for name, x in layout.variables.items()})

@@ -5,8 +5,6 @@ import logging
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 
 import cloudpickle
 import numpy as np
@@ -14,18 +12,19 @@ import xarray as xr
 from dask.utils import format_bytes
 from distributed import Client
 
-from lenssim.campaign.fixed import Reconstruct, make_plan
+from lenssim.campaign.fixed import make_fixed
+from lenssim.campaign.plan import Plan
 from lenssim.campaign.settings import Campaign
 from lenssim.errors import IncompleteRunError, InputError
 from lenssim.execution import tasks
 from lenssim.execution.clusters.choice import Starter, cluster_for, with_workers
 from lenssim.execution.clusters.profile import Profile
 from lenssim.execution.progress import display
-from lenssim.execution.resources import worker_memory
-from lenssim.execution.scheduling import Stage, disk_full, is_disk_full, run_stage
-from lenssim.files.output import check_folder
-from lenssim.store.layout import Layout, mean_field_groups
-from lenssim.store.location import Location
+from lenssim.execution.scheduling import Stage, run_stage
+from lenssim.simulation.function import Reconstruct, for_function
+from lenssim.simulation.memory import worker_memory
+from lenssim.store.layout import Layout
+from lenssim.store.location import Location, writable
 from lenssim.store.lock import Driver, driving
 from lenssim.store.reading import missing_chunks, open_store, stored_attributes, whole_realizations
 from lenssim.store.writing import check_resumable, prepare_store
@@ -64,38 +63,20 @@ def fill_store(
     reconstruct: Reconstruct | None = None,
     progress: bool = True,
 ) -> None:
-    if not isinstance(campaign, Campaign):
-        raise InputError(f"{campaign!r} is not a campaign. Use lenssim.Campaign(...) or Campaign.from_toml(path).")
+    plan = Plan(campaign)
     if client is not None and (workers is not None or cluster is not None):
         raise InputError("An existing scheduler brings its own workers. Leave out --workers and --cluster, or it.")
     profile = with_workers(Profile() if cluster is None else Profile.from_toml(cluster), workers)
-    with cluster_for(campaign, client, profile) as start:
+    with cluster_for(plan, client, profile) as start:
         stored_attributes(location)
-        plan = make_plan(campaign, reconstruct)
-        check_resumable(location, plan)
+        fixed = for_function(make_fixed(plan), plan, reconstruct)
+        check_resumable(location, fixed)
         with writable(location), driving(location) as driver:
-            prepare_store(location, plan)
+            prepare_store(location, fixed)
             try:
                 _run_stages(location, start, driver, reconstruct, progress=progress)
             finally:
                 location.remove_partial_files()
-
-
-@contextmanager
-def writable(location: Location) -> Iterator[None]:
-    """Report a store that cannot be written, by its cause."""
-    if location.is_local:
-        check_folder(Path(location.url))
-    try:
-        yield
-    except OSError as error:
-        if is_disk_full(error):
-            raise disk_full(location) from None
-        if isinstance(error, PermissionError | FileNotFoundError | NotADirectoryError) or error.strerror:
-            raise InputError(
-                f"{location} cannot be written: {error}. Check the path, and your right to use it."
-            ) from None
-        raise
 
 
 def _run_stages(
@@ -106,22 +87,22 @@ def _run_stages(
     if not stages:
         log.info("%s already holds every realization", location)
         return
-    layout = Layout.of(dataset)
+    layout = Layout(dataset)
     remaining = layout.nbytes() * len(stages[-1].pending) // len(layout.blocks)
     if location.is_local and (free := shutil.disk_usage(location.url).free) < remaining:
         log.warning("The run will write %s, and the disk has %s free.", format_bytes(remaining), format_bytes(free))
     with start(max(len(stage.pending) for stage in stages)) as pool, display(progress) as shown:
         job = tasks.Job(location, json.dumps(dataset.attrs), cloudpickle.dumps(reconstruct), pool.threads)
         for stage in stages:
-            if failures := run_stage(stage, job, pool, worker_memory(layout.campaign), driver, shown):
+            if failures := run_stage(stage, job, pool, worker_memory(layout.plan), driver, shown):
                 more = f" (and {len(failures) - 3} more)" if len(failures) > 3 else ""
                 raise IncompleteRunError(f"{'; '.join(failures[:3])}{more}. All other work of that step is stored.")
 
 
 def _stages(dataset: xr.Dataset) -> Iterator[Stage]:
     """What is missing or damaged, in the order in which it is needed."""
-    layout = Layout.of(dataset)
-    if groups := mean_field_groups(layout.campaign):
+    layout = Layout(dataset)
+    if groups := layout.plan.mean_field_groups:
         yield Stage(
             "mean-field skies",
             tasks.run_mean_field_group,

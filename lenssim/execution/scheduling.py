@@ -1,6 +1,5 @@
 """Feeding tasks to a cluster through a bounded window, so that the driver's memory does not grow with a campaign."""
 
-import errno
 import logging
 import queue
 import time
@@ -16,6 +15,7 @@ from lenssim.errors import IncompleteRunError, InputError
 from lenssim.execution.clusters.pool import Pool
 from lenssim.execution.progress import Display, Meter
 from lenssim.execution.tasks import Job
+from lenssim.store.location import disk_full, is_disk_full
 from lenssim.store.lock import Driver
 
 log = logging.getLogger(__name__)
@@ -108,11 +108,3 @@ def _error_of(future: Future[None], job: Job) -> str | None:
     if isinstance(error, KilledWorker):
         return "its workers died, perhaps for lack of memory or wall time"
     return f"{type(error).__name__}: {error}"
-
-
-def is_disk_full(error: object) -> bool:
-    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-
-def disk_full(location: object) -> IncompleteRunError:
-    return IncompleteRunError(f"No space is left for {location}: the disk is full, or the quota is used up. Make room.")

@@ -15,10 +15,10 @@ import xarray as xr
 from lenssim.arrays import ComplexArray
 from lenssim.errors import InputError
 from lenssim.execution.resources import MMAP_THRESHOLD, TRIM_THRESHOLD
-from lenssim.simulation.block import Simulator, mean_field_half
+from lenssim.simulation.block import NO_MEAN_FIELD, Simulator, mean_field_half
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location
-from lenssim.store.reading import open_store, plan_of
+from lenssim.store.reading import fixed_part, open_store
 from lenssim.store.writing import write_chunk
 from lenssim.version import __version__
 
@@ -50,16 +50,13 @@ class Job:
 class _Context:
     def __init__(self, job: Job) -> None:
         self.dataset: xr.Dataset = open_store(job.location)
-        self.layout = Layout.of(self.dataset)
-        self.simulator = Simulator(plan_of(self.dataset), cloudpickle.loads(job.reconstruct), job.threads)
+        self.layout, fixed = Layout(self.dataset), fixed_part(self.dataset)
+        self.simulator = Simulator(self.layout.plan, fixed, cloudpickle.loads(job.reconstruct), job.threads)
         _keep_freed_memory()
 
     @cached_property
-    def mean_field(self) -> ComplexArray | None:
-        if "mean_field" not in self.dataset:
-            return None
-        values: ComplexArray = self.dataset["mean_field"].values
-        return values
+    def mean_field(self) -> ComplexArray:
+        return self.dataset["mean_field"].values if "mean_field" in self.dataset else NO_MEAN_FIELD
 
 
 @lru_cache(maxsize=1)
@@ -91,7 +88,7 @@ def run_mean_field_half(job: Job, half: int) -> None:
     context = _context(job)
     size = context.layout.sizes["group"] // 2
     sums = (context.dataset["mean_field_sum"][group].values for group in range(half * size, (half + 1) * size))
-    write_chunk(job.location, half, {"mean_field": mean_field_half(context.layout.campaign, sums)[None]})
+    write_chunk(job.location, half, {"mean_field": mean_field_half(context.layout.plan.mean_field_skies, sums)[None]})
 
 
 def _keep_freed_memory() -> None:

@@ -1,6 +1,5 @@
 """The figures of a campaign's report."""
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,13 +8,13 @@ from matplotlib.figure import Figure
 
 from lenssim.analysis.band_powers import band_powers
 from lenssim.arrays import ComplexArray, inverse
+from lenssim.campaign.plan import plan_of
 from lenssim.report.style import COLORS, new_figure, panels
 from lenssim.simulation.block import Simulator
 from lenssim.sphere.alm import per_mode, resize_alm
 from lenssim.sphere.healpix import on_latitudes_and_longitudes
 from lenssim.sphere.products import raising
-from lenssim.store.layout import campaign_of
-from lenssim.store.reading import as_dataset, done_flags, plan_of, read_rows
+from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, fixed_part, read_rows
 from lenssim.theory.instrument import ARCMIN
 from lenssim.validation.checks import Check
 from lenssim.validation.verdict import Validation, validate
@@ -30,7 +29,7 @@ _BY_BAND = {
 }
 
 
-def figures(dataset: xr.Dataset | str | os.PathLike[str], validation: Validation | None = None) -> dict[str, Figure]:
+def figures(dataset: DatasetOrStore, validation: Validation | None = None) -> dict[str, Figure]:
     """The report's Matplotlib figures by name, as far as the campaign has data for them."""
     dataset = as_dataset(dataset)
     result = validate(dataset) if validation is None else validation
@@ -44,7 +43,7 @@ def figures(dataset: xr.Dataset | str | os.PathLike[str], validation: Validation
         found["correlations"] = _correlations(checks)
     if result.realizations >= 4:
         found["convergence"] = _convergence(result)
-        if campaign_of(dataset).biases.pairs:
+        if plan_of(dataset).pairs:
             found["band_powers"] = _band_powers(band_powers(dataset))
     if maps := _maps(dataset):
         found["maps"] = maps
@@ -129,14 +128,14 @@ def _band_powers(powers: xr.Dataset) -> Figure:
 
 
 def _maps(dataset: xr.Dataset) -> Figure | None:
-    plan = plan_of(dataset)
-    names = list(plan["estimator"].values)
+    fixed = fixed_part(dataset)
+    names = list(fixed["estimator"].values)
     row = names.index("MV") if "MV" in names else 0
-    if (realization := _one_realization(dataset, plan, row)) is None:
+    if (realization := _one_realization(dataset, fixed, row)) is None:
         return None
     number, phi, estimate = realization
-    lmax = min(_MAP_LMAX, plan.sizes["L"] - 1)
-    signal, noise = plan["cl_input_expected"].values[: lmax + 1], plan["noise"].values[row, row, : lmax + 1]
+    lmax = min(_MAP_LMAX, fixed.sizes["L"] - 1)
+    signal, noise = fixed["cl_input_expected"].values[: lmax + 1], fixed["noise"].values[row, row, : lmax + 1]
     weight = raising(0, lmax) * signal * inverse(signal + noise) / ARCMIN
     alms = [resize_alm(alm, lmax) for alm in (phi, estimate)]
     maps = [on_latitudes_and_longitudes(alm * per_mode(weight, alm), 240) for alm in alms]
@@ -152,15 +151,15 @@ def _maps(dataset: xr.Dataset) -> Figure | None:
     return figure
 
 
-def _one_realization(dataset: xr.Dataset, plan: xr.Dataset, row: int) -> tuple[int, ComplexArray, ComplexArray] | None:
+def _one_realization(dataset: xr.Dataset, fixed: xr.Dataset, row: int) -> tuple[int, ComplexArray, ComplexArray] | None:
     """Its number, φ, and its estimate without the mean field. Unless the store has them, they are made again."""
     index = int(done_flags(dataset)[0].argmax())
     number, here = int(dataset["realization"][index]), slice(index, index + 1)
     stored = [read_rows(dataset[name].variable, here) for name in ("alm_input", "alm_estimate") if name in dataset]
     if stored and all(values is not None and np.isfinite(values).all() for values in stored):
         phi, estimate = stored[0][0], stored[1][0, row]
-    elif plan.attrs["reconstructed_by"] == "lenssim":
-        simulator = Simulator(plan)
+    elif fixed.attrs["reconstructed_by"] == "lenssim":
+        simulator = Simulator(plan_of(dataset), fixed)
         potentials = simulator.skies.potentials([number])
         phi, estimate = potentials[0], simulator.estimates(simulator.skies.observed([number], potentials))[0, row]
     else:  # a user's function is not in the store

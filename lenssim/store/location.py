@@ -1,7 +1,9 @@
 """Where a store is: a folder, or a prefix on S3."""
 
+import errno
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +13,8 @@ import fsspec
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
-from lenssim.errors import InputError
+from lenssim.errors import IncompleteRunError, InputError
+from lenssim.files.output import check_folder
 
 _S3_OPTIONS = {"use_listings_cache": False}
 
@@ -104,3 +107,28 @@ class Location:
             for name in names:
                 if name.endswith(".partial"):
                     Path(folder, name).unlink(missing_ok=True)
+
+
+@contextmanager
+def writable(location: Location) -> Iterator[None]:
+    """Report a store that cannot be written, by its cause."""
+    if location.is_local:
+        check_folder(Path(location.url))
+    try:
+        yield
+    except OSError as error:
+        if is_disk_full(error):
+            raise disk_full(location) from None
+        if isinstance(error, PermissionError | FileNotFoundError | NotADirectoryError) or error.strerror:
+            raise InputError(
+                f"{location} cannot be written: {error}. Check the path, and your right to use it."
+            ) from None
+        raise
+
+
+def is_disk_full(error: object) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def disk_full(location: object) -> IncompleteRunError:
+    return IncompleteRunError(f"No space is left for {location}: the disk is full, or the quota is used up. Make room.")

@@ -9,15 +9,17 @@ import xarray as xr
 
 from lenssim.arrays import BoolArray
 from lenssim.campaign.fixed import with_realizations
+from lenssim.campaign.plan import plan_of
 from lenssim.errors import InputError
-from lenssim.execution.runner import writable
-from lenssim.store.layout import Layout, campaign_of, realization_variables
-from lenssim.store.location import Location
+from lenssim.store.layout import Layout
+from lenssim.store.location import Location, writable
 from lenssim.store.lock import driving
-from lenssim.store.reading import missing_chunks, open_store, plan_of, whole_realizations
+from lenssim.store.reading import fixed_part, missing_chunks, open_store, whole_realizations
 from lenssim.store.writing import check_resumable, differences, prepare_store, write_chunk
 
 log = logging.getLogger(__name__)
+
+_MAY_DIFFER = ("first", "realizations", "output.block_size")
 
 
 def merge(sources: Sequence[Location], out: Location) -> BoolArray:
@@ -30,30 +32,27 @@ def merge(sources: Sequence[Location], out: Location) -> BoolArray:
         raise InputError(f"--out {out} is one of the stores to merge. Give a new folder's name.")
     datasets = [open_store(source) for source in sources]
     for source, dataset in zip(sources[1:], datasets[1:], strict=True):
-        if found := differences(
-            datasets[0].attrs, dataset.attrs, ignore=("first", "realizations", "output.block_size")
-        ):
+        if found := differences(datasets[0].attrs, dataset.attrs, ignore=_MAY_DIFFER):
             raise InputError(
                 f"{source} is of another campaign than the store {sources[0]}: {'; '.join(found[:3])}. "
                 "Only first and realizations may differ."
             )
-    campaigns = [campaign_of(dataset) for dataset in datasets]
-    first, end = min(c.first for c in campaigns), max(c.first + c.realizations for c in campaigns)
-    campaign = campaigns[0].with_settings({"first": first, "realizations": end - first})
-    plan = with_realizations(plan_of(datasets[0]), campaign)
-    check_resumable(out, plan)
+    ranges = [plan_of(dataset).numbers for dataset in datasets]
+    first, end = min(x.start for x in ranges), max(x.stop for x in ranges)
+    fixed = with_realizations(fixed_part(datasets[0]), plan_of(datasets[0]).over(range(first, end)))
+    check_resumable(out, fixed)
     origin = np.full(end - first, -1)
     for index, (source, dataset) in enumerate(zip(sources, datasets, strict=True)):
         whole, damaged = whole_realizations(dataset)
-        rows = np.flatnonzero(whole) + campaigns[index].first - first
+        rows = np.flatnonzero(whole) + ranges[index].start - first
         if damaged.any():
             log.warning("%d damaged realizations of %s are left out.", damaged.sum(), source)
         if twice := int((origin[rows] >= 0).sum()):
             log.info("%d realizations of %s are in an earlier store too, and count once", twice, source)
         origin[rows[origin[rows] < 0]] = index
     with writable(out), driving(out):
-        prepare_store(out, plan)
-        target, layout = open_store(out), Layout.of(plan)
+        prepare_store(out, fixed)
+        target, layout = open_store(out), Layout(fixed)
         _copy_mean_field(datasets, target, out)
         present, _ = whole_realizations(target)
         origin[present] = len(datasets)
@@ -66,7 +65,7 @@ def merge(sources: Sequence[Location], out: Location) -> BoolArray:
 
 def _block(datasets: Sequence[xr.Dataset], origin: Any, layout: Layout, block: int) -> dict[str, Any]:
     numbers, values = np.array(layout.numbers(block)), {}
-    for name in realization_variables(layout.campaign):
+    for name in layout.measured:
         values[name] = np.full((len(numbers), *layout.shape(name)[1:]), np.nan, layout.dtype(name))
         for index in np.unique(origin[origin >= 0]):
             values[name][origin == index] = datasets[index][name].sel(realization=numbers[origin == index])

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ import xarray as xr
 import zarr
 
 from lenssim.arrays import BoolArray
+from lenssim.campaign.variables import FORMAT_VERSION
 from lenssim.errors import InputError
-from lenssim.store.layout import FORMAT_VERSION, Layout, realization_variables
+from lenssim.store.layout import Layout
 from lenssim.store.location import Location
 from lenssim.store.lock import HEARTBEAT_FILE, LOCK_FILE
 
@@ -19,6 +20,7 @@ from lenssim.store.lock import HEARTBEAT_FILE, LOCK_FILE
 DAMAGE = (ValueError, IndexError)
 UNFINISHED = "lenssim_is_creating_this_store"
 
+DatasetOrStore = xr.Dataset | str | os.PathLike[str]
 _BYTES_AT_ONCE = 16 << 20
 
 
@@ -56,7 +58,7 @@ def open_store(location: Location, *, dask: bool = False) -> xr.Dataset:
     """The dataset, read lazily, once its fixed part is known to be whole."""
     if stored_attributes(location) is None:
         raise InputError(f"There is no lenssim store at {location}. Check the path, or make one with `lenssim run`.")
-    if damaged := damaged_plan(location):
+    if damaged := damaged_fixed(location):
         raise InputError(
             f"{location} is damaged: {', '.join(damaged)} cannot be read. Its `lenssim run` command repairs it."
         )
@@ -64,16 +66,16 @@ def open_store(location: Location, *, dask: bool = False) -> xr.Dataset:
     return dataset
 
 
-def as_dataset(source: xr.Dataset | str | os.PathLike[str]) -> xr.Dataset:
+def as_dataset(source: DatasetOrStore) -> xr.Dataset:
     return open_store(Location.of(source)) if isinstance(source, str | os.PathLike) else source
 
 
-def plan_of(dataset: xr.Dataset) -> xr.Dataset:
+def fixed_part(dataset: xr.Dataset) -> xr.Dataset:
     """The fixed part of a campaign's dataset, in memory."""
-    return dataset.drop_vars(Layout.of(dataset).names, errors="ignore").compute()
+    return dataset.drop_vars(list(Layout(dataset).variables), errors="ignore").compute()
 
 
-def damaged_plan(location: Location) -> list[str]:
+def damaged_fixed(location: Location) -> list[str]:
     """The fixed arrays that have lost a chunk, or fail a checksum."""
     group = zarr.open_group(location.zarr(read_only=True), mode="r", zarr_format=3)
     damaged = []
@@ -96,7 +98,7 @@ def read_rows(array: Any, rows: slice) -> Any:
 
 def done_flags(dataset: xr.Dataset) -> tuple[BoolArray, BoolArray]:
     """For each realization, whether it is marked done, and whether its mark is unreadable."""
-    size = Layout.of(dataset).block_size
+    size = Layout(dataset).block_size
     done, lost = np.zeros((2, dataset.sizes["realization"]), bool)
     for many in _slices(0, len(done), 256 * size):
         if (flags := read_rows(dataset["done"].variable, many)) is not None:
@@ -113,8 +115,8 @@ def sound_rows(dataset: xr.Dataset, done: BoolArray) -> Iterable[tuple[slice, Bo
 
     A deleted chunk reads as NaN, and a corrupted one fails its checksum; neither is whole.
     """
-    layout = Layout.of(dataset)
-    names = [name for name in realization_variables(layout.campaign) if name in dataset]
+    layout = Layout(dataset)
+    names = [name for name in layout.measured if name in dataset]
     block_bytes = layout.block_size * sum(dataset[name].nbytes for name in names) // len(done)
     lazy = bool(dataset["cl_input"].chunks)  # Dask computes the blocks of a slice in parallel
     step = layout.block_size * int(np.clip(_BYTES_AT_ONCE * (8 if lazy else 1) // block_bytes, 1, 32))
@@ -133,6 +135,15 @@ def sound_rows(dataset: xr.Dataset, done: BoolArray) -> Iterable[tuple[slice, Bo
         values = {name: part[name].values for name in names}
         finite = [np.isfinite(array).reshape(len(array), -1).all(axis=1) for array in values.values()]
         yield rows, done[rows] & np.all(finite, axis=0), values
+
+
+def whole_values(dataset: xr.Dataset, done: BoolArray) -> Iterator[tuple[slice, BoolArray, dict[str, Any]]]:
+    """Like `sound_rows`, with the values of the whole realizations alone, and their numbers."""
+    numbers = dataset["realization"].values
+    for rows, whole, values in sound_rows(dataset, done):
+        if whole.any():
+            values["realization"] = numbers[rows]
+            yield rows, whole, values if whole.all() else {name: array[whole] for name, array in values.items()}
 
 
 def whole_realizations(dataset: xr.Dataset) -> tuple[BoolArray, BoolArray]:

@@ -11,16 +11,18 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from lenssim.campaign.fixed import with_realizations
-from lenssim.campaign.settings import Campaign, multipoles
+from lenssim.campaign.plan import plan_of, recorded_plan
+from lenssim.campaign.variables import Variable
 from lenssim.errors import InputError
 from lenssim.files.parsing import flattened
-from lenssim.store.layout import VARIABLES, Layout, attributes, campaign_of
+from lenssim.store.layout import Layout
 from lenssim.store.location import Location
-from lenssim.store.reading import UNFINISHED, damaged_plan, stored_attributes
+from lenssim.store.reading import UNFINISHED, damaged_fixed, stored_attributes
 
 log = logging.getLogger(__name__)
 
 _NUMBERS_IN_CHUNK = 1 << 16
+_Shape = tuple[int, ...]
 _CONFIG: Any = {"write_empty_chunks": True}
 
 
@@ -38,28 +40,28 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any], *, ignore:
 
 def _identity(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """What decides a campaign's results, with the settings that others follow from first."""
-    campaign = Campaign(**json.loads(attributes["campaign"]))
-    settings = flattened(campaign.model_dump())
+    plan = recorded_plan(attributes["campaign"])
+    settings = flattened(plan.campaign.model_dump())
     leading = {key: settings[key] for key in ("reconstruction.lmax", "reconstruction.precision", "sky.lensing")}
     sources = tuple(key.removesuffix("file") for key in settings if key.endswith(".file") and "mask" not in key)
     skipped = (*sources, "experiment.mask.file", "experiment.preset", "reconstruction.lmin_", "reconstruction.lmax_")
     kept = {key: value for key, value in settings.items() if not key.startswith(skipped)}
-    limits = {f"reconstruction.{key}": value for key, value in vars(multipoles(campaign)).items()}
+    limits = {f"reconstruction.{key}": value for key, value in vars(plan.multipoles).items()}
     digests = {key: value.encode() for key, value in json.loads(attributes["inputs"]).items()}
     kinds = {key: value for key, value in settings.items() if key == "experiment.depth.kind"}
     return leading | kept | limits | kinds | digests | {"the reconstruction": attributes["reconstructed_by"]}
 
 
-def check_resumable(location: Location, plan: xr.Dataset) -> None:
+def check_resumable(location: Location, fixed: xr.Dataset) -> None:
     stored = stored_attributes(location)
     if stored is None:
         return
-    if found := differences(stored, plan.attrs, ignore=("realizations",)):
+    if found := differences(stored, fixed.attrs, ignore=("realizations",)):
         raise InputError(
             f"{location} belongs to another campaign: {'; '.join(found[:3])}. Nothing was changed. "
             "Give another --out, or the store's settings, which `lenssim status` shows."
         )
-    had, wanted = json.loads(stored["campaign"])["realizations"], campaign_of(plan).realizations
+    had, wanted = json.loads(stored["campaign"])["realizations"], len(plan_of(fixed).numbers)
     if wanted < had:
         raise InputError(
             f"{location} has realizations = {had}, and {wanted} would drop some. Nothing was changed. "
@@ -67,24 +69,24 @@ def check_resumable(location: Location, plan: xr.Dataset) -> None:
         )
 
 
-def prepare_store(location: Location, plan: xr.Dataset) -> None:
+def prepare_store(location: Location, fixed: xr.Dataset) -> None:
     """Create, repair or extend the store. Every step can be repeated, so a kill at any moment does no harm."""
-    check_resumable(location, plan)
+    check_resumable(location, fixed)
     location.remove_partial_files()
     stored = stored_attributes(location)
     if stored is None:
-        _create(location, plan)
+        _create(location, fixed)
         return
-    count = campaign_of(plan).realizations
-    campaign = Campaign(**json.loads(stored["campaign"])).with_settings({"realizations": count})
-    damaged, plan = damaged_plan(location), with_realizations(plan, campaign)
+    count = len(plan_of(fixed).numbers)
+    plan = recorded_plan(stored["campaign"]).over(plan_of(fixed).numbers)
+    damaged, fixed = damaged_fixed(location), with_realizations(fixed, plan)
     group = zarr.open_group(location.zarr(), mode="r+", use_consolidated=False)
     for name in damaged:
         log.info("Repairing %s, which was damaged", name)
-        _write_fixed(location, group, name, plan[name])
-    layout = Layout.of(plan)
-    growing = [name for name in layout.names if VARIABLES[name].dimensions[0] == "realization"]
-    for name in (*growing, "realization"):
+        _write_fixed(location, group, name, fixed[name])
+    layout = Layout(fixed)
+    growing = [*layout.measured, "done"]
+    for name in growing:
         if location.read(f"{name}/zarr.json") is None:
             _create_empty(group, name, layout)
     arrays = {name: _array(location, name) for name in (*growing, "realization")}
@@ -92,9 +94,9 @@ def prepare_store(location: Location, plan: xr.Dataset) -> None:
         for name, array in arrays.items():
             array.resize((count, *array.shape[1:]))
             location.sync(f"{name}/zarr.json")
-        arrays["realization"][:] = plan["realization"].values
+        arrays["realization"][:] = fixed["realization"].values
         location.sync(*(f"realization/{key}" for key in location.entries("realization")))
-        _publish(location, stored | {"campaign": plan.attrs["campaign"]})
+        _publish(location, stored | {"campaign": fixed.attrs["campaign"]})
 
 
 def write_chunk(location: Location, index: int, values: Mapping[str, Any]) -> None:
@@ -112,43 +114,34 @@ def _array(location: Location, name: str) -> Any:
     return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, _CONFIG))
 
 
-def _create(location: Location, plan: xr.Dataset) -> None:
+def _create(location: Location, fixed: xr.Dataset) -> None:
     marker = {"zarr_format": 3, "node_type": "group", "attributes": {UNFINISHED: True}}
     location.write("zarr.json", json.dumps(marker).encode())
     group = zarr.open_group(location.zarr(), mode="r+", use_consolidated=False)
     for name in [name for name in location.entries() if "." not in name and location.read(f"{name}/zarr.json")]:
         del group[name]  # of a creation that was killed, perhaps with other settings
-    for name in map(str, plan.variables):
-        _write_fixed(location, group, name, plan[name])
-    layout = Layout.of(plan)
-    for name in layout.names:
+    for name in map(str, fixed.variables):
+        _write_fixed(location, group, name, fixed[name])
+    layout = Layout(fixed)
+    for name in layout.variables:
         _create_empty(group, name, layout)
         location.sync(f"{name}/zarr.json", name)
-    _publish(location, plan.attrs)
+    _publish(location, fixed.attrs)
 
 
 def _write_fixed(location: Location, group: zarr.Group, name: str, values: xr.DataArray) -> None:
     chunks = (_NUMBERS_IN_CHUNK,) if name == "realization" else values.shape
     dtype = str if values.dtype.kind in "UOT" else values.dtype
-    array = _new_array(group, name, values.shape, chunks, dtype, tuple(map(str, values.dims)), values.attrs)
+    array = _new_array(group, name, values.shape, chunks, dtype, Variable(tuple(map(str, values.dims)), **values.attrs))
     array[...] = values.values
     location.sync(*(f"{name}/{key}" for key in location.entries(name)), name)
 
 
 def _create_empty(group: zarr.Group, name: str, layout: Layout) -> None:
-    shape, chunks, dimensions = layout.shape(name), layout.chunks(name), VARIABLES[name].dimensions
-    _new_array(group, name, shape, chunks, layout.dtype(name), dimensions, attributes(name))
+    _new_array(group, name, layout.shape(name), layout.chunks(name), layout.dtype(name), layout.variables[name])
 
 
-def _new_array(
-    group: zarr.Group,
-    name: str,
-    shape: tuple[int, ...],
-    chunks: tuple[int, ...],
-    dtype: Any,
-    dimensions: tuple[str, ...],
-    attributes: Mapping[str, Any],
-) -> Any:
+def _new_array(group: zarr.Group, name: str, shape: _Shape, chunks: _Shape, dtype: Any, variable: Variable) -> Any:
     """Checksummed and uncompressed, since these numbers hardly compress; flat keys save inodes."""
     kind = np.dtype(dtype).kind
     return group.create_array(
@@ -159,8 +152,8 @@ def _new_array(
         fill_value={"f": np.nan, "c": complex(np.nan, np.nan)}.get(kind),
         compressors=[Crc32cCodec()],
         chunk_key_encoding={"name": "default", "separator": "."},
-        dimension_names=dimensions,
-        attributes=dict(attributes),
+        dimension_names=variable.dimensions,
+        attributes=dict(variable.attributes),
         config=_CONFIG,
         overwrite=True,
     )

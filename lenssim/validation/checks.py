@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from lenssim.arrays import FloatArray, IntArray, inverse
-from lenssim.campaign.settings import theory_is_exact
+from lenssim.campaign.plan import plan_of
+from lenssim.simulation.measurements import MODES_LMAX
 from lenssim.sphere.alm import alm_ell, alm_m
-from lenssim.store.layout import MODES_LMAX, campaign_of
 from lenssim.validation.probes import Probe, Values
 from lenssim.validation.statistics import Moments, p_value
 
@@ -96,14 +96,14 @@ class ModeTally:
     the first half's mean residual is a template, and the second half must not correlate with it.
     """
 
-    def __init__(self, plan: xr.Dataset, count: int) -> None:
-        self._names = [str(name) for name in plan["estimator"].values]
-        self._lmax = min(MODES_LMAX, plan.sizes["L"] - 1)
+    def __init__(self, fixed: xr.Dataset, count: int) -> None:
+        self._names = [str(name) for name in fixed["estimator"].values]
+        self._lmax = min(MODES_LMAX, fixed.sizes["L"] - 1)
         ell, m = alm_ell(self._lmax), alm_m(self._lmax)
-        scale = np.sqrt(inverse(np.einsum("iiL->iL", plan["noise"].values)))[:, ell] * (ell >= 2)
+        scale = np.sqrt(inverse(np.einsum("iiL->iL", fixed["noise"].values)))[:, ell] * (ell >= 2)
         self._scale = np.stack([scale, scale * (m > 0)], axis=-1).reshape(len(scale), -1)
         self._all, self._template, self._projection, self._half = Moments(), Moments(), Moments(), count // 2
-        self._judged = theory_is_exact(campaign_of(plan))
+        self._judged = plan_of(fixed).theory_is_exact
 
     def add(self, values: Values) -> None:
         residuals = values["mode_residual"].astype(complex).view(float) * self._scale

@@ -8,11 +8,12 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from lenssim.analysis.band_powers import raw_power
 from lenssim.analysis.bands import Bands
 from lenssim.arrays import FloatArray, inverse
-from lenssim.campaign.settings import is_uneven, theory_is_exact
+from lenssim.campaign.fixed import mask_moment
+from lenssim.campaign.plan import plan_of
 from lenssim.files.prediction import Prediction
-from lenssim.store.layout import campaign_of
 
 Values = Mapping[str, Any]
 Measure = Callable[[Values], FloatArray]
@@ -37,40 +38,36 @@ class Probe:
     correction: Measure | None = None
 
 
-def probes(plan: xr.Dataset, prediction: Prediction | None) -> list[Probe]:
-    theory = _Theory(plan, prediction)
+def probes(fixed: xr.Dataset, prediction: Prediction | None) -> list[Probe]:
+    theory = _Theory(fixed, prediction)
     found = [*theory.response(), *theory.noise(), *theory.cmb(), *theory.curl(), *theory.excess(), *theory.band_power()]
     return [probe for probe in found if probe.bands.limits]
 
 
-def mask_moment(plan: xr.Dataset, power: int) -> float:
-    return float(np.mean(plan["mask"].values.astype(float) ** power)) if "mask" in plan else 1.0
-
-
 class _Theory:
-    def __init__(self, plan: xr.Dataset, prediction: Prediction | None) -> None:
-        self._plan, self._campaign = plan, campaign_of(plan)
+    def __init__(self, fixed: xr.Dataset, prediction: Prediction | None) -> None:
+        self._fixed, self._plan = fixed, plan_of(fixed)
         self._prediction = prediction or Prediction("", {}, {})
-        self._names = [str(name) for name in plan["estimator"].values]
-        self._signal, self._covariance = plan["cl_input_expected"].values, plan["noise"].values
+        self._names = [str(name) for name in fixed["estimator"].values]
+        self._signal, self._covariance = fixed["cl_input_expected"].values, fixed["noise"].values
         self._variance = np.einsum("iiL->iL", self._covariance)
-        self._exact, self._fixed = theory_is_exact(self._campaign), self._campaign.sky.potential == "fixed"
-        self._ours = plan.attrs["reconstructed_by"] == "lenssim"
-        self._cross = "cl_corrected_cross" if self._campaign.biases.mean_field else "cl_cross"
+        self._exact = self._plan.theory_is_exact
+        self._ours = fixed.attrs["reconstructed_by"] == "lenssim"
+        self._cross = "cl_corrected_cross" if self._plan.mean_field_skies else "cl_cross"
 
     def response(self) -> Iterator[Probe]:
         """⟨estimate × φ⟩ − ⟨φ × φ⟩, so that cosmic variance drops out, weighted by the inverse of its variance."""
         # At fixed φ the plain estimate has a mean of order φ², and only the paired one is unbiased.
-        variables = [("response", self._cross, self._exact and not self._fixed)]
-        if self._campaign.sky.paired:
+        variables = [("response", self._cross, self._exact and not self._plan.fixed_potential)]
+        if self._plan.paired:
             variables.append(("paired response", "cl_paired", self._exact))
-        area = mask_moment(self._plan, 2)
+        area = mask_moment(self._fixed, 2)
         for kind, variable, exact in variables:
             for i, name in enumerate(self._names):
                 factor: Any = 1 / area
                 if name in self._prediction.normalization:
                     factor = (
-                        self._prediction.normalization[name] * inverse(self._plan["normalization"].values[i]) / area
+                        self._prediction.normalization[name] * inverse(self._fixed["normalization"].values[i]) / area
                     )
                 bands = Bands.of(inverse(self._variance[i]) * np.isfinite(factor), self._signal)
 
@@ -104,8 +101,8 @@ class _Theory:
             )
 
     def cmb(self) -> Iterator[Probe]:
-        expected, area = self._plan["cl_cmb_expected"].values, mask_moment(self._plan, 2)
-        for i, name in enumerate(self._plan["spectrum"].values):
+        expected, area = self._fixed["cl_cmb_expected"].values, mask_moment(self._fixed, 2)
+        for i, name in enumerate(self._fixed["spectrum"].values):
             scale = np.sqrt(expected[0] * expected[1]) if name == "TE" else expected[i]
             bands = Bands.of(inverse(scale), scale)
             yield Probe(
@@ -119,9 +116,9 @@ class _Theory:
 
     def curl(self) -> Iterator[Probe]:
         """A potential makes no curl. A mask need not respect parity, so then the null is only shown."""
-        for i, name in enumerate(self._names if self._campaign.reconstruction.curl else ()):
-            noise = self._plan["curl_noise"].values[i, i]
-            exact = not is_uneven(self._campaign) and (not self._fixed or (self._exact and self._campaign.sky.paired))
+        for i, name in enumerate(self._names if self._plan.curl else ()):
+            noise = self._fixed["curl_noise"].values[i, i]
+            exact = not self._plan.uneven and (not self._plan.fixed_potential or (self._exact and self._plan.paired))
             yield Probe(
                 "curl null",
                 name,
@@ -140,7 +137,7 @@ class _Theory:
 
     def excess(self) -> Iterator[Probe]:
         """(estimate − φ)² over N_L on the lensed sky, which N1 and terms in φ⁴ raise above 1."""
-        for i, name in enumerate(() if is_uneven(self._campaign) else self._names):
+        for i, name in enumerate(() if self._plan.uneven else self._names):
             noise = self._variance[i]
 
             def deviation(v: Values, i: int = i, noise: FloatArray = noise) -> Any:
@@ -150,8 +147,8 @@ class _Theory:
 
     def band_power(self) -> Iterator[Probe]:
         """Given φ, a sky is Gaussian, so its estimate's power is N0 + N1 + the signal, whatever the footprint."""
-        area = mask_moment(self._plan, 4)
-        for i, name in enumerate(self._names if self._campaign.biases.pairs else ()):
+        area = mask_moment(self._fixed, 4)
+        for i, name in enumerate(self._names if self._plan.pairs else ()):
             bands = Bands.of(self._signal * inverse(self._signal + self._variance[i]) ** 2, self._signal)
 
             def measured(v: Values, i: int = i) -> Any:
@@ -161,11 +158,3 @@ class _Theory:
                 return (v["cl_n0"][:, i] + v["cl_n1"][:, i] + v["cl_signal"][:, i]) / area - v["cl_input"]
 
             yield Probe("held-out band power", name, bands, measured, mode="held out", correction=correction)
-
-
-def raw_power(values: Values) -> FloatArray:
-    """The estimates' power, (realization, estimator, L), without the mean field if the campaign measures one."""
-    power: FloatArray = (
-        values["cl_corrected"] if "cl_corrected" in values else np.einsum("riiL->riL", values["cl_lensed"])
-    )
-    return power

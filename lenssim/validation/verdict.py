@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from lenssim.arrays import BoolArray, IntArray
-from lenssim.campaign.settings import Campaign, theory_is_exact
+from lenssim.campaign.plan import Plan, plan_of
 from lenssim.errors import InputError
 from lenssim.files.prediction import Prediction, read_prediction
-from lenssim.store.layout import Layout, campaign_of
-from lenssim.store.reading import as_dataset, done_flags, plan_of, sound_rows
+from lenssim.store.layout import Layout
+from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, fixed_part, whole_values
 from lenssim.validation.checks import Check, DuplicateTally, ModeTally, ProbeTally
 from lenssim.validation.probes import probes
 from lenssim.validation.statistics import critical_t
@@ -60,10 +60,7 @@ class Validation:
 
 
 def validate(
-    dataset: xr.Dataset | str | os.PathLike[str],
-    *,
-    prediction: str | os.PathLike[str] | None = None,
-    tolerance: float = TOLERANCE,
+    dataset: DatasetOrStore, *, prediction: str | os.PathLike[str] | None = None, tolerance: float = TOLERANCE
 ) -> Validation:
     """Judge a campaign's dataset or store against its theory, or against a table of A_L and N_L. It is streamed.
 
@@ -72,14 +69,14 @@ def validate(
     if not isinstance(tolerance, int | float) or not 0 < tolerance <= 1:
         raise InputError(f"tolerance = {tolerance!r} is out of range. Give a fraction above 0, such as 0.01 for 1%.")
     dataset = as_dataset(dataset)
-    campaign, plan = campaign_of(dataset), plan_of(dataset)
-    table = None if prediction is None else _prediction(Path(prediction), plan)
+    plan, fixed = plan_of(dataset), fixed_part(dataset)
+    table = None if prediction is None else _prediction(Path(prediction), fixed)
     done, damaged = done_flags(dataset)
     with np.errstate(all="ignore"):
-        tallies = [ProbeTally(probe, campaign.biases.mean_field or 0) for probe in probes(plan, table)]
-    others: list[ModeTally | DuplicateTally] = [DuplicateTally(fixed_potential=campaign.sky.potential == "fixed")]
+        tallies = [ProbeTally(probe, plan.mean_field_skies) for probe in probes(fixed, table)]
+    others: list[ModeTally | DuplicateTally] = [DuplicateTally(fixed_potential=plan.fixed_potential)]
     if "mode_residual" in dataset:
-        others.insert(0, ModeTally(plan, int(done.sum())))
+        others.insert(0, ModeTally(fixed, int(done.sum())))
     used = np.zeros_like(done)
     for rows, whole, values in whole_values(dataset, done):
         used[rows] = whole
@@ -87,14 +84,14 @@ def validate(
             tally.add(values)
     count, damaged = int(used.sum()), damaged | (done & ~used)
     checks = [check for tally in (*tallies, *others) for check in tally.checks()] if count else []
-    checks += _finite_theory(plan)
+    checks += _finite_theory(fixed)
     level = FALSE_ALARM_BUDGET / max(1, sum(check.status != "measured" for check in checks))
     checks = [replace(c, status="failed") if c.status == "ok" and not c.p_value >= level else c for c in checks]
     precise = [tally for tally in tallies if tally.probe.precise and count]
     result = Validation(
         verdict="inconclusive",
         summary="",
-        notes=list(_notes(dataset, campaign, table, done, damaged)),
+        notes=list(_notes(dataset, plan, table, done, damaged)),
         realizations=count,
         planned=len(done),
         realizations_needed=None,
@@ -103,19 +100,10 @@ def validate(
         checks=checks,
         convergence={(tally.probe.kind, tally.probe.subject): tally.history for tally in precise},
     )
-    return _decided(result, campaign, precise, int(damaged.sum()))
+    return _decided(result, plan, precise, int(damaged.sum()))
 
 
-def whole_values(dataset: xr.Dataset, done: BoolArray) -> Iterator[tuple[slice, BoolArray, dict[str, Any]]]:
-    """Like `sound_rows`, with the values of the whole realizations alone, and their numbers."""
-    numbers = dataset["realization"].values
-    for rows, whole, values in sound_rows(dataset, done):
-        if whole.any():
-            values["realization"] = numbers[rows]
-            yield rows, whole, values if whole.all() else {name: array[whole] for name, array in values.items()}
-
-
-def _decided(result: Validation, campaign: Campaign, precise: list[ProbeTally], damaged: int) -> Validation:
+def _decided(result: Validation, plan: Plan, precise: list[ProbeTally], damaged: int) -> Validation:
     count, judged = result.realizations, sum(check.status != "measured" for check in result.checks)
     if failures := result.failures:
         return replace(
@@ -127,7 +115,7 @@ def _decided(result: Validation, campaign: Campaign, precise: list[ProbeTally], 
         return replace(
             result, summary=f"{damaged} realizations are damaged or NaN; the same `lenssim run` recomputes them."
         )
-    if campaign.sky.potential == "fixed" and not campaign.sky.paired:
+    if plan.fixed_potential and not plan.paired:
         return replace(
             result, summary="at a fixed potential only paired estimates are unbiased; set sky.paired = true."
         )
@@ -151,16 +139,16 @@ def _decided(result: Validation, campaign: Campaign, precise: list[ProbeTally], 
     return replace(result, summary=summary, realizations_needed=needed)
 
 
-def _finite_theory(plan: xr.Dataset) -> list[Check]:
+def _finite_theory(fixed: xr.Dataset) -> list[Check]:
     """A NaN in the theory would otherwise just take its multipole out of the bands."""
-    broken = [str(name) for name, values in plan.data_vars.items() if np.isnan(values.values).any()]
-    broken += ["noise"] * bool((np.einsum("iiL->iL", plan["noise"].values) < 0).any())
+    broken = [str(name) for name, values in fixed.data_vars.items() if np.isnan(values.values).any()]
+    broken += ["noise"] * bool((np.einsum("iiL->iL", fixed["noise"].values) < 0).any())
     subject = f"({', '.join(broken)} is NaN or negative)" if broken else "(no NaN)"
     return [Check("finite theory", subject, 0, 0, True, len(broken), 0.0, 0.0, 0.0 if broken else 1.0)]
 
 
-def _prediction(path: Path, plan: xr.Dataset) -> Prediction:
-    table, names = read_prediction(path, plan.sizes["L"] - 1), set(plan["estimator"].values)
+def _prediction(path: Path, fixed: xr.Dataset) -> Prediction:
+    table, names = read_prediction(path, fixed.sizes["L"] - 1), set(fixed["estimator"].values)
     if not (names & set(table.normalization) or any(pair <= names for pair in table.noise)):
         raise InputError(
             f"{path} has none of this campaign's estimators, {', '.join(sorted(names))}. Give their columns."
@@ -169,12 +157,12 @@ def _prediction(path: Path, plan: xr.Dataset) -> Prediction:
 
 
 def _notes(
-    dataset: xr.Dataset, campaign: Campaign, table: Prediction | None, done: BoolArray, damaged: BoolArray
+    dataset: xr.Dataset, plan: Plan, table: Prediction | None, done: BoolArray, damaged: BoolArray
 ) -> Iterator[str]:
     if not (done | damaged).all():
         yield f"The store is unfinished, and is judged on the {done.sum()} of its {len(done)} realizations that it has."
     if damaged.any():
-        blocks = np.unique(np.flatnonzero(damaged) // Layout.of(dataset).block_size)
+        blocks = np.unique(np.flatnonzero(damaged) // Layout(dataset).block_size)
         numbers = dataset["realization"].values[damaged]
         yield f"Damaged or NaN, and left out: realizations {_ranges(numbers)} (block {_ranges(blocks)})."
     if table:
@@ -183,7 +171,7 @@ def _notes(
     if dataset.attrs["reconstructed_by"] != "lenssim":
         author = dataset.attrs["reconstructed_by"]
         yield f"The estimates are by the {author}; its noise is judged only against a prediction."
-    if not theory_is_exact(campaign):
+    if not plan.theory_is_exact:
         yield (
             "Theory is not exact with a mask, uneven noise or exact lensing. The response and the CMB spectra are "
             "measured, not judged; corrections from one half of the realizations must leave the other unbiased."

@@ -4,8 +4,13 @@ import pytest
 from support import ROOT, campaign, command
 
 import lenssim
-from lenssim.execution.clusters.batch import job_script
+from lenssim.campaign.plan import Plan
+from lenssim.execution.clusters import batch
 from lenssim.execution.clusters.profile import Profile
+
+
+def job_script(settings, profile):
+    return batch.job_script(Plan(settings), profile)
 
 
 @pytest.fixture

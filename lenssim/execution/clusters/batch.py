@@ -18,7 +18,7 @@ import psutil
 from dask_jobqueue import HTCondorCluster, LSFCluster, PBSCluster, SGECluster, SLURMCluster
 from distributed import Client, Security
 
-from lenssim.campaign.settings import Campaign
+from lenssim.campaign.plan import Plan
 from lenssim.errors import InputError
 from lenssim.execution.clusters.job_keeper import JobKeeper
 from lenssim.execution.clusters.pool import Pool
@@ -36,9 +36,9 @@ _CLUSTERS = {
 }
 
 
-def job_share(campaign: Campaign, profile: Profile) -> Share:
+def job_share(plan: Plan, profile: Profile) -> Share:
     memory = profile.bytes or 0
-    return share(require_memory(campaign, memory, "a job of this profile"), profile.cores or 1, memory)
+    return share(require_memory(plan, memory, "a job of this profile"), profile.cores or 1, memory)
 
 
 def check_batch_system(profile: Profile) -> None:
@@ -64,9 +64,9 @@ def lifetime(profile: Profile) -> tuple[int, int]:
     return profile.seconds - margin, margin // 4
 
 
-def job_script(campaign: Campaign, profile: Profile) -> str:
+def job_script(plan: Plan, profile: Profile) -> str:
     folder = _folder(profile) / "run-XXXXXXXX"
-    options = _job_options(campaign, profile, folder)
+    options = _job_options(plan, profile, folder)
     job = _CLUSTERS[profile.kind].job_cls
     # The job would make its folder for logs, and a dry run makes nothing.
     with tempfile.TemporaryDirectory() as logs:
@@ -77,8 +77,8 @@ def job_script(campaign: Campaign, profile: Profile) -> str:
 
 
 @contextmanager
-def batch_pool(campaign: Campaign, profile: Profile, tasks: int) -> Iterator[Pool]:
-    workers, threads = job_share(campaign, profile)
+def batch_pool(plan: Plan, profile: Profile, tasks: int) -> Iterator[Pool]:
+    workers, threads = job_share(plan, profile)
     jobs = min(profile.jobs or 1, math.ceil(tasks / workers))
     with (
         _private_folder(profile) as folder,
@@ -87,7 +87,7 @@ def batch_pool(campaign: Campaign, profile: Profile, tasks: int) -> Iterator[Poo
             security=_security(folder) if profile.tls else None,
             scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             silence_logs=logging.CRITICAL,
-            **_job_options(campaign, profile, folder),
+            **_job_options(plan, profile, folder),
         ) as cluster,
         Client(cluster, security=cluster.security, set_as_default=False) as client,
         closing(JobKeeper(cluster, client, profile.kind, jobs, folder)) as keeper,
@@ -100,8 +100,8 @@ def batch_pool(campaign: Campaign, profile: Profile, tasks: int) -> Iterator[Poo
         yield Pool(client, threads, tend=keeper.replace_lost_jobs)
 
 
-def _job_options(campaign: Campaign, profile: Profile, folder: Path) -> dict[str, Any]:
-    (workers, threads), memory, cores = job_share(campaign, profile), profile.bytes or 0, profile.cores or 1
+def _job_options(plan: Plan, profile: Profile, folder: Path) -> dict[str, Any]:
+    (workers, threads), memory, cores = job_share(plan, profile), profile.bytes or 0, profile.cores or 1
     environment = worker_environment(threads, memory / workers)
     life, spread = lifetime(profile)
     arguments = f"--lifetime {life}s --lifetime-stagger {spread}s --no-dashboard --dashboard-address 127.0.0.1:0"

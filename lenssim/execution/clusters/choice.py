@@ -9,7 +9,7 @@ from functools import partial
 from distributed import Client, Security
 from distributed.comm.core import connect
 
-from lenssim.campaign.settings import Campaign
+from lenssim.campaign.plan import Plan
 from lenssim.errors import InputError
 from lenssim.execution.clusters.local import local_pool, local_share
 from lenssim.execution.clusters.pool import Pool
@@ -30,7 +30,7 @@ def with_workers(profile: Profile, workers: int | None) -> Profile:
 
 
 @contextmanager
-def cluster_for(campaign: Campaign, client: Client | str | None, profile: Profile) -> Iterator[Starter]:
+def cluster_for(plan: Plan, client: Client | str | None, profile: Profile) -> Iterator[Starter]:
     """Check that the cluster can run the campaign, before any store is touched."""
     with ExitStack() as stack:
         if isinstance(client, str):
@@ -45,17 +45,17 @@ def cluster_for(campaign: Campaign, client: Client | str | None, profile: Profil
 
             pool = stack.enter_context(mpi_pool(profile))
             if profile.bytes:
-                require_memory(campaign, profile.bytes, "a rank of this profile")
+                require_memory(plan, profile.bytes, "a rank of this profile")
             yield lambda tasks: nullcontext(pool)
         elif profile.kind == "local":
-            local_share(campaign, profile)
-            yield partial(local_pool, campaign, profile)
+            local_share(plan, profile)
+            yield partial(local_pool, plan, profile)
         else:
             from lenssim.execution.clusters.batch import batch_pool, check_batch_system, job_share
 
-            job_share(campaign, profile)
+            job_share(plan, profile)
             check_batch_system(profile)
-            yield partial(batch_pool, campaign, profile)
+            yield partial(batch_pool, plan, profile)
 
 
 def _connected(address: str) -> Client:

@@ -12,7 +12,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
-from lenssim.campaign.settings import Campaign
+from lenssim.campaign.plan import Plan
 from lenssim.execution.clusters.pool import Pool
 from lenssim.execution.clusters.profile import Profile
 from lenssim.execution.resources import Share, require_memory, share, worker_environment
@@ -22,11 +22,11 @@ log = logging.getLogger(__name__)
 _DRIVER_BYTES = 400e6
 
 
-def local_share(campaign: Campaign, profile: Profile) -> Share:
+def local_share(plan: Plan, profile: Profile) -> Share:
     """Workers that are asked for by number get one thread each, unless the profile gives cores too."""
     memory = _memory(profile)
     need = require_memory(
-        campaign, memory, "this machine" if profile.memory is None else "the profile", profile.workers or 1
+        plan, memory, "this machine" if profile.memory is None else "the profile", profile.workers or 1
     )
     if profile.workers:
         return Share(profile.workers, max(1, (profile.cores or 1) // profile.workers))
@@ -38,8 +38,8 @@ def _memory(profile: Profile) -> float:
 
 
 @contextmanager
-def local_pool(campaign: Campaign, profile: Profile, tasks: int) -> Iterator[Pool]:
-    workers, threads = local_share(campaign, profile)
+def local_pool(plan: Plan, profile: Profile, tasks: int) -> Iterator[Pool]:
+    workers, threads = local_share(plan, profile)
     workers = min(workers, tasks)
     memory = _memory(profile) / workers
     environment = worker_environment(threads, memory)
@@ -64,13 +64,8 @@ def local_pool(campaign: Campaign, profile: Profile, tasks: int) -> Iterator[Poo
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        log.info(
-            "Started %d local workers of %d thread%s. Dashboard: %s",
-            workers,
-            threads,
-            "s" * (threads > 1),
-            cluster.dashboard_link,
-        )
+        each = f"{threads} thread{'s' * (threads > 1)}"
+        log.info("Started %d local workers of %s. Dashboard: %s", workers, each, cluster.dashboard_link)
         yield Pool(client, threads, trusted=True)
 
 

@@ -46,9 +46,9 @@ def _inspection(location: Location) -> Callable[[Any], dict[str, Any]]:
         try:
             import fsspec
 
-            import lenssim
+            from lenssim.version import __version__ as version
 
-            report["version"] = lenssim.__version__
+            report["version"] = version
             system = fsspec.filesystem("s3" if url.startswith("s3://") else "file", use_listings_cache=False)
             report["sees"] = system.exists(f"{url}/zarr.json")
         except Exception as error:

@@ -1,0 +1,88 @@
+"""A campaign resolved into a plan, in which no setting is left open. Everything past the edge takes the plan."""
+
+import json
+from functools import lru_cache
+
+import xarray as xr
+
+from lenssim.campaign.settings import Campaign, multipoles
+from lenssim.errors import InputError
+from lenssim.sphere.products import Product
+from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX, choose_transform
+from lenssim.theory.spectra import Kind, Spectra
+from lenssim.theory.weights import estimator_products
+
+SKY_MARGIN = 500
+
+# A mask leaks power down from multipoles above the reconstruction's.
+_LEAKAGE_MARGIN = 128
+_MOST_MEAN_FIELD_GROUPS = 64
+
+
+class Plan:
+    """`campaign` has the defaults written out, as a store records it, and names the input files."""
+
+    def __init__(self, campaign: Campaign) -> None:
+        if not isinstance(campaign, Campaign):
+            raise InputError(f"{campaign!r} is not a campaign. Use lenssim.Campaign(...) or Campaign.from_toml(path).")
+        sky, r, biases = campaign.sky, campaign.reconstruction, campaign.biases
+        self.seed, self.numbers = campaign.seed, range(campaign.first, campaign.first + campaign.realizations)
+        self.multipoles = used = multipoles(campaign)
+        self.exact_lensing, self.fixed_potential = sky.lensing == "exact", sky.potential == "fixed"
+        self.uneven = campaign.experiment.mask is not None or campaign.experiment.depth is not None
+        self.theory_is_exact = not (self.exact_lensing or self.uneven)
+        self.lmax_sky = sky.lmax or used.lmax + min(SKY_MARGIN, used.lmax)
+        self.lmax_potential = sky.lmax_phi or max(self.lmax_sky, used.lmax_phi)
+        self.lmax_observed = min(self.lmax_sky, used.lmax + _LEAKAGE_MARGIN * self.uneven)
+        self.paired, self.te, self.bb, self.curl, self.precision = sky.paired, r.te, r.bb, r.curl, r.precision
+        real_response: Kind = "gradient" if campaign.spectra.source("gradient") else "lensed"
+        self.response: Kind = r.response or (real_response if self.exact_lensing else "unlensed")
+        self.transform = choose_transform(r.precision, used.lmax, batch=True) if r.transform == "auto" else r.transform
+        self.mean_field_skies = 64 * self.uneven if biases.mean_field is None else biases.mean_field
+        self.pairs = not (self.theory_is_exact or self.fixed_potential) if biases.pairs is None else biases.pairs
+        full_batch = _full_batch(max(used.lmax, used.lmax_phi), skies=2 + sky.paired, curl=r.curl)
+        self.alms, self.block_size = campaign.output.alms, campaign.output.block_size or full_batch
+        # How many realizations are in memory together. It changes no result.
+        one_by_one = self.transform == "ducc0" and used.lmax >= LOWEST_BATCHED_LMAX
+        self.at_once = 1 if one_by_one else min(full_batch, self.block_size)
+        written = {
+            "sky.lmax": self.lmax_sky,
+            "sky.lmax_phi": self.lmax_potential,
+            "reconstruction.lmax_phi": used.lmax_phi,
+            "reconstruction.response": self.response,
+            "reconstruction.transform": self.transform,
+            "biases.mean_field": self.mean_field_skies,
+            "biases.pairs": self.pairs,
+            "output.block_size": self.block_size,
+        }
+        self.campaign = campaign.with_settings(written)
+
+    def over(self, numbers: range) -> "Plan":
+        return Plan(self.campaign.with_settings({"first": numbers.start, "realizations": len(numbers)}))
+
+    def products(self, response: Spectra, total: Spectra) -> dict[str, Product]:
+        return estimator_products(response, total, self.multipoles, te=self.te, bb=self.bb)
+
+    @property
+    def mean_field_groups(self) -> list[range]:
+        """The mean field's skies in fixed groups, so that sums do not depend on the workers. Half A comes first."""
+        half = self.mean_field_skies // 2
+        size = max(8, -(-2 * half // _MOST_MEAN_FIELD_GROUPS))
+        return [range(start + i, start + min(i + size, half)) for start in (0, half) for i in range(0, half, size)]
+
+
+def plan_of(dataset: xr.Dataset) -> Plan:
+    if not isinstance(dataset, xr.Dataset) or "campaign" not in dataset.attrs:
+        raise InputError("This is not a campaign's dataset. Give what lenssim.run or lenssim.simulate returned.")
+    return recorded_plan(dataset.attrs["campaign"])
+
+
+@lru_cache(maxsize=8)
+def recorded_plan(record: str) -> Plan:
+    return Plan(Campaign(**json.loads(record)))
+
+
+def _full_batch(lmax: int, *, skies: int, curl: bool) -> int:
+    """As many realizations as fill one batch of skies: 16, or 8 where that would take too much memory."""
+    batch = (16 if lmax <= 2048 else 8) // (2 if curl and lmax > 700 else 1)
+    return 8 if lmax < LOWEST_BATCHED_LMAX else max(1, batch // skies)

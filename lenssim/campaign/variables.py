@@ -1,0 +1,36 @@
+"""The coordinates and fixed variables of a campaign's dataset. Dimensions without a coordinate are indexed from 0."""
+
+from typing import NamedTuple
+
+FORMAT_VERSION = 1
+
+
+class Variable(NamedTuple):
+    dimensions: tuple[str, ...]
+    long_name: str
+    units: str = "1"
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        return {"long_name": self.long_name, "units": self.units}
+
+
+FIXED = {
+    "realization": Variable(("realization",), "number of the realization"),
+    "estimator": Variable(("estimator",), "quadratic estimator"),
+    "other": Variable(("other",), "second quadratic estimator"),
+    "spectrum": Variable(("spectrum",), "CMB spectrum"),
+    "L": Variable(("L",), "lensing multipole"),
+    "ell": Variable(("ell",), "CMB multipole"),
+    "cl_unlensed": Variable(("spectrum", "ell_sky"), "spectra of the unlensed sky", "uK2"),
+    "cl_potential": Variable(("L_sky",), "spectrum from which the potential is drawn"),
+    "cl_response": Variable(("spectrum", "ell"), "spectra in the estimators' response", "uK2"),
+    "cl_total": Variable(("spectrum", "ell"), "total spectra in the filters and of the control sky", "uK2"),
+    "cl_noise": Variable(("spectrum", "ell_observed"), "beam-deconvolved noise; infinite where unobserved", "uK2"),
+    "cl_foreground": Variable(("spectrum", "ell_observed"), "Gaussian foreground power", "uK2"),
+    "beam": Variable(("ell_observed",), "beam transfer function"),
+    "mask": Variable(("mask_pixel",), "apodized mask, HEALPix RING"),
+    "noise_pattern": Variable(("depth_pixel",), "rms noise over its mean, HEALPix RING"),
+    "cl_input_expected": Variable(("L",), "expected cl_input"),
+    "cl_cmb_expected": Variable(("spectrum", "ell"), "expected cl_cmb", "uK2"),
+}

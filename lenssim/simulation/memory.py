@@ -1,0 +1,44 @@
+"""The memory that a block needs."""
+
+import math
+
+from lenssim.campaign.plan import Plan
+from lenssim.simulation.measurements import dimension_sizes, dtype_of, measured
+from lenssim.sphere.alm import alm_size
+from lenssim.sphere.transforms import BUFFER_BYTES
+
+_PYTHON_BYTES, _HEALPY_BYTES = 400e6, 80e6
+
+
+def buffer_bytes(plan: Plan) -> int:
+    """The batched transform's work space, kept in proportion to the skies that a worker holds."""
+    return min(BUFFER_BYTES, 160 * max(plan.multipoles.lmax, 1000) ** 2)
+
+
+def worker_memory(plan: Plan) -> int:
+    """An estimate from above of a worker's peak, in bytes. `benchmarks/memory.py` sets it beside the measured one."""
+    used, count, item = plan.multipoles, plan.at_once, 8 if plan.precision == "single" else 16
+    sky, phi, observed = (item * alm_size(lmax) for lmax in (plan.lmax_sky, plan.lmax_potential, plan.lmax_observed))
+    sizes = dimension_sizes(plan, 6 + plan.bb) | {"realization": plan.block_size}
+    estimates, skies = item * sizes["estimator"] * sizes["mode"], count * (2 + plan.paired)
+
+    def transform(band: int, lmax: int, maps: int) -> float:
+        if plan.transform == "batched":
+            return min(buffer_bytes(plan), 3e5 * lmax) + 600 * maps * band
+        return item * (0.36 * maps * band**2 + 1.5 * band * lmax)
+
+    lensing_band = plan.lmax_sky + plan.lmax_potential + used.lmax
+    lensing = transform(lensing_band, plan.lmax_sky, 4)
+    if plan.exact_lensing:
+        lensing_band += plan.lmax_potential * (plan.precision == "double")
+        lensing = 0.36 * lensing_band**2 * (48 + 2 * item) + 12 * item * plan.lmax_sky**2
+    elif plan.uneven:
+        lensing = max(lensing, 8 * item * used.lmax**2 * 2.5)
+    lensing += count * 3 * (sky + observed) + 3 * sky
+    reconstruction = transform(2 * used.lmax + used.lmax_phi, used.lmax, 9 if plan.te == "optimal" else 7)
+    reconstruction += skies * estimates * (1 + plan.curl) + 2 * estimates
+    work = max(lensing, reconstruction) + count * (estimates + phi) * plan.pairs
+    held = count * phi + skies * 3 * observed + (16 * 3 / item) * sky
+    held += 6 * estimates * bool(plan.mean_field_skies) + (_HEALPY_BYTES + 20 * used.lmax**2) * plan.uneven
+    results = (math.prod(sizes[d] for d in x.dimensions) * dtype_of(x, plan).itemsize for x in measured(plan).values())
+    return int(_PYTHON_BYTES + held + work + 3 * sum(results))
