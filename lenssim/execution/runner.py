@@ -23,11 +23,12 @@ from lenssim.execution.progress import display
 from lenssim.execution.scheduling import Stage, run_stage
 from lenssim.simulation.function import Reconstruct, for_function
 from lenssim.simulation.memory import worker_memory
+from lenssim.store.identity import check_resumable
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location, writable
 from lenssim.store.lock import Driver, driving
 from lenssim.store.reading import missing_chunks, open_store, stored_attributes, whole_realizations
-from lenssim.store.writing import check_resumable, prepare_store
+from lenssim.store.writing import prepare_store
 
 log = logging.getLogger(__name__)
 

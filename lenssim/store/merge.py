@@ -11,11 +11,12 @@ from lenssim.arrays import BoolArray
 from lenssim.campaign.fixed import with_realizations
 from lenssim.campaign.plan import plan_of
 from lenssim.errors import InputError
+from lenssim.store.identity import check_resumable, differences
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location, writable
 from lenssim.store.lock import driving
 from lenssim.store.reading import fixed_part, missing_chunks, open_store, whole_realizations
-from lenssim.store.writing import check_resumable, differences, prepare_store, write_chunk
+from lenssim.store.writing import prepare_store, write_chunk
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,56 @@
+"""Whether two datasets are of the same campaign."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from lenssim.campaign.plan import plan_of, recorded_plan
+from lenssim.errors import InputError
+from lenssim.files.parsing import flattened
+from lenssim.store.location import Location
+from lenssim.store.reading import stored_attributes
+
+
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any], *, ignore: tuple[str, ...] = ()) -> list[str]:
+    """How the attributes of two plans differ. A file counts by its numbers, not by its name or format."""
+    old, new = (_identity(attributes) for attributes in (stored, wanted))
+    changed = [key for key in {**new, **old} if old.get(key) != new.get(key) and key not in ignore]
+    return [
+        f"{key} holds other numbers than the store's"
+        if isinstance(old.get(key), bytes) or isinstance(new.get(key), bytes)
+        else f"{key} is {json.dumps(old.get(key))} in the store, but {json.dumps(new.get(key))} here"
+        for key in changed
+    ]
+
+
+def _identity(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """What decides a campaign's results, with the settings that others follow from first."""
+    plan = recorded_plan(attributes["campaign"])
+    settings = flattened(plan.campaign.model_dump())
+    leading = {key: settings[key] for key in ("reconstruction.lmax", "reconstruction.precision", "sky.lensing")}
+    sources = tuple(key.removesuffix("file") for key in settings if key.endswith(".file") and "mask" not in key)
+    skipped = (*sources, "experiment.mask.file", "experiment.preset", "reconstruction.lmin_", "reconstruction.lmax_")
+    kept = {key: value for key, value in settings.items() if not key.startswith(skipped)}
+    limits = {f"reconstruction.{key}": value for key, value in vars(plan.multipoles).items()}
+    digests = {key: value.encode() for key, value in json.loads(attributes["inputs"]).items()}
+    kinds = {key: value for key, value in settings.items() if key == "experiment.depth.kind"}
+    return leading | kept | limits | kinds | digests | {"the reconstruction": attributes["reconstructed_by"]}
+
+
+def check_resumable(location: Location, fixed: xr.Dataset) -> None:
+    stored = stored_attributes(location)
+    if stored is None:
+        return
+    if found := differences(stored, fixed.attrs, ignore=("realizations",)):
+        raise InputError(
+            f"{location} belongs to another campaign: {'; '.join(found[:3])}. Nothing was changed. "
+            "Give another --out, or the store's settings, which `lenssim status` shows."
+        )
+    had, wanted = json.loads(stored["campaign"])["realizations"], len(plan_of(fixed).numbers)
+    if wanted < had:
+        raise InputError(
+            f"{location} has realizations = {had}, and {wanted} would drop some. Nothing was changed. "
+            f"Ask for {had} or more, or give another --out."
+        )
