@@ -1,6 +1,6 @@
 """The work of one task: draw, lens, observe, reconstruct and take spectra for a block of realizations."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,11 @@ from lenssim.theory.weights import FIVE
 
 Results = dict[str, NDArray[Any]]
 NO_MEAN_FIELD: ComplexArray = np.zeros((2, 1, 1), np.complex64)
+Progress = Callable[[float], None]  # gets the fraction of a task that is done
+
+
+def _silent(fraction: float) -> None:
+    pass
 
 
 class Simulator:
@@ -38,20 +43,25 @@ class Simulator:
         )
         self._products = plan.products(from_rows(fixed["cl_response"].values), self._total)
 
-    def block(self, numbers: Sequence[int], mean_field: ComplexArray) -> Results:
+    def block(self, numbers: Sequence[int], mean_field: ComplexArray, progress: Progress = _silent) -> Results:
         """Each variable for these realizations. `mean_field` is (half, estimator, nalm), or else NO_MEAN_FIELD."""
-        rows = [row for batch in self._batches(numbers) for row in self._realizations(batch, mean_field)]
+        rows = [
+            row
+            for batch, step in self._batches(numbers, progress)
+            for row in self._realizations(batch, mean_field, step)
+        ]
         results = {name: np.array([row[name] for row in rows]) for name in measured(self._plan)}
         for name, values in results.items():
             if not np.isfinite(values).all():
                 raise FloatingPointError(f"{name} is NaN or infinite, and is not stored")
         return results
 
-    def mean_field_sum(self, group: int) -> ComplexArray:
+    def mean_field_sum(self, group: int, progress: Progress = _silent) -> ComplexArray:
         """The sum of the estimates, (estimator, nalm), of one group of the mean field's own skies."""
         total: Any = 0.0
-        for batch in self._batches(self._plan.mean_field_groups[group]):
+        for batch, step in self._batches(self._plan.mean_field_groups[group], progress):
             skies = self.skies.observed(batch, self.skies.potentials(batch, Family.MEAN_FIELD), Family.MEAN_FIELD)
+            step(0.5)
             for estimates in self.estimates(skies):
                 total = total + estimates.astype(complex)
         result: ComplexArray = total.astype(skies.dtype)
@@ -71,26 +81,34 @@ class Simulator:
             row[:] = [estimates[name] for name in names]
         return result
 
-    def _batches(self, numbers: Sequence[int]) -> Iterator[Sequence[int]]:
-        return (numbers[start : start + self._plan.at_once] for start in range(0, len(numbers), self._plan.at_once))
+    def _batches(self, numbers: Sequence[int], progress: Progress) -> Iterator[tuple[Sequence[int], Progress]]:
+        """Each batch, and a way to report the fraction of it that is done."""
+        for start in range(0, len(numbers), self._plan.at_once):
+            batch = numbers[start : start + self._plan.at_once]
+            yield batch, lambda fraction: progress((start + fraction * len(batch)) / len(numbers))  # noqa: B023
+            progress((start + len(batch)) / len(numbers))
 
-    def _realizations(self, numbers: Sequence[int], mean_field: ComplexArray) -> list[Results]:
+    def _realizations(self, numbers: Sequence[int], mean_field: ComplexArray, step: Progress) -> list[Results]:
         plan, size, count = self._plan, len(self._names), len(numbers)
         potentials, lensed = self.skies.potentials(numbers), (1 + plan.paired) * count
         skies = np.empty((lensed + count, 3, alm_size(plan.multipoles.lmax)), potentials.dtype)
         self.skies.observed(numbers, potentials, out=skies[:lensed])
         for control, number in zip(skies[lensed:], numbers, strict=True):  # isotropic, whatever the footprint
             control[:] = draw_sky(Stream(plan.seed, number, Component.CONTROL), self._total, plan.precision)
+        stage = 1 / (6 if plan.pairs else 2)
+        step(stage)
         estimates, rows = self.estimates(skies, curl=plan.curl), []
         for i in range(count):
             phi = resize_alm(potentials[i], plan.multipoles.lmax_phi)
             sample = Sample(skies[i], phi, estimates[i::count, :size], estimates[i::count, size:], mean_field)
             rows.append({name: each.compute(sample) for name, each in OF_SAMPLE.items() if each.present(plan)})
         if plan.pairs:
+            step(2 * stage)
             own, skies = estimates[:count, :size].copy(), skies[:count].copy()
             del estimates, sample
             # The partners share their CMB and noise, so that little but the effect of φ is left in the differences.
             same = self._with_partner(numbers, skies, own, potentials)
+            step(4 * stage)
             other = self._with_partner(numbers, skies, own, self.skies.potentials(numbers, Family.PARTNER))
             for row, *spectra in zip(rows, *same, *other, strict=True):
                 row.update({name: each.compute(Partners(*spectra)) for name, each in OF_PARTNERS.items()})
