@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from lenssim.cli import judging, real_sky, running
+from lenssim.cli import forecast, judging, running, user_map
 from lenssim.cli.terminal import BAD_INPUT, INCOMPLETE, show_notes, tell
 from lenssim.errors import IncompleteRunError, InputError
 from lenssim.version import __version__
@@ -19,8 +19,8 @@ for command in (
     judging.report,
     running.status,
     running.merge,
-    real_sky.noise,
-    real_sky.reconstruct,
+    forecast.noise,
+    user_map.reconstruct,
     judging.paper,
 ):
     app.command(short_help=(command.__doc__ or "").split(". ")[0].removesuffix("."))(command)

@@ -1,0 +1,75 @@
+"""The command that forecasts: noise."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from lenssim.cli import options
+from lenssim.cli.options import Quantity
+from lenssim.cli.terminal import print_tables, tell
+from lenssim.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_PLOTS = (".png", ".pdf", ".svg")
+
+
+def noise(
+    file: options.CampaignFile = None,
+    out: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="FILE.csv, .zarr, .png, .pdf or .svg. Repeatable.")
+    ] = None,
+    quantity: Annotated[Quantity, typer.Option(help="Whose spectra to give.")] = "phi",
+    fsky: Annotated[float | None, typer.Option(help="Sky fraction for the S/N. Default: the mask's, or 1.")] = None,
+    as_simulated: Annotated[
+        bool, typer.Option("--as-simulated", help="For the campaign's own skies, which may be first-order.")
+    ] = False,
+    assignments: options.Assignments = None,
+    lmax: options.Lmax = None,
+    realizations: options.Realizations = None,
+    seed: options.Seed = None,
+) -> None:
+    """Forecast A_L, N_L and the signal-to-noise for the real, lensed sky. Nothing is simulated."""
+    from lenssim.analysis.forecast import forecast
+    from lenssim.campaign.settings import input_files
+    from lenssim.files.output import check_target
+    from lenssim.report.tables import forecast_tables
+
+    campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
+    if fsky is not None and not 0 < fsky <= 1:
+        raise InputError(f"--fsky {fsky} is no fraction of the sky. Give a number above 0 and up to 1.")
+    for path in out or []:
+        if path.suffix.lower() not in (".csv", ".zarr", *_PLOTS):
+            raise InputError(f"--out {path} has no known ending. Use .csv, .zarr, {', '.join(_PLOTS)}.")
+        if path.suffix.lower() == ".zarr" and path.exists():
+            raise InputError(
+                f"--out {path} exists, and a folder is never overwritten. Remove it, or give another name."
+            )
+        check_target(path, input_files(campaign))
+    theory = forecast(campaign, as_simulated=as_simulated)
+    print_tables(forecast_tables(theory, quantity, fsky or theory.attrs["sky_fraction"]))
+    for path in out or []:
+        _write_forecast(path, theory, quantity)
+        tell(f"Wrote {path}")
+
+
+def _write_forecast(out: Path, theory: "xr.Dataset", quantity: Quantity) -> None:
+    from lenssim.files.output import replacing
+    from lenssim.files.prediction import noise_columns, write_columns
+    from lenssim.theory.quantities import in_quantity
+
+    with replacing(out) as path:
+        if out.suffix.lower() == ".csv":
+            write_columns(path, noise_columns(theory, quantity))
+        elif out.suffix.lower() in _PLOTS:
+            from lenssim.report.noise_plot import noise_figure
+
+            noise_figure(theory, quantity).savefig(path, dpi=150)
+        else:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Consolidated metadata")
+                names = {name: theory[name].astype(object) for name in ("estimator", "other")}
+                in_quantity(theory, quantity).assign_coords(names).to_zarr(path)
