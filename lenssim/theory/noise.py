@@ -1,24 +1,22 @@
 """Normalization A_L, noise covariance N_L and minimum-variance weights of the estimators."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
 
 from lenssim.arrays import FloatArray, inverse
-from lenssim.sphere.products import Product
+from lenssim.sphere.products import Product, raising
 from lenssim.theory.covariance import ProductSpectra
+from lenssim.theory.response import hardened_response, ladder_factor, unit_spectra
 from lenssim.theory.spectra import Spectra, field_covariance
-from lenssim.theory.weights import ESTIMATORS, FIVE, Multipoles, TEFilter, estimator_products, lensing_kernel
-
-# A response this far below the bound on its integral is rounding error: L is out of the estimator's reach.
-_ROUNDING_FLOOR = 1e-11
+from lenssim.theory.weights import FIVE, Estimators, Harden, Multipoles, TEFilter, estimator_products
 
 
 class NoiseCurves(NamedTuple):
-    """Over the estimators, in the order TT TE EE TB EB MV and then BB, and over L."""
+    """Over the estimators, with MV after the five, and over L."""
 
     normalization: FloatArray
     noise: FloatArray
@@ -39,30 +37,83 @@ def reconstruction_noise(
     lmax_p: int | None = None,
     bb: bool = False,
     curl: bool = False,
+    estimators: Sequence[str] | None = None,
+    harden: Harden | None = None,
 ) -> xr.Dataset:
     """A_L, N_L and MV weights of the potential φ, as `normalization`, `noise` and `mv_weight`.
 
     `response` holds the spectra in the paper's f, and `total` those of the observed sky, noise included.
+    `estimators` chooses among TT, TE, EE, TB, EB, MV and GMV; the default is all but GMV. `harden` lists the fields
+    that they must not respond to: "source", "mask", or a source profile u_l in place of "source".
     `bb` adds the BB estimator, which stays out of MV. `curl` adds `curl_normalization`, `curl_noise` and
     `curl_mv_weight`. Where an estimator has no response, its A_L and N_L are infinite; at L = 0 all is zero.
     """
     multipoles = Multipoles.of(lmin, lmax, lmax_phi, lmin_t=lmin_t, lmax_t=lmax_t, lmin_p=lmin_p, lmax_p=lmax_p)
-    products = estimator_products(response, total, multipoles, te=te, bb=bb)
+    products = estimator_products(response, total, multipoles, te=te, bb=bb, estimators=estimators, harden=harden)
     return noise_dataset(products, response, total, multipoles, curl=curl)
 
 
 def noise_dataset(
-    products: Mapping[str, Product], response: Spectra, total: Spectra, multipoles: Multipoles, *, curl: bool
+    products: dict[str, Product], response: Spectra, total: Spectra, multipoles: Multipoles, *, curl: bool
 ) -> xr.Dataset:
-    responses = raw_response(products, response, multipoles)
-    covariances = raw_covariance(products, total, multipoles)
-    names = [*ESTIMATORS, *list(products)[len(FIVE) :]]
+    """Hardened estimators, and an MV whose five are not all shown, also get `product_weight`."""
+    products = cast(Estimators, products)
+    responses, combinations = hardened_response(products, response)
+    covariances, mv = raw_covariance(products, total), "MV" in products.names
+    computed = [*FIVE, "MV", *list(products.pairs)[len(FIVE) :]] if mv else list(products.pairs)
+    names, shown = list(products.names), [computed.index(name) for name in products.names]
     theory = xr.Dataset(coords={"estimator": names, "other": names, "L": np.arange(multipoles.lmax_phi + 1)})
     for part, (prefix, of) in enumerate([("", "the potential"), ("curl_", "the curl potential")][: 1 + curl]):
-        curves = noise_curves(responses[part], covariances[part])
-        curves.normalization[..., 0] = curves.noise[..., 0] = 0  # so that L(L+1) N_L is never NaN
+        weights = combinations[part]
+        normalization, noise, mv_weight = noise_curves(responses[part], _combined(covariances[part], weights), mv=mv)
+        normalization[..., 0] = noise[..., 0] = 0  # so that L(L+1) N_L is never NaN
+        curves = NoiseCurves(normalization[shown], noise[shown][:, shown], mv_weight[shown])
         theory.update(curve_variables(curves, prefix, of))
+        if products.contaminants or shown != list(range(len(computed))):
+            if mv:
+                shares = (mv_weight * _finite(normalization))[: len(FIVE)] * inverse(normalization[len(FIVE)])
+                weights = np.insert(weights, len(FIVE), np.einsum("iL,ipL->pL", shares, weights[: len(FIVE)]), axis=0)
+            attributes = {"long_name": f"weight of each product in the unnormalized estimate of {of}", "units": "1"}
+            theory[prefix + "product_weight"] = (("estimator", "product", "L"), weights[shown], attributes)
     return theory
+
+
+def product_factors(products: Mapping[str, Product], theory: xr.Dataset, prefix: str = "") -> FloatArray:
+    """What each product's gradient part is multiplied by in each estimate of `theory`, as (estimator, product, L).
+
+    With the prefix "curl_", it is the curl part.
+    """
+    names, keys = [str(name) for name in theory["estimator"].values], list(products)
+    normalization = _finite(theory[prefix + "normalization"].values)
+    if prefix + "product_weight" in theory:
+        factors = normalization[:, None] * theory[prefix + "product_weight"].values
+    elif "MV" in names and not set(FIVE) <= set(names) and isinstance(products, Estimators):
+        # The weights of MV were cut away with the five.
+        whole = noise_dataset(products, products.response, products.total, products.multipoles, curl=bool(prefix))
+        return product_factors(products, whole, prefix)[[products.names.index(name) for name in names]]
+    else:
+        factors = normalization[:, None] * np.equal.outer(names, keys)[..., None]
+        if "MV" in names:
+            factors[names.index("MV")] = np.einsum("iL,ipL->pL", theory[prefix + "mv_weight"].values, factors)
+    result: FloatArray = factors * _ladders(products, theory.sizes["L"] - 1)
+    return result
+
+
+def response_to(products: Estimators, theory: xr.Dataset, kernel: Product) -> FloatArray:
+    """Each normalized estimator's response, (estimator, L), to a kernel on unit fields such as `lensing_kernel`'s."""
+    spectra = unit_spectra(products)
+    raw = np.array([spectra(product, kernel)[0] for product in products.values()])
+    ladder = raising(0, products.multipoles.lmax_phi) ** kernel.spin
+    result: FloatArray = np.einsum("ipL,pL->iL", product_factors(products, theory), raw) * ladder
+    return result
+
+
+def gaussian_noise(products: Estimators, theory: xr.Dataset, spectra: Spectra) -> FloatArray:
+    """The normalized estimators' covariance on Gaussian skies, (estimator, other, L); 0 where they have no weight."""
+    return _combined(
+        raw_covariance(products, spectra)[0],
+        product_factors(products, theory) * inverse(_ladders(products, theory.sizes["L"] - 1)),
+    )
 
 
 def curve_variables(curves: NoiseCurves, prefix: str, of: str) -> dict[str, Any]:
@@ -77,43 +128,32 @@ def curve_variables(curves: NoiseCurves, prefix: str, of: str) -> dict[str, Any]
     }
 
 
-def raw_response(products: Mapping[str, Product], response: Spectra, multipoles: Multipoles) -> FloatArray:
-    """1/A_L = Σ g f / (2L + 1), as (gradient or curl, estimator, L)."""
-    unit = np.eye(3)[:, :, None] * np.ones(multipoles.lmax + 1)
-    spectra, kernel = ProductSpectra(unit, multipoles.lmax_phi), lensing_kernel(response, multipoles.lmax)
-    result = np.zeros((2, len(products), multipoles.lmax_phi + 1))
-    for index, (name, product) in enumerate(products.items()):
-        values = spectra(product, kernel)
-        values[values <= _ROUNDING_FLOOR * spectra.magnitude(product, kernel)] = 0
-        # A dipole deflection hardly turns E into B, and a dipole curl is a rotation.
-        values[1, 1] = 0
-        values[0, 1] *= name not in ("TB", "EB")
-        result[:, index] = values
-    return result * _ladder_squared(multipoles.lmax_phi)
-
-
-def raw_covariance(products: Mapping[str, Product], total: Spectra, multipoles: Multipoles) -> FloatArray:
-    """The Gaussian covariance of the unnormalized estimators, as (gradient or curl, estimator, other, L)."""
-    spectra = ProductSpectra(field_covariance(total.up_to(multipoles.lmax)), multipoles.lmax_phi)
-    result = np.zeros((2, len(products), len(products), multipoles.lmax_phi + 1))
+def raw_covariance(products: Estimators, total: Spectra) -> FloatArray:
+    """The Gaussian covariance of the unnormalized estimators, as (gradient or curl, product, other, L)."""
+    lmax, lmax_phi = products.multipoles.lmax, products.multipoles.lmax_phi
+    spectra = ProductSpectra(products.covariance(field_covariance(total.up_to(lmax))[:3, :3]), lmax_phi)
+    result = np.zeros((2, len(products), len(products), lmax_phi + 1))
     for (i, first), (j, second) in combinations_with_replacement(enumerate(products.values()), 2):
-        result[:, i, j] = result[:, j, i] = spectra(first, second)
-    return result * _ladder_squared(multipoles.lmax_phi)
+        result[:, i, j] = result[:, j, i] = spectra(first, second) * ladder_factor(first, second, lmax_phi)
+    return result
 
 
-def noise_curves(response: FloatArray, covariance: FloatArray) -> NoiseCurves:
-    """Normalize the estimators, and insert MV after the five."""
-    count, mv = len(response), len(FIVE)
+def noise_curves(response: FloatArray, covariance: FloatArray, *, mv: bool = True) -> NoiseCurves:
+    """Normalize the estimators, and with `mv` insert MV after the five."""
+    count, five = len(response), len(FIVE)
     normalization = inverse(response)
-    noise = covariance * normalization * normalization[:, None]
+    noise: FloatArray = covariance * normalization * normalization[:, None]
     weights = np.zeros_like(response)
-    weights[:mv] = minimum_variance_weights(noise[:mv, :mv])
-    mixture = np.insert(np.eye(count)[:, :, None] * np.ones(response.shape[-1]), mv, weights, axis=0)
-    noise = np.einsum("aiL,ijL,bjL->abL", mixture, noise, mixture)
-    normalization = np.insert(normalization, mv, noise[mv, mv], axis=0)
+    if mv:
+        weights[:five] = minimum_variance_weights(noise[:five, :five])
+        noise = _combined(
+            noise, np.insert(np.eye(count)[:, :, None] * np.ones(response.shape[-1]), five, weights, axis=0)
+        )
+        normalization = np.insert(normalization, five, noise[five, five], axis=0)
+        weights = np.insert(weights, five, 0.0, axis=0)
     estimator, ell = np.nonzero(normalization == 0)
     normalization[estimator, ell] = noise[estimator, estimator, ell] = np.inf
-    return NoiseCurves(normalization, noise, np.insert(weights, mv, 0.0, axis=0))
+    return NoiseCurves(normalization, noise, weights)
 
 
 def minimum_variance_weights(noise: FloatArray) -> FloatArray:
@@ -127,5 +167,15 @@ def minimum_variance_weights(noise: FloatArray) -> FloatArray:
     return result
 
 
-def _ladder_squared(lmax: int) -> FloatArray:
-    return np.arange(lmax + 1.0) * np.arange(1.0, lmax + 2)
+def _combined(covariance: FloatArray, weights: FloatArray) -> FloatArray:
+    result: FloatArray = np.einsum("aiL,ijL,bjL->abL", weights, covariance, weights)
+    return result
+
+
+def _finite(normalization: FloatArray) -> FloatArray:
+    return np.nan_to_num(normalization, posinf=0.0)
+
+
+def _ladders(products: Mapping[str, Product], lmax: int) -> FloatArray:
+    """A spin-1 product's gradient part becomes an estimate of φ through √(L(L+1))."""
+    return np.array([raising(0, lmax) ** product.spin for product in products.values()])

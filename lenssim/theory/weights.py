@@ -1,48 +1,27 @@
-"""The quadratic estimators, described once. Map products, normalization and noise all derive from this."""
+"""The quadratic estimators, described once. Map products, normalization, noise and N1 all derive from this."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lenssim.arrays import FloatArray, inverse, resized
 from lenssim.errors import InputError
-from lenssim.sphere.products import Leg, Product, Term, raising
-from lenssim.theory.first_order import PHASE
-from lenssim.theory.spectra import B, E, Spectra, T, cmb_rows
+from lenssim.sphere.products import Product, raising
+from lenssim.theory.couplings import PAIRINGS, Ladder, Pair, lensing_terms, modulation_terms, pairs_of, source_term
+from lenssim.theory.filters import joint_mixing, joint_pairs, optimal_te_pairs, plain_filters
+from lenssim.theory.spectra import Spectra, cmb_rows
 
 TEFilter = Literal["separable", "optimal"]
+Harden = str | ArrayLike | Sequence[str | ArrayLike]
 
 FIVE = ("TT", "TE", "EE", "TB", "EB")
-ESTIMATORS = (*FIVE, "MV")
+ESTIMATORS = (*FIVE, "MV")  # the default choice
+CHOICES = (*ESTIMATORS, "GMV")
 MAX_LMAX = 10_000
-
-
-class Pairing(NamedTuple):
-    """The field `observed`, times the gradient of the unlensed field `unlensed` as predicted from `source`."""
-
-    observed: int
-    unlensed: int
-    source: int
-    spectrum: str
-
-
-# Table I of the paper: one pairing for each term of f.
-PAIRINGS = {
-    "TT": (Pairing(T, T, T, "tt"),),
-    "TE": (Pairing(T, T, E, "te"), Pairing(E, E, T, "te")),
-    "EE": (Pairing(E, E, E, "ee"),),
-    "TB": (Pairing(B, E, T, "te"),),
-    "EB": (Pairing(B, E, E, "ee"), Pairing(E, B, B, "bb")),
-    "BB": (Pairing(B, B, B, "bb"),),
-}
-
-# For each of T, E and B: the field that fills its place in a pairing, and the weight given to it.
-Filters = dict[int, tuple[int, FloatArray]]
-Spectrum = Callable[[str], FloatArray]  # the response spectrum of a name
-Ladder = Callable[[int], FloatArray]  # the factor that ð puts on a harmonic of a spin
 
 
 @dataclass(frozen=True)
@@ -92,62 +71,99 @@ def inverse_variance(total: Spectra, multipoles: Multipoles) -> FloatArray:
     return np.where([temperature, polarization, polarization], inverse(resized(cmb_rows(total)[:3], ell[-1])), 0.0)
 
 
-def plain_filters(weights: FloatArray) -> Filters:
-    return {field: (field, weights[field]) for field in (T, E, B)}
+@dataclass(frozen=True, eq=False)
+class Estimators(dict[str, Product]):
+    """The unnormalized products that a choice of estimators needs, by name.
 
-
-def estimator_terms(name: str, response: Spectrum, filters: Filters, ladder: Ladder) -> Iterator[Term]:
-    """T̄ ðT_w and ½(conj(P̄) ðP_w + P̄ conj(ð̄P_w)): a spin-1 map whose gradient part, times √(L(L+1)), estimates φ.
-
-    The weights may be given at any multipoles, so the flat sky uses this too.
+    Each estimator in `pairs` has a product for φ under its own name, and one such as "TT mask" for each contaminant
+    that it responds to. `names` are the estimators shown. Legs read the fields `mixing`, (field, T E B, l).
     """
-    for pairing in PAIRINGS[name]:
-        observed, bar = filters[pairing.observed]
-        source, weight = filters[pairing.source]
-        weight = weight * response(pairing.spectrum)
-        if pairing.observed == T:
-            yield Term(1, Leg(observed, 0, bar), Leg(source, 1, weight * ladder(0)))
+
+    names: tuple[str, ...]
+    pairs: dict[str, list[Pair]]
+    mixing: FloatArray
+    contaminants: tuple[str, ...]
+    profile: FloatArray
+    response: Spectra
+    total: Spectra
+    multipoles: Multipoles
+
+    def __post_init__(self) -> None:
+        self.update(self.products(partial(raising, lmax=self.multipoles.lmax)))
+
+    def products(self, ladder: Ladder) -> dict[str, Product]:
+        """With `ladder` as the gradient's factor, which differs between the sphere and the plane."""
+        products = {}
+        for name, pairs in self.pairs.items():
+            products[name] = Product.of(1, lensing_terms(pairs, ladder))
+            for field in self.contaminants:
+                if field == "mask" or name in ("TT", "GMV"):
+                    products[f"{name} {field}"] = self._contaminant(field, pairs)
+        return products
+
+    def contaminant_kernels(self) -> dict[str, Product]:
+        """How each contaminant couples the modes of unit fields."""
+        pairs = _unfiltered_pairs(self.response, self.multipoles.lmax)
+        return {field: self._contaminant(field, pairs) for field in self.contaminants}
+
+    def covariance(self, of_sky: FloatArray) -> FloatArray:
+        """That of the fields which the legs read, from that of T, E and B as (3, 3, l)."""
+        result: FloatArray = np.einsum("aXl,XYl,bYl->abl", self.mixing, of_sky, self.mixing)
+        return result
+
+    def _contaminant(self, field: str, pairs: Sequence[Pair]) -> Product:
+        if field == "mask":
+            return Product.of(0, modulation_terms(pairs))
+        return Product.of(0, [source_term(pairs[0].filtered, self.profile)])  # the first pair is T with T
+
+
+def estimator_products(
+    response: Spectra,
+    total: Spectra,
+    multipoles: Multipoles,
+    *,
+    te: TEFilter,
+    bb: bool,
+    estimators: Sequence[str] | None = None,
+    harden: Harden | None = None,
+) -> Estimators:
+    """The chosen estimators, and BB on request. The arguments are those of `reconstruction_noise`."""
+    if te not in ("separable", "optimal"):
+        raise InputError(f'te = {te!r} is unknown. Use "separable" or "optimal".')
+    check_spectra(response, total, lmax := multipoles.lmax)
+    names = (*chosen_estimators(estimators), *["BB"] * bb)
+    spectrum, weights = partial(_spectrum, response, lmax), inverse_variance(total, multipoles)
+    mixing, pairs = np.eye(3)[:, :, None] * np.ones(lmax + 1), {}
+    for name in (*FIVE, "GMV", "BB"):
+        if name not in names and not (name in FIVE and "MV" in names):
             continue
-        phase = PHASE[pairing.observed].conjugate() * PHASE[pairing.unlensed] / 2
-        yield Term(phase, Leg(observed, -2, bar), Leg(source, 3, weight * ladder(2)))
-        yield Term(phase.conjugate(), Leg(observed, 2, bar), Leg(source, -1, weight * ladder(-2)))
+        if name == "GMV":
+            mixing = np.concatenate([mixing, joint_mixing(spectrum, resized(total.te, lmax), weights)])
+            pairs[name] = joint_pairs(spectrum, mixing, weights)
+        elif name == "TE" and te == "optimal":
+            pairs[name] = list(optimal_te_pairs(spectrum, resized(total.te, lmax), weights))
+        else:
+            pairs[name] = list(pairs_of(name, spectrum, plain_filters(weights)))
+    return Estimators(names, pairs, mixing, *_contaminants(harden, multipoles), response, total, multipoles)
 
 
-def full_sky_terms(name: str, response: Spectra, filters: Filters) -> Iterator[Term]:
-    lmax = len(filters[T][1]) - 1
-    return estimator_terms(name, lambda xy: resized(getattr(response, xy), lmax), filters, partial(raising, lmax=lmax))
+def lensing_kernel(response: Spectra, lmax: int) -> Product:
+    """The paper's f for every pair of fields: an estimator's covariance with it, on unit fields, is Σ g f."""
+    return Product.of(1, lensing_terms(_unfiltered_pairs(response, lmax), partial(raising, lmax=lmax)))
 
 
-def optimal_te_terms(response: Spectra, total: Spectra, weights: FloatArray) -> Iterator[Term]:
-    """The paper's general filter g for TE, as a short sum of separable ones.
-
-    g = [f₁₂ / (TT₁ EE₂) − ρ₁ ρ₂ f₂₁] / (1 − r₁² r₂²), with ρ = TE / (TT·EE) and r² = ρ·TE.
-    The second term is the first with T and E in each other's place.
-    """
-    te = resized(total.te, weights.shape[-1] - 1)
-    rho = te * weights[T] * weights[E]
-    r_squared = rho * te
-    if r_squared.max() > 0.99:
-        raise InputError(
-            f"The total spectra make T and E fully correlated at l = {r_squared.argmax()}, where the optimal TE "
-            'filter is singular. Add noise to them, or use te = "separable".'
-        )
-    for factor in separable_factors(r_squared):
-        yield from full_sky_terms("TE", response, {T: (T, weights[T] * factor), E: (E, weights[E] * factor)})
-        for term in full_sky_terms("TE", response, {T: (E, rho * factor), E: (T, rho * factor)}):
-            yield Term(-term.coefficient, term.left, term.right)
-
-
-def separable_factors(x: FloatArray, tolerance: float = 1e-8) -> list[FloatArray]:
-    """Functions u_k with Σ u_k(l₁) u_k(l₂) = 1/(1 − x₁ x₂) to within `tolerance`, by pivoted Cholesky."""
-    factors: list[FloatArray] = []
-    residual = 1 / (1 - x * x)
-    while residual.max() > tolerance:
-        pivot = residual.argmax()
-        column = 1 / (1 - x * x[pivot]) - sum(factor * factor[pivot] for factor in factors)
-        factors.append(column / np.sqrt(residual[pivot]))
-        residual = residual - factors[-1] ** 2
-    return factors
+def chosen_estimators(estimators: Sequence[str] | None) -> tuple[str, ...]:
+    """Checked, and in the canonical order."""
+    if estimators is None:
+        return ESTIMATORS
+    given = list(estimators) if np.iterable(estimators) and not isinstance(estimators, str) else [estimators]
+    remedy = f"Choose from {', '.join(CHOICES)}; BB has an option of its own."
+    if not given:
+        raise InputError(f"estimators is empty. {remedy}")
+    for name in given:
+        if not isinstance(name, str) or name not in CHOICES:
+            raise InputError(f"The estimator {name!r} is unknown. {remedy}")
+    return tuple(name for name in CHOICES if name in given)
 
 
 def check_spectra(response: Spectra, total: Spectra, lmax: int) -> None:
@@ -163,22 +179,40 @@ def check_spectra(response: Spectra, total: Spectra, lmax: int) -> None:
         raise InputError("The response spectra are infinite somewhere. Noise belongs in the total spectra alone.")
 
 
-def estimator_products(
-    response: Spectra, total: Spectra, multipoles: Multipoles, *, te: TEFilter, bb: bool
-) -> dict[str, Product]:
-    """The unnormalized estimators: the five, and BB on request."""
-    if te not in ("separable", "optimal"):
-        raise InputError(f'te = {te!r} is unknown. Use "separable" or "optimal".')
-    check_spectra(response, total, multipoles.lmax)
-    weights = inverse_variance(total, multipoles)
-    names = (*FIVE, "BB") if bb else FIVE
-    products = {name: Product.of(1, full_sky_terms(name, response, plain_filters(weights))) for name in names}
-    if te == "optimal":
-        products["TE"] = Product.of(1, optimal_te_terms(response, total, weights))
-    return products
+def _contaminants(harden: Harden | None, multipoles: Multipoles) -> tuple[tuple[str, ...], FloatArray]:
+    """The fields to harden against, and the sources' profile, whose scale does not matter."""
+    if isinstance(harden, list | tuple) and not (harden and all(isinstance(x, int | float) for x in harden)):
+        given = list(harden)
+    else:
+        given = [] if harden is None else [harden]
+    names = {str(x) for x in given if isinstance(x, str)}
+    profiles = [np.asarray(x) for x in given if not isinstance(x, str)]
+    remedy = 'Use "source", "mask", or an array u_l from l = 0 in place of "source".'
+    if unknown := names - {"source", "mask"}:
+        raise InputError(f"harden = {min(unknown)!r} is unknown. {remedy}")
+    if len(profiles) + ("source" in names) > 1:
+        raise InputError('harden names more than one kind of source. Give "source" or one profile u_l.')
+    profile: FloatArray = np.ones(multipoles.lmax + 1)
+    for values in profiles:
+        if values.ndim != 1 or values.dtype.kind not in "fiu":
+            raise InputError(f"harden holds {values.dtype} of shape {values.shape}. {remedy}")
+        if len(values) <= multipoles.lmax_t:
+            raise InputError(
+                f"The source profile ends at l = {len(values) - 1}, but T is used to l = {multipoles.lmax_t}. "
+                "Give a longer one, or lower lmax."
+            )
+        profile = resized(values[: multipoles.lmax_t + 1], multipoles.lmax)
+        profile[: multipoles.lmin_t] = 0
+        if not (np.isfinite(profile).all() and profile.any()):
+            raise InputError("The source profile is NaN, infinite or all zero at the multipoles used. Give finite u_l.")
+        profile, names = profile / np.abs(profile).max(), names | {"source"}
+    return tuple(field for field in ("source", "mask") if field in names), profile
 
 
-def lensing_kernel(response: Spectra, lmax: int) -> Product:
-    """The paper's f for every pair of fields: an estimator's covariance with it, on unit fields, is Σ g f."""
+def _spectrum(spectra: Spectra, lmax: int, name: str) -> FloatArray:
+    return resized(getattr(spectra, name), lmax)
+
+
+def _unfiltered_pairs(response: Spectra, lmax: int) -> list[Pair]:
     unit = plain_filters(np.ones((3, lmax + 1)))
-    return Product.of(1, (term for name in PAIRINGS for term in full_sky_terms(name, response, unit)))
+    return [pair for name in PAIRINGS for pair in pairs_of(name, partial(_spectrum, response, lmax), unit)]
