@@ -33,6 +33,11 @@ def big_f(s, l, L, lp):
     return geometry * sqrt((2 * L + 1) * (2 * l + 1) * (2 * lp + 1) / (16 * pi)) * three_j(l, L, lp, s, 0, -s)
 
 
+def overlap(s, l, L, lp):
+    """What takes the place of F when a scalar multiplies the sky."""
+    return sqrt((2 * L + 1) * (2 * l + 1) * (2 * lp + 1) / (4 * pi)) * three_j(l, L, lp, s, 0, -s)
+
+
 def unpack(alm, lmax):
     full = np.zeros((lmax + 1, 2 * lmax + 1), complex)
     values = iter(alm)
@@ -75,7 +80,7 @@ class Paper:
         self.lmax = max(high for _, high in ranges.values())
         self.pairs = [(l1, l2) for l1 in range(self.lmax + 1) for l2 in range(self.lmax + 1)]
 
-    def f(self, name, l1, L, l2):
+    def f(self, name, l1, L, l2, big_f=big_f):
         """Table I. The paper prints EB's second term with a minus sign, which its own lensing sums contradict."""
         c, odd = self.response, (l1 + l2 + L) % 2
         if odd != (name in ("TB", "EB")):
@@ -136,3 +141,69 @@ class Paper:
                     )
                 )
         return np.array([result.get(mode, 0) for mode in modes(lmax_phi)])
+
+
+class Matrices(Paper):
+    """The same sums with 3×3 matrices over T, E and B: the joint filter, and hardening against `fields`."""
+
+    def __init__(self, response, total, ranges, fields=(), profile=None):
+        super().__init__(response, total, ranges)
+        self.fields, self.profile = ("lensing", *fields), np.ones(self.lmax + 1) if profile is None else profile
+        self.covariance = np.array([[[self.c(a, b, l) for b in "TEB"] for a in "TEB"] for l in range(self.lmax + 1)])
+        self.coupling = cache(self.coupling)
+
+    def coupling(self, field, L):
+        """f as (l1, l2, X, Y)."""
+        f = np.zeros((self.lmax + 1, self.lmax + 1, 3, 3), complex)
+        for l1, l2 in self.pairs:
+            if field == "source":
+                f[l1, l2, 0, 0] = self.profile[l1] * self.profile[l2] * overlap(0, l1, L, l2)
+                continue
+            for name in ("TT", "TE", "EE", "TB", "EB", "BB"):
+                x, y = map("TEB".index, name)
+                f[l1, l2, x, y] = self.f(name, l1, L, l2, big_f if field == "lensing" else overlap)
+                f[l2, l1, y, x] = (-1) ** (l1 + l2 + L) * f[l1, l2, x, y]
+        return f
+
+    def raw_weight(self, name, field, L):
+        """GMV has every pair behind the inverse covariance; the others have one pair, behind the inverse variances."""
+        filters, pair = np.zeros_like(self.covariance), np.full((3, 3), name == "GMV")
+        for l, matrix in enumerate(self.covariance):
+            used = np.ix_(*[[low <= l <= high for low, high in map(self.ranges.get, "TEB")]] * 2)
+            filters[l][used] = np.linalg.inv((matrix if name == "GMV" else np.diag(matrix.diagonal()))[used])
+        if name != "GMV":
+            x, y = map("TEB".index, name)
+            pair[x, y] = pair[y, x] = True
+        return np.einsum("aXU,abUV,bVY->abXY", filters, self.coupling(field, L).conj() * pair, filters) / 2
+
+    def inverse_response(self, name, L):
+        """The first row of R⁻¹, and the weights that it combines."""
+        raw = {field: g for field in self.fields if (g := self.raw_weight(name, field, L)).any()}
+        matrix = [[(g * self.coupling(field, L)).sum().real / (2 * L + 1) for field in raw] for g in raw.values()]
+        return np.linalg.inv(matrix)[0], np.array(list(raw.values()))
+
+    def normalization(self, name, L):
+        return self.noise(name, name, L) if name == "MV" else self.inverse_response(name, L)[0][0]
+
+    def weight(self, name, L):
+        """The normalized g."""
+        if name != "MV":
+            return np.tensordot(*self.inverse_response(name, L), axes=1)
+        five = [self.weight(x, L) for x in ("TT", "TE", "EE", "TB", "EB")]
+        shares = np.linalg.inv([[self.cross(a, b, L) for b in five] for a in five]).sum(axis=1)
+        return np.tensordot(shares / shares.sum(), five, axes=1)
+
+    def cross(self, g, h, L):
+        return 2 * np.einsum("abXY,aXU,bYV,abUV->", g.conj(), self.covariance, self.covariance, h).real / (2 * L + 1)
+
+    def noise(self, first, second, L):
+        return self.cross(self.weight(first, L), self.weight(second, L), L)
+
+    def mode(self, name, sky, L, M):
+        """φ_LM."""
+        g, fields = self.weight(name, L), np.array([unpack(alm, self.lmax) for alm in sky])
+        return (-1) ** M * sum(
+            three_j(l1, l2, L, m1, M - m1, -M) * fields[:, l1, m1] @ g[l1, l2] @ fields[:, l2, M - m1]
+            for l1, l2 in self.pairs
+            for m1 in range(max(-l1, M - l2), min(l1, M + l2) + 1)
+        )
