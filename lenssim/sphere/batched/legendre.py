@@ -10,6 +10,7 @@ import numpy as np
 from lenssim.arrays import FloatArray, IntArray
 from lenssim.sphere.batched.jit import compiled, inner
 from lenssim.sphere.batched.simd import (
+    BLOCK,
     ROWS,
     TILE,
     VECTOR,
@@ -24,7 +25,7 @@ from lenssim.sphere.batched.simd import (
     scale,
     transpose,
 )
-from lenssim.sphere.batched.tables import BLOCK, next_block, recursion_factors, start_recursion
+from lenssim.sphere.batched.tables import next_block, recursion_factors, start_recursion
 
 CELL = 8 * TILE
 
@@ -63,7 +64,7 @@ def synthesize(
     tiles, lmax, width = len(mmax), weights.shape[1] - 1, (2 if spin else 1) * TILE
     count = -(-2 * len(signals) // ROWS) * ROWS // 2
     state, shifts = np.empty((tiles, 2, 2, TILE)), np.empty((tiles, 2, TILE), np.int64)
-    factors = np.empty((2, BLOCK, 3))
+    factors = np.empty((2, 3, BLOCK))
     block = _floats(BLOCK * 2 * TILE).reshape(BLOCK, 2, TILE)
     # (signal, l, 2) for a block, regrouped to (ROWS columns, l, column) so that a product reads one stream
     packed = _floats(count * BLOCK * 2).reshape(2 * count // ROWS, BLOCK, ROWS)
@@ -134,7 +135,7 @@ def analyse(
     tiles, lmax, width = len(mmax), weights.shape[1] - 1, (2 if spin else 1) * TILE
     columns = -(-2 * len(signals) // VECTOR) * VECTOR
     state, shifts = np.empty((tiles, 2, 2, TILE)), np.empty((tiles, 2, TILE), np.int64)
-    factors = np.empty((2, BLOCK, 3))
+    factors = np.empty((2, 3, BLOCK))
     block = _floats((BLOCK + 2 * ROWS) * 2 * TILE).reshape(BLOCK + 2 * ROWS, 2, TILE)
     sums = _floats((BLOCK + 2 * ROWS) * columns).reshape(BLOCK + 2 * ROWS, columns)
     staged = _floats(2 * VECTOR * 2 * TILE).reshape(2, VECTOR // 2, 4 * TILE)

@@ -14,14 +14,16 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 TILE = 32  # ring pairs that share vectors
+BLOCK = 128  # multipoles in a table
 VECTOR = 16  # floats
+TAPS, DEGREE = 8, 9  # of the interpolation kernel, and of its polynomials
 
 _WIDE = "+avx512f" in numba.core.registry.cpu_target.target_context.codegen().magic_tuple()[2]
 # The accumulators of one product, ROWS by WIDTH floats, take half of the vector registers.
 ROWS, WIDTH = (8, 32) if _WIDE else (4, 16)
 
 _FLOAT, _DOUBLE, _INDEX, _LANE = ir.FloatType(), ir.DoubleType(), ir.IntType(64), ir.IntType(32)
-_NEGLIGIBLE = 1e-18  # smaller table entries become 0, since subnormal products are slow
+NEGLIGIBLE = 1e-18  # smaller table entries are flushed to 0, since subnormal products are slow
 
 
 class _Vectors:
@@ -110,33 +112,40 @@ scale, add_scaled = _scaler(add=False), _scaler(add=True)
 multiply_wide, multiply_narrow = _multiplier(WIDTH), _multiplier(VECTOR)
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def recur(_: Any, table: Any, table_step: Any, state: Any, cosines: Any, factors: Any, steps: Any) -> Any:
-    """Run λ ← (a cosθ + b) λ − c λ_before for a tile of rings in double precision, storing each λ as a float.
+def _recursion(*, flush: bool) -> Any:
+    @intrinsic  # type: ignore[untyped-decorator]
+    def recur(_: Any, table: Any, table_step: Any, state: Any, cosines: Any, factors: Any, steps: Any) -> Any:
+        """Run λ ← (a cosθ + b) λ − c λ_before for a tile of rings in double precision, storing each λ as a float.
 
-    `state` is (2, TILE) doubles, λ_before and λ, and is updated. `factors` is (steps, 3) doubles: a, b and −c.
-    """
+        `state` is (2, TILE) doubles, λ_before and λ, and is updated. `factors` is (3, BLOCK) doubles: a, b and −c.
+        """
 
-    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        table, table_step, state, cosines, factors, steps = arguments
-        d, f = _Vectors(builder, _DOUBLE, WIDTH), _Vectors(builder, _FLOAT, WIDTH)
-        for ring in range(0, TILE, WIDTH):
-            places = d.at(state, ring), d.at(state, TILE + ring)
-            before, current = (cgutils.alloca_once_value(builder, d.load(place)) for place in places)
-            x = d.load(d.at(cosines, ring))
-            with d.loop(steps) as k:
-                value = builder.load(current)
-                matters = builder.fcmp_ordered(">", d.call("fabs", value), d.constant(_NEGLIGIBLE))
-                entry = builder.fptrunc(builder.select(matters, value, d.constant(0)), f.type)
-                f.store(entry, f.at(table, builder.mul(k, table_step), ring))
-                a, b, c = (d.broadcast(d.at(factors, builder.mul(k, _INDEX(3)), i)) for i in range(3))
-                carried = builder.fmul(c, builder.load(before))
-                builder.store(d.call("fmuladd", d.call("fmuladd", a, x, b), value, carried), current)
-                builder.store(value, before)
-            for variable, place in zip((before, current), places, strict=True):
-                d.store(builder.load(variable), place)
+        def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            table, table_step, state, cosines, factors, steps = arguments
+            d, f = _Vectors(builder, _DOUBLE, WIDTH), _Vectors(builder, _FLOAT, WIDTH)
+            for ring in range(0, TILE, WIDTH):
+                places = d.at(state, ring), d.at(state, TILE + ring)
+                before, current = (cgutils.alloca_once_value(builder, d.load(place)) for place in places)
+                x = d.load(d.at(cosines, ring))
+                with d.loop(steps) as k:
+                    value = entry = builder.load(current)
+                    if flush:
+                        matters = builder.fcmp_ordered(">", d.call("fabs", value), d.constant(NEGLIGIBLE))
+                        entry = builder.select(matters, value, d.constant(0))
+                    f.store(builder.fptrunc(entry, f.type), f.at(table, builder.mul(k, table_step), ring))
+                    a, b, c = (d.broadcast(d.at(factors, k, i * BLOCK)) for i in range(3))
+                    carried = builder.fmul(c, builder.load(before))
+                    builder.store(d.call("fmuladd", d.call("fmuladd", a, x, b), value, carried), current)
+                    builder.store(value, before)
+                for variable, place in zip((before, current), places, strict=True):
+                    d.store(builder.load(variable), place)
 
-    return types.void(*[types.int64] * 6), write
+        return types.void(*[types.int64] * 6), write
+
+    return recur
+
+
+recur, recur_and_flush = _recursion(flush=False), _recursion(flush=True)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -154,6 +163,54 @@ def transpose(_: Any, target: Any, target_row: Any, source: Any, source_row: Any
             v.store(row, v.at(target, builder.mul(_INDEX(i), target_row)))
 
     return types.void(*[types.int64] * 4), write
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def polynomials(_: Any, target: Any, points: Any, coefficients: Any, count: Any) -> Any:
+    """target[k, j] = Σ_i coefficients[i, j] points[k]^(DEGREE − i), for TAPS values of j."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        target, points, coefficients, count = arguments
+        v = _Vectors(builder, _FLOAT, TAPS)
+        highest, *lower = (v.load(v.at(coefficients, TAPS * i)) for i in range(DEGREE + 1))
+        with v.loop(count) as k:
+            x, value = v.broadcast(v.at(points, k)), highest
+            for coefficient in lower:
+                value = v.call("fmuladd", value, x, coefficient)
+            v.store(value, v.at(target, builder.mul(k, _INDEX(TAPS))))
+
+    return types.void(*[types.int64] * 4), write
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def stencils(
+    _: Any, target: Any, target_map: Any, source: Any, source_map: Any, row: Any, corners: Any, taps: Any, count: Any
+) -> Any:
+    """target[c, k] = Σ_ij taps[k, 0, i] taps[k, 1, j] source[c, corners[k] + i·row + j], for three maps c."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        target, target_map, source, source_map, row, corners, taps, count = arguments
+        v = _Vectors(builder, _FLOAT, TAPS)
+
+        def pair_sums(a: Any, b: Any) -> Any:
+            return builder.fadd(*(v.shuffle(a, b, [i + odd for i in (0, 2, 8, 10, 4, 6, 12, 14)]) for odd in range(2)))
+
+        with v.loop(count) as k:
+            corner = builder.load(builder.gep(builder.inttoptr(corners, _INDEX.as_pointer()), [k]))
+            first_tap, sums = builder.mul(k, _INDEX(2 * TAPS)), [v.constant(0)] * 3
+            for i in range(TAPS):
+                tap = v.broadcast(v.at(taps, first_tap, i))
+                for c in range(3):
+                    place = v.at(source, corner, builder.mul(_INDEX(c), source_map), builder.mul(_INDEX(i), row))
+                    sums[c] = v.call("fmuladd", tap, v.load(place), sums[c])
+            t, q, u = (builder.fmul(total, v.load(v.at(taps, first_tap, TAPS))) for total in sums)
+            halves = pair_sums(pair_sums(t, q), pair_sums(u, u))
+            totals = builder.fadd(*(v.shuffle(halves, halves, range(start, start + 4)) for start in (0, 4)))
+            for c in range(3):
+                place = v.at(target, k, builder.mul(_INDEX(c), target_map))
+                builder.store(builder.extract_element(totals, _LANE(c)), place)
+
+    return types.void(*[types.int64] * 8), write
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -6,11 +6,11 @@ For spin 0 they are the same, and only P is made.
 
 import math
 
+import numpy as np
+
 from lenssim.arrays import FloatArray, IntArray
 from lenssim.sphere.batched.jit import inner
-from lenssim.sphere.batched.simd import TILE, recur
-
-BLOCK = 128  # multipoles
+from lenssim.sphere.batched.simd import BLOCK, NEGLIGIBLE, TILE, recur, recur_and_flush
 
 # sin^m θ underflows from lmax ≈ 1900. Such a value is carried as v·2^(−_SHIFT·n) with v below 2^−_CEILING, which reads
 # as zero in a table. The _STEPS between two rescalings cannot grow it by 2^_SHIFT.
@@ -20,23 +20,23 @@ _SIGNIFICANT = 1e-9
 
 @inner
 def recursion_factors(factors: FloatArray, m: int, spin: int, first: int) -> None:
-    """Fill (table, l − first, 3) from cosθ λ_l = ε_{l+1} λ_{l+1} + ε_l λ_{l−1} ∓ m s/(l(l+1)) λ_l."""
-    epsilon = _epsilon(float(first), m, spin) if first else 0.0
+    """Fill (table, 3, l − first) from cosθ λ_l = ε_{l+1} λ_{l+1} + ε_l λ_{l−1} ∓ m s/(l(l+1)) λ_l."""
+    a, b, c, minus_b = factors[0, 0], factors[0, 1], factors[0, 2], factors[1, 1]
     for row in range(BLOCK):
-        ell = float(first + row)
-        following = _epsilon(ell + 1, m, spin)
-        a = 1 / following
-        b = a * m * spin / max(ell * (ell + 1), 1.0)
-        for table in range(2):
-            factors[table, row, 0] = a
-            factors[table, row, 1] = -b if table else b
-            factors[table, row, 2] = -a * epsilon
-        epsilon = following
+        ell = np.float64(np.int32(first + row))
+        a[row] = _inverse_epsilon(ell + 1, m, spin)
+        b[row] = a[row] * (m * spin) / max(ell * (ell + 1), 1.0)
+    c[0] = -a[0] / _inverse_epsilon(float(first), m, spin) if first > max(m, spin) else 0.0
+    for row in range(BLOCK - 1):
+        c[row + 1] = -a[row + 1] / a[row]
+    if spin:
+        for row in range(BLOCK):
+            factors[1, 0, row], minus_b[row], factors[1, 2, row] = a[row], -b[row], c[row]
 
 
 @inner
-def _epsilon(ell: float, m: int, spin: int) -> float:
-    return math.sqrt((ell * ell - m * m) * (ell * ell - spin * spin) / ((4 * ell * ell - 1) * ell * ell))
+def _inverse_epsilon(ell: float, m: int, spin: int) -> float:
+    return math.sqrt((4 * ell * ell - 1) * ell * ell / ((ell * ell - m * m) * (ell * ell - spin * spin)))
 
 
 @inner
@@ -66,15 +66,14 @@ def next_block(
     """Fill `rows` of `block` (l, table, TILE), and return an even number of leading rows that are negligible."""
     for table in range(2 if spin else 1):
         for row in range(0, rows, _STEPS):
-            recur(
-                block.ctypes.data + 4 * TILE * (2 * row + table),
-                2 * TILE,
-                state.ctypes.data + 16 * TILE * table,
-                rings.ctypes.data,
-                factors.ctypes.data + 24 * (BLOCK * table + row),
-                min(_STEPS, rows - row),
-            )
-            if shifts[table, 0]:  # the ring nearest the pole is the last to emerge
+            entries, values = block.ctypes.data + 4 * TILE * (2 * row + table), state.ctypes.data + 16 * TILE * table
+            abc, steps = factors.ctypes.data + 8 * (3 * BLOCK * table + row), min(_STEPS, rows - row)
+            # The ring nearest the pole is the last to emerge.
+            if abs(state[table, 1, 0]) > NEGLIGIBLE:
+                recur(entries, 2 * TILE, values, rings.ctypes.data, abc, steps)
+            else:
+                recur_and_flush(entries, 2 * TILE, values, rings.ctypes.data, abc, steps)
+            if shifts[table, 0]:
                 for ring in range(TILE):
                     if shifts[table, ring] and abs(state[table, 1, ring]) > 2.0**-_CEILING:
                         state[table, 0, ring] *= 2.0**-_SHIFT
