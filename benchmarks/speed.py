@@ -42,12 +42,12 @@ def _load_compiled_code() -> None:
 
 def ours(lmax: int, precision: Precision, batch: int) -> dict[str, float]:
     """The five estimators, normalized, and MV. The time in the Legendre step is taken on the way."""
-    from lenssim.sphere.batched import transform
+    from lenssim.sphere.batched import bands
 
     response, total = _spectra(lmax)
     skies = _skies(total, batch, precision)
     reconstruct = lenssim.Reconstructor(response, total, lmax=lmax, precision=precision)
-    step, legendre = transform._legendre_step, [0.0]
+    step, legendre = bands._legendre_step, [0.0]
 
     def timed_step(*arguments: Any) -> None:
         start = time.perf_counter()
@@ -60,7 +60,7 @@ def ours(lmax: int, precision: Precision, batch: int) -> dict[str, float]:
 
     if batch > 1:
         _load_compiled_code()
-        transform._legendre_step = timed_step
+        bands._legendre_step = timed_step
     return {"seconds": timed(call) / batch, "legendre": legendre[0] / batch, "gigabytes": peak_gigabytes()}
 
 

@@ -36,7 +36,7 @@ class Simulator:
     def __init__(self, plan: Plan, fixed: xr.Dataset, reconstruct: Reconstruct | None = None, threads: int = 1) -> None:
         self._plan, self._fixed, self._reconstruct = plan, fixed, reconstruct
         self.transform = make_transform(plan.transform, threads, buffer_bytes(plan))
-        self.skies: SkySource = DrawnSkies(plan, fixed, self.transform, threads)
+        self.skies: SkySource = DrawnSkies(plan, fixed, self.transform)
         self._names, self._total = (
             [str(name) for name in fixed["estimator"].values],
             from_rows(fixed["cl_total"].values),

@@ -12,15 +12,14 @@ from lenssim.sky.gaussian import Component, Family, Stream, draw_potential, draw
 from lenssim.sky.lensing import first_order_change
 from lenssim.sphere.alm import alm_size, resize_alm
 from lenssim.sphere.products import Transform
-from lenssim.sphere.remap import remap
 from lenssim.theory.spectra import Spectra, from_rows
 
 
 class DrawnSkies:
     """A `SkySource` of Gaussian draws."""
 
-    def __init__(self, plan: Plan, fixed: xr.Dataset, transform: Transform, threads: int) -> None:
-        self._plan, self._transform, self._threads, self._pp = plan, transform, threads, fixed["cl_potential"].values
+    def __init__(self, plan: Plan, fixed: xr.Dataset, transform: Transform) -> None:
+        self._plan, self._transform, self._pp = plan, transform, fixed["cl_potential"].values
         self._unlensed, self._noise, self._foreground = (
             from_rows(fixed[name].values) for name in ("cl_unlensed", "cl_noise", "cl_foreground")
         )
@@ -30,7 +29,7 @@ class DrawnSkies:
 
             mask, pattern = (fixed[name].values if name in fixed else None for name in ("mask", "noise_pattern"))
             beam = fixed["beam"].values
-            self._survey = Survey(mask, pattern, beam * (beam > 1e-15), plan.multipoles.lmax, threads)
+            self._survey = Survey(mask, pattern, beam * (beam > 1e-15), plan.multipoles.lmax, transform)
 
     def potentials(self, numbers: Sequence[int], family: Family = Family.MAIN) -> ComplexArray:
         """The mean field is always averaged over random potentials."""
@@ -45,23 +44,40 @@ class DrawnSkies:
     def observed(
         self, numbers: Sequence[int], phi: ComplexArray, family: Family = Family.MAIN, out: ComplexArray | None = None
     ) -> ComplexArray:
-        count, band = len(numbers), self._noise.lmax
+        count = len(numbers)
         out = np.empty((count, 3, alm_size(self._plan.multipoles.lmax)), phi.dtype) if out is None else out
-        unlensed = np.empty((count, 3, alm_size(self._unlensed.lmax)), out.dtype)
-        for row, number in zip(unlensed, numbers, strict=True):
-            row[:] = self._draw(number, Component.CMB, family, self._unlensed)
-        change = None if self._plan.exact_lensing else first_order_change(unlensed, phi, band, self._transform)
-        for index, number in enumerate(numbers):
-            noise = self._draw(number, Component.NOISE, family, self._noise)
-            for row, sign in zip(out[index::count], (1, -1), strict=False):
-                if change is None:
-                    signal = remap(unlensed[index], sign * phi[index], band, threads=self._threads)
-                else:
-                    signal = (np.add if sign > 0 else np.subtract)(resize_alm(unlensed[index], band), change[index])
-                if self._plan.campaign.experiment.foreground:
-                    signal += self._draw(number, Component.FOREGROUND, family, self._foreground)
-                row[:] = signal + noise if self._survey is None else self._survey(signal, noise)
+        signal = self.lensed(numbers, phi, family, paired=len(out) > count)
+        noise = self._draws(numbers, Component.NOISE, family, self._noise)
+        for rows in (slice(first, first + count) for first in range(0, len(out), count)):
+            if self._survey is None:
+                np.add(signal[rows], noise, out=out[rows])
+            else:
+                out[rows] = self._survey(signal[rows], noise)
         return out
+
+    def lensed(
+        self, numbers: Sequence[int], phi: ComplexArray, family: Family = Family.MAIN, *, paired: bool = False
+    ) -> ComplexArray:
+        """The lensed CMB and foregrounds, as far as the noise reaches. If `paired`, those lensed by −φ follow."""
+        count, band = len(numbers), self._noise.lmax
+        unlensed = self._draws(numbers, Component.CMB, family, self._unlensed)
+        if self._plan.exact_lensing:
+            signal = self._transform.remap(unlensed, np.concatenate([phi, -phi]) if paired else phi, band)
+        else:
+            signal = first_order_change(unlensed, phi, band, self._transform)
+            signal = np.concatenate([signal, -signal]) if paired else signal
+            for index in range(count):
+                signal[index::count] += resize_alm(unlensed[index], band)
+        if self._plan.campaign.experiment.foreground:
+            for index, number in enumerate(numbers):
+                signal[index::count] += self._draw(number, Component.FOREGROUND, family, self._foreground)
+        return signal
+
+    def _draws(self, numbers: Sequence[int], component: Component, family: Family, spectra: Spectra) -> ComplexArray:
+        skies = np.empty((len(numbers), 3, alm_size(spectra.lmax)), COMPLEX[self._plan.precision])
+        for row, number in zip(skies, numbers, strict=True):
+            row[:] = self._draw(number, component, family, spectra)
+        return skies
 
     def _draw(self, number: int, component: Component, family: Family, spectra: Spectra) -> ComplexArray:
         return draw_sky(Stream(self._plan.seed, number, component, family), spectra, self._plan.precision)

@@ -5,7 +5,7 @@ import math
 from lenssim.campaign.plan import Plan
 from lenssim.simulation.measurements import dimension_sizes, dtype_of, measured
 from lenssim.sphere.alm import alm_size
-from lenssim.sphere.transforms import BUFFER_BYTES
+from lenssim.sphere.transforms import BUFFER_BYTES, oversampled_bytes, skies_remapped_at_once
 
 _PYTHON_BYTES, _HEALPY_BYTES = 400e6, 80e6
 
@@ -29,12 +29,15 @@ def worker_memory(plan: Plan) -> int:
 
     lensing_band = plan.lmax_sky + plan.lmax_potential + used.lmax
     lensing = transform(lensing_band, plan.lmax_sky, 4)
-    if plan.exact_lensing:
+    if plan.exact_lensing and plan.transform == "batched":
+        at_once = math.ceil(count / math.ceil(count / skies_remapped_at_once(plan.lmax_sky)))
+        lensing += at_once * oversampled_bytes(plan.lmax_sky) + 3 * count * phi * plan.paired
+    elif plan.exact_lensing:
         lensing_band += plan.lmax_potential * (plan.precision == "double")
         lensing = 0.36 * lensing_band**2 * (48 + 2 * item) + 12 * item * plan.lmax_sky**2
-    elif plan.uneven:
+    elif plan.uneven and plan.transform != "batched":
         lensing = max(lensing, 8 * item * used.lmax**2 * 2.5)
-    lensing += count * 3 * (sky + observed) + 3 * sky
+    lensing += count * 3 * (sky + (1 + 2 * plan.paired) * observed) + 3 * sky
     reconstruction = transform(2 * used.lmax + used.lmax_phi, used.lmax, 9 if plan.te == "optimal" else 7)
     reconstruction += skies * estimates * (1 + plan.curl) + 2 * estimates
     work = max(lensing, reconstruction) + count * (estimates + phi) * plan.pairs

@@ -8,7 +8,6 @@ from lenssim.arrays import COMPLEX, ComplexArray, Precision
 from lenssim.errors import InputError
 from lenssim.sphere.alm import alm_lmax, alm_size, as_alm, as_sky, resize_alm
 from lenssim.sphere.products import Part, Transform
-from lenssim.sphere.remap import remap
 from lenssim.sphere.transforms import choose_transform, make_transform
 from lenssim.theory.first_order import lensing_products
 from lenssim.theory.spectra import B, E, T
@@ -37,7 +36,8 @@ def lens_exact(
     """The sky remapped to n + ∇φ, with the polarization's rotation. The arguments are those of `lens_first_order`."""
 
     def lens(skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
-        return np.array([remap(*pair, lmax, threads=threads) for pair in zip(skies, potentials, strict=True)])
+        transform = make_transform(choose_transform(precision, lmax, batch=len(skies) > 1), threads)
+        return transform.remap(skies, potentials, lmax)
 
     return _over_batch(lens, sky, phi, lmax, precision)
 

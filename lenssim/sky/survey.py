@@ -3,10 +3,10 @@
 import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray, inverse
-from lenssim.sphere.alm import per_mode
-from lenssim.sphere.ducc import analysis, synthesis
+from lenssim.sphere.alm import alm_size
 from lenssim.sphere.grid import thinned_grid
 from lenssim.sphere.healpix import on_grid
+from lenssim.sphere.products import Field, Transform, sky_fields
 
 
 class Survey:
@@ -17,27 +17,34 @@ class Survey:
     """
 
     def __init__(
-        self, mask: FloatArray | None, pattern: FloatArray | None, beam: FloatArray, lmax: int, threads: int = 1
+        self, mask: FloatArray | None, pattern: FloatArray | None, beam: FloatArray, lmax: int, transform: Transform
     ) -> None:
-        self._beam, self._lmax, self._threads = beam, lmax, threads
-        self._grid = thinned_grid(len(beam) - 1 + lmax + max(128, lmax // 2))
+        self._beam, self._lmax, self._transform = beam, lmax, transform
+        self._grid = thinned_grid(len(beam) - 1 + lmax + max(128, lmax // 2))  # a store's skies depend on it
         self._mask, self._pattern = (None if x is None else on_grid(x, self._grid) for x in (mask, pattern))
 
-    def __call__(self, signal: ComplexArray, noise: ComplexArray) -> ComplexArray:
-        """The observed T, E, B from beam-deconvolved signal and even noise, each (3, nalm)."""
-        beam = per_mode(self._beam, signal)
-        observed = []
-        for fields, spin in ((slice(0, 1), 0), (slice(1, 3), 2)):
-            if self._pattern is None:
-                values = self._map((signal[fields] + noise[fields]) * beam, spin)
-            else:
-                values = self._map(signal[fields] * beam, spin) + self._pattern * self._map(noise[fields] * beam, spin)
-            if self._mask is not None:
-                values *= self._mask
-            observed.append(analysis(values, spin, self._grid, self._lmax, threads=self._threads))
-        sky = np.concatenate(observed)
-        result: ComplexArray = sky * per_mode(inverse(self._beam[: self._lmax + 1]), sky)
-        return result
+    def __call__(self, signal: ComplexArray | None, noise: ComplexArray | None = None) -> ComplexArray:
+        """The observed T, E, B from beam-deconvolved signal and even noise, each (n, 3, nalm). One may be None."""
+        if self._pattern is None and signal is not None and noise is not None:
+            signal, noise = signal + noise, None
+        given = [skies for skies in (noise, signal) if skies is not None]
+        pattern = None if noise is None else self._pattern
+        observed = np.zeros((len(given[0]), 3, alm_size(self._lmax)), given[0].dtype)
+        outputs = sky_fields(observed, inverse(self._beam[: self._lmax + 1]))
+        for output, *inputs in zip(outputs, *(sky_fields(skies, self._beam) for skies in given), strict=True):
+            self._observe(inputs, pattern, output)
+        return observed
 
-    def _map(self, alm: ComplexArray, spin: int) -> ComplexArray:
-        return synthesis(alm, spin, self._grid, threads=self._threads)
+    def _observe(self, inputs: list[Field], pattern: FloatArray | None, output: Field) -> None:
+        """The mask times: the first input times `pattern`, plus the second."""
+
+        def change(maps: FloatArray, points: slice) -> None:
+            total = maps[: output.maps]
+            if pattern is not None:
+                total *= pattern[points]
+            if len(inputs) > 1:
+                total += maps[output.maps :]
+            if self._mask is not None:
+                total *= self._mask[points]
+
+        self._transform.through_pixels(self._grid, inputs, change, [output])

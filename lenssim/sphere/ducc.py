@@ -3,15 +3,16 @@
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import ducc0
 import numpy as np
 
-from lenssim.arrays import ComplexArray, resized
-from lenssim.sphere.alm import alm_lmax, per_mode, resize_alm
-from lenssim.sphere.grid import Grid, thinned_grid
-from lenssim.sphere.products import Leg, Part, Product, Term, product_band
+from lenssim.arrays import ComplexArray, FloatArray, resized
+from lenssim.sphere.alm import alm_lmax, alm_size, per_mode, resize_alm
+from lenssim.sphere.grid import Grid, remapping_grid, thinned_grid
+from lenssim.sphere.products import Field, Leg, OnPixels, Part, Product, Term, product_band, raising
 
 _CACHED_PIXELS = 1 << 14
 
@@ -83,6 +84,33 @@ class DuccTransform:
                     if part.product == index:
                         part.out[sky] += alm[int(part.curl)] * per_mode(part.weight, alm)
 
+    def through_pixels(self, grid: Grid, inputs: Sequence[Field], change: OnPixels, outputs: Sequence[Field]) -> None:
+        options = {"nthreads": reserve_threads(self.threads), **grid.geometry}
+        maps = np.empty((sum(field.maps for field in inputs), grid.npix), inputs[0].alm.real.dtype)
+        for sky in range(len(inputs[0].alm)):
+            for field, values in zip(inputs, _maps_of(inputs, maps), strict=True):
+                lmax = len(field.weight) - 1
+                alm = np.zeros((field.maps, alm_size(lmax)), field.alm.dtype)
+                alm[: field.alm.shape[1]] = resize_alm(field.alm[sky], lmax) * _signed_weight(field, alm)
+                ducc0.sht.synthesis(alm=alm, map=values, lmax=lmax, spin=field.spin, **options)
+            change(maps, slice(0, grid.npix))
+            for field, values in zip(outputs, _maps_of(outputs, maps), strict=True):
+                alm = ducc0.sht.adjoint_synthesis(
+                    map=values,
+                    lmax=len(field.weight) - 1,
+                    spin=field.spin,
+                    ringfactor=grid.weight / grid.nphi,
+                    **options,
+                )
+                alm *= _signed_weight(field, alm)
+                field.alm[sky] += resize_alm(alm, alm_lmax(field.alm))
+
+    def remap(self, skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
+        lensed = np.empty((len(potentials), 3, alm_size(lmax)), skies.dtype)
+        for row, sky, phi in zip(lensed, cycle(skies), potentials):
+            row[:] = _remap(sky, phi, lmax, self.threads)
+        return lensed
+
     def _leg_map(self, leg: Leg, alm: ComplexArray, grid: Grid) -> ComplexArray:
         alm = resize_alm(alm, leg.lmax)
         weighted = alm * per_mode(resized(leg.weight, leg.lmax), alm)
@@ -97,3 +125,33 @@ def _add_term(total: ComplexArray, term: Term, left: ComplexArray, right: Comple
         a = left[piece].conj() if term.left.spin < 0 else left[piece]
         b = right[piece].conj() if term.right.spin < 0 else right[piece]
         total[piece] += coefficient * a * b
+
+
+def _maps_of(fields: Sequence[Field], maps: FloatArray) -> list[FloatArray]:
+    return np.split(maps, np.cumsum([field.maps for field in fields]))[:-1]
+
+
+def _signed_weight(field: Field, alm: ComplexArray) -> FloatArray:
+    return per_mode(-field.weight if field.spin else field.weight, alm)
+
+
+def _remap(sky: ComplexArray, phi: ComplexArray, lmax: int, threads: int) -> ComplexArray:
+    """By ducc0's non-uniform transforms."""
+    lmax_sky, lmax_phi = alm_lmax(sky), alm_lmax(phi)
+    grid = remapping_grid(lmax_sky, lmax_phi, lmax, order=1 if sky.dtype == np.complex64 else 2)
+    gradient = synthesis((phi * per_mode(-raising(0, lmax_phi), phi))[None], 1, grid, threads=threads)
+    # Angles need double precision: an error of 1e-7 rad is 1e-4 of a wavelength at l = 1000.
+    deflection = real_pair(gradient.astype(np.complex128, copy=False)).T
+    pointing = ducc0.misc.get_deflected_angles(
+        **grid.geometry, deflect=deflection, calc_rotation=True, nthreads=reserve_threads(threads)
+    )
+    del gradient, deflection
+    epsilon = 1.1e-6 if sky.dtype == np.complex64 else 1e-11
+    options = {"lmax": lmax_sky, "loc": pointing[:, :2], "epsilon": epsilon, "nthreads": threads}
+    temperature = ducc0.sht.synthesis_general(alm=sky[:1], spin=0, **options)[0]
+    scalar = analysis(temperature, 0, grid, lmax, threads=threads)
+    del temperature
+    polarization = np.empty(grid.npix, sky.dtype)
+    ducc0.sht.synthesis_general(alm=sky[1:], spin=2, map=real_pair(polarization), **options)
+    ducc0.misc.lensing_rotate(polarization, pointing[:, 2].astype(sky.real.dtype), 2, threads)
+    return np.concatenate([scalar, -analysis(polarization, 2, grid, lmax, threads=threads)])

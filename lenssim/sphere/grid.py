@@ -49,3 +49,12 @@ def thinned_grid(band: int) -> Grid:
     theta, weight = gauss_legendre(band)
     points = np.minimum(band + 1, band * np.sin(theta) + max(120, 0.02 * band))
     return Grid(theta, weight, np.array([ducc0.fft.good_size(int(n), True) for n in np.ceil(points)]))
+
+
+def remapping_grid(lmax_sky: int, lmax_phi: int, lmax: int, *, order: int) -> Grid:
+    """A lensed sky has no band limit. This grid is exact to the given order in φ.
+
+    Single precision takes the first, which has half the points of the second: some 1e-5 of the power in B then aliases,
+    and less in T and E. A store's skies depend on that choice.
+    """
+    return thinned_grid(lmax_sky + order * lmax_phi + lmax + 64)

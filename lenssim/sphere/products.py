@@ -4,14 +4,15 @@ Lensing and every estimator are sums of products of two spin-weighted maps. The 
 description on skies, and `lenssim.theory.covariance` derives its spectra from the same description.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray
+from lenssim.sphere.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,11 +87,45 @@ class Part:
     curl: bool = False
 
 
+class Field(NamedTuple):
+    """The map Σ weight_l (G + iC)_lm ₛY_lm of each sky, as far as `weight` reaches.
+
+    `alm` is (n, G and C, nalm). C is absent for spin 0, and may be for a field that is only read.
+    """
+
+    alm: ComplexArray
+    spin: int
+    weight: FloatArray
+
+    @property
+    def maps(self) -> int:
+        """How many real maps it takes."""
+        return 2 if self.spin else 1
+
+
+def sky_fields(skies: ComplexArray, weight: FloatArray) -> list[Field]:
+    """The fields of (n, 3, nalm), whose maps are T, −Q and −U."""
+    return [Field(skies[:, :1], 0, weight), Field(skies[:, 1:], 2, weight)]
+
+
+# Changes real maps (map, point) in place. They hold the given stretch of a grid's points, for one sky.
+OnPixels = Callable[[FloatArray, slice], None]
+
+
 class Transform(Protocol):
-    """Spin transforms of a batch, fused with the products between them so that maps stay inside."""
+    """Spin transforms of a batch, fused with the work between them so that maps stay inside."""
 
     def __call__(self, fields: Sequence[ComplexArray], products: Sequence[Product], parts: Sequence[Part]) -> None:
         """Evaluate `products` of `fields`, each (n, nalm) with its own lmax, and add the results to `parts`."""
+
+    def through_pixels(self, grid: Grid, inputs: Sequence[Field], change: OnPixels, outputs: Sequence[Field]) -> None:
+        """Synthesize `inputs` on the grid, `change` their maps, and add the analysis of the first ones to `outputs`."""
+
+    def remap(self, skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
+        """T, E, B up to `lmax` of X(n + ∇φ), with the polarization carried in parallel, for each potential.
+
+        `skies` is (n, 3, nalm), and `potentials` (k·n, nalm), of which row i lenses sky i mod n.
+        """
 
 
 def raising(spin: int, lmax: int) -> FloatArray:

@@ -13,6 +13,18 @@ TransformName = Literal["ducc0", "batched"]
 LOWEST_BATCHED_LMAX = 200
 BUFFER_BYTES = 640 << 20
 
+# The batched remapping keeps an oversampled copy of each sky of a group.
+OVERSAMPLING = 1.5
+_REMAPPED_BYTES, _MOST_REMAPPED = 3 << 30, 8
+
+
+def oversampled_bytes(lmax_sky: int) -> int:
+    return int(3 * 8 * OVERSAMPLING * (lmax_sky + 32) ** 2)
+
+
+def skies_remapped_at_once(lmax_sky: int) -> int:
+    return max(1, min(_MOST_REMAPPED, _REMAPPED_BYTES // oversampled_bytes(lmax_sky)))
+
 
 def choose_transform(precision: Precision, lmax: int, *, batch: bool) -> TransformName:
     if precision not in COMPLEX:

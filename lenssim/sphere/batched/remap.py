@@ -1,0 +1,153 @@
+"""Exact remapping of a batch of skies.
+
+Continued over the poles, a band-limited sky is a Fourier series in both θ and φ. So it is synthesized on equally spaced
+rings, oversampled by FFTs and interpolated with a short kernel whose transform was divided out: a non-uniform FFT.
+The oversampling in θ is done first and kept for each sky; that in φ is done for one tile at a time.
+"""
+
+import math
+from functools import cache
+
+import ducc0
+import numpy as np
+
+from lenssim.arrays import ComplexArray, FloatArray, IntArray
+from lenssim.sphere.alm import alm_lmax, alm_size
+from lenssim.sphere.batched.bands import Bands, Space, Tile, even_groups, highest_order, tiles_of
+from lenssim.sphere.batched.orders import padded, to_orders
+from lenssim.sphere.batched.pixels import channels_of, from_maps, places, ring_starts, to_maps
+from lenssim.sphere.batched.pointing import deflect, interpolate
+from lenssim.sphere.batched.simd import DEGREE, TAPS, TILE
+from lenssim.sphere.grid import Grid, remapping_grid
+from lenssim.sphere.products import Field, raising, sky_fields
+from lenssim.sphere.transforms import OVERSAMPLING, skies_remapped_at_once
+
+_BETA = math.pi * math.sqrt((TAPS * (1 - 0.5 / OVERSAMPLING)) ** 2 - 0.8)  # of the Kaiser-Bessel kernel
+_MARGIN = TAPS // 2 + 1  # rows beyond each pole
+_ORDERS_AT_ONCE = 32
+
+
+def remap(bands: Bands, skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
+    """See `Transform.remap`."""
+    lensed = np.zeros((len(potentials), 3, alm_size(lmax)), skies.dtype)
+    lmax_sky, lmax_phi = alm_lmax(skies), alm_lmax(potentials)
+    tiles = tiles_of(remapping_grid(lmax_sky, lmax_phi, lmax, order=1))
+    groups = even_groups(len(skies), skies_remapped_at_once(lmax_sky))
+    rows = _fft_size(OVERSAMPLING * (lmax_sky + 1)) + 2 * _MARGIN
+    sources = np.empty((max(map(len, groups), default=0), 3, rows, padded(lmax_sky)), np.float32)
+    for group in groups:
+        _oversample(bands, skies[group.start : group.stop], sources)
+        for first in range(group.start, len(potentials), len(skies)):
+            chosen = slice(first, first + len(group))
+            gradient = Field(potentials[chosen, None], 1, -raising(0, lmax_phi))
+            _lens(bands, tiles, sources, lmax_sky, gradient, sky_fields(lensed[chosen], np.ones(lmax + 1)))
+    return lensed
+
+
+def _oversample(bands: Bands, skies: ComplexArray, sources: FloatArray) -> None:
+    """Fill (sky, T Q U, row, 2m + real or imaginary) with the orders at θ = (row − _MARGIN + ½)π / rows."""
+    lmax = alm_lmax(skies)
+    rings, rows = _fft_size(lmax + 1), sources.shape[2] - 2 * _MARGIN
+    fields = sky_fields(skies, np.ones(lmax + 1))
+    if not skies[:, 2].any():
+        fields[1] = fields[1]._replace(alm=skies[:, 1:2])
+    inside = sources[:, :, _MARGIN:-_MARGIN]
+
+    def keep(tile: Tile, sky: int, cells: FloatArray) -> None:
+        first = max(tile.first, 0)
+        for field, slots, maps, mmax in places(tile, fields):
+            orders = bands.space("orders", (field.maps, TILE, padded(mmax)))
+            for south, step in enumerate((1, -1)):
+                to_orders(orders, cells[slots], mmax, field.spin, south)
+                target = inside[sky, maps, :rings][:, ::step][:, first : tile.first + TILE]
+                target[..., : padded(mmax)] = orders[:, first - tile.first :]
+                target[..., padded(mmax) :] = 0
+
+    grid = Grid((np.arange(rings) + 0.5) * np.pi / rings, np.zeros(rings), np.zeros(rings, int))
+    bands.sweep(tiles_of(grid), channels_of(fields), keep, [])
+    factors = (_deconvolution(np.arange(rings + 1) * np.pi / rows) / (2 * rings)).astype(np.float32)
+
+    def resample(items: IntArray) -> None:
+        for sky, index in (divmod(item, 3) for item in items):
+            _resample(bands.space, sources[sky, index].view(np.complex64), factors)
+
+    with bands.sharing() as share:
+        share(resample, np.arange(3 * len(skies)))
+
+
+def _resample(space: Space, orders: ComplexArray, factors: FloatArray) -> None:
+    """From the first rings to all rows, and over the poles. Even orders are cosine series, and odd ones sine."""
+    inside, rings = orders[_MARGIN:-_MARGIN], len(factors) - 1
+    for odd, transform in enumerate((ducc0.fft.dct, ducc0.fft.dst)):
+        for first in range(odd, orders.shape[1], 2 * _ORDERS_AT_ONCE):
+            columns = inside[:, first : first + 2 * _ORDERS_AT_ONCE : 2]
+            series = space("orders", (len(inside), 2 * columns.shape[1]))
+            series.view(np.complex64)[:rings] = columns[:rings]
+            transform(series[:rings], type=2, axes=(0,), out=series[:rings])
+            series[:rings] *= factors[odd : odd + rings, None]
+            series[rings:] = 0
+            columns[:] = transform(series, type=3, axes=(0,), out=series).view(np.complex64)
+    parity = 1 - 2 * (np.arange(orders.shape[1]) % 2)
+    orders[:_MARGIN], orders[-_MARGIN:] = parity * inside[:_MARGIN][::-1], parity * inside[-_MARGIN:][::-1]
+
+
+def _lens(
+    bands: Bands, tiles: list[Tile], sources: FloatArray, lmax_sky: int, gradient: Field, outputs: list[Field]
+) -> None:
+    rows_per_radian = (sources.shape[2] - 2 * _MARGIN) / np.pi
+
+    def on_tile(tile: Tile, sky: int, cells: FloatArray) -> None:
+        deflection = to_maps(bands.space, tile, cells, [gradient])
+        maps, pointing = (
+            bands.space(*x) for x in (("rings", (2, 3, tile.nphi.sum())), ("pointing", (4, tile.nphi.sum())))
+        )
+        for south, theta in enumerate((tile.theta, np.pi - tile.theta)):
+            starts = ring_starts(tile, south)
+            deflect(pointing, deflection[south], theta, starts, tile.nphi)
+            reach = np.clip([theta.min() + float(pointing[0].min()), theta.max() + float(pointing[0].max())], 0, np.pi)
+            if not np.isfinite(reach).all():
+                raise FloatingPointError("The deflection is NaN or infinite")
+            # A point's first tap is TAPS/2 − 1 rows before the row that it follows. One more row allows for rounding.
+            offset = _MARGIN - 0.5 - (TAPS // 2 - 1)
+            first, last = (reach * rows_per_radian + offset).astype(int) + np.array([-1, TAPS + 1])
+            mmax = highest_order(lmax_sky, min(reach[1], np.pi - reach[0], np.pi / 2))
+            source = _rows(bands.space, sources[sky, :, first:last], mmax)
+            rows = theta * rows_per_radian + offset - first
+            interpolate(maps[south], source, _kernel(), pointing, rows, rows_per_radian, starts, tile.nphi)
+        from_maps(bands.space, tile, cells, maps, outputs)
+
+    bands.sweep(tiles, channels_of([gradient]), on_tile, channels_of(outputs))
+
+
+def _rows(space: Space, orders: FloatArray, mmax: int) -> FloatArray:
+    """Some rows of a source, oversampled in φ too, as `interpolate` takes them."""
+    columns = _fft_size(OVERSAMPLING * (2 * mmax + 1))
+    factors = _deconvolution(np.arange(mmax + 1) * 2 * np.pi / columns).astype(np.float32).repeat(2)
+    source = space("source", (*orders.shape[:2], columns + TAPS))
+    source[..., 0] = orders[..., 0] * factors[0]
+    np.multiply(orders[..., 2 : 2 * mmax + 2], factors[2:], out=source[..., 1 : 2 * mmax + 1])
+    source[..., 2 * mmax + 1 :] = 0
+    rings = source[..., :columns]
+    ducc0.fft.r2r_fftpack(rings, axes=(2,), real2hermitian=False, forward=False, out=rings)
+    source[..., columns:] = source[..., :TAPS]
+    return source
+
+
+def _fft_size(least: float) -> int:
+    return 2 * int(ducc0.fft.good_size(max(TAPS, math.ceil(least / 2)), True))
+
+
+@cache
+def _kernel() -> FloatArray:
+    """(power, tap): the kernel I₀(β√(1 − z²)) / I₀(β) at each tap, as a polynomial in the offset from mid-cell."""
+    offset = np.cos((np.arange(4 * DEGREE) + 0.5) * np.pi / (4 * DEGREE)) / 2
+    z = (np.arange(TAPS) - (TAPS - 1) / 2 - offset[:, None]) / (TAPS / 2)
+    values = np.i0(_BETA * np.sqrt(1 - z**2)) / np.i0(_BETA)
+    return np.ascontiguousarray(np.polyfit(offset, values, DEGREE), np.float32)
+
+
+def _deconvolution(frequency: FloatArray) -> FloatArray:
+    """One over the kernel's Fourier transform, at frequencies in radians for each cell."""
+    root = np.sqrt(_BETA**2 - (frequency * TAPS / 2) ** 2)
+    result: FloatArray = np.i0(_BETA) * root / (TAPS * np.sinh(root))
+    return result
