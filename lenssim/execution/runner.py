@@ -15,7 +15,7 @@ from distributed import Client
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.settings import Campaign
-from lenssim.errors import IncompleteRunError, InputError
+from lenssim.errors import InputError
 from lenssim.execution import tasks
 from lenssim.execution.clusters.choice import Starter, cluster_for, with_workers
 from lenssim.execution.clusters.profile import Profile
@@ -48,6 +48,7 @@ def run(
     The work goes to `client` (a Client, or a scheduler's address), to the cluster of the profile `cluster`, or else to
     `workers` local processes, by default as many as the cores and memory allow. `reconstruct` is as in `simulate`.
     Raises IncompleteRunError if a block kept failing or the disk filled; the same call then resumes.
+    An InputError that only some realizations meet is raised when all the others are stored.
     """
     location = Location.of(out)
     fill_store(campaign, location, client, workers=workers, cluster=cluster, reconstruct=reconstruct, progress=progress)
@@ -95,9 +96,7 @@ def _run_stages(
     with start(max(len(stage.pending) for stage in stages)) as pool, display(progress) as shown:
         job = tasks.Job(location, json.dumps(dataset.attrs), cloudpickle.dumps(reconstruct), pool.threads)
         for stage in stages:
-            if failures := run_stage(stage, job, pool, worker_memory(layout.plan), driver, shown):
-                more = f" (and {len(failures) - 3} more)" if len(failures) > 3 else ""
-                raise IncompleteRunError(f"{'; '.join(failures[:3])}{more}. All other work of that step is stored.")
+            run_stage(stage, job, pool, worker_memory(layout.plan), driver, shown)
 
 
 def _stages(dataset: xr.Dataset) -> Iterator[Stage]:
@@ -106,7 +105,7 @@ def _stages(dataset: xr.Dataset) -> Iterator[Stage]:
     if groups := layout.plan.mean_field_groups:
         yield Stage(
             "mean-field skies",
-            tasks.run_mean_field_group,
+            tasks.group,
             missing_chunks(dataset, "mean_field_sum"),
             sum(map(len, groups)),
             lambda group: len(groups[group]),
@@ -114,7 +113,7 @@ def _stages(dataset: xr.Dataset) -> Iterator[Stage]:
         )
         halves = missing_chunks(dataset, "mean_field")
         name = "Half {} of the mean field".format
-        yield Stage("halves of the mean field", tasks.run_mean_field_half, halves, 2, lambda half: 1, name)
+        yield Stage("halves of the mean field", tasks.half, halves, 2, lambda half: 1, name)
 
     def block_name(block: int) -> str:
         return f"Block {block} (realizations {layout.numbers(block)[0]} to {layout.numbers(block)[-1]})"
@@ -125,4 +124,4 @@ def _stages(dataset: xr.Dataset) -> Iterator[Stage]:
     if whole.any() and not whole.all():
         log.info("Resuming, with %d of %d realizations stored", whole.sum(), len(whole))
     blocks = np.unique(np.flatnonzero(~whole) // layout.block_size).tolist()
-    yield Stage("realizations", tasks.run_block, blocks, len(whole), lambda b: len(layout.numbers(b)), block_name)
+    yield Stage("realizations", tasks.block, blocks, len(whole), lambda b: len(layout.numbers(b)), block_name)

@@ -4,23 +4,24 @@ import logging
 import queue
 import time
 import uuid
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 
-from distributed import Future, KilledWorker
+from distributed import Client, Future, KilledWorker
 
 from lenssim.errors import IncompleteRunError, InputError
 from lenssim.execution.clusters.pool import Pool
 from lenssim.execution.progress import Display, Meter
-from lenssim.execution.tasks import Job
+from lenssim.execution.tasks import Context, Job, OwnInputError, perform
+from lenssim.simulation.block import Results
 from lenssim.store.location import disk_full, is_disk_full
 from lenssim.store.lock import Driver
 
 log = logging.getLogger(__name__)
 
-_RETRIES = 2
+_TRIES = 3
 _MOST_FAILURES_IN_A_ROW = 50
 
 
@@ -29,56 +30,99 @@ class Stage:
     """Tasks that can run side by side. `size` is a task's share of `total`, and `name` describes it."""
 
     label: str
-    function: Callable[[Job, int], None]
+    compute: Callable[[Context, int], Results]
     pending: Sequence[int]
     total: int
     size: Callable[[int], int]
     name: Callable[[int], str]
 
 
-def run_stage(stage: Stage, job: Job, pool: Pool, need: int, driver: Driver, display: Display) -> list[str]:
-    """Run every task, and return a line for each that kept failing. `need` is a task's memory."""
-    meter = Meter(stage.label, stage.total - sum(map(stage.size, stage.pending)), stage.total)
-    waiting, running = deque(stage.pending), dict[Future[None], int]()
-    finished: queue.SimpleQueue[Future[None]] = queue.SimpleQueue()
-    failures: list[str] = []
-    run, slots, next_look, in_a_row = uuid.uuid4().hex, 0, 0.0, 0
-    # A node of the graph: it is sent once, and made again if its worker dies.
-    shared_job = pool.client.submit(_identity, job, key=f"job-{run}")
-    try:
-        while waiting or running:
+def run_stage(stage: Stage, job: Job, pool: Pool, need: int, driver: Driver, display: Display) -> None:
+    """Run every task, and then raise an error that names those that failed. `need` is a task's memory."""
+    slots, next_look = 0, 0.0
+    with closing(_Window(stage, job, pool.client)) as window:
+        while window.has_work:
             if time.monotonic() > next_look:
                 driver.check()
                 slots, next_look = _slots(pool, job, need), time.monotonic() + 1
-                driver.seconds_left = meter.seconds_left
+                driver.seconds_left = window.meter.seconds_left
                 if not slots:
-                    meter.idle()
-            while waiting and len(running) < 2 * slots + bool(slots):
-                index = waiting.popleft()
-                key = (f"{stage.function.__name__.removeprefix('run_')}-{run}", index)
-                future = pool.client.submit(
-                    stage.function, shared_job, index, key=key, retries=_RETRIES, priority=-index
-                )
-                running[future] = index
-                future.add_done_callback(finished.put)
-            display.show(meter, slots)
-            with suppress(queue.Empty):
-                future = finished.get(timeout=0.5)
-                index = running.pop(future)
-                if error := _error_of(future, job):
-                    failures.append(f"{stage.name(index)} failed: {error}")
-                    log.warning("%s", failures[-1])
-                else:
-                    meter.advance(stage.size(index))
-                in_a_row = in_a_row + 1 if error else 0
-                future.release()
-                if in_a_row >= _MOST_FAILURES_IN_A_ROW:
-                    raise IncompleteRunError(f"{in_a_row} tasks in a row failed. The last: {failures[-1]}.")
-        display.show(meter, slots)
-    finally:
+                    window.meter.idle()
+            window.fill(slots)
+            display.show(window.meter, slots)
+            window.settle_one()
+        display.show(window.meter, slots)
+    if window.failures:
+        raise _summary(window.failures)
+
+
+class _Window:
+    """The tasks that the scheduler has, those still to come, and what became of the rest."""
+
+    def __init__(self, stage: Stage, job: Job, client: Client) -> None:
+        self._stage, self._job, self._client = stage, job, client
+        self.meter = Meter(stage.label, stage.total - sum(map(stage.size, stage.pending)), stage.total)
+        self.failures: list[Exception] = []
+        self._waiting, self._errors, self._in_a_row = deque(stage.pending), Counter[int](), 0
+        self._running: dict[Future[None], int] = {}
+        self._finished: queue.SimpleQueue[Future[None]] = queue.SimpleQueue()
+        # A node of the graph: it is sent once, and made again if its worker dies.
+        self._shared_job = client.submit(_identity, job, key=f"job-{uuid.uuid4().hex}")
+
+    @property
+    def has_work(self) -> bool:
+        return bool(self._waiting or self._running)
+
+    def fill(self, slots: int) -> None:
+        while self._waiting and len(self._running) < 2 * slots + bool(slots):
+            self._submit(self._waiting.popleft())
+
+    def settle_one(self) -> None:
+        """Wait a moment for a task to end."""
+        try:
+            future = self._finished.get(timeout=0.5)
+        except queue.Empty:
+            return
+        index, error = self._running.pop(future), _error_of(future, self._job)
+        future.release()
+        if error is None:
+            self.meter.advance(self._stage.size(index))
+            self._in_a_row = 0
+            return
+        self._errors[index] += 1
+        if isinstance(error, OwnInputError):
+            self._fail(index, InputError, str(error))
+        elif isinstance(error, KilledWorker):
+            self._fail(index, IncompleteRunError, "its workers died, perhaps for lack of memory or wall time")
+        elif self._errors[index] < _TRIES:
+            self._submit(index)
+        else:
+            self._fail(index, IncompleteRunError, f"{type(error).__name__}: {error}")
+
+    def close(self) -> None:
         with suppress(OSError):
-            pool.client.cancel([*running, shared_job])
-    return failures
+            self._client.cancel([*self._running, self._shared_job])
+
+    def _submit(self, index: int) -> None:
+        compute = self._stage.compute
+        key = (f"{compute.__name__}-{self._job.run}", index, self._errors[index])
+        future = self._client.submit(perform, compute, self._shared_job, index, key=key, priority=-index)
+        self._running[future] = index
+        future.add_done_callback(self._finished.put)
+
+    def _fail(self, index: int, kind: type[Exception], reason: str) -> None:
+        self.failures.append(kind(f"{self._stage.name(index)} failed: {reason.removesuffix('.')}."))
+        log.warning("%s", self.failures[-1])
+        self._in_a_row += 1
+        if self._in_a_row >= _MOST_FAILURES_IN_A_ROW:
+            raise kind(f"{self._in_a_row} tasks in a row failed. The last: {self.failures[-1]}")
+
+
+def _summary(failures: list[Exception]) -> Exception:
+    named = " ".join(map(str, failures[:3])) + f" So did {len(failures) - 3} more." * (len(failures) > 3)
+    if any(isinstance(failure, InputError) for failure in failures):
+        return InputError(f"{named} All other work of that step is stored. Mend the input, and the same run resumes.")
+    return IncompleteRunError(f"{named} All other work of that step is stored.")
 
 
 def _identity(job: Job) -> Job:
@@ -94,17 +138,15 @@ def _slots(pool: Pool, job: Job, need: int) -> int:
         raise IncompleteRunError(f"The scheduler was lost ({error}).") from None
 
 
-def _error_of(future: Future[None], job: Job) -> str | None:
+def _error_of(future: Future[None], job: Job) -> BaseException | None:
     """Why a task failed, if it did. Errors that every task would meet stop the run."""
-    if future.status == "finished":
-        return None
-    if future.status != "error":
+    if future.status == "cancelled":
         raise IncompleteRunError("The scheduler was lost, or the tasks were cancelled.")
-    error = future.exception()
-    if isinstance(error, InputError):
+    if future.status != "error":  # "lost" says that its worker died after it had finished
+        return None
+    error: BaseException = future.exception()
+    if isinstance(error, InputError) and not isinstance(error, OwnInputError):
         raise error
     if is_disk_full(error):
         raise disk_full(job.location)
-    if isinstance(error, KilledWorker):
-        return "its workers died, perhaps for lack of memory or wall time"
-    return f"{type(error).__name__}: {error}"
+    return error

@@ -4,8 +4,10 @@ import ctypes
 import json
 import os
 import threading
+import uuid
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import cloudpickle
@@ -15,7 +17,7 @@ import xarray as xr
 from lenssim.arrays import ComplexArray
 from lenssim.errors import InputError
 from lenssim.execution.resources import MMAP_THRESHOLD, TRIM_THRESHOLD
-from lenssim.simulation.block import NO_MEAN_FIELD, Simulator, mean_field_half
+from lenssim.simulation.block import NO_MEAN_FIELD, Results, Simulator, mean_field_half
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location
 from lenssim.store.reading import fixed_part, open_store
@@ -25,14 +27,22 @@ from lenssim.version import __version__
 _loading = threading.Lock()
 
 
+class OwnInputError(InputError):
+    """Bad input that one task met, and that the others may not."""
+
+
 @dataclass(frozen=True)
 class Job:
-    """`attributes` is the store's, as JSON, when the run began; `reconstruct` is a user's function, pickled."""
+    """`attributes` is the store's, as JSON, when the run began; `reconstruct` is a user's function, pickled.
+
+    `run` is new for each run, so that a worker keeps nothing from before a file was mended.
+    """
 
     location: Location
     attributes: str
     reconstruct: bytes
     threads: int
+    run: str = field(default_factory=lambda: uuid.uuid4().hex)
     version: str = __version__
 
     def check(self) -> None:
@@ -47,7 +57,7 @@ class Job:
             )
 
 
-class _Context:
+class Context:
     def __init__(self, job: Job) -> None:
         self.dataset: xr.Dataset = open_store(job.location)
         self.layout, fixed = Layout(self.dataset), fixed_part(self.dataset)
@@ -60,35 +70,36 @@ class _Context:
 
 
 @lru_cache(maxsize=1)
-def _cached_context(job: Job) -> _Context:
-    return _Context(job)
+def _cached_context(job: Job) -> Context:
+    return Context(job)
 
 
-def _context(job: Job) -> _Context:
+def perform(compute: Callable[[Context, int], Results], job: Job, index: int) -> None:
+    """Compute and write one chunk of each array."""
     job.check()
     with _loading:
-        return _cached_context(job)
-
-
-def run_block(job: Job, block: int) -> None:
-    context = _context(job)
-    numbers = context.layout.numbers(block)
-    results = context.simulator.block(numbers, context.mean_field)
+        context = _cached_context(job)
+    try:
+        results = compute(context, index)
+    except InputError as error:
+        raise OwnInputError(str(error)) from None
     job.check()
-    write_chunk(job.location, block, {**results, "done": np.ones(len(numbers), bool)})
+    write_chunk(job.location, index, results)
 
 
-def run_mean_field_group(job: Job, group: int) -> None:
-    total = _context(job).simulator.mean_field_sum(group)
-    job.check()
-    write_chunk(job.location, group, {"mean_field_sum": total[None]})
+def block(context: Context, index: int) -> Results:
+    numbers = context.layout.numbers(index)
+    return {**context.simulator.block(numbers, context.mean_field), "done": np.ones(len(numbers), bool)}
 
 
-def run_mean_field_half(job: Job, half: int) -> None:
-    context = _context(job)
+def group(context: Context, index: int) -> Results:
+    return {"mean_field_sum": context.simulator.mean_field_sum(index)[None]}
+
+
+def half(context: Context, index: int) -> Results:
     size = context.layout.sizes["group"] // 2
-    sums = (context.dataset["mean_field_sum"][group].values for group in range(half * size, (half + 1) * size))
-    write_chunk(job.location, half, {"mean_field": mean_field_half(context.layout.plan.mean_field_skies, sums)[None]})
+    sums = (context.dataset["mean_field_sum"][i].values for i in range(index * size, (index + 1) * size))
+    return {"mean_field": mean_field_half(context.layout.plan.mean_field_skies, sums)[None]}
 
 
 def _keep_freed_memory() -> None:

@@ -1,0 +1,40 @@
+"""Blocks that fail: each is named with its cause, and all the others are stored."""
+
+import healpy as hp
+import pytest
+import xarray as xr
+from support import campaign, compute
+
+import lenssim
+
+SMALL = campaign(24)
+
+
+def failing_at(number, fail):
+    """Our own reconstruction, which calls `fail` first on the sky of one realization."""
+    reconstruct = lenssim.Reconstructor(*lenssim.assumed_spectra(SMALL), lmax=32)
+    unlucky = float(compute(campaign(1, first=number)).cl_cmb.sel(spectrum="TT", ell=2).item())
+
+    def flawed(sky):
+        if abs(hp.alm2cl(sky[0])[2] / unlucky - 1) < 1e-6:
+            fail()
+        return reconstruct(sky)
+
+    return flawed
+
+
+def test_bad_input_of_one_realization_reaches_the_user_and_the_others_are_stored(tmp_path, client):
+    tries, store = tmp_path / "tries", tmp_path / "store"
+
+    def fail():
+        if not (tmp_path / "mended").exists():
+            tries.write_text(tries.read_text() + "." if tries.exists() else ".")
+            raise lenssim.InputError("sky_2.fits is cut off. Copy it again.")
+
+    flawed = failing_at(2, fail)
+    with pytest.raises(lenssim.InputError, match=r"0 to 7\) failed: sky_2.fits is cut off. Copy it again. All other"):
+        lenssim.run(SMALL, store, client, reconstruct=flawed, progress=False)
+    assert list(xr.open_zarr(store).done.values) == [False] * 8 + [True] * 16
+    assert tries.read_text() == "."
+    (tmp_path / "mended").touch()
+    assert lenssim.run(SMALL, store, client, reconstruct=flawed, progress=False).done.all()
