@@ -1,13 +1,59 @@
 """HEALPix maps in RING order. They have no exact quadrature, so they serve for users' maps only."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import healpy as hp
 import numpy as np
 from scipy.spatial import KDTree
 
-from lenssim.arrays import ComplexArray, FloatArray
+from lenssim.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from lenssim.sphere.grid import Grid
 
 _PIXELS_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True)
+class HealpixPixels:
+    """What a reader needs to know of a map's pixels; `CarPixels` has the same methods."""
+
+    nside: int
+
+    def __str__(self) -> str:
+        return f"nside {self.nside}"
+
+    @property
+    def count(self) -> int:
+        return 12 * self.nside**2
+
+    @property
+    def highest_lmax(self) -> int:
+        return 3 * self.nside - 1
+
+    @property
+    def accurate_lmax(self) -> int:
+        return 2 * self.nside
+
+    def areas(self) -> FloatArray:
+        """In steradians."""
+        return np.broadcast_to(4 * np.pi / self.count, self.count)
+
+    def angles(self, pixels: IntArray) -> tuple[FloatArray, FloatArray]:
+        """Colatitude and longitude."""
+        theta, phi = hp.pix2ang(self.nside, pixels)
+        return theta, phi
+
+    def sampled(self, healpix_map: FloatArray) -> FloatArray:
+        return interpolated(healpix_map, self.nside)
+
+    def covers(self, nside: int) -> BoolArray:
+        return np.broadcast_to(True, 12 * nside**2)
+
+    def to_healpix(self, values: FloatArray) -> FloatArray:
+        return values
+
+    def to_alm(self, maps: FloatArray, lmax: int, threads: int = 1) -> ComplexArray:
+        return to_alm(maps, lmax)
 
 
 def nside_of(values: FloatArray) -> int:
@@ -45,16 +91,30 @@ def interpolated(values: FloatArray, nside: int) -> FloatArray:
     """A map interpolated to the pixel centres of another nside."""
     if nside == nside_of(values):
         return values
-    return np.concatenate([hp.get_interp_val(values, *hp.pix2ang(nside, pixels)) for pixels in _pieces(nside)])
+    return np.concatenate([hp.get_interp_val(values, *hp.pix2ang(nside, pixels)) for pixels in pieces(12 * nside**2)])
 
 
 def multiplied(a: FloatArray, b: FloatArray) -> FloatArray:
     """The product of two maps, on the finer one's pixels."""
     coarse, fine = sorted((a, b), key=len)
     nside = nside_of(fine)
-    under = [coarse[hp.ang2pix(nside_of(coarse), *hp.pix2ang(nside, pixels))] for pixels in _pieces(nside)]
+    under = [coarse[hp.ang2pix(nside_of(coarse), *hp.pix2ang(nside, pixels))] for pixels in pieces(12 * nside**2)]
     product: FloatArray = fine * np.concatenate(under)
     return product
+
+
+def smoother_reordered(values: FloatArray, *, nested: bool) -> bool:
+    """Whether neighbouring pixels are clearly more alike in the other ordering than in the one claimed."""
+    nside = nside_of(values)
+    if nside < 8 or not hp.isnsideok(nside, nest=True):
+        return False
+    pixels = (np.arange(min(len(values), 20_000)) * 0.6180339887498949 % 1 * len(values)).astype(int)
+    claimed, other = (
+        np.nan_to_num(abs(values[hp.get_all_neighbours(nside, pixels, nest=nest)] - values[pixels])).mean(axis=0)
+        for nest in (nested, not nested)
+    )
+    excess = claimed - 1.1 * other
+    return bool(excess.mean() > 6 * excess.std() / len(pixels) ** 0.5)
 
 
 def latitude_cut(nside: int, latitude: float, apodization: float) -> FloatArray:
@@ -68,10 +128,10 @@ def apodized(mask: FloatArray, apodization: float) -> FloatArray:
     if not apodization or mask.all() or not mask.any():
         return mask
     nside, result = nside_of(mask), mask.copy()
-    zeros = [pixels[mask[pixels] == 0] for pixels in _pieces(nside)]
+    zeros = [pixels[mask[pixels] == 0] for pixels in pieces(12 * nside**2)]
     edge = np.concatenate([p[(mask[hp.get_all_neighbours(nside, p)] > 0).any(axis=0)] for p in zeros if len(p)])
     tree = KDTree(np.column_stack(hp.pix2vec(nside, edge)))
-    for pixels in _pieces(nside):
+    for pixels in pieces(12 * nside**2):
         pixels = pixels[mask[pixels] > 0]
         chord = tree.query(np.column_stack(hp.pix2vec(nside, pixels)), distance_upper_bound=np.radians(apodization))[0]
         result[pixels] *= _taper(np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1))), apodization)
@@ -101,6 +161,6 @@ def _taper(distance: FloatArray, width: float) -> FloatArray:
     return taper
 
 
-def _pieces(nside: int) -> list[np.ndarray]:
-    npix = 12 * nside**2
-    return [np.arange(start, min(npix, start + _PIXELS_AT_ONCE)) for start in range(0, npix, _PIXELS_AT_ONCE)]
+def pieces(count: int) -> Iterator[IntArray]:
+    """The numbers of all pixels, a few at a time."""
+    return (np.arange(start, min(count, start + _PIXELS_AT_ONCE)) for start in range(0, count, _PIXELS_AT_ONCE))
