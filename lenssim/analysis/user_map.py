@@ -1,6 +1,6 @@
 """Reconstruction from a user's map."""
 
-import logging
+import json
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from lenssim.analysis.band_powers import BandSamples, band_power_dataset, convergence_bands, debiased, reliable_response
-from lenssim.analysis.bands import Bands, band_limits
+from lenssim.analysis.bands import band_limits
 from lenssim.analysis.forecast import forecast_for
+from lenssim.analysis.map_power import stored_power, warn_of_power
 from lenssim.analysis.rdn0 import own_fixed_part, realization_dependent_n0
 from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, inverse
 from lenssim.campaign.fixed import mask_moment
@@ -19,24 +20,12 @@ from lenssim.campaign.plan import plan_of
 from lenssim.campaign.settings import Campaign
 from lenssim.errors import InputError, LenssimWarning
 from lenssim.estimators.reconstructor import estimate
-from lenssim.files.sky import Convention, MapUnits, UserSky, load_sky
+from lenssim.files.sky import MapOptions, UserSky, load_sky
 from lenssim.simulation.block import NO_MEAN_FIELD, Simulator
-from lenssim.sphere.alm import cross_spectra, pair_spectra, per_mode
-from lenssim.sphere.healpix import pixel_window
+from lenssim.sphere.alm import pair_spectra, per_mode
 from lenssim.sphere.transforms import make_transform
 from lenssim.store.reading import missing_chunks
-from lenssim.theory.spectra import from_rows
 from lenssim.theory.weights import inverse_variance
-
-log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class MapOptions:
-    units: MapUnits | None = None
-    convention: Convention | None = None
-    pixel_window: bool = False
-    threads: int = 1
 
 
 @dataclass(frozen=True)
@@ -59,14 +48,14 @@ def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> Reco
             "Run this campaign with `lenssim run`, and give its store with --store."
         )
     theory, total = forecast_for(inputs), inputs.total
-    sky = load_sky(path, used.lmax, units=options.units, convention=options.convention, mask=None)
-    alm = _deconvolved(sky, inputs.beam, options)
-    _compare_power(alm[: 3 if sky.polarized else 1], inverse_variance(total, used))
+    sky = load_sky(path, used.lmax, options)
+    alm = _deconvolved(sky, inputs.beam)
+    warn_of_power(sky, alm, inverse(inverse_variance(total, used))[None])
     products = plan.products(inputs.response, total)
     if not sky.polarized:
         products = {name: product if name == "TT" else product.of(1, ()) for name, product in products.items()}
     estimates = estimate(alm[None], products, theory, make_transform("ducc0", options.threads), curl=False)[0]
-    return _result(estimates, theory, sky)
+    return _result(estimates, theory.assign_attrs(inputs=json.dumps(inputs.digests)), sky)
 
 
 def reconstruct_with_store(path: Path, dataset: xr.Dataset, options: MapOptions, rdn0_skies: int) -> Reconstruction:
@@ -79,12 +68,11 @@ def reconstruct_with_store(path: Path, dataset: xr.Dataset, options: MapOptions,
         raise InputError("The store's mean field is unfinished or damaged. Its `lenssim run` command completes it.")
     bands, used = BandSamples.of(dataset), plan.multipoles
     mask = fixed["mask"].values if "mask" in fixed else None
-    sky = load_sky(path, used.lmax, units=options.units, convention=options.convention, mask=mask)
+    sky = load_sky(path, used.lmax, options, mask)
     if sky.frame and fixed.attrs["coordinate_system"] not in ("", sky.frame):
         raise InputError(f"{path} is in coordinates {sky.frame}, and the store's mask in others. Rotate one of them.")
-    alm = _deconvolved(sky, fixed["beam"].values[: used.lmax + 1], options)
-    weights = inverse_variance(from_rows(fixed["cl_total"].values), used) / mask_moment(fixed, 2)
-    _compare_power(alm[: 3 if sky.polarized else 1], weights)
+    alm = _deconvolved(sky, fixed["beam"].values[: used.lmax + 1])
+    warn_of_power(sky, alm, stored_power(dataset), mask_moment(fixed, 2) ** 2 / mask_moment(fixed, 4))
     simulator = Simulator(plan, fixed, threads=options.threads)
     estimates = simulator.estimates(alm[None].astype(COMPLEX[plan.precision]))[0].astype(complex)
     halves = dataset["mean_field"].values if plan.mean_field_skies else NO_MEAN_FIELD
@@ -109,31 +97,8 @@ def reconstruct_with_store(path: Path, dataset: xr.Dataset, options: MapOptions,
     return Reconstruction(result.estimates, result.theory, sky, columns)
 
 
-def _deconvolved(sky: UserSky, beam: FloatArray, options: MapOptions) -> ComplexArray:
-    if options.pixel_window:
-        if sky.nside is None:
-            raise InputError(
-                "--pixel-window needs a map, since coefficients have no nside. Fold it into experiment.beam."
-            )
-        beam = beam * pixel_window(sky.nside, len(beam) - 1)
+def _deconvolved(sky: UserSky, beam: FloatArray) -> ComplexArray:
     return sky.alm * per_mode(inverse(beam * (beam > 1e-15)), sky.alm)
-
-
-def _compare_power(alm: ComplexArray, weights: FloatArray) -> None:
-    """Warn where a field's power is far from the spectra that its filter assumes."""
-    for name, field, weight in zip(("TT", "EE", "BB"), alm, weights, strict=False):
-        bands = Bands.of(weight, inverse(weight))
-        for (low, high), ratio in sorted(
-            zip(bands.limits, bands(cross_spectra([field])[0, 0]), strict=True), key=lambda band: -abs(band[1] - 1)
-        ):
-            if abs(ratio - 1) > 0.25 + 8 / np.sqrt((high + 1) ** 2 - low**2):
-                warnings.warn(
-                    f"The map's {name} power is {ratio:.3g} times the assumed spectrum at l = {low}–{high}, so the "
-                    "noise curves and the normalization will not hold. Check the units, the beam and the noise.",
-                    LenssimWarning,
-                    stacklevel=2,
-                )
-                break
 
 
 def _result(estimates: ComplexArray, theory: xr.Dataset, sky: UserSky) -> Reconstruction:

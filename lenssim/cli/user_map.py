@@ -15,7 +15,7 @@ Convention = Literal["cosmo", "iau"]
 
 
 def reconstruct(
-    sky: Annotated[Path, typer.Argument(metavar="MAP.fits", help="HEALPix T or T, Q, U; or alm.", show_default=False)],
+    sky: Annotated[Path, typer.Argument(metavar="MAP.fits", help="T or T, Q, U maps; or alm.", show_default=False)],
     out: Annotated[Path, typer.Option(metavar="PATH", help="FILE.fits, or a folder.", show_default=False)],
     file: options.CampaignFile = None,
     store: Annotated[
@@ -25,6 +25,10 @@ def reconstruct(
     nside: Annotated[int | None, typer.Option(help="Write maps of this nside, in place of alm.")] = None,
     units: Annotated[MapUnits | None, typer.Option(help="Default: the header's, or else by the size of T.")] = None,
     convention: Annotated[Convention | None, typer.Option(help="Default: POLCCONV, or else cosmo.")] = None,
+    columns: Annotated[
+        str | None, typer.Option(metavar="T[,Q,U]", help="The fields, by name or by number from 1.")
+    ] = None,
+    hdu: Annotated[str | None, typer.Option(help="The FITS extension, by name or number. Default: all.")] = None,
     pixel_window: Annotated[bool, typer.Option("--pixel-window", help="Undo the pixel window too.")] = False,
     rdn0: Annotated[int, typer.Option(min=0, help="Skies of the store for realization-dependent N0.")] = 0,
     threads: Annotated[int, typer.Option(min=1, max=1024)] = 1,
@@ -34,11 +38,12 @@ def reconstruct(
     seed: options.Seed = None,
 ) -> None:
     """Estimate the lensing potential from a map, and write it with its noise curves."""
-    from lenssim.analysis.user_map import MapOptions, reconstruct_map, reconstruct_with_store
+    from lenssim.analysis.user_map import reconstruct_map, reconstruct_with_store
     from lenssim.campaign.settings import input_files
     from lenssim.files.estimates import check_nside, write_estimates
     from lenssim.files.output import check_target, replacing
     from lenssim.files.prediction import noise_columns, write_columns
+    from lenssim.files.sky import MapOptions
     from lenssim.store.reading import as_dataset
 
     if store is None and file is not None and (file / "zarr.json").exists():
@@ -53,7 +58,9 @@ def reconstruct(
     tables = {name: fits.with_name(f"{fits.stem}_{name}.csv") for name in ("noise", "band_powers")}
     for path in (fits, *tables.values()):
         check_target(path, [sky, *input_files(campaign)])
-    how = MapOptions(units, convention, pixel_window, threads)
+    how = MapOptions(
+        units, convention, columns.replace(",", " ").split() if columns else None, hdu, pixel_window, threads
+    )
     if store is None:
         result = reconstruct_map(sky, campaign, how)
     else:
@@ -61,8 +68,8 @@ def reconstruct(
     with replacing(fits) as path:
         write_estimates(path, result.estimates, quantity, nside, result.sky.frame)
     print(plain(f"Wrote {fits}: {', '.join(result.estimates)}, as {'maps' if nside else 'alm'} of {quantity}"))
-    for name, columns in (("noise", noise_columns(result.theory, quantity)), ("band_powers", result.band_powers)):
-        if columns:
+    for name, table in (("noise", noise_columns(result.theory, quantity)), ("band_powers", result.band_powers)):
+        if table:
             with replacing(tables[name]) as path:
-                write_columns(path, columns)
+                write_columns(path, table)
             print(plain(f"Wrote {tables[name]}"))

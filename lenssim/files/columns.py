@@ -1,18 +1,24 @@
 """Columns of a table as functions of l, and what its header says about their units."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from lenssim.arrays import FloatArray, IntArray
 from lenssim.errors import InputError
-from lenssim.files.table import MAX_ELL, Table, plain_name
+from lenssim.files.headings import BRACKETS, plain_name
+from lenssim.files.table import MAX_ELL, Table
+from lenssim.files.units import NOT_THERMODYNAMIC, factor_to, parse_unit
 from lenssim.theory.spectra import T_CMB
 
 # What a spectrum in each unit is multiplied by to give µK².
 TO_MICROKELVIN = {"uK": 1.0, "mK": 1e6, "K": 1e12, "dimensionless": T_CMB**2}
 UNIT_LABELS = {"uK": "µK²", "mK": "mK²", "K": "K²", "dimensionless": "dimensionless"}
+
+# A depth outside this range, in µK·arcmin, means that the units are not what they seem.
+PLAUSIBLE_DEPTH = (0.02, 5000.0)
 
 
 @dataclass(frozen=True)
@@ -71,18 +77,28 @@ def consecutive_rows(table: Table, ell: FloatArray, needed: int | None) -> Rows:
     return Rows(table, rows, ell[rows].astype(int))
 
 
-def multipole_column(table: Table) -> FloatArray:
+def multipole_index(table: Table) -> int:
     names = [plain_name(heading) for heading in table.headings]
-    return table.values[:, names.index("l") if "l" in names else 0]
+    return names.index("l") if "l" in names else 0
 
 
-def declared_units(table: Table) -> str | None:
+def declared_units(table: Table, columns: Iterable[int], setting: str) -> str | None:
+    """The units that these columns' headings state, or else the rest of the header."""
+    remedy = f'Convert it to thermodynamic µK², and set {setting}units = "uK".'
+    own = {_heading_units(table, table.headings[column], remedy) for column in columns if table.headings} - {None}
+    if len(own) > 1:
+        raise InputError(f"{table.name} has columns in different units: {', '.join(table.headings)}. {remedy}")
+    if own:
+        return own.pop()
     # CLASS mentions other units below its first line.
     text = " ".join([*table.headings, *(line for line in table.comments.split("\n") if "->" not in line)])
+    other = NOT_THERMODYNAMIC.search(text) or re.search(r"\bnK(?![a-z])|units?\s*[:=]\W*\S*K.arcmin\S*", text)
+    if other and not re.search("thermodynamic|k_?cmb", text, re.IGNORECASE):
+        raise InputError(f"The header of {table.name} speaks of {other[0]!r}, which is not µK², mK² or K². {remedy}")
     for units, pattern in (
-        ("uK", r"(\bu|µ|μ|mu|micro) ?_?k"),
-        ("mK", r"\bmk"),
-        ("K", r"(?<![\w^])k(elvin)?(_?cmb)?\W{0,3}[2²]"),
+        ("uK", r"(\bu|_u|µ|μ|mu|micro) ?_?k"),
+        ("mK", r"(\b|_)mk"),
+        ("K", r"(?<![a-z0-9^])k(elvin)?(_?cmb)?\W{0,3}[2²]"),
         ("dimensionless", "dimensionless"),
     ):
         if re.search(pattern, text, re.IGNORECASE):
@@ -90,12 +106,29 @@ def declared_units(table: Table) -> str | None:
     return None
 
 
+def _heading_units(table: Table, heading: str, remedy: str) -> str | None:
+    brackets = "".join(BRACKETS.findall(heading))
+    if not re.search(
+        r"(?<![a-z])([numµμ]|mu|micro|milli)?k(elvin|cmb|rj|arcmin)?(?![a-z])|jy", brackets, re.IGNORECASE
+    ):
+        return None
+    text = heading.rpartition("[")[2].partition("]")[0] if "[" in heading else brackets.rpartition("(")[2][:-1]
+    unit = parse_unit(text, f"The column {heading} of {table.name}", remedy)
+    for name in ("uK", "mK", "K"):
+        if any(factor_to(unit, target) == 1 for target in (f"{name}2", f"{name}2 sr", name)):
+            return name
+    raise InputError(f"The column {heading} of {table.name} has the unit {text!r}, not µK², mK² or K². {remedy}")
+
+
 def declared_scaling(table: Table, heading: str = "") -> str | None:
-    """ "Dl" or "Cl", where a column's heading or CLASS's first line says so."""
-    name = re.sub(r"[^a-z]", "", re.sub(r"[\[(].*", "", heading.lower()).replace("ℓ", "l").replace("ell", "l"))
-    if match := re.fullmatch(r"([cdn])l?(tt|ee|bb|te)?|(?:tt|ee|bb|te)([cdn])l", name):
+    """ "Dl" or "Cl", where a column's heading or a formula in the header says so."""
+    heading, comments = (re.sub(r"ell|ℓ", "l", re.sub(r"[\s*\\${}]", "", x.lower())) for x in (heading, table.comments))
+    if "l(l+1)" in heading or re.match(r"d_?l(?![a-z])", heading):
+        return "Dl"
+    name = re.sub(r"[^a-z]", "", re.sub(r"[\[(].*", "", heading))
+    if match := re.fullmatch(r"([cdn])l?(tt?|ee?|bb?|te|p)?|(?:tt|ee|bb|te)([cdn])l", name):
         return "Dl" if "d" in (match[1], match[3]) else "Cl"
-    return "Dl" if "l(l+1)/2pi" in table.comments.replace(" ", "").lower() else None
+    return "Dl" if re.search(r"l\(l\+1\)([cn]_?l)?/\(?2(pi|π)", comments) else None
 
 
 def to_raw(ell: IntArray, scaling: str) -> FloatArray:

@@ -9,41 +9,48 @@ import numpy as np
 
 from lenssim.arrays import FloatArray
 from lenssim.errors import InputError, LenssimWarning
+from lenssim.files.binned import unbinned
 from lenssim.files.columns import (
+    PLAUSIBLE_DEPTH,
     TO_MICROKELVIN,
     UNIT_LABELS,
+    Rows,
     consecutive_rows,
     declared_scaling,
     declared_units,
-    multipole_column,
+    multipole_index,
     to_raw,
 )
-from lenssim.files.recognition import looks_like_spectra, refuse_other_tables
+from lenssim.files.curve_column import curve_column
+from lenssim.files.headings import BRACKETS, curve_meaning, plain_name
+from lenssim.files.recognition import OTHER_TABLES, looks_like_lensing_noise, looks_like_spectra, refuse_other_tables
 from lenssim.files.sources import BeamSource, ForegroundSource, NoiseSource
-from lenssim.files.table import Table, plain_name, read_table
+from lenssim.files.table import Table, read_table
 from lenssim.theory.instrument import ARCMIN, MAX_NOISE
 from lenssim.theory.spectra import CMB_SPECTRA, Spectra
 
 log = logging.getLogger(__name__)
 
-# A best depth outside this range, in µK·arcmin, means that the units are not what they seem.
-_PLAUSIBLE_DEPTH = (0.02, 5000.0)
-
 
 def read_noise(source: NoiseSource, field: str, lmax: int) -> FloatArray:
     """Beam-deconvolved N_l in µK² for `field` ("tt", "ee" or "bb"), infinite outside the file's multipoles."""
-    table, setting = _table(source.file, allowed="noise"), f"experiment.noise_{field}"
-    column = _column(table, source.column, field, setting)
+    table, setting = _table(source.file), f"experiment.noise_{field}"
+    with np.errstate(all="ignore"):
+        refuse_other_tables(table, allowed="noise")
+    if not (source.units or source.column) and looks_like_lensing_noise(table):
+        raise InputError(f"{table.name} holds {OTHER_TABLES['forecast']}. If it is N_l after all, set {setting}.units.")
+    column = curve_column(table, source.column, field, setting)
     heading = table.headings[column] if table.headings else ""
-    rows = consecutive_rows(table, multipole_column(table), lmax)
+    rows = _unpadded_rows(table, column, lmax)
     values = rows.column(column)
     rows.require(values > 0, values, "N_l", "Give positive noise, or inf for a multipole that is not observed.")
     scaling = source.scaling or declared_scaling(table, heading) or "Cl"
-    units = source.units or declared_units(table) or "uK"
+    units = source.units or declared_units(table, [column], f"{setting}.") or "uK"
     noise = values * to_raw(rows.ell, scaling) * TO_MICROKELVIN[units]
-    everywhere = table.values[:, column] * to_raw(multipole_column(table).clip(1), scaling) * TO_MICROKELVIN[units]
+    ell = table.values[:, multipole_index(table)]
+    everywhere = table.values[:, column] * to_raw(ell.clip(1), scaling) * TO_MICROKELVIN[units]
     depth = np.sqrt(everywhere[everywhere > 0].min()) / ARCMIN
-    if not source.units and not _PLAUSIBLE_DEPTH[0] < depth < _PLAUSIBLE_DEPTH[1]:
+    if not source.units and not PLAUSIBLE_DEPTH[0] < depth < PLAUSIBLE_DEPTH[1]:
         raise InputError(
             f"Read as {UNIT_LABELS[units]}, {table.name} has a best depth of {depth:.2g} µK·arcmin, so its units seem "
             f'not to be those of the signal. Set {setting}.units to "uK", "mK", "K" or "dimensionless".'
@@ -61,15 +68,30 @@ def read_noise(source: NoiseSource, field: str, lmax: int) -> FloatArray:
 
 
 def read_beam(source: BeamSource, lmax: int) -> FloatArray:
-    """b_l, which is 0 outside the file's multipoles and from its first zero on."""
-    table = _table(source.file, allowed="beam")
-    column = _column(table, source.column, "tt", "experiment.beam")
-    rows = consecutive_rows(table, multipole_column(table), lmax)
+    """b_l, which is 0 outside the file's multipoles, and from its first zero beyond them on."""
+    table = _table(source.file)
+    with np.errstate(all="ignore"):
+        if not _central_value(table, int(multipole_index(table) == 0)):
+            refuse_other_tables(table, allowed="beam")
+    column = curve_column(table, source.column, "beam", "experiment.beam")
+    heading = table.headings[column] if table.headings else ""
+    if "squared" not in source.model_fields_set:
+        question = f"{heading} in {table.name} seems to be b_l². Set experiment.beam.squared = true or false."
+        if re.search(r"(\^|\*\*)\W?2|²|sq|^b_?(el)?l_?2$", BRACKETS.sub("", heading), re.IGNORECASE):
+            raise InputError(question)
+        if plain_name(heading) in ("w", "wl"):
+            warnings.warn(question, LenssimWarning, stacklevel=2)
+    rows = _unpadded_rows(table, column, lmax)
     values = rows.column(column)
     rows.require(np.isfinite(values), values, "b_l", "Mend the line, or give a table that is whole.")
     if not 0.5 < values.max() < 1.5:
-        raise InputError(f"{table.name} peaks at {values.max():g}, where a beam b_l is near 1. Normalize it.")
+        if not (centre := _central_value(table, column)):
+            raise InputError(f"{table.name} peaks at {values.max():g}, where a beam b_l is near 1. Normalize it.")
+        log.info("%s is normalized to 1 at l = 0, where it has %g", table.name, centre)
+        values = values / centre
     values = np.where(np.minimum.accumulate(values) > 0, values, 0) ** (0.5 if source.squared else 1)
+    if not values.any():
+        rows.require(values > 0, rows.column(column), "b_l", "Give a beam that starts positive.")
     what = "b_l²" if source.squared else "the amplitude b_l, not its square"
     log.info("Read %s: column %d as %s, used for l = %d to %d", table.name, column + 1, what, rows.ell[0], rows.last)
     return rows.from_zero(values, lmax)
@@ -78,28 +100,32 @@ def read_beam(source: BeamSource, lmax: int) -> FloatArray:
 def read_foreground(source: ForegroundSource, lmax: int) -> Spectra:
     """Extra power in any of TT, EE, BB and TE. A table of two columns is TT."""
     table, setting = read_table(Path(source.file)), "experiment.foreground"
-    width = table.values.shape[1]
-    names = [plain_name(name) for name in source.columns or table.headings]
+    width, headings = table.values.shape[1], source.columns or table.headings
+    names = [plain_name(name) for name in headings]
     if width == 2 and not set(names) & set(CMB_SPECTRA):
-        names = ["l", "tt"]
-    if len(names) != width or "l" not in names or not set(names) & set(CMB_SPECTRA):
+        names = ["l", (curve_meaning(headings[-1]) if headings else None) or "tt"]
+    used = {name: names.index(name) for name in CMB_SPECTRA if name in names}
+    unread = [name for name in names if name not in used and curve_meaning(name) in {"tt", "ee", "bb"} - set(used)]
+    if len(names) != width or "l" not in names or not used or unread or any(names.count(name) > 1 for name in used):
         raise InputError(
-            f"{table.name} has {width} columns, which must be named l and any of TT, EE, BB and TE. "
-            f'Add a header line, or set {setting}.columns = ["l", "TT", ...].'
+            f"{table.name} has {width} columns ({', '.join(headings) or 'unnamed'}), which must be l and one each of "
+            f'any of TT, EE, BB and TE. Add a header line, or set {setting}.columns = ["l", "TT", ...].'
         )
-    scaling = source.scaling or declared_scaling(table, table.headings[-1] if table.headings else "")
+    scalings = {declared_scaling(table, table.headings[i] if table.headings else "") for i in used.values()} - {None}
+    scaling = source.scaling or (scalings.pop() if len(scalings) == 1 else None)
     if scaling is None:
         raise InputError(
-            f"Nothing in {table.name} says whether it holds C_l or l(l+1) C_l / 2π, and foregrounds have any shape. "
-            f'Set {setting}.scaling = "Cl" or "Dl".'
+            f"Nothing in {table.name} says whether all of it is C_l or l(l+1) C_l / 2π, and foregrounds have any "
+            f'shape. Set {setting}.scaling = "Cl" or "Dl".'
         )
-    units = source.units or declared_units(table) or "uK"
+    units = source.units or declared_units(table, used.values(), f"{setting}.") or "uK"
+    table = unbinned(table, names.index("l"), lmax)
     rows = consecutive_rows(table, table.values[:, names.index("l")], lmax)
     if rows.last < lmax:
         raise InputError(f"{table.name} ends at l = {rows.last}, but l = {lmax} is needed. Give a longer table.")
     columns = {}
-    for name in (name for name in CMB_SPECTRA if name in names):
-        values = rows.column(names.index(name))
+    for name, index in used.items():
+        values = rows.column(index)
         good = np.isfinite(values) & ((values >= 0) | (name == "te"))
         rows.require(good, values, name.upper(), "Give finite power, and none that is negative.")
         columns[name] = rows.from_zero(values * to_raw(rows.ell, scaling) * TO_MICROKELVIN[units], lmax)
@@ -112,33 +138,44 @@ def read_foreground(source: ForegroundSource, lmax: int) -> Spectra:
     return spectra
 
 
-def _table(file: str, *, allowed: str) -> Table:
+def _table(file: str) -> Table:
     table = read_table(Path(file))
+    named, steps = "l" in map(plain_name, table.headings), np.diff(table.values[:, 0])
+    if table.values.shape[1] < 2 or (not named and (table.headings or 2 * (abs(steps) < 0.5).sum() > len(steps))):
+        raise InputError(
+            f"{table.name} has no column of multipoles: the column of l is missing. Give l in the first column, and "
+            "values beside it."
+        )
     with np.errstate(all="ignore"):
         if looks_like_spectra(table):
             raise InputError(f"{table.name} holds CMB spectra. It belongs in spectra.unlensed, lensed or gradient.")
-        refuse_other_tables(table, allowed=allowed)
     return table
 
 
-def _column(table: Table, choice: int | str | None, field: str, setting: str) -> int:
-    """The index of the column chosen by number or name; by default the one named `field`, or else the second."""
-    names, width = [plain_name(heading) for heading in table.headings], table.values.shape[1]
-    multipoles = names.index("l") if "l" in names else 0
-    if width < 2 or (names and "l" not in names):
-        raise InputError(f"{table.name} has no column of multipoles. Give l in the first column, and values beside it.")
-    if choice is None:
-        if field not in names and set(names) & {"tt", "ee", "bb"}:
-            raise InputError(
-                f"{table.name} has the columns {', '.join(table.headings)}, and no values for {field.upper()}. "
-                f"If another will do, name it in {setting}.column."
-            )
-        return names.index(field) if field in names else int(multipoles == 0)
-    index = choice - 1 if isinstance(choice, int) else [*names, plain_name(choice)].index(plain_name(choice))
-    if not 0 <= index < width or index == multipoles or not (names or isinstance(choice, int)):
-        named = f", or one of {', '.join(table.headings)}" if names else ""
-        raise InputError(
-            f"{setting}.column = {choice!r} is not among the values of {table.name}. "
-            f"Give a number from 2 to {width}, where l is column 1{named}."
+def _unpadded_rows(table: Table, column: int, lmax: int) -> Rows:
+    """Zeros before a curve's first value and after its last stand for multipoles that it does not cover."""
+    multipoles = multipole_index(table)
+    covered = table.values[table.values[:, column] != 0, multipoles]
+    table = unbinned(table, multipoles, lmax)
+    rows = consecutive_rows(table, table.values[:, multipoles], lmax)
+    kept = rows.column(column) != 0
+    if not kept.any():
+        raise InputError(f"Column {column + 1} of {table.name} is 0 up to l = {rows.last}. Give one that has values.")
+    kept |= (rows.ell > rows.ell[kept][0]) & (rows.ell < np.nanmax(covered))
+    if not kept.all():
+        log.info(
+            "%s has zeros outside l = %d to %d: those multipoles get no weight", table.name, *rows.ell[kept][[0, -1]]
         )
-    return index
+    return Rows(table, rows.rows[kept], rows.ell[kept])
+
+
+def _central_value(table: Table, column: int) -> float | None:
+    """The value at l = 0 of a curve with a beam's shape: level at first, and then falling."""
+    ell, values = table.values[table.values[:, column] > 0][:, [multipole_index(table), column]].T
+    if len(ell) < 5 or not (np.diff(ell) > 0).all() or (table.headings and re.match("[Nn]", table.headings[column])):
+        return None
+    other = min(int(np.searchsorted(ell, 2 * ell[0] + 10)), len(ell) - 1)
+    (near, far), drop = ell[[0, other]] * (ell[[0, other]] + 1), values[other] / values[0]
+    if not (drop > 0.8 and values.max() < 1.1 * values[0] and values[-1] < 0.999 * values[0] and ell[0] <= 100):
+        return None
+    return float(values[0] * drop ** (-near / (far - near)))  # as a Gaussian would go on

@@ -1,35 +1,140 @@
-"""Opening FITS files."""
+"""Opening FITS files, and what their headers say."""
 
+import re
 import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from math import isqrt
 from pathlib import Path
 from typing import Any
 
-from lenssim.errors import InputError
-from lenssim.files.text import is_fits
+import numpy as np
+
+from lenssim.errors import InputError, LenssimWarning
+from lenssim.files.text import is_fits, stored_size
+from lenssim.files.units import NOT_THERMODYNAMIC
+
+_PIXEL_COLUMN = re.compile(r"(HP|HPX|HEAL|HEALPIX|I)?_?PIX(EL)?S?_?(ID|IDX|INDEX|NUM|NUMBER|NO|LIST|RING|NEST)?")
+_FRAMES = {"C": "EQ|Q|C|ICRS|FK[45]|J2000|RA", "G": "G", "E": "E"}
+_DAMAGE = (OSError, EOFError, zlib.error, ValueError, TypeError, LookupError, AttributeError, AssertionError, Warning)
+
+
+@dataclass(frozen=True)
+class Extension:
+    """A header-and-data unit, numbered from the primary one, 0, whose keywords hold for all."""
+
+    number: int
+    hdu: Any
+    primary: Any
+
+    @property
+    def name(self) -> str:
+        return str(self.hdu.header.get("EXTNAME", "")).strip()
+
+    @property
+    def is_table(self) -> bool:
+        return not self.hdu.is_image
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.hdu.columns.names) if self.is_table else []
+
+    def stated(self, keyword: str) -> list[str]:
+        """The different values of the keywords that match a pattern, with the extension's own first."""
+        headers = (self.hdu.header, self.primary)
+        values = (header[key] for header in headers for key in header if re.fullmatch(keyword, key.upper()))
+        texts = (str(value).strip() for value in values if isinstance(value, str | int | float))
+        return list(dict.fromkeys(text for text in texts if text.upper() not in ("", "UNKNOWN")))
+
+    def first(self, keyword: str) -> str:
+        return next(iter(self.stated(keyword)), "").upper()
+
+    def unit(self, column: int | None = None) -> str:
+        """A column's own, or else the header's; but a mark of antenna temperature counts wherever it stands."""
+        own = "" if column is None else str(self.hdu.columns[column].unit or "").strip()
+        units = [own] * (own.upper() not in ("", "UNKNOWN")) + self.stated("[BT]?UNITS?")
+        unit = next((unit for unit in units if NOT_THERMODYNAMIC.search(unit)), units[0] if units else "")
+        return f"{unit or 'K'}, antenna temperature" if re.match("ANT|RJ|RAY", self.first("TEMPTYPE")) else unit
+
+    @property
+    def frame(self) -> str | None:
+        """G, E or C, for galactic, ecliptic or celestial coordinates; or else the header's own word."""
+        name = (not self.is_table and self.first("CTYPE1")) or self.first("(SKY)?COORD(S|_?SYS|TYPE?)?|FRAME")
+        name = name or self.first("RADEC?SYS")
+        return next((frame for frame, start in _FRAMES.items() if re.match(start, name)), name or None)
+
+    @property
+    def length(self) -> int:
+        """The values in a table's last column, of which a row may hold many."""
+        return int(self.hdu.header["NAXIS2"] * np.prod(self.hdu.columns.dtype[-1].shape))
+
+    @property
+    def holds_coefficients(self) -> bool:
+        names = " ".join(self.names).upper()
+        indexed = names.startswith("INDEX") and len(self.names) >= 3 and not self.stated("ORDERING")
+        return indexed or ("REAL" in names and "IMAG" in names)
+
+    @property
+    def pixel_column(self) -> int | None:
+        """The column that numbers the pixels of a partial sky. INDXSCHM is often wrong, so the columns decide."""
+        if len(self.names) < 2:
+            return None
+        for index, name in enumerate(self.names):
+            if _PIXEL_COLUMN.fullmatch(name.upper()):
+                return index
+        start = self.hdu.data[:1000].field(0).ravel()
+        distinct = start.dtype.kind in "iu" and len(np.unique(start)) == len(start) > 2
+        return 0 if distinct and self.stated("ORDERING") else None
+
+    @property
+    def holds_healpix(self) -> bool:
+        """NSIDE alone does not tell: spectra often carry that of their map."""
+        if not self.names or self.holds_coefficients or not self.stated("NSIDE|ORDERING|PIXTYPE"):
+            return False
+        whole = self.length == 12 * isqrt(self.length // 12) ** 2 > 0
+        if self.stated("ORDERING|PIXTYPE"):
+            return whole or (self.pixel_column is not None and self.names[0].upper() not in ("L", "ELL"))
+        return whole and self.first("NSIDE") == str(isqrt(self.length // 12))
 
 
 @contextmanager
-def open_fits(path: Path) -> Iterator[list[Any]]:
-    """The file's tables. Whatever goes wrong while they are read is reported as damage to the file."""
+def open_fits(path: Path) -> Iterator[list[Extension]]:
+    """The units that hold data. Whatever goes wrong while they are read is reported as damage to the file."""
     from astropy.io import fits
 
     if not is_fits(path):
-        raise InputError(f"{path} is not a FITS file. Write it with healpy's write_map or write_alm.")
+        raise InputError(f"{path} is not a FITS or NumPy file. Write it with healpy's write_map or write_alm.")
+    size = stored_size(path)
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            warnings.filterwarnings("error", "File may have been truncated")
+            warnings.filterwarnings("ignore", module="astropy")
+            warnings.filterwarnings("ignore", category=fits.verify.VerifyWarning)
+            warnings.filterwarnings("error", "File may have been truncated|(?s:.*)Error validating header")
             with fits.open(path) as units:
-                tables = [unit for unit in units if isinstance(unit, fits.BinTableHDU | fits.TableHDU)]
-                if not tables:
-                    raise InputError(
-                        f"{path} holds no FITS table. Images, such as CAR maps, must be made HEALPix first."
-                    )
-                yield tables
-    except InputError:
+                extensions = []
+                for number, unit in enumerate(units):
+                    place = unit.fileinfo()
+                    if place["datLoc"] + place["datSpan"] - 2880 >= size:
+                        raise EOFError(f"its header claims {place['datSpan']} bytes of data, and it has {size} in all")
+                    if place["datSpan"]:
+                        extensions.append(Extension(number, unit, units[0].header))
+                if not extensions:
+                    raise InputError(f"{path} holds no rows of numbers, only headers. Is it the right file?")
+                yield extensions
+    except (InputError, LenssimWarning):
         raise
-    except (OSError, EOFError, zlib.error, ValueError, TypeError, LookupError, Warning, fits.VerifyError) as error:
+    except MemoryError:
+        raise InputError(f"{path} does not fit in memory. Give a smaller file, or more memory.") from None
+    except (*_DAMAGE, fits.VerifyError) as error:
         raise InputError(f"{path} is a damaged or cut-off FITS file ({error}). Copy it again.") from None
+
+
+def chosen_extensions(path: Path, extensions: list[Extension], hdu: int | str | None) -> list[Extension]:
+    """The one with this number or name; by default, all."""
+    chosen = [x for x in extensions if hdu is None or str(hdu).upper() in (str(x.number), x.name.upper())]
+    if not chosen:
+        listed = ", ".join(f"{x.number} ({x.name})" if x.name else str(x.number) for x in extensions)
+        raise InputError(f"{path} has no data in HDU {hdu}. Give one of {listed}.")
+    return chosen

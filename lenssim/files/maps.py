@@ -1,107 +1,263 @@
-"""HEALPix maps and harmonic coefficients in FITS files."""
+"""The maps in a file: columns of HEALPix tables, planes of CAR images, or rows of a NumPy array."""
 
 import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from math import isqrt, prod
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import healpy as hp
 import numpy as np
 
-from lenssim.errors import InputError
-from lenssim.files.fits import open_fits
-from lenssim.sphere.alm import alm_size, m_offsets
-from lenssim.theory.weights import MAX_LMAX
+from lenssim.arrays import FloatArray
+from lenssim.errors import InputError, LenssimWarning
+from lenssim.files.fits import Extension, open_fits
+from lenssim.files.npy import is_numpy, read_arrays
+from lenssim.files.sizes import require_memory
+from lenssim.sphere.car import CarPixels
+from lenssim.sphere.healpix import HealpixPixels, smoother_reordered
 
 MAX_NSIDE = 8192
-TO_MICROKELVIN = {"uK": 1.0, "mK": 1e3, "K": 1e6}
+MAX_BYTES = 3 * 8 * 12 * MAX_NSIDE**2
+LEAST_SKY = 1e-4
+
+_MAX_PLANES = 64
+_WORKING_COPIES = 4
+
+Pixels = HealpixPixels | CarPixels
 
 
-@dataclass(frozen=True)
-class SkyFile:
-    """`values` is (field, pixel) in RING order with NaN where unseen, or (field, nalm) if `nside` is None."""
-
-    path: Path
-    values: Any
-    nside: int | None
-    names: tuple[str, ...]
-    units: tuple[str, ...]
-    header: dict[str, Any]
+OnPixels = TypeVar("OnPixels", bound=Pixels | None, covariant=True)
 
 
-def read_map(path: Path) -> SkyFile:
-    """The first column of a HEALPix map: a mask, or a map of depth."""
-    with open_fits(path) as tables:
-        return _map(path, tables[0], 1)
+@dataclass(frozen=True, eq=False)
+class Layer(Generic[OnPixels]):
+    """One map or, without `pixels`, one set of coefficients. `extension` holds its header.
+
+    `read` gives a map flat, HEALPix in RING order, with NaN where unseen.
+    """
+
+    name: str
+    unit: str
+    pixels: OnPixels
+    read: Callable[[], Any]
+    extension: Extension | None = None
+
+    @property
+    def frame(self) -> str | None:
+        return self.extension.frame if self.extension else None
 
 
-def read_sky(path: Path, lmax: int) -> SkyFile:
-    """T, or T, Q, U maps; or T, or T, E, B coefficients up to `lmax`."""
-    with open_fits(path) as tables:
-        names = [name.upper() for name in tables[0].columns.names]
-        if names[0] == "INDEX":
-            return _coefficients(path, tables, lmax)
-        names = names[names[0] == "PIXEL" :]
-        extra = [bool(re.search("HIT|OBS|COV|VAR|MASK|WEIGHT|INP|SIG|ERR", name)) for name in names[1:3]]
-        polarized = len(names) >= 3 and not any(extra)
-        initials = [re.match("[QU]?", name)[0] for name in names[:3]]  # type: ignore[index]
-        if initials[0] or initials[1:2] == ["U"] or (len(names) == 2 and not extra[0]):
-            raise InputError(f"{path} has the columns {', '.join(names)}. Give T alone, or T, Q and U in that order.")
-        return _map(path, tables[0], 3 if polarized else 1)
+Map = Layer[Pixels]
+AnyLayer = Layer[Pixels | None]
 
 
-def _map(path: Path, table: Any, count: int) -> SkyFile:
-    header = dict(table.header)
-    if "NSIDE" not in header:
+@contextmanager
+def open_maps(path: Path) -> Iterator[list[Map]]:
+    if is_numpy(path):
+        yield array_layers(path, read_arrays(path, MAX_BYTES))
+    else:
+        with open_fits(path) as extensions:
+            yield fits_layers(path, extensions)
+
+
+def names_of(layers: Sequence[AnyLayer]) -> str:
+    return ", ".join(layer.name for layer in layers)
+
+
+def chosen_layer(path: Path, layers: Sequence[Layer[OnPixels]], choice: int | str, setting: str) -> Layer[OnPixels]:
+    """By its name, or by its number from 1."""
+    named = [layer for layer in layers if str(choice).upper() in (layer.name.upper(), *layer.name.upper().split(":"))]
+    if len(named) == 1 and not isinstance(choice, int):
+        return named[0]
+    if re.fullmatch("[0-9]{1,4}", str(choice)) and 1 <= int(choice) <= len(layers):
+        return layers[int(choice) - 1]
+    raise InputError(
+        f"{setting} = {choice!r} is not one map of {path}. Give one of {names_of(layers)}, or its number from 1."
+    )
+
+
+def fits_layers(path: Path, extensions: Sequence[Extension]) -> list[Map]:
+    """Where several extensions hold maps, a layer is named EXTENSION:COLUMN."""
+    maps = [x for x in extensions if x.holds_healpix or (not x.is_table and x.stated("CTYPE1"))]
+    first = extensions[0]
+    if not maps and first.is_table and first.stated("NSIDE") and not first.holds_coefficients:
+        raise _wrong_length(path, first)
+    if not maps:
+        what = "it holds harmonic coefficients" if first.holds_coefficients else "its header has no NSIDE"
         raise InputError(
-            f"{path} is not a HEALPix map: its header has no NSIDE. If it holds spectra, it belongs under [spectra]."
+            f"{path} is not a HEALPix map, nor a CAR map: {what if first.is_table else 'its image has no CTYPE1'}. "
+            "Write a map with healpy or pixell. If it holds spectra, it belongs under [spectra]."
         )
-    nside, ordering = int(header["NSIDE"]), str(header.get("ORDERING", "")).strip().upper()
-    if nside > MAX_NSIDE:
-        raise InputError(f"{path} has nside {nside}; the limit is {MAX_NSIDE}. Degrade it with healpy.ud_grade.")
-    if ordering not in ("RING", "NESTED", "NEST"):
-        raise InputError(f"{path} does not say whether it is RING or NESTED. Set ORDERING in its header.")
-    partial = table.columns.names[0].upper() == "PIXEL"
-    columns = table.columns[int(partial) : count + partial]
-    values = np.full((count, 12 * nside**2), np.nan)
-    for row, column in zip(values, columns, strict=True):
-        row[table.data.field(0).ravel() if partial else slice(None)] = table.data[column.name].ravel()
-        row[hp.mask_bad(row) | np.isinf(row)] = np.nan
-        if ordering != "RING":
-            row[:] = hp.reorder(row, n2r=True)
-    units = tuple(str(column.unit or "") for column in columns)
-    return SkyFile(path, values, nside, tuple(column.name for column in columns), units, header)
+    layers: list[Map] = []
+    for extension in maps:
+        prefix = f"{extension.name or extension.number}:" if len(maps) > 1 else ""
+        layers += (_healpix_layers if extension.is_table else _car_layers)(path, extension, prefix)
+    return layers
 
 
-def _coefficients(path: Path, tables: list[Any], lmax: int) -> SkyFile:
-    if len(tables) not in (1, 3):
-        raise InputError(f"{path} holds {len(tables)} sets of coefficients. Give T alone, or T, E and B.")
-    values = np.zeros((len(tables), alm_size(lmax)), complex)
-    for row, table in zip(values, tables, strict=True):
-        if table.header["NAXIS2"] > alm_size(3 * MAX_LMAX):
-            raise InputError(f"{path} reaches beyond l = {3 * MAX_LMAX}, the limit. Cut it with healpy.resize_alm.")
-        index = table.data.field(0).astype(np.int64) - 1  # l² + l + m
-        ell = np.sqrt(index).astype(np.int64)
-        m, kept = index - ell * (ell + 1), ell <= lmax
-        kept &= m >= 0
-        if kept.sum() != alm_size(lmax):
+def array_layers(path: Path, arrays: dict[str, Any]) -> list[Map]:
+    """Arrays have no header, so they are taken as healpy takes them: whole maps in RING order."""
+    layers: list[Map] = []
+    for name, array in arrays.items():
+        nside = isqrt(array.shape[-1] // 12) if array.ndim in (1, 2) and array.dtype.kind in "fiub" else 0
+        if not nside or array.shape[-1] != 12 * nside**2 or not 0 < array.size <= _MAX_PLANES * array.shape[-1]:
             raise InputError(
-                f"{path} ends at l = {ell.max(initial=0)} and m = {m.max(initial=0)}, but every coefficient up to "
-                f"{lmax} is needed. Give a longer file, or lower reconstruction.lmax."
+                f"{path} holds {name or 'an array'} of {array.dtype} with the shape {array.shape}, which is no HEALPix "
+                "map. Save maps alone, as (12·nside²) or (3, 12·nside²), or write a FITS file."
             )
-        row[m_offsets(lmax)[m[kept]] + ell[kept]] = table.data.field(1)[kept] + 1j * table.data.field(2)[kept]
-    if not np.isfinite(values).all():
-        raise InputError(f"{path} holds NaN or infinite coefficients. Fill the map's gaps before transforming it.")
-    units = tuple(str(table.columns[1].unit or "") for table in tables)
-    return SkyFile(path, values, None, ("T", "E", "B")[: len(tables)], units, dict(tables[0].header))
+        pixels = _healpix_pixels(path, nside)
+        for number, row in enumerate(np.atleast_2d(array), 1):
+            label = f"{name}:{number}" if name and array.ndim > 1 else name or str(number)
+            layers.append(Layer(label, "", pixels, partial(_array_map, path, row)))
+    return layers
 
 
-def declared_unit(text: str) -> str | None:
-    """ "uK", "mK" or "K" from a FITS unit such as K_CMB or 'mK, thermodynamic'; None if it names none."""
-    unit = re.sub(r"[\s_,]|cmb|thermodynamic|unknown", "", text.lower())
-    unit = re.sub("^(µ|μ|mu|micro)", "u", unit).replace("milli", "m").replace("kelvin", "k")
-    if unit and unit not in ("uk", "mk", "k"):
+def _array_map(path: Path, row: Any) -> FloatArray:
+    return _in_ring_order(path, _seen(row, []), nested=False)
+
+
+def _healpix_pixels(path: Path, nside: int) -> HealpixPixels:
+    if not 1 <= nside <= MAX_NSIDE:
+        raise InputError(f"{path} has nside {nside}; the limit is {MAX_NSIDE}. Degrade it with healpy.ud_grade.")
+    return HealpixPixels(nside)
+
+
+def require_room(path: Path, pixels: Pixels, maps: int = 1) -> None:
+    size = 8 * (maps + _WORKING_COPIES) * pixels.count
+    require_memory(size, f"{path}, with {pixels},", "Give a coarser map, or use a larger machine.")
+
+
+def _wrong_length(path: Path, table: Extension) -> InputError:
+    return InputError(
+        f"{path} is not a HEALPix map: it claims NSIDE = {table.first('NSIDE')}, but has {table.length} values, not "
+        "12·nside², and no column PIXEL. Correct its header. If it holds spectra, it belongs under [spectra]."
+    )
+
+
+def _healpix_layers(path: Path, table: Extension, prefix: str) -> list[Map]:
+    index, stated = table.pixel_column, table.first("NSIDE")
+    if not stated and table.length != 12 * isqrt(table.length // 12) ** 2:
+        raise InputError(f"{path} holds part of the sky, and does not say of which nside. Set NSIDE in its header.")
+    pixels = _healpix_pixels(path, int(float(stated)) if stated else isqrt(table.length // 12))
+    if index is None and table.length != pixels.count:
+        raise _wrong_length(path, table)
+    if table.length < LEAST_SKY * pixels.count:
         raise InputError(
-            f"The map's unit is {text!r}. Convert it to thermodynamic K, mK or µK, and say so with --units."
+            f"{path} claims NSIDE = {stated}, but has only {table.length} of its {pixels.count} pixels, which is next "
+            "to no sky. Correct its header, or give a larger map."
         )
-    return unit.replace("k", "K") or None
+    ordering = table.first("ORDERING")
+    if ordering not in ("RING", "NESTED", "NEST"):
+        says = f"has ORDERING = {ordering}, not" if ordering else "does not say whether it is"
+        raise InputError(f"{path} {says} RING or NESTED. Set ORDERING in its header.")
+    if ordering != "RING" and not hp.isnsideok(pixels.nside, nest=True):
+        raise InputError(f"{path} is marked NESTED, but its nside {pixels.nside} is no power of 2. Correct its header.")
+
+    def read(column: int) -> FloatArray:
+        require_room(path, pixels)
+        values = _seen(table.hdu.data.field(column), table.stated(f"BAD_?(DATA|VAL|VALUE)|TNULL{column + 1}"))
+        if index is not None:
+            values = _scattered(path, table.hdu.data.field(index).ravel(), values, pixels)
+        return _in_ring_order(path, values, nested=ordering != "RING")
+
+    return [
+        Layer(prefix + name, table.unit(column), pixels, partial(read, column), table)
+        for column, name in enumerate(table.names)
+        if column != index and table.hdu.columns.dtype[column].base.kind in "fiub"
+    ]
+
+
+def _seen(stored: Any, sentinels: Sequence[str]) -> FloatArray:
+    """Flat, with NaN for infinities, for HEALPix's UNSEEN and its like, and for the header's own bad values."""
+    with np.errstate(invalid="ignore"):
+        values = np.array(stored, float).ravel()
+    values[abs(values) > 1e20] = np.nan
+    for text in sentinels:
+        bad = float(text.upper().replace("D", "E"))
+        values[abs(values - bad) <= 1e-6 * abs(bad)] = np.nan
+    return values
+
+
+def _scattered(path: Path, numbers: Any, values: FloatArray, pixels: HealpixPixels) -> FloatArray:
+    valid = (numbers >= 0) & (numbers < pixels.count) & (numbers % 1 == 0)
+    if not valid.all():
+        raise InputError(
+            f"{path} lists the pixel {numbers[valid.argmin()]}, but {pixels} has 0 to {pixels.count - 1}. "
+            "Correct NSIDE, or number the pixels from 0."
+        )
+    whole, listed = np.full(pixels.count, np.nan), np.zeros(pixels.count, bool)
+    whole[numbers.astype(int)], listed[numbers.astype(int)] = values, True
+    if listed.sum() < len(numbers):
+        raise InputError(f"{path} lists some pixels more than once. Give each once.")
+    return whole
+
+
+def _in_ring_order(path: Path, values: FloatArray, *, nested: bool) -> FloatArray:
+    if smoother_reordered(values, nested=nested):
+        claimed, other = ("NESTED", "RING") if nested else ("RING", "NESTED")
+        warnings.warn(
+            f"{path} is read as {claimed}, but its pixels seem to have the ordering {other}: they are much smoother "
+            f"so. If they do, give it as a FITS file with ORDERING = {other}.",
+            LenssimWarning,
+            stacklevel=2,
+        )
+    return hp.reorder(values, n2r=True) if nested else values
+
+
+def _car_layers(path: Path, image: Extension, prefix: str) -> list[Map]:
+    header, pixels = image.hdu.header, _car_pixels(path, image)
+    leading = image.hdu.shape[:-2]
+    if prod(leading) > _MAX_PLANES:
+        raise InputError(f"{path} has {prod(leading)} planes; the limit is {_MAX_PLANES}. Save those that you need.")
+
+    def read(plane: tuple[int, ...]) -> FloatArray:
+        require_room(path, pixels)
+        return _seen(image.hdu.data[plane][:, : pixels.shape[1]], image.stated("BAD_?(DATA|VAL|VALUE)"))
+
+    def label(axis: int, index: int) -> str:
+        """Along FITS axis `axis`. pixell leaves its three Stokes parameters unmarked."""
+        kind, size = image.first(f"CTYPE{axis}"), header[f"NAXIS{axis}"]
+        if kind == "STOKES":
+            start, step, pixel = (header.get(f"{key}{axis}", 1) for key in ("CRVAL", "CDELT", "CRPIX"))
+            return {1: "I", 2: "Q", 3: "U", 4: "V"}.get(round(start + (index + 1 - pixel) * step), str(index + 1))
+        return f"{kind}{index + 1}" if size > 1 else ""
+
+    names = {
+        plane: "_".join(filter(None, (label(len(leading) + 2 - n, i) for n, i in enumerate(plane)))) or "1"
+        for plane in np.ndindex(leading)
+    }
+    return [Layer(prefix + name, image.unit(), pixels, partial(read, plane), image) for plane, name in names.items()]
+
+
+def _car_pixels(path: Path, image: Extension) -> CarPixels:
+    from astropy.wcs import WCS
+
+    kinds = [image.first(f"CTYPE{axis}") for axis in (1, 2)]
+    if not re.fullmatch(r"(RA--|.LON)-CAR (DEC-|.LAT)-CAR", " ".join(kinds)):
+        raise InputError(
+            f"{path} has the axes {' and '.join(kinds)}. Reproject it to CAR, longitude first, or HEALPix."
+        )
+    header = image.hdu.header.copy()
+    latitude, header["CRVAL2"] = header.get("CRVAL2", 0.0), 0.0
+    stated = WCS(header, naxis=2)
+    matrix, (rows, columns) = stated.pixel_scale_matrix, image.hdu.shape[-2:]
+    steps = matrix.diagonal()
+    ends = (np.array([1, rows]) - stated.wcs.crpix[1]) * steps[1]
+    if abs(latitude) > 1e-9 or matrix[0, 1] or matrix[1, 0] or not (steps.all() and (abs(ends) < 90.001).all()):
+        raise InputError(
+            f"{path} is a tilted CAR map, or passes a pole: it has CRVAL2 = {latitude:g}, and the pixel matrix "
+            f"{matrix.tolist()}. Reproject it to rows of constant latitude, with CRVAL2 = 0."
+        )
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.cdelt = ["RA---CAR", "DEC--CAR"], steps
+    wcs.wcs.crval, wcs.wcs.crpix = stated.wcs.crval, stated.wcs.crpix
+    # Some maps repeat their first column at the end.
+    pixels = CarPixels((rows, min(columns, int(np.ceil(360 / abs(steps[0]) - 1e-6)))), wcs)
+    if pixels.count * abs(np.radians(steps).prod()) < LEAST_SKY * 4 * np.pi:
+        raise InputError(f"{path} has {rows} × {columns} {pixels}, which is next to no sky. Give a larger map.")
+    return pixels

@@ -12,7 +12,8 @@ import xarray as xr
 from lenssim.arrays import FloatArray
 from lenssim.errors import InputError
 from lenssim.files.columns import Rows
-from lenssim.files.table import plain_name, read_table
+from lenssim.files.headings import plain_name
+from lenssim.files.table import read_table
 from lenssim.theory.quantities import SIGNAL_COLUMNS, Quantity, power_factor
 
 _ESTIMATOR = "TT|TE|EE|TB|EB|MV|BB"

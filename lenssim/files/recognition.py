@@ -1,17 +1,19 @@
 """What a table of CMB spectra holds, judged from its header, its name and its numbers."""
 
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from lenssim.arrays import FloatArray, IntArray
-from lenssim.errors import InputError
-from lenssim.files.columns import TO_MICROKELVIN, UNIT_LABELS, declared_scaling, declared_units, to_raw
+from lenssim.errors import InputError, LenssimWarning
+from lenssim.files.columns import TO_MICROKELVIN, UNIT_LABELS, declared_scaling, multipole_index, to_raw
+from lenssim.files.headings import curve_meaning, plain_name
 from lenssim.files.sources import SpectraSource
-from lenssim.files.table import Table, plain_name
-from lenssim.theory.spectra import T_CMB, Kind
+from lenssim.files.table import Table
+from lenssim.theory.spectra import T_CMB, Kind, built_in
 
 # Tables without a header, by their number of columns.
 _LAYOUTS = {
@@ -102,11 +104,30 @@ def refuse_other_tables(table: Table, *, allowed: str | None = None) -> None:
 
 
 def looks_like_spectra(table: Table) -> bool:
+    """By a TE that changes sign, or by the first acoustic peak. Noise has neither."""
     names = [plain_name(heading) for heading in table.headings]
-    layouts = (
-        [names] if {"l", "tt", "ee", "te"} <= set(names) else map(str.split, _LAYOUTS.get(table.values.shape[1], []))
-    )
-    return any(_is_a_sky(dict(zip(layout, table.values.T, strict=True))) for layout in layouts)
+    layouts = [names] if "tt" in names else map(str.split, _LAYOUTS.get(table.values.shape[1], []))
+    for layout in layouts:
+        columns = dict(zip(layout, table.values.T, strict=True))
+        if {"l", "ee", "te"} <= set(layout) and _is_a_sky(columns) and columns["te"].min() < 0 < columns["te"].max():
+            return True
+    ell, tt = table.values[:, multipole_index(table)], table.values[:, names.index("tt") if "tt" in names else 1]
+    rows = (ell >= 30) & (ell <= 600)
+    if rows.sum() < 10 or ell[rows].min() > 100 or ell[rows].max() < 300:
+        return False
+    whole = ell[rows].astype(int)
+    ratio = tt[rows] / built_in("planck-2018", "lensed").tt[whole]
+    return any(0 < x.max() < 1.6 * x.min() for x in (ratio, ratio * to_raw(whole, "Dl")))
+
+
+def looks_like_lensing_noise(table: Table) -> bool:
+    """By its words alone: N_L of the convergence has the size of a deep survey's N_l in µK²."""
+    meanings = {curve_meaning(heading) for heading in table.headings}
+    if "lensing" in meanings or ("pp" in meanings and not meanings & {"tt", "ee", "bb"}):
+        return True
+    words = r"(lensing|reconstruction|convergence|kappa|deflection)[ _-]noise|\bn_?l?[\W_]*(kk|kappa|κ|phi|φ)"
+    in_kelvin = re.search(r"(u|µ|μ|mu|micro)k|\bk\^?2", table.comments, re.IGNORECASE)
+    return not in_kelvin and bool(re.search(words, f"{Path(table.name).name} {table.comments}", re.IGNORECASE))
 
 
 def _level(ell: IntArray, values: FloatArray, low: int, high: int) -> float:
@@ -126,10 +147,18 @@ def _slope(ell: IntArray, values: FloatArray) -> float:
 
 
 def scaling_of(table: Table, ell: IntArray, tt: FloatArray, heading: str, source: SpectraSource, setting: str) -> str:
-    if source.scaling:
-        return source.scaling
     slope, declared = _slope(ell, tt), declared_scaling(table, heading)
     shape = "Dl" if abs(slope) < 0.7 else "Cl" if abs(slope + 2) < 0.7 else None
+    if source.scaling:
+        if shape and shape != source.scaling:
+            message = (
+                f'{setting}scaling is "{source.scaling}", but TT in {table.name} has the shape of {shape[0]}_l. '
+                f'Set it to "{shape}"'
+            )
+            if not source.units:
+                raise InputError(f"{message}; or, if these spectra are not the CMB's, set {setting}units too.")
+            warnings.warn(f"{message}, unless these spectra are not the CMB's.", LenssimWarning, stacklevel=2)
+        return source.scaling
     if declared and shape and declared != shape:
         raise InputError(
             f"The header of {table.name} says {declared}, but its TT has the shape of {shape}. "
@@ -143,12 +172,17 @@ def scaling_of(table: Table, ell: IntArray, tt: FloatArray, heading: str, source
     )
 
 
-def units_of(table: Table, ell: IntArray, raw_tt: FloatArray, source: SpectraSource, setting: str) -> str:
-    if source.units:
-        return source.units
+def units_of(
+    table: Table, ell: IntArray, raw_tt: FloatArray, declared: str | None, source: SpectraSource, setting: str
+) -> str:
     plateau = _level(ell, raw_tt / to_raw(ell, "Dl"), min(10, int(ell[-1])), 40)
     misfit = {units: abs(np.log(plateau * factor / _PLATEAU)) for units, factor in TO_MICROKELVIN.items()}
-    declared, nearest = declared_units(table), min(misfit, key=lambda units: misfit[units])
+    nearest = min(misfit, key=lambda units: misfit[units])
+    if source.units:
+        if nearest != source.units and misfit[nearest] < np.log(1.5):
+            message = f'{setting}units is "{source.units}", but TT in {table.name} has the CMB\'s size as "{nearest}".'
+            warnings.warn(message, LenssimWarning, stacklevel=2)
+        return source.units
     # K² and dimensionless differ by a factor of 7.4 only, and a missing 2π must not pass for µK².
     if misfit[nearest] < np.log(3.0 if nearest == "uK" else 1.8) and declared in (None, nearest):
         return nearest

@@ -1,99 +1,185 @@
 """A user's map or coefficients, as T, E, B in µK."""
 
 import logging
-import warnings
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray
-from lenssim.errors import InputError, LenssimWarning
-from lenssim.files.footprint import frame_of
-from lenssim.files.maps import TO_MICROKELVIN, SkyFile, declared_unit, read_sky
+from lenssim.errors import InputError
+from lenssim.files.fields import Fields, open_layers, sky_fields
+from lenssim.files.maps import AnyLayer, Pixels, chosen_layer, names_of
+from lenssim.files.pixels import mask_weights, read_maps, remove_offsets, warn_if_masked
+from lenssim.files.sources import Convention, MapUnits
+from lenssim.files.units import factor_to, parse_unit
 from lenssim.sphere import healpix
-from lenssim.sphere.alm import alm_size, cross_spectra
+from lenssim.sphere.alm import alm_lmax, alm_size, pair_spectra, per_mode, resize_alm
+from lenssim.sphere.car import CarPixels
 
 log = logging.getLogger(__name__)
 
-MapUnits = Literal["K", "mK", "uK"]
-Convention = Literal["cosmo", "iau"]
+TO_MICROKELVIN = {"uK": 1.0, "mK": 1e3, "K": 1e6}
+
+_CONVENTIONS: dict[str, Convention] = {"COSMO": "cosmo", "HEALPIX": "cosmo", "IAU": "iau"}
+
+
+@dataclass(frozen=True)
+class MapOptions:
+    """What a file may not say. `prefix` is how the user states it, for messages."""
+
+    units: MapUnits | None = None
+    convention: Convention | None = None
+    columns: Sequence[int | str] | None = None
+    hdu: int | str | None = None
+    pixel_window: bool = False
+    threads: int = 1
+    prefix: str = "--"
 
 
 @dataclass(frozen=True)
 class UserSky:
-    """`alm` is (3, nalm), masked but still convolved with the beam; E and B are zero unless `polarized`."""
+    """`alm` is (3, nalm), masked but still convolved with the beam; E and B are zero unless `polarized`.
+
+    `units` and `convention` are those taken for the file. Coefficients have no convention.
+    """
 
     alm: ComplexArray
     polarized: bool
-    nside: int | None
     frame: str | None
+    units: str
+    convention: Convention | None
+    description: str
 
 
-def load_sky(
-    path: Path, lmax: int, *, units: MapUnits | None, convention: Convention | None, mask: FloatArray | None
+def load_sky(path: Path, lmax: int, options: MapOptions, mask: FloatArray | None = None) -> UserSky:
+    """A CMB sky, checked as such, with a note on how it was read."""
+    sky = read_sky(path, lmax, options, mask)
+    log.info("Read %s: %s", path, sky.description)
+    return sky
+
+
+def read_sky(
+    path: Path, lmax: int, options: MapOptions, mask: FloatArray | None = None, *, part_in: str | None = None
 ) -> UserSky:
-    file = read_sky(path, lmax)
-    polarized = len(file.values) == 3
-    stated = str(file.header.get("POLCCONV", "")).strip().lower()
-    if polarized and convention is None and stated not in ("", "cosmo", "iau"):
-        raise InputError(f"{path} has POLCCONV = {stated.upper()!r}. Say which it means: --convention cosmo or iau.")
-    iau = polarized and (convention or stated) == "iau"
-    if file.nside is not None:
-        alm = _transformed(file, lmax, mask, iau=iau)
-    elif mask is not None:
-        raise InputError(f"{path} holds coefficients, but a mask applies to pixels. Give the map instead.")
-    elif iau:
-        raise InputError(f"{path} holds coefficients marked IAU, which have no agreed sign. Give the map instead.")
-    else:
-        alm = file.values
-    names = [units] * len(alm) if units else _units(file, alm[0])
+    """With `part_in`, the file is noise or foregrounds to add to a sky in those units, and may have any size."""
+    with open_layers(path, lmax, options.hdu) as layers:
+        fields = _fields(path, layers, options)
+        chosen, pixels = fields.layers, fields.layers[0].pixels
+        convention = _convention(path, chosen, options) if len(chosen) == 3 else None
+        declared = [options.units or _declared_units(path, layer, options) for layer in chosen]
+        frame, others = chosen[0].frame, [layer for layer in layers if layer not in chosen]
+        values = np.array([x.read() for x in chosen]) if pixels is None else read_maps(path, chosen, pixels, lmax)
+    area, dipole = 1.0, 0.0
+    if pixels is not None:
+        values[2:] *= -1 if convention == "iau" else 1
+        values, area, dipole = _transformed(path, values, pixels, lmax, mask, options)
+    elif mask is not None or options.pixel_window:
+        what = "a mask applies to pixels" if mask is not None else f"{options.prefix}pixel-window needs pixels"
+        raise InputError(f"{path} holds coefficients, but {what}. Give the map instead.")
+    first = options.units or (
+        declared[0] or part_in if part_in else _units(path, values[0], area, declared[0], options)
+    )
+    units = [name or first for name in declared]
     sky = np.zeros((3, alm_size(lmax)), complex)
-    sky[: len(alm)] = alm * np.array([TO_MICROKELVIN[name] for name in names])[:, None]
-    form = f"nside {file.nside}, {file.header['ORDERING']}" if file.nside else "harmonic coefficients"
-    fields = f"T and polarization ({'IAU' if iau else 'COSMO'})" if polarized else "T alone"
-    log.info("Read %s: %s; %s; in %s", path, form, fields, ", ".join(dict.fromkeys(names)))
-    return UserSky(sky, polarized, file.nside, frame_of(file.header))
+    sky[: len(values)] = values * np.array([TO_MICROKELVIN[name] for name in units])[:, None]
+    if fields.guessed and not part_in and not _is_polarization(sky):
+        raise InputError(
+            f"{path} has the columns {names_of(chosen)}, and the last two are too strong to be polarization. "
+            f"Give T alone, or T and polarization; or choose them with {options.prefix}columns."
+        )
+    what = "T alone" if len(chosen) == 1 else f"T, Q, U ({convention.upper()})" if convention else "T, E, B"
+    notes = [
+        str(pixels or "harmonic coefficients"),
+        f"{names_of(chosen)} as {what}" + (f", passing over {names_of(others)}" if others else ""),
+        f"in {', '.join(dict.fromkeys(units))}",
+        *([f"less a dipole of {dipole * TO_MICROKELVIN[first]:.0f} µK"] if dipole else []),
+    ]
+    return UserSky(sky, len(chosen) == 3, frame, first, convention, "; ".join(notes))
 
 
-def _transformed(file: SkyFile, lmax: int, mask: FloatArray | None, *, iau: bool) -> ComplexArray:
-    maps, nside = file.values, file.nside or 0
-    if lmax > 3 * nside - 1:
+def _fields(path: Path, layers: Sequence[AnyLayer], options: MapOptions) -> Fields:
+    option = f"{options.prefix}columns"
+    if options.columns is None:
+        return sky_fields(path, layers, option)
+    chosen = [chosen_layer(path, layers, choice, option) for choice in options.columns]
+    if len(chosen) not in (1, 3) or len(set(map(id, chosen))) < len(chosen):
+        raise InputError(f"{option} names {names_of(chosen) or 'nothing'}. Name T alone, or three different fields.")
+    return Fields(chosen)
+
+
+def _convention(path: Path, layers: Sequence[AnyLayer], options: MapOptions) -> Convention | None:
+    """The user's, or the header's; or else IAU for a FITS Stokes axis, as the standard has it, and COSMO otherwise."""
+    extensions = [layer.extension for layer in layers if layer.extension]
+    stated = {value.upper() for x in extensions for value in x.stated(r"POL\w?_?C+ONV\w*")}
+    meant = {options.convention} if options.convention else {_CONVENTIONS.get(value) for value in stated}
+    if None in meant or len(meant) > 1:
         raise InputError(
-            f"{file.path} has nside {nside}, which supports l up to {3 * nside - 1} at most, but lmax is {lmax}. "
-            f"Use --lmax {2 * nside} or less, or a finer map."
+            f"{path} has POLCCONV = {' and '.join(map(repr, sorted(stated)))}. "
+            f"Say which it means: {options.prefix}convention cosmo or iau."
         )
-    if lmax > 2 * nside:
-        message = f"lmax {lmax} is above 2·nside = {2 * nside}, where the analysis of a HEALPix map loses accuracy."
-        warnings.warn(message, LenssimWarning, stacklevel=2)
-    weight = np.ones(maps.shape[1]) if mask is None else healpix.interpolated(mask, nside)
-    unseen = np.isnan(maps).any(axis=0)
-    # Interpolation lets an apodized mask reach slightly past its zeros.
-    if count := np.count_nonzero(unseen & (weight > 0.01)):
-        raise InputError(
-            f"{file.path} has {count} UNSEEN or NaN pixels{'' if mask is None else ' outside the mask'}. "
-            "Run a campaign whose experiment.mask covers them and give it with --store, or fill them in."
-        )
-    maps[:, unseen] = 0
-    maps[0] -= np.average(maps[0], weights=weight)  # a monopole would leak, through the mask and the pixels
+    if layers[0].pixels is None:
+        if meant == {"iau"}:
+            raise InputError(f"{path} holds coefficients marked IAU, which have no agreed sign. Give the map instead.")
+        return None
+    stokes_axis = any("STOKES" in map(str.upper, x.stated(r"CTYPE\d")) for x in extensions)
+    return meant.pop() if meant else "iau" if stokes_axis else "cosmo"
+
+
+def _transformed(
+    path: Path, maps: FloatArray, pixels: Pixels, lmax: int, mask: FloatArray | None, options: MapOptions
+) -> tuple[ComplexArray, float, float]:
+    """The coefficients, the mean of the squared mask, and the dipole removed."""
+    weight = mask_weights(path, maps, pixels, mask)
+    warn_if_masked(path, maps[0], weight)
+    unseen = ~maps.any(axis=0) & (weight <= 0.01)
+    dipole = remove_offsets(maps[0], pixels, weight * ~unseen)
+    maps[0, unseen] = 0
+    if options.pixel_window and isinstance(pixels, CarPixels):
+        maps = pixels.without_window(maps)
     maps *= weight
-    if iau:
-        maps[2] *= -1
-    return healpix.to_alm(maps, lmax)
+    alm = pixels.to_alm(maps, lmax, options.threads)
+    if options.pixel_window and isinstance(pixels, healpix.HealpixPixels):
+        alm /= per_mode(healpix.pixel_window(pixels.nside, lmax), alm)
+    return alm, float(weight**2 @ pixels.areas()) / (4 * np.pi), dipole
 
 
-def _units(file: SkyFile, temperature: ComplexArray) -> list[str]:
+def _declared_units(path: Path, layer: AnyLayer, options: MapOptions) -> str | None:
+    remedy = f"Convert it to thermodynamic K, mK or µK, and say so with {options.prefix}units."
+    # A name may carry the mark of antenna temperature too.
+    text = f"{layer.unit or 'K'}_RJ" if re.search(r"(^|[\W_]|K)RJ($|[\W_])", layer.name.upper()) else layer.unit
+    if (unit := parse_unit(text, str(path), remedy)) is None:
+        return None
+    for name in TO_MICROKELVIN:
+        if factor_to(unit, name) == 1:
+            return name
+    raise InputError(f"{path} has the unit {layer.unit!r}. {remedy}")
+
+
+def _variances(alm: ComplexArray) -> FloatArray:
+    """Of each field, from l = 2."""
+    power = pair_spectra(alm, alm)
+    variances: FloatArray = ((2 * np.arange(power.shape[-1]) + 1) * power)[..., 2:].sum(axis=-1) / (4 * np.pi)
+    return variances
+
+
+def _units(path: Path, temperature: ComplexArray, area: float, declared: str | None, options: MapOptions) -> str:
     """From the header, or else from the size of T: the three units are a factor of 1000 apart."""
-    power = cross_spectra([temperature])[0, 0]
-    rms = np.sqrt(((2 * np.arange(len(power)) + 1) * power)[2:].sum() / (4 * np.pi))
+    rms = np.sqrt(_variances(temperature) / area)
     guess = next((name for name, factor in TO_MICROKELVIN.items() if 8 < rms * factor < 800), None)
-    declared = [declared_unit(text) for text in file.units]
-    first = declared[0] or guess
-    if first is None or (guess and first != guess):
-        says = f"its header says {first}" if first else "its header gives no unit"
+    units = declared or guess
+    if units is None or (guess and units != guess):
+        says = f"its header says {units}" if units else "its header gives no unit"
         raise InputError(
-            f"T in {file.path} has an rms of {rms:.3g}, where the CMB has about 100 µK, and {says}. "
-            "Say which it is with --units K, mK or uK."
+            f"T in {path} has an rms of {rms:.3g}, where the CMB has about 100 µK, and {says}. "
+            f"Say which it is with {options.prefix}units K, mK or uK."
         )
-    return [name or first for name in declared]
+    return units
+
+
+def _is_polarization(sky: ComplexArray) -> bool:
+    """On large scales the CMB's has a thousandth of the power of T, and noise seldom comes near it."""
+    t, e, b = _variances(resize_alm(sky, min(100, alm_lmax(sky))))
+    return bool(e + b < 0.3 * t)

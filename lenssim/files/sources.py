@@ -10,6 +10,8 @@ from lenssim.theory.spectra import Kind, Spectra
 
 Scaling = Literal["Dl", "Cl"]
 Units = Literal["uK", "mK", "K", "dimensionless"]
+MapUnits = Literal["K", "mK", "uK"]
+Convention = Literal["cosmo", "iau"]
 Potential = Literal["phi", "deflection", "convergence", "camb", "class", "scalCls"]
 
 _FROM_NUMPY = BeforeValidator(lambda value: value.item() if isinstance(value, np.generic) else value)
@@ -75,6 +77,7 @@ class BeamSource(Source):
 
 class MaskSource(Source):
     file: str | None = None
+    column: Whole | str | None = None
     latitude: Annotated[Real, Field(ge=0, lt=85)] | None = None
     apodization: Annotated[Real, Field(ge=0, le=45)] = Field(
         default_factory=lambda given: 0.0 if given["latitude"] is None else 5.0
@@ -89,4 +92,6 @@ class MaskSource(Source):
 
 class DepthSource(Source):
     file: str
+    column: Whole | str | None = None
     kind: Literal["noise", "hits"] | None = None
+    units: str | None = None

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,16 @@ import numpy as np
 from lenssim.arrays import FloatArray, IntArray
 from lenssim.errors import InputError
 from lenssim.files import recognition
-from lenssim.files.columns import TO_MICROKELVIN, UNIT_LABELS, Rows, consecutive_rows, to_raw
+from lenssim.files.columns import (
+    TO_MICROKELVIN,
+    UNIT_LABELS,
+    Rows,
+    consecutive_rows,
+    declared_scaling,
+    declared_units,
+    to_raw,
+)
+from lenssim.files.npy import is_numpy
 from lenssim.files.parsing import parsed
 from lenssim.files.sources import IN_PYTHON, Potential, Scaling, SpectraSource, Units
 from lenssim.files.table import Table, read_table
@@ -101,16 +111,22 @@ def _table(source: SpectraSource) -> Table:
         path = Path(source.file)
         if not os.path.lexists(path) and not path.suffix:
             raise InputError(f"{path} is neither a file nor a built-in. The built-ins are {' and '.join(BUILT_IN)}.")
-        return read_table(path)
+        table = read_table(path)
+        return _with_multipoles(table, source) if is_numpy(path) else table
     values = np.asarray(source.data)
     if values.ndim != 2 or values.dtype.kind not in "fiu" or values.shape[0] <= values.shape[1]:
         raise InputError(
             f"A {type(source.data).__name__} of shape {values.shape} is no table of spectra. Give a path, CAMB results "
             "or an array with a row for each l; or use lenssim.Spectra(tt=..., ee=..., ...)."
         )
-    if not values[:2].any() and source.columns is None:  # CAMB's arrays have no column of multipoles
-        values = np.column_stack([np.arange(len(values)), values])
-    return Table("The array", values.astype(float), np.arange(1, len(values) + 1))
+    return _with_multipoles(Table("The array", values.astype(float), np.arange(1, len(values) + 1)), source)
+
+
+def _with_multipoles(table: Table, source: SpectraSource) -> Table:
+    """CAMB's and healpy's arrays have no column of multipoles, and start with two rows of zeros."""
+    if table.headings or source.columns is not None or table.values[:2].any():
+        return table
+    return replace(table, values=np.column_stack([np.arange(len(table.values)), table.values]))
 
 
 def _from_table(table: Table, source: SpectraSource, role: Kind | None, needed: int | None) -> Spectra:
@@ -121,7 +137,15 @@ def _from_table(table: Table, source: SpectraSource, role: Kind | None, needed: 
         heading = table.headings[names.index("tt")] if table.headings else ""
         tt = sample.column(names.index("tt"))
         scaling = recognition.scaling_of(table, sample.ell, tt, heading, source, setting)
-        units = recognition.units_of(table, sample.ell, tt * to_raw(sample.ell, scaling), source, setting)
+        cmb = [names.index(name) for name in CMB_SPECTRA if name in names]
+        if (
+            table.headings
+            and not source.scaling
+            and len({declared_scaling(table, table.headings[i]) for i in cmb} - {None}) > 1
+        ):
+            raise InputError(f"{table.name} mixes C_l and D_l: {', '.join(table.headings)}. Convert them to one.")
+        declared = None if source.units else declared_units(table, cmb, setting)
+        units = recognition.units_of(table, sample.ell, tt * to_raw(sample.ell, scaling), declared, source, setting)
 
         def raw(rows: Rows, name: str) -> FloatArray:
             return rows.column(names.index(name)) * to_raw(rows.ell, scaling) * TO_MICROKELVIN[units]

@@ -1,4 +1,4 @@
-"""Tables of numbers against a multipole, from text or FITS."""
+"""Tables of numbers against a multipole, from text, FITS or NumPy files."""
 
 import csv
 import re
@@ -11,7 +11,9 @@ import numpy as np
 from lenssim.arrays import FloatArray, IntArray
 from lenssim.errors import InputError
 from lenssim.files.fits import open_fits
-from lenssim.files.text import is_fits, read_text
+from lenssim.files.headings import BRACKETS, plain_name
+from lenssim.files.npy import is_numpy, read_arrays
+from lenssim.files.text import MAX_TEXT_BYTES, is_fits, read_text
 
 MAX_ELL = 200_000
 MAX_COLUMNS = 200
@@ -21,7 +23,6 @@ _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _NUMBER = re.compile(
     r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[edq]([+-]?[0-9]+)|([+-][0-9]{3}))?|[+-]?(?:nan|inf|infinity)"
 )
-_BRACKETS = re.compile(r"\s*(\[[^\]]{0,40}\]|\([^)]{0,40}\))")
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Table:
 
 
 def read_table(path: Path) -> Table:
+    if is_numpy(path):
+        return _numpy_table(path)
     return _fits_table(path) if is_fits(path) else parse_table(read_text(path), str(path))
 
 
@@ -58,11 +61,7 @@ def parse_table(text: str, name: str) -> Table:
     # Spreadsheets add empty columns at either side.
     margin = min(next((i for i, cell in enumerate(row) if cell), 0) for row in rows[:50])
     width = int(np.bincount([len(row) - margin for row in rows[:50] if len(row) > margin] or [1]).argmax())
-    if width > MAX_COLUMNS or len(rows) > MAX_ELL + 1:
-        raise InputError(
-            f"{name} has {len(rows)} rows of {width} columns; the limit is {MAX_ELL + 1} of {MAX_COLUMNS}. "
-            "Give a table with one line for each multipole."
-        )
+    _check_shape(name, len(rows), width)
     values, faults = _numbers([row[margin:] for row in rows], width)
     if not text.rstrip(" \t").endswith("\n") and body[-1][0] == lines[-1][0] and _is_cut_off(rows, width + margin):
         values[-1, 1:], faults[len(rows) - 1] = np.nan, "the last line is cut off. Copy the file again."
@@ -155,56 +154,73 @@ def _is_cut_off(rows: Sequence[Sequence[str]], width: int) -> bool:
 
 def _headings(above: Sequence[str], delimiter: str | None, width: int) -> tuple[str, ...]:
     """The nearest line above the numbers that names the columns. Units in brackets stay with their name."""
+    listed = dict(re.findall(r"(?im)^\W*col(?:umn)?\.?\s*(\d+)\W*?[\s:=]+(.+)$", "\n".join(above[-MAX_COLUMNS:])))
+    if len(listed) == width and "l" in map(plain_name, listed.values()):  # a line for each column
+        return tuple(listed.values())
     for line in reversed(above[-40:]):
         line = re.sub(r'^\s*("?)\s*[#%!/]+\s*(columns?\s*[:=])?', r"\1", line, flags=re.IGNORECASE)
-        glued = _BRACKETS.sub(lambda match: re.sub(r"[\s,;]", "", match[1]), line)
-        for cells in (*(_cells(glued, d) for d in (delimiter, "\t", None, ",")), re.findall(r"\[[^]]{0,40}\]", line)):
+        glued = BRACKETS.sub(lambda match: re.sub(r"[\s,;]", "", match[1]), line)
+        splits = [_cells(glued, d) for d in (delimiter, "\t", None, ",", "|", ";", "&")]
+        for cells in (*splits, re.findall(r"\[[^]]{0,40}\]", line), re.split(r"\s{2,}", glued.strip())):
             cells = [cell.strip("'") for cell in cells]
             while len(cells) > width and not cells[0]:
                 cells.pop(0)
             names = {plain_name(cell) for cell in cells}
             # Words of a title could count up to the width by chance.
             labelled = len(cells) == width - 1 and plain_name(cells[0] if cells else "") == "l"
-            if (len(cells) == width or labelled) and names & {"l", "tt", "ee"}:
+            if (len(cells) == width or labelled) and names & {"l", "tt", "ee"} and not set(cells) & set("|;&"):
                 return tuple(cells)
     return ()
 
 
-def plain_name(heading: str) -> str:
-    """'2:TT', 'Dl_TT [uK^2]' and '$C_\\ell^{TT}$' are all 'tt', and each name for the multipole is 'l'."""
-    name = re.sub(r"^\d+:", "", heading.strip().lower())
-    name = re.sub(r"[^a-z0-9φκ]", "", (_BRACKETS.sub("", name) or name).replace("ℓ", "l").replace("ell", "l"))
-    name = re.sub(r"^[cdn]l?(?=(tt|ee|bb|te|et|pp|dd|kk|phiphi|φφ|kappakappa)$)|(?<=^..)[cdn]l$", "", name)
-    return _SYNONYMS.get(name, name)
-
-
-_SYNONYMS = {
-    **dict.fromkeys(["ls", "el", "multipole", "multipoles", "multipolel"], "l"),
-    **dict.fromkeys(["phiphi", "φφ", "pxp"], "pp"),
-    **dict.fromkeys(["kappakappa", "κκ"], "kk"),
-    **dict.fromkeys(["temperature", "txt"], "tt"),
-    **dict.fromkeys(["gradient", "exe"], "ee"),
-    **dict.fromkeys(["curl", "bxb"], "bb"),
-    **dict.fromkeys(["et", "gt", "txe"], "te"),
-}
+def _check_shape(name: str, rows: int, columns: int) -> None:
+    if not rows or not columns:
+        raise InputError(f"{name} holds no rows of numbers. Give a table with one row for each multipole.")
+    if columns > MAX_COLUMNS or rows > MAX_ELL + 1:
+        raise InputError(
+            f"{name} has {rows} rows of {columns} columns; the limit is {MAX_ELL + 1} of {MAX_COLUMNS}. "
+            "Give a table with one line for each multipole."
+        )
 
 
 def _fits_table(path: Path) -> Table:
     """A table as healpy.write_cl leaves it: without a column of multipoles, the row's index is l."""
-    with open_fits(path) as tables:
-        table = tables[0]
-        names = tuple(table.columns.names)
-        if "NSIDE" in table.header or names[0].lower() == "index":
+    with open_fits(path) as extensions:
+        table, *others = [x for x in extensions if x.is_table] or extensions
+        if not table.is_table or table.holds_healpix or table.holds_coefficients:
             raise InputError(
-                f"{path} holds a HEALPix map or harmonic coefficients, not a table against l. It belongs in "
+                f"{path} holds a HEALPix map, an image or harmonic coefficients, not a table against l. It belongs in "
                 "`lenssim reconstruct`, experiment.mask or experiment.depth."
             )
-        if table.header["NAXIS1"] * table.header["NAXIS2"] > 8 * MAX_ELL * 20:
+        if alike := [x.name or str(x.number) for x in others if x.names == table.names]:
+            raise InputError(
+                f"{path} has the same columns in the extensions {table.name or table.number} and {', '.join(alike)}. "
+                "Save the one that you mean in a file of its own."
+            )
+        if table.hdu.size > MAX_TEXT_BYTES:
             raise InputError(f"{path} is too large for a table of up to {MAX_ELL} multipoles. Is it the right file?")
-        values = np.array([np.asarray(table.data[name], float).ravel() for name in names]).T
-        units = " ".join(str(column.unit or "") for column in table.columns)
-    if not len(values):
-        raise InputError(f"{path} holds no rows of numbers. Give a table with one row for each multipole.")
+        _check_shape(str(path), table.length, len(table.names))
+        values = np.array([np.asarray(table.hdu.data[name], float).ravel() for name in table.names]).T
+        names = tuple(f"{name} [{unit}]" if (unit := table.unit(i)) else name for i, name in enumerate(table.names))
     if "l" not in map(plain_name, names):
+        if len(values) > 2 and (np.diff(values[:, 0]) >= 1).all() and (values[:, 0] % 0.5 == 0).all():
+            raise InputError(f"The column {names[0]} of {path} seems to hold multipoles. If it does, name it ELL.")
         values, names = np.column_stack([np.arange(len(values)), values]), ("l", *names)
-    return Table(str(path), values, np.arange(1, len(values) + 1), names, units)
+    return Table(str(path), values, np.arange(1, len(values) + 1), names)
+
+
+def _numpy_table(path: Path) -> Table:
+    """Named columns, or one array with l along its longer axis. Text among them counts as a header's."""
+    arrays = read_arrays(path, MAX_TEXT_BYTES)
+    comments = [f"{name} = {array.ravel()[:MAX_COLUMNS]}" for name, array in arrays.items() if array.dtype.kind in "US"]
+    numbers = {name: array for name, array in arrays.items() if array.dtype.kind not in "US" and array.ndim}
+    blocks = [np.atleast_2d(x.T if x.shape[0] > x.shape[-1] else x) for x in numbers.values()]
+    if len({x.shape[-1] for x in blocks}) != 1 or any(x.ndim > 2 or x.dtype.kind not in "fiu" for x in blocks):
+        found = ", ".join(f"{name} {array.dtype}{list(array.shape)}".strip() for name, array in arrays.items())
+        raise InputError(f"{path} holds {found}, which is no table. Save columns of real numbers, all of one length.")
+    _check_shape(str(path), blocks[0].shape[1], sum(map(len, blocks)))
+    values = np.concatenate(blocks, dtype=float).T
+    if len(blocks) > 1 and len(blocks) != values.shape[1] and [*map(plain_name, numbers)][:-1] != ["l"]:
+        raise InputError(f"{path} holds several tables: {', '.join(numbers)}. Save one, or an array for each column.")
+    named = len(blocks) == values.shape[1] and not any(re.fullmatch(r"(arr_\d+|f\d)?", name) for name in numbers)
+    return Table(str(path), values, np.arange(1, len(values) + 1), tuple(numbers) if named else (), "\n".join(comments))

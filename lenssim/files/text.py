@@ -51,6 +51,15 @@ def read_bytes(path: Path, count: int) -> bytes:
             raise InputError(f"{path} is damaged or cut off: {error}. Copy it again.") from None
 
 
+def stored_size(path: Path) -> int:
+    """The length after decompression, found without holding the content."""
+    with open_binary(path) as file:
+        try:
+            return file.seek(0, io.SEEK_END)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path} is damaged or cut off: {error}. Copy it again.") from None
+
+
 def is_fits(path: Path) -> bool:
     return read_bytes(path, 9) == b"SIMPLE  ="
 

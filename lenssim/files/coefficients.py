@@ -1,0 +1,73 @@
+"""Harmonic coefficients in FITS tables and NumPy arrays."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lenssim.arrays import ComplexArray
+from lenssim.errors import InputError
+from lenssim.files.fits import Extension
+from lenssim.sphere.alm import alm_ell, alm_lmax, alm_size, m_offsets, resize_alm
+from lenssim.theory.weights import MAX_LMAX
+
+
+def table_alm(path: Path, table: Extension, lmax: int) -> ComplexArray:
+    """Up to `lmax`, from rows in any order, numbered by l² + l + m + 1 or by l and m. l = 0 and 1 may be left out."""
+    if table.length > alm_size(3 * MAX_LMAX):
+        raise InputError(f"{path} reaches beyond l = {3 * MAX_LMAX}, the limit. Cut it with healpy.resize_alm.")
+    names = [name.upper().replace("ELL", "L") for name in table.names]
+    real, imaginary = (
+        table.hdu.data.field(next((i for i, name in enumerate(names) if word in name), default)).ravel()
+        for word, default in (("REAL", 1), ("IMAG", 2))
+    )
+    if {"L", "M"} <= set(names):
+        ell, m = (table.hdu.data.field(names.index(name)).ravel().astype(np.int64) for name in "LM")
+    else:
+        column = next((i for i, name in enumerate(names) if name.startswith("INDEX")), 0)
+        index = table.hdu.data.field(column).ravel().astype(np.int64) - 1
+        if index.min() < 0:
+            raise InputError(f"{path} has the index {index.min() + 1}. Number coefficients by l² + l + m + 1, from 1.")
+        ell = np.sqrt(index).astype(np.int64)
+        m = index - ell * (ell + 1)
+    kept = (ell <= lmax) & (m >= 0) & (m <= ell)
+    place = m_offsets(lmax)[m[kept]] + ell[kept]
+    counts = np.bincount(place, minlength=alm_size(lmax))
+    if counts.max() > 1:
+        raise InputError(f"{path} lists some coefficients more than once. Give each l and m once.")
+    if not counts[alm_ell(lmax) >= 2].all():
+        raise _too_short(path, ell.max(), m.max(), lmax)
+    alm = np.zeros(alm_size(lmax), complex)
+    alm.real[place], alm.imag[place] = real[kept], imaginary[kept]
+    return _checked(path, alm)
+
+
+def array_alm(path: Path, array: Any, lmax: int) -> ComplexArray:
+    """Up to `lmax`, from healpy's layout."""
+    try:
+        end = alm_lmax(array)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if end < lmax:
+        raise _too_short(path, end, end, lmax)
+    return _checked(path, resize_alm(array, lmax).astype(complex))
+
+
+def _too_short(path: Path, ell: int, m: int, lmax: int) -> InputError:
+    gaps = ", and has gaps" if min(ell, m) >= lmax else ""
+    return InputError(
+        f"{path} ends at l = {ell} and m = {m}{gaps}, but every coefficient up to {lmax} is needed. "
+        "Give a longer file, or lower lmax."
+    )
+
+
+def _checked(path: Path, alm: ComplexArray) -> ComplexArray:
+    if not (abs(alm.view(float)) < 1e25).all():
+        raise InputError(f"{path} holds NaN or infinite coefficients. Fill the map's gaps before transforming it.")
+    zonal = alm[2 : alm_lmax(alm) + 1]
+    if np.linalg.norm(zonal.imag) > 0.1 * np.linalg.norm(zonal.real) and len(zonal) > 8:
+        raise InputError(
+            f"{path} has complex coefficients at m = 0, so it is no real field in healpy's layout, where m is the "
+            "slow index. Reorder it, or make those real."
+        )
+    return alm

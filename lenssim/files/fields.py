@@ -1,0 +1,123 @@
+"""Which of a file's maps or sets of coefficients are the fields that are asked for."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from lenssim.errors import InputError
+from lenssim.files.coefficients import array_alm, table_alm
+from lenssim.files.fits import chosen_extensions, open_fits
+from lenssim.files.headings import map_meaning
+from lenssim.files.maps import MAX_BYTES, AnyLayer, Layer, array_layers, fits_layers, names_of
+from lenssim.files.npy import is_numpy, read_arrays
+
+
+@dataclass(frozen=True)
+class Fields:
+    """T alone, or with Q, U or E, B. `guessed` where their order alone says so."""
+
+    layers: Sequence[AnyLayer]
+    guessed: bool = False
+
+
+@contextmanager
+def open_layers(path: Path, lmax: int, hdu: int | str | None = None) -> Iterator[Sequence[AnyLayer]]:
+    """A file's maps; or its sets of coefficients up to `lmax`, as layers without pixels."""
+    if is_numpy(path):
+        arrays = read_arrays(path, MAX_BYTES)
+        if all(x.dtype.kind == "c" and x.ndim in (1, 2) and 0 < len(np.atleast_2d(x)) <= 64 for x in arrays.values()):
+            yield [
+                Layer(
+                    name if name and x.ndim == 1 else f"{name}:{i}".lstrip(":"),
+                    "",
+                    None,
+                    partial(array_alm, path, row, lmax),
+                )
+                for name, x in arrays.items()
+                for i, row in enumerate(np.atleast_2d(x), 1)
+            ]
+        else:
+            yield array_layers(path, arrays)
+        return
+    with open_fits(path) as extensions:
+        extensions = chosen_extensions(path, extensions, hdu)
+        if tables := [x for x in extensions if x.holds_coefficients]:
+            yield [
+                AnyLayer(x.name or str(x.number), x.unit(1), None, partial(table_alm, path, x, lmax), x) for x in tables
+            ]
+        else:
+            yield fits_layers(path, extensions)
+
+
+def sky_fields(path: Path, layers: Sequence[AnyLayer], option: str) -> Fields:
+    """`option` is how the user would name them."""
+    if lensing := next(
+        (q for x in layers[:1] if x.extension and (q := x.extension.first("QUANTITY")) in LENSING), None
+    ):
+        raise InputError(f"{path} holds the lensing {lensing.lower()}, not the CMB. Give T alone, or T, Q and U.")
+    maps = layers[0].pixels is not None
+    if fields := _stokes(layers) if maps else _harmonic(layers):
+        return fields
+    what, order = ("columns", "T, Q and U") if maps else ("sets of coefficients", "T, E and B")
+    raise InputError(
+        f"{path} has the {what} {names_of(layers)}. Give T alone, or {order}; or choose them with {option}."
+    )
+
+
+LENSING = ("PHI", "DEFLECTION", "CONVERGENCE")
+
+
+def _stokes(layers: Sequence[AnyLayer]) -> Fields | None:
+    meanings = [_meaning(layer) for layer in layers]
+    t, q, u, unknown = ([x for x, m in zip(layers, meanings, strict=True) if m == key] for key in ("T", "Q", "U", None))
+    if meanings[:3] == ["T", "Q", "U"]:  # any later ones, such as Planck's inpainted maps, are named in the note
+        return Fields(layers[:3])
+    t = [layer for layer in t if "INP" not in layer.name.upper()] or t
+    if q or u:
+        t = t or unknown
+        return Fields([*t, *q, *u]) if len(t) == len(q) == len(u) == 1 else None
+    candidates = [x for x, meaning in zip(layers, meanings, strict=True) if x in t or meaning is None]
+    # healpy calls any single map T, so three extensions of that name say nothing.
+    anonymous = len(t) <= 1 or len({x.name.partition(":")[2] for x in t} - {""}) == 1 == len({x.name[-1] for x in t})
+    if "other" in meanings or not anonymous or (t and candidates[0] is not t[0]):
+        return None
+    if len(candidates) == 3 and not any(re.search("FREQ|GHZ", x.name.upper()) for x in candidates):
+        return Fields(candidates, guessed=True)
+    return Fields(candidates) if len(candidates) == 1 else None
+
+
+def _meaning(layer: AnyLayer) -> str | None:
+    """An extension's name says which field it holds, and a column's whether it is that field itself."""
+    outer, _, inner = layer.name.rpartition(":")
+    of_extension, of_column = map_meaning(outer), map_meaning(inner)
+    if of_column is None and not outer and layer.extension and len(layer.extension.names) <= 4:
+        of_extension = map_meaning(layer.extension.name)
+        return of_extension if of_extension in ("Q", "U") else None
+    return (
+        of_extension if of_extension and of_column in (None, "T") and of_extension != "T" else of_column or of_extension
+    )
+
+
+def _harmonic(layers: Sequence[AnyLayer]) -> Fields | None:
+    """A fourth set is φ, as in Planck's simulations."""
+    words = [re.sub(r"a?lms?|modes?|[^a-z]", "", layer.name.lower()) for layer in layers]
+    letters = [_LETTERS.get(word, "") for word in words]
+    if all(letters.count(letter) == 1 for letter in "TEB"):
+        return Fields([layers[letters.index(letter)] for letter in "TEB"])
+    if len(layers) not in (1, 3, 4) or any(a not in ("", b) for a, b in zip(letters, "TEBP", strict=False)):
+        return None
+    return Fields(layers[:3], guessed=len(layers) > 1)
+
+
+_LETTERS = {
+    **dict.fromkeys(["t", "i", "temp", "temperature"], "T"),
+    **dict.fromkeys(["e", "g", "grad", "gradient"], "E"),
+    **dict.fromkeys(["b", "c", "curl"], "B"),
+    **dict.fromkeys(["p", "phi", "k", "kappa"], "P"),
+    **dict.fromkeys(["q", "u"], "Stokes"),
+}

@@ -1,0 +1,72 @@
+"""What the names of columns mean."""
+
+import re
+
+BRACKETS = re.compile(r"\s*(\[[^\]]{0,40}\]|\([^)]{0,40}\))")
+
+_SYNONYMS = {
+    **dict.fromkeys(["ls", "el", "multipole", "multipoles", "multipolel", "multipolemoment"], "l"),
+    **dict.fromkeys(
+        ["leff", "lcenter", "lcentre", "lcen", "lmid", "lmean", "lbin", "lb", "bincenter", "bincentre"], "l"
+    ),
+    **dict.fromkeys(["phiphi", "φφ", "pxp"], "pp"),
+    **dict.fromkeys(["kappakappa", "κκ"], "kk"),
+    **dict.fromkeys(["temperature", "txt"], "tt"),
+    **dict.fromkeys(["gradient", "exe"], "ee"),
+    **dict.fromkeys(["curl", "bxb"], "bb"),
+    **dict.fromkeys(["et", "gt", "txe"], "te"),
+}
+
+# A word of a curve's heading, after any N_l, C_l or D_l. The first meaning that any word has is the heading's.
+_CURVE_WORDS = {
+    "lensing": r"kk|(kappa|κ|phi|φ)+|dd|g?mv|convergence|deflection|lensing",
+    "error": r"err(or)?s?|sig(ma)?|std(dev)?|unc(ertainty)?|delta|db|dn",
+    "cross": r"te|et|tb|bt|eb|be|tp",
+    "tt": r"tt?|ii?|temp(erature)?|intensity",
+    "ee": r"ee?",
+    "bb": r"bb?",
+    "polarization": r"p|pol(ar|ari[sz]ation|ari[sz]ed)?|qq?|uu|qu",
+    "pp": r"pp",
+}
+
+# The same for a map's column.
+_MAP_WORDS = {
+    "auxiliary": (
+        r".*(hit|mask|weight|cov|noise|err|flag|depth).*|n?obs|i?var(iance)?|invvar|sig(ma)?|rms|std|counts?|conf|wgt"
+        r"|ii|iq|iu|qq|qu|uu|tt|tq|tu"
+    ),
+    "Q": "q",
+    "U": "u",
+    "other": r"[ebvp]|kappa|phi|convergence",
+    "T": r"[it]|temp(erature)?|intensity",
+}
+
+
+def plain_name(heading: str) -> str:
+    """'2:TT', 'Dl_TT [uK^2]' and '$C_\\ell^{TT}$' are all 'tt', and each name for the multipole is 'l'."""
+    name = re.sub(r"^\d+:", "", heading.strip().lower())
+    name = re.sub(r"[^a-z0-9φκ]", "", (BRACKETS.sub("", name) or name).replace("ℓ", "l").replace("ell", "l"))
+    name = re.sub(r"^[cdn]l?(?=(tt|ee|bb|te|et|pp|dd|kk|phiphi|φφ|kappakappa)$)|(?<=^..)[cdn]l$", "", name)
+    return _SYNONYMS.get(name, name)
+
+
+def curve_meaning(heading: str) -> str | None:
+    """'N_T', 'noise (TT)' and 'NlTT_143' are 'tt'. None where the heading does not say."""
+    if (name := plain_name(heading)) in ("tt", "ee", "bb"):
+        return name
+    text = re.sub(r"ell|ℓ", "l", heading.lower())
+    words = re.findall("[a-zφκ]+", re.sub(r"^b[_\\{(]*l|noise|beam|\de[-+]?\d", " ", text))
+    return _meaning(_CURVE_WORDS, words, prefix="([cdn]l?)?", suffix="([cdn]l)?")
+
+
+def map_meaning(name: str) -> str | None:
+    """ "T", "Q" or "U"; "other" for another field; "auxiliary" for hits, errors and masks; None if it does not say."""
+    text = re.sub(r"stokes|polari[sz]ation|pol|map|cmb|signal|mode", " ", name.lower())
+    return _meaning(_MAP_WORDS, re.findall("[a-z]+", text))
+
+
+def _meaning(vocabulary: dict[str, str], words: list[str], prefix: str = "", suffix: str = "") -> str | None:
+    for meaning, pattern in vocabulary.items():
+        if any(re.fullmatch(f"{prefix}({pattern}){suffix}", word) for word in words):
+            return meaning
+    return None

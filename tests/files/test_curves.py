@@ -1,0 +1,136 @@
+"""Noise curves, beams and spectra under other people's headings: each is read rightly, or refused by its cause."""
+
+import numpy as np
+import pytest
+from made_files import ARCMIN, BEAM, ELL, LMAX, extension, inputs, no_warning, noted, saved, text_table
+
+import lenssim
+
+RISE = 1 + (50 / ELL.clip(1)) ** 2
+TT, EE, BB = ((depth * ARCMIN / BEAM) ** 2 * RISE for depth in (60, 6, 7))
+TO_DL = ELL * (ELL + 1) / (2 * np.pi)
+LENSED = lenssim.read_spectra("planck-2018", kind="lensed", lmax=300)
+ROWS = np.array([LENSED.tt, LENSED.ee, LENSED.bb, LENSED.te])
+
+
+@pytest.fixture
+def table(tmp_path):
+    return lambda header, *columns: text_table(tmp_path / "table.txt", header, *columns)
+
+
+def ee_noise(source):
+    return inputs(experiment__noise_ee=source).noise.ee
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        ("ell | N_ell_TT | N_ell_EE", (TT, EE)),
+        ("ell N_T N_P", (TT, EE)),
+        ("l TT EE BB", (TT, EE, BB)),
+        ("multipole, noise (T), noise (pol)", (TT, EE)),
+        ("ell NlBB NlEE NlTT", (BB, EE, TT)),
+        (r"$\ell$ & $N_\ell^{TT}$ & $N_\ell^{EE}$", (TT, EE)),
+        ("l N_TT[K^2] N_EE[K^2]", (TT / 1e12, EE / 1e12)),
+        ("l Dl_TT Dl_EE", (TT * TO_DL, EE * TO_DL)),
+        ("l sigma_EE N_EE", (EE / 10, EE)),
+        ("column 1: ell\ncolumn 2: TT noise\ncolumn 3: EE noise", (TT, EE)),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_the_column_of_the_field_is_found(table, header, columns):
+    with no_warning():
+        found = ee_noise(table(header, ELL[2:], *(column[2:] for column in columns)))
+    np.testing.assert_allclose(found[2:], EE[2 : LMAX + 1], rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "message"),
+    [
+        ("L N_L^kappakappa", (1e-7 * RISE,), "lensing noise"),
+        ("L N_phiphi", (1e-7 * RISE,), "lensing noise"),
+        ("l N_TT", (TT,), "no values for EE"),
+        ("l alpha beta", (TT, EE), "alpha, beta.*experiment.noise_ee.column"),
+        ("", (TT, EE), "nothing says which"),
+        ("l N_EE[uK_RJ^2]", (EE,), "no thermodynamic temperature"),
+        ("l N_EE[Jy^2/sr]", (EE,), "Jy"),
+        ("l TT EE BB TE", ROWS, "holds CMB spectra"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_table_that_does_not_settle_the_noise_is_refused(table, header, columns, message):
+    with pytest.raises(lenssim.InputError, match=message) as refusal:
+        ee_noise(table(header, ELL[2:], *(column[2:] for column in columns)))
+    assert "table.txt" in str(refusal.value)
+
+
+def test_lensing_noise_is_not_taken_for_that_of_temperature(table):
+    with pytest.raises(lenssim.InputError, match="lensing noise"):
+        _ = inputs(experiment__noise_tt=table("L N_L^kappakappa", ELL[2:], 1e-7 * RISE[2:])).noise
+
+
+def test_leading_zeros_of_noise_get_no_weight(table, caplog):
+    with noted(caplog, "get no weight"):
+        found = ee_noise(table("l EE", ELL, EE * (ELL >= 30)))
+    np.testing.assert_allclose(found[2:], np.where(ELL < 30, np.inf, EE)[2 : LMAX + 1])
+
+
+@pytest.mark.parametrize(
+    "binned", [lambda x: x[30::10], lambda x: x[30:300].reshape(27, 10).mean(axis=1)], ids=["steps", "centres"]
+)
+def test_binned_noise_is_interpolated(table, caplog, binned):
+    with noted(caplog, "is interpolated"):
+        found = inputs(experiment__noise_ee=table("l EE", binned(ELL), binned(EE))).theory()
+    expected = inputs(experiment__noise_ee=table("l EE", ELL[30:], EE[30:])).theory()
+    np.testing.assert_allclose(found["normalization"][:, 2:], expected["normalization"][:, 2:], rtol=0.02)
+
+
+def test_a_row_lost_from_a_full_table_is_still_a_fault(table):
+    with pytest.raises(lenssim.InputError, match="51 follows 49"):
+        ee_noise(table("l EE", *np.delete([ELL, EE], [0, 1, 50], axis=1)))
+
+
+def test_leading_zeros_of_a_beam_leave_the_rest(table):
+    found = inputs(experiment__beam=table("l b_l", ELL, BEAM * (ELL >= 10))).beam
+    np.testing.assert_allclose(found, (BEAM * (ELL >= 10))[: LMAX + 1])
+
+
+@pytest.mark.parametrize("scale", [6.1e-6, 100.0])
+def test_a_beam_in_other_units_is_normalized(table, caplog, scale):
+    errors = 1e-3 * scale * BEAM * np.cos(np.outer([0.01, 0.02], ELL))
+    with noted(caplog, "is normalized"):
+        found = inputs(experiment__beam=table("ell B_ell dB1_ell dB2_ell", ELL, scale * BEAM, *errors)).beam
+    np.testing.assert_allclose(found[2:], BEAM[2 : LMAX + 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "message"),
+    [("", (BEAM,) * 4, "column of l is missing"), ("l b_l^2", (ELL, BEAM**2), "experiment.beam.squared")],
+    ids=["no l", "squared"],
+)
+def test_a_doubtful_beam_is_refused(table, header, columns, message):
+    with pytest.raises(lenssim.InputError, match=message):
+        _ = inputs(experiment__beam=table(header, *columns)).beam
+
+
+def test_dl_declared_as_cl_is_told_by_its_shape(table):
+    source = {"file": table("L TT EE BB TE", ELL[2:], *(ROWS * TO_DL)[:, 2:]), "scaling": "Cl", "kind": "lensed"}
+    with pytest.raises(lenssim.InputError, match="has the shape of D_l"):
+        _ = inputs(spectra__lensed=source).lensed
+    with pytest.warns(lenssim.LenssimWarning, match="has the shape of D_l"):
+        _ = inputs(spectra__lensed=source | {"units": "uK"}).lensed
+
+
+SPECTRA = {
+    "anafast": extension(dict(zip(["TEMPERATURE", "GRADIENT", "CURL", "G-T"], ROWS, strict=True)), "uK^2", NSIDE=128),
+    "npy": np.transpose([ELL, *ROWS * TO_DL]),
+    "npy, by rows and without l": ROWS,
+    "npz": dict(zip(["ell", "tt", "ee", "bb", "te"], [ELL, *ROWS], strict=True)),
+    "records": np.rec.fromarrays([ELL, *ROWS / 1e12], names="l,TT,EE,BB,TE"),
+}
+
+
+@pytest.mark.parametrize("form", SPECTRA)
+def test_spectra_in_binary_files(tmp_path, form):
+    found = inputs(spectra__lensed=saved(tmp_path / "cls.bin", SPECTRA[form])).lensed
+    np.testing.assert_allclose(np.array([found.tt, found.ee, found.bb, found.te])[:, :LMAX], ROWS[:, :LMAX], rtol=1e-10)
