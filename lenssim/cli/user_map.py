@@ -41,8 +41,9 @@ def reconstruct(
     from lenssim.analysis.user_map import reconstruct_map, reconstruct_with_store
     from lenssim.campaign.settings import input_files
     from lenssim.files.estimates import check_nside, write_estimates
-    from lenssim.files.output import check_target, replacing
-    from lenssim.files.prediction import noise_columns, write_columns
+    from lenssim.files.output import check_target
+    from lenssim.files.prediction import noise_columns
+    from lenssim.files.provenance import provenance, sidecar, write_csv
     from lenssim.files.sky import MapOptions
     from lenssim.store.reading import as_dataset
 
@@ -56,7 +57,7 @@ def reconstruct(
     campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
     fits = out if out.suffix.lower() == ".fits" else out / f"{'kappa' if quantity == 'convergence' else quantity}.fits"
     tables = {name: fits.with_name(f"{fits.stem}_{name}.csv") for name in ("noise", "band_powers")}
-    for path in (fits, *tables.values()):
+    for path in (fits, *tables.values(), *map(sidecar, tables.values())):
         check_target(path, [sky, *input_files(campaign)])
     how = MapOptions(
         units, convention, columns.replace(",", " ").split() if columns else None, hdu, pixel_window, threads
@@ -65,11 +66,13 @@ def reconstruct(
         result = reconstruct_map(sky, campaign, how)
     else:
         result = reconstruct_with_store(sky, as_dataset(store), how, rdn0)
-    with replacing(fits) as path:
-        write_estimates(path, result.estimates, quantity, nside, result.sky.frame)
+    taken = {"units": result.sky.units, "convention": result.sky.convention, "columns": how.columns, "hdu": hdu}
+    taken_as = taken | {"pixel_window": pixel_window, "store": store, "rdn0": rdn0}
+    record = provenance(result.theory.attrs, quantity, files={"map": sky}, options=taken_as)
+    write_estimates(fits, result.estimates, quantity, nside, result.sky.frame, record)
     print(plain(f"Wrote {fits}: {', '.join(result.estimates)}, as {'maps' if nside else 'alm'} of {quantity}"))
-    for name, table in (("noise", noise_columns(result.theory, quantity)), ("band_powers", result.band_powers)):
-        if table:
-            with replacing(tables[name]) as path:
-                write_columns(path, table)
-            print(plain(f"Wrote {tables[name]}"))
+    write_csv(tables["noise"], noise_columns(result.theory, quantity), record)
+    print(plain(f"Wrote {tables['noise']}"))
+    if result.band_powers:
+        write_csv(tables["band_powers"], result.band_powers, record | {"quantity": "convergence"})
+        print(plain(f"Wrote {tables['band_powers']}"))

@@ -1,7 +1,8 @@
-"""Writing estimates as FITS files that healpy reads."""
+"""Writing estimates and skies as FITS files that healpy reads."""
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import healpy as hp
 import numpy as np
@@ -10,8 +11,10 @@ from astropy.io import fits
 from lenssim.arrays import ComplexArray
 from lenssim.errors import InputError
 from lenssim.files.maps import MAX_NSIDE
-from lenssim.sphere.alm import alm_lmax, per_mode
-from lenssim.sphere.healpix import to_map
+from lenssim.files.output import replacing
+from lenssim.files.provenance import Record, fits_cards
+from lenssim.sphere.alm import alm_ell, alm_lmax, alm_m, per_mode
+from lenssim.sphere.healpix import nside_of, to_map
 from lenssim.theory.quantities import Quantity, power_factor
 
 
@@ -21,20 +24,42 @@ def check_nside(nside: int | None) -> None:
 
 
 def write_estimates(
-    path: Path, estimates: Mapping[str, ComplexArray], quantity: Quantity, nside: int | None, frame: str | None
+    path: Path,
+    estimates: Mapping[str, ComplexArray],
+    quantity: Quantity,
+    nside: int | None,
+    frame: str | None,
+    record: Record,
 ) -> None:
     """One named table of coefficients for each estimate of φ or, with `nside`, one named column of a map."""
     alms = np.array(list(estimates.values()))
     ell = np.arange(alm_lmax(alms) + 1)
     # The dipole is dominated by our own motion, and would swamp a map of φ.
     alms *= per_mode(np.sqrt(power_factor(ell, quantity)) * (ell >= 2), alms)
-    cards = {"QUANTITY": quantity} | ({"COORDSYS": frame} if frame else {})
-    if nside:
-        maps = [to_map(alm, nside) for alm in alms]
-        hp.write_map(str(path), maps, column_names=list(estimates), extra_header=list(cards.items()), dtype=np.float64)
-        return
-    hp.write_alm(str(path), list(alms))
-    with fits.open(path, mode="update") as units:
-        for unit, name in zip(units[1:], estimates, strict=True):
-            unit.name = name
-            unit.header.update(cards)
+    values = [to_map(alm, nside) for alm in alms] if nside else alms
+    write_fields(path, dict(zip(estimates, values, strict=True)), record, frame=frame)
+
+
+def write_fields(
+    path: Path, fields: Mapping[str, Any], record: Record, *, unit: str | None = None, frame: str | None = None
+) -> None:
+    """Real arrays as the columns of a HEALPix map in RING order, or complex ones as a table of coefficients each."""
+    first = next(iter(fields.values()))
+    real = "D" if first.real.dtype == float else "E"
+    if np.iscomplexobj(first):
+        lmax = alm_lmax(first)
+        index = fits.Column("index", "J", "l*l+l+m+1", array=alm_ell(lmax) * (alm_ell(lmax) + 1) + alm_m(lmax) + 1)
+        columns = {
+            name: [index, *(fits.Column(part, real, unit, array=getattr(alm, part)) for part in ("real", "imag"))]
+            for name, alm in fields.items()
+        }
+        cards: dict[str, Any] = {"MAX-LPOL": lmax, "MAX-MPOL": lmax}
+    else:
+        columns = {"MAPS": [fits.Column(name, real, unit, array=values) for name, values in fields.items()]}
+        cards = {"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": nside_of(first), "INDXSCHM": "IMPLICIT"}
+        cards |= {"OBJECT": "FULLSKY", "FIRSTPIX": 0, "LASTPIX": len(first) - 1}
+    cards |= {"COORDSYS": frame} if frame else {}
+    header = fits.Header([*cards.items(), *fits_cards(record)])
+    tables = [fits.BinTableHDU.from_columns(each, header, name=name) for name, each in columns.items()]
+    with replacing(path) as temporary:
+        fits.HDUList([fits.PrimaryHDU(header=fits.Header(fits_cards(record))), *tables]).writeto(temporary)

@@ -1,0 +1,77 @@
+"""The record of how a result was made, and its place in each kind of file."""
+
+import csv
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lenssim.arrays import FloatArray
+from lenssim.files.output import replacing
+from lenssim.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Record = dict[str, Any]
+
+_CARDS = {"quantity": "QUANTITY", "polarization": "POLCCONV", "settings": "SETTINGS", "inputs": "INPUTS"}
+
+
+def provenance(
+    attributes: Mapping[str, Any], quantity: str, *, files: Mapping[str, Path] = {}, options: Mapping[str, Any] = {}
+) -> Record:
+    """From the attributes of a store or a forecast; further input `files`; and the command's own `options`.
+
+    It holds no date, so that the same inputs give the same bytes.
+    """
+    inputs = json.loads(attributes.get("inputs", "{}"))
+    for name, path in files.items():
+        with path.open("rb") as file:
+            inputs[name] = "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
+    return {
+        "lenssim": __version__,
+        "quantity": quantity,
+        "polarization": "COSMO",
+        "settings": json.loads(attributes.get("campaign", "{}")) | ({"command": dict(options)} if options else {}),
+        "inputs": inputs,
+    }
+
+
+def as_attributes(record: Record) -> dict[str, str]:
+    """For a dataset, with JSON where an entry is nested."""
+    return {key: value if isinstance(value, str) else json.dumps(value) for key, value in record.items()}
+
+
+def fits_cards(record: Record) -> list[tuple[str, str]]:
+    attributes = as_attributes(record)
+    cards = [(card, attributes[key].replace("\x7f", "\\u007f")) for key, card in _CARDS.items()]
+    return [("CREATOR", f"lenssim {record['lenssim']}"), ("LONGSTRN", "OGIP 1.0"), *cards]
+
+
+def figure_metadata(record: Record, suffix: str) -> dict[str, str]:
+    """For `savefig`, as PNG, PDF or SVG."""
+    where = "Subject" if suffix.lower() == ".pdf" else "Description"
+    return {"Creator": f"lenssim {record['lenssim']}", where: json.dumps(record)}
+
+
+def save_figure(figure: "Figure", out: Path, record: Record, **options: Any) -> None:
+    with replacing(out) as path:
+        figure.savefig(path, metadata=figure_metadata(record, out.suffix), **options)
+
+
+def sidecar(table: Path) -> Path:
+    """CSV has no comments that every reader passes over, so its record stands beside it."""
+    return table.with_name(f"{table.name}.json")
+
+
+def write_csv(out: Path, columns: Mapping[str, FloatArray], record: Record) -> None:
+    """The table, and a record that holds the table's own digest, so that a stale one can be told."""
+    with replacing(sidecar(out)) as beside, replacing(out) as path:
+        with path.open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(columns)
+            writer.writerows([f"{value:.10g}" for value in row] for row in zip(*columns.values(), strict=True))
+        digest = "sha256:" + hashlib.sha256(path.read_bytes()).hexdigest()
+        beside.write_text(json.dumps(record | {"table": digest}, indent=2) + "\n", encoding="utf-8")

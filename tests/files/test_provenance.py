@@ -1,0 +1,46 @@
+"""What the files that lenssim writes say about themselves."""
+
+import hashlib
+import json
+
+import healpy as hp
+import numpy as np
+import pandas as pd
+import pytest
+from astropy.io import fits
+from made_files import BEAM, ELL, LMAX, NSIDE, SURVEY, healpix, observed_sky, saved, text_table
+from support import relative_error
+
+import lenssim
+from lenssim.cli.app import app
+
+
+def digest(path):
+    return "sha256:" + hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+@pytest.mark.parametrize("form", [[], ["--nside=64"]], ids=["alm", "maps"])
+def test_a_reconstruction_and_its_table(tmp_path, form):
+    maps = hp.alm2map(observed_sky(0), NSIDE) * [[1], [1], [-1]]
+    sky = saved(tmp_path / "sky.fits", healpix(dict(zip("TQU", maps, strict=True)), POLCCONV="IAU"))
+    beam = text_table(tmp_path / "béam's & <name>.txt", "l b_l", ELL, BEAM)
+    settings = [f"--set={key}={value}" for key, value in (SURVEY | {"experiment.beam": beam}).items()]
+    for quantity in ("phi", "convergence"):
+        words = ["reconstruct", str(sky), f"--out={tmp_path}", f"--quantity={quantity}", *settings, *form]
+        app(words, standalone_mode=False)
+    record = json.loads((tmp_path / "kappa_noise.csv.json").read_text())
+    assert record["table"] == digest(tmp_path / "kappa_noise.csv")
+    assert record["inputs"]["map"] == digest(sky)
+    assert "experiment.beam" in record["inputs"]
+    assert record["settings"]["experiment"]["beam"]["file"] == str(beam)
+    assert record["settings"]["command"]["convention"] == "iau"
+    for header in (fits.getheader(tmp_path / "kappa.fits", number) for number in (0, 1)):
+        assert header["CREATOR"] == f"lenssim {lenssim.__version__}"
+        assert (header["QUANTITY"], header["POLCCONV"]) == ("convergence", "COSMO")
+        assert [json.loads(header[card]) for card in ("SETTINGS", "INPUTS")] == [record["settings"], record["inputs"]]
+    table = np.genfromtxt(tmp_path / "kappa_noise.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "kappa_noise.csv")["N_MV"], table["N_MV"])
+
+    read = (lambda path: hp.map2alm(hp.read_map(path), LMAX)) if form else hp.read_alm
+    phi, kappa = read(tmp_path / "phi.fits"), read(tmp_path / "kappa.fits")
+    assert relative_error(kappa, hp.almxfl(phi, ELL * (ELL + 1) / 2)) < 1e-3
