@@ -94,7 +94,7 @@ def _run_stages(
     if location.is_local and (free := shutil.disk_usage(location.url).free) < remaining:
         log.warning("The run will write %s, and the disk has %s free.", format_bytes(remaining), format_bytes(free))
     with start(max(len(stage.pending) for stage in stages)) as pool, display(progress) as shown:
-        job = tasks.Job(location, json.dumps(dataset.attrs), cloudpickle.dumps(reconstruct), pool.threads)
+        job = tasks.Job(location, json.dumps(stored_attributes(location)), cloudpickle.dumps(reconstruct), pool.threads)
         for stage in stages:
             run_stage(stage, job, pool, worker_memory(layout.plan), driver, shown)
 

@@ -20,7 +20,7 @@ from lenssim.execution.resources import MMAP_THRESHOLD, TRIM_THRESHOLD
 from lenssim.simulation.block import NO_MEAN_FIELD, Results, Simulator, mean_field_half
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location
-from lenssim.store.reading import fixed_part, open_store
+from lenssim.store.reading import fixed_part, open_store, stored_attributes
 from lenssim.store.writing import write_chunk
 from lenssim.version import __version__
 
@@ -49,8 +49,7 @@ class Job:
         """Also stops a worker that has outlived its driver from writing into a store that has changed since."""
         if self.version != __version__:
             raise InputError(f"A worker has lenssim {__version__}, and the driver {self.version}. Install one on both.")
-        document = self.location.read("zarr.json")
-        if document is None or json.loads(document)["attributes"] != json.loads(self.attributes):
+        if stored_attributes(self.location) != json.loads(self.attributes):
             raise InputError(
                 f"A worker cannot see the store {self.location}, or it has changed. "
                 "Put it on a file system that all workers share, or on S3."

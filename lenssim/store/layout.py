@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lenssim.campaign.plan import plan_of
+from lenssim.campaign.plan import Plan, plan_of
 from lenssim.campaign.variables import Variable
 from lenssim.simulation.measurements import dimension_sizes, dtype_of, measured
 
@@ -17,11 +17,20 @@ _MEAN_FIELD = {
 }
 
 
+def filled(plan: Plan) -> dict[str, Variable]:
+    """The arrays that tasks fill. All others are fixed."""
+    return measured(plan) | _DONE | (_MEAN_FIELD if plan.mean_field_skies else {})
+
+
+def chunk_key(name: str, index: int, dimensions: int) -> str:
+    return f"{name}/c.{index}{'.0' * (dimensions - 1)}"
+
+
 class Layout:
     def __init__(self, dataset: xr.Dataset) -> None:
         self.plan = plan = plan_of(dataset)
         self.sizes, self.measured = dimension_sizes(plan, dataset.sizes["estimator"]), measured(plan)
-        self.variables = self.measured | _DONE | (_MEAN_FIELD if plan.mean_field_skies else {})
+        self.variables = filled(plan)
         self.block_size, self.blocks = plan.block_size, range(-(-len(plan.numbers) // plan.block_size))
 
     def rows(self, block: int) -> slice:
@@ -44,4 +53,5 @@ class Layout:
         return sum(math.prod(self.shape(name)) * self.dtype(name).itemsize for name in self.variables)
 
     def file_count(self) -> int:
-        return sum(-(-self.shape(name)[0] // self.chunks(name)[0]) + 1 for name in self.variables)
+        """Each array's chunks and metadata, and the copy of the root."""
+        return sum(-(-self.shape(name)[0] // self.chunks(name)[0]) + 1 for name in self.variables) + 1

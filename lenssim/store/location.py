@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -67,8 +68,11 @@ class Location:
             return [name.rsplit("/", 1)[-1] for name in self._s3.ls(f"{self.url}/{folder}", detail=False)]
         return []
 
+    def exists(self, key: str) -> bool:
+        return Path(self.url, key).exists() if self.is_local else bool(self._s3.exists(f"{self.url}/{key}"))
+
     def read(self, key: str) -> bytes | None:
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError, NotADirectoryError):
             return Path(self.url, key).read_bytes() if self.is_local else bytes(self._s3.cat_file(f"{self.url}/{key}"))
         return None
 
@@ -79,8 +83,9 @@ class Location:
             return
         partial = Path(self.url, f"{key}.{os.getpid()}.partial")
         try:
+            partial.parent.mkdir(exist_ok=True)
             partial.write_bytes(data)
-            self.sync(partial.name)
+            self.sync(str(partial))
             partial.replace(Path(self.url, key))
         finally:
             partial.unlink(missing_ok=True)
@@ -88,6 +93,9 @@ class Location:
     def remove(self, key: str) -> None:
         with suppress(FileNotFoundError):
             Path(self.url, key).unlink() if self.is_local else self._s3.rm_file(f"{self.url}/{key}")
+
+    def remove_folder(self, name: str) -> None:
+        shutil.rmtree(Path(self.url, name)) if self.is_local else self._s3.rm(f"{self.url}/{name}", recursive=True)
 
     def sync(self, *keys: str) -> None:
         """Force files or folders to the disk, which Zarr never does."""

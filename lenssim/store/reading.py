@@ -1,24 +1,22 @@
 """Reading a campaign's Zarr store, and finding what in it is missing or damaged."""
 
-import json
 import os
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 
 from lenssim.arrays import BoolArray
-from lenssim.campaign.variables import FORMAT_VERSION
+from lenssim.campaign.plan import recorded_plan
 from lenssim.errors import InputError
-from lenssim.store.layout import Layout
+from lenssim.store.layout import Layout, filled
 from lenssim.store.location import Location
-from lenssim.store.lock import HEARTBEAT_FILE, LOCK_FILE
+from lenssim.store.record import ROOT, Record, array_of, read_record
 
 # What Zarr raises for a chunk that fails its checksum, or is too short to have one.
 DAMAGE = (ValueError, IndexError)
-UNFINISHED = "lenssim_is_creating_this_store"
 
 DatasetOrStore = xr.Dataset | str | os.PathLike[str]
 _BYTES_AT_ONCE = 16 << 20
@@ -26,43 +24,20 @@ _BYTES_AT_ONCE = 16 << 20
 
 def stored_attributes(location: Location) -> dict[str, Any] | None:
     """The store's attributes, or None where a new one may be made. Anything else in the way is refused."""
-    try:
-        if location.is_local and os.path.lexists(location.url) and not os.path.isdir(location.url):  # noqa: PTH112
-            raise InputError(f"{location} is a file, not a lenssim store. Give a store, or a new folder's name.")
-        document, entries = location.read("zarr.json"), location.entries()
-    except InputError:
-        raise
-    except Exception as error:  # botocore has exceptions of its own
-        raise InputError(f"{location} cannot be read: {error}. Check the path, and your right to use it.") from None
-    ours = (LOCK_FILE, HEARTBEAT_FILE, "zarr.")
-    foreign = [n for n in entries if n not in ours[:2] and not (n.startswith(ours) and n.endswith(".partial"))]
-    if document is None and not foreign:
-        return None
-    try:
-        attributes: dict[str, Any] = json.loads(document or "")["attributes"]
-        if UNFINISHED in attributes:
-            return None
-        version, _ = attributes["format_version"], attributes["campaign"]
-    except (ValueError, KeyError, TypeError):
-        raise InputError(
-            f"{location} is not a lenssim store: it holds {', '.join(sorted(foreign)[:3])}"
-            f"{' and more' if len(foreign) > 3 else ''}, and no sound zarr.json of lenssim's. "
-            "Nothing was changed. Give a store, or a new folder's name."
-        ) from None
-    if version != FORMAT_VERSION:
-        raise InputError(f"{location} has format {version}, and this lenssim reads {FORMAT_VERSION}. Upgrade lenssim.")
-    return attributes
+    record = read_record(location)
+    return record.attributes if record else None
 
 
 def open_store(location: Location, *, dask: bool = False) -> xr.Dataset:
-    """The dataset, read lazily, once its fixed part is known to be whole."""
-    if stored_attributes(location) is None:
+    """The dataset, read lazily, once its root and its fixed part are known to be whole."""
+    if (record := read_record(location)) is None:
         raise InputError(f"There is no lenssim store at {location}. Check the path, or make one with `lenssim run`.")
-    if damaged := damaged_fixed(location):
-        raise InputError(
-            f"{location} is damaged: {', '.join(damaged)} cannot be read. Its `lenssim run` command repairs it."
-        )
+    if damaged := [ROOT] * (record.damaged == ROOT) + damaged_fixed(location, record):
+        named = ", ".join(damaged[:5]) + " and more" * (len(damaged) > 5)
+        raise InputError(f"{location} is damaged: {named} cannot be read. Its `lenssim run` command repairs it.")
     dataset: xr.Dataset = xr.open_zarr(location.zarr(read_only=True), chunks={} if dask else None, zarr_format=3)
+    if not dask:  # those go to users, who may change them or move the store
+        dataset.encoding["location"] = location
     return dataset
 
 
@@ -75,20 +50,27 @@ def fixed_part(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.drop_vars(list(Layout(dataset).variables), errors="ignore").compute()
 
 
-def damaged_fixed(location: Location) -> list[str]:
-    """The fixed arrays that have lost a chunk, or fail a checksum."""
-    group = zarr.open_group(location.zarr(read_only=True), mode="r", zarr_format=3)
-    damaged = []
-    for name, array in sorted(group.arrays()):
-        first = (getattr(array.metadata, "dimension_names", None) or [""])[0]
-        if name == "realization" or first not in ("realization", "group", "half"):
-            chunks = [key for key in location.entries(name) if key.startswith("c") and not key.endswith(".partial")]
-            if len(chunks) < array.nchunks or read_rows(array, slice(None)) is None:
-                damaged.append(name)
+def damaged_fixed(location: Location, record: Record) -> list[str]:
+    """The chunks of fixed arrays that are lost, or fail their checksum."""
+    damaged, by_tasks = [], filled(recorded_plan(record.attributes["campaign"]))
+    for name, metadata in record.arrays.items():
+        if name not in by_tasks and metadata["node_type"] == "array":
+            array = array_of(location, name, metadata)
+            for index in np.ndindex(array.cdata_shape):
+                key = f"{name}/{array.metadata.encode_chunk_key(index)}"
+                if not location.exists(key) or read_rows(array.blocks, index) is None:
+                    damaged.append(key)
     return damaged
 
 
-def read_rows(array: Any, rows: slice) -> Any:
+def stored_chunks(location: Location, name: str) -> set[int]:
+    """Along the first dimension. Zarr's default, of nested keys, is read too."""
+    keys = location.entries(name)
+    keys = [f"c.{key}" for key in location.entries(f"{name}/c")] if "c" in keys else keys
+    return {int(match[1]) for key in keys if (match := re.fullmatch(r"c\.(\d+)[.\d]*", key))}
+
+
+def read_rows(array: Any, rows: slice | tuple[int, ...]) -> Any:
     """Rows of a Zarr or xarray array, or None if a chunk of them is damaged."""
     try:
         return np.asarray(array[rows])

@@ -1,0 +1,60 @@
+"""Naming the files of a store that are lost or damaged."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+import xarray as xr
+
+from lenssim.arrays import BoolArray
+from lenssim.store.layout import Layout, chunk_key
+from lenssim.store.location import Location
+from lenssim.store.lock import running_driver
+from lenssim.store.reading import read_rows, stored_chunks
+from lenssim.store.record import ROOT, read_metadata, read_record
+
+_MOST_NAMED = 10
+
+
+def damaged_files(dataset: xr.Dataset, done: BoolArray, damaged: BoolArray) -> list[str]:
+    """The first few, and then "…". `done` and `damaged` say so of each realization, as its reader found them.
+
+    `open_store` has refused a store whose root or fixed part is damaged. Work that is still to come is no damage.
+    """
+    layout = Layout(dataset)
+    if "chunks" not in dataset["done"].encoding or len(done) != len(layout.plan.numbers):
+        return []  # not a store, or a part of one
+    found = list(islice(_damaged_files(dataset, layout, done, damaged), _MOST_NAMED + 1))
+    return found[:_MOST_NAMED] + ["…"] * (len(found) > _MOST_NAMED)
+
+
+def _damaged_files(dataset: xr.Dataset, layout: Layout, done: BoolArray, damaged: BoolArray) -> Iterator[str]:
+    location = dataset.encoding.get("location")
+    if location and not running_driver(location):
+        yield from _lost_metadata_and_marks(location, layout)
+    # The steps of a run, from the last: once one has begun, all before it were complete.
+    expected = bool(done.any() or damaged.any())
+    for name in reversed([name for name in layout.variables if name not in (*layout.measured, "done")]):
+        begun = False
+        for index in range(dataset[name].shape[0]):
+            values = read_rows(dataset[name].variable, slice(index, index + 1))
+            whole = values is not None and bool(np.isfinite(values).all())
+            if values is None or (expected and not whole):
+                yield chunk_key(name, index, dataset[name].ndim)
+            begun |= whole
+        expected |= begun
+    for block in np.unique(np.flatnonzero(damaged) // layout.block_size):
+        rows = layout.rows(block)
+        for name in (name for name in (*layout.measured, "done") if name in dataset):
+            values = read_rows(dataset[name].variable, rows)
+            if values is None or not np.isfinite(values[done[rows]]).all():
+                yield chunk_key(name, block, dataset[name].ndim)
+
+
+def _lost_metadata_and_marks(location: Location, layout: Layout) -> Iterator[str]:
+    if record := read_record(location):
+        yield from filter(None, [record.damaged])
+        yield from (f"{name}/{ROOT}" for name, kept in record.arrays.items() if read_metadata(location, name) != kept)
+    # A block's mark is written straight after its last array.
+    unmarked = stored_chunks(location, list(layout.measured)[-1]) - stored_chunks(location, "done")
+    yield from (chunk_key("done", block, 1) for block in sorted(unmarked))

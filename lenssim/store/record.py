@@ -1,0 +1,133 @@
+"""What a store says of itself: its attributes, and the metadata of its arrays.
+
+The root zarr.json shows both to readers, and has no checksum. A copy with one tells whether it is sound, and mends it.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import zarr
+from zarr.storage import StorePath
+
+from lenssim.campaign.variables import FORMAT_VERSION
+from lenssim.errors import InputError
+from lenssim.store.location import Location
+from lenssim.store.lock import HEARTBEAT_FILE, LOCK_FILE
+
+ROOT = "zarr.json"
+COPY = "realization/root.json"  # inside an array, where Zarr does not take it for a member of the group
+Metadata = dict[str, Any]
+
+_UNFINISHED = "lenssim_is_creating_this_store"
+_GROUP = {"zarr_format": 3, "node_type": "group"}
+_INLINE = {"kind": "inline", "must_understand": False}
+_HAS_COPY = {"lenssim_copy": COPY}  # other programs drop this when they rewrite the root
+_CONFIG: Any = {"write_empty_chunks": True}
+_MALFORMED = (ValueError, KeyError, TypeError, AttributeError)
+
+
+@dataclass(frozen=True)
+class Record:
+    """`damaged` is whichever of the root and its copy is not sound."""
+
+    attributes: dict[str, Any]
+    arrays: dict[str, Metadata]
+    damaged: str | None = None
+
+
+def read_record(location: Location) -> Record | None:
+    """None where a new store may be made. Anything else in the way is refused."""
+    try:
+        if location.is_local and os.path.lexists(location.url) and not os.path.isdir(location.url):  # noqa: PTH112
+            raise InputError(f"{location} is a file, not a lenssim store. Give a store, or a new folder's name.")
+        text, copy, entries = location.read(ROOT), location.read(COPY), location.entries()
+    except InputError:
+        raise
+    except Exception as error:  # botocore has exceptions of its own
+        raise InputError(f"{location} cannot be read: {error}. Check the path, and your right to use it.") from None
+    ours = (LOCK_FILE, HEARTBEAT_FILE, "zarr.")
+    foreign = [n for n in entries if n not in ours[:2] and not (n.startswith(ours) and n.endswith(".partial"))]
+    root = _parsed(text)
+    if root == _unfinished_root() or not (text or set(foreign) - {ROOT}):
+        return None
+    record = _from_copy(copy, root) or _from_root(root, copy)
+    if record is None:
+        raise InputError(
+            f"{location} is not a lenssim store: it holds {', '.join(sorted(foreign)[:3])}"
+            f"{' and more' if len(foreign) > 3 else ''}, and no sound zarr.json of lenssim's. "
+            "Nothing was changed. Give a store, or a new folder's name."
+        )
+    if (version := record.attributes["format_version"]) != FORMAT_VERSION:
+        raise InputError(f"{location} has format {version}, and this lenssim reads {FORMAT_VERSION}. Upgrade lenssim.")
+    return record
+
+
+def read_metadata(location: Location, name: str) -> Metadata:
+    """An array's own zarr.json; empty if that is lost."""
+    return _parsed(location.read(f"{name}/{ROOT}"))
+
+
+def array_of(location: Location, name: str, metadata: Metadata) -> Any:
+    return zarr.Array(zarr.AsyncArray(metadata, StorePath(location.zarr(), name), _CONFIG))  # type: ignore[call-overload]
+
+
+def mark_unfinished(location: Location) -> None:
+    location.write(ROOT, json.dumps(_unfinished_root()).encode())
+
+
+def publish(location: Location, attributes: Mapping[str, Any], arrays: Mapping[str, Metadata]) -> None:
+    """Write the copy and then the root, where they differ. A user's own attributes and arrays stay in the root."""
+    record, ours = read_record(location), dict(sorted(arrays.items()))
+    before = _parsed(location.read(ROOT))["attributes"] if record and record.damaged != ROOT else {}
+    names = (name for name in location.entries() if "." not in name and name not in ours)
+    members = ours | {name: metadata for name in sorted(names) if (metadata := read_metadata(location, name))}
+    consolidated = _INLINE | _HAS_COPY | {"metadata": members}
+    root = _GROUP | {"attributes": before | dict(attributes), "consolidated_metadata": consolidated}
+    for key, text in ((COPY, _copy_text(dict(attributes), ours)), (ROOT, json.dumps(root, indent=1).encode())):
+        if location.read(key) != text:
+            location.write(key, text)
+            location.sync(key.rpartition("/")[0])
+
+
+def _unfinished_root() -> Metadata:
+    return _GROUP | {"attributes": {_UNFINISHED: True}}
+
+
+def _parsed(text: bytes | None) -> Metadata:
+    with suppress(ValueError):
+        if isinstance(document := json.loads(text or ""), dict):
+            return document
+    return {}
+
+
+def _copy_text(attributes: dict[str, Any], arrays: dict[str, Metadata]) -> bytes:
+    content = {"attributes": attributes, "arrays": arrays}
+    return json.dumps(content | {"sha256": hashlib.sha256(json.dumps(content).encode()).hexdigest()}).encode()
+
+
+def _from_copy(text: bytes | None, root: Metadata) -> Record | None:
+    copy = _parsed(text)
+    attributes, arrays = copy.get("attributes", {}), copy.get("arrays", {})
+    if text != _copy_text(attributes, arrays):
+        return None
+    with suppress(*_MALFORMED):
+        heading = dict(root["consolidated_metadata"])
+        shown = ((_GROUP, root), (attributes, root["attributes"]), (arrays, heading.pop("metadata")))
+        if heading in (_INLINE, _INLINE | _HAS_COPY) and all(part.items() <= whole.items() for part, whole in shown):
+            return Record(attributes, arrays)
+    return Record(attributes, arrays, ROOT)
+
+
+def _from_root(root: Metadata, copy: bytes | None) -> Record | None:
+    """Stores of the first release have no copy."""
+    with suppress(*_MALFORMED):
+        attributes, consolidated = root["attributes"], root["consolidated_metadata"]
+        if {"format_version", "campaign"} <= attributes.keys():
+            lost = copy is not None or _HAS_COPY.items() <= consolidated.items()
+            return Record(attributes, consolidated["metadata"], COPY if lost else None)
+    return None

@@ -1,0 +1,125 @@
+"""Whatever file of a store is lost or damaged, `validate` names it, and `run` mends it and recomputes nothing else."""
+
+import json
+import random
+import shutil
+
+import pytest
+import xarray as xr
+import zarr
+from support import campaign, store_bytes
+
+import lenssim
+from lenssim.store.damage import damaged_files
+from lenssim.store.reading import as_dataset, done_flags, whole_realizations
+
+SURVEY = {"experiment": {"mask": {"latitude": 20}}, "biases": {"mean_field": 20}, "sky": {"lensing": "exact"}}
+CAMPAIGNS = {"plain": campaign(10, lmax=16), "survey": campaign(10, lmax=16, output={"alms": True}, **SURVEY)}
+KINDS = ["root", "copy of the root", "fixed metadata", "filled metadata", "coordinate", "fixed", "measured", "done"]
+CASES = [(name, kind) for name in CAMPAIGNS for kind in KINDS] + [
+    ("survey", "mean_field"),
+    ("survey", "mean_field_sum"),
+]
+WAYS = ["deleted", "emptied", "truncated", "flipped"]
+
+
+@pytest.fixture(scope="module")
+def sound(client, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sound")
+    for name, settings in CAMPAIGNS.items():
+        lenssim.run(settings, folder / name, client, progress=False)
+    return folder
+
+
+def kind_of(key, dataset):
+    name, _, file = key.partition("/")
+    if not file or file == "root.json":
+        return "copy of the root" if file else "root"
+    filled = name not in dataset.coords and ("realization" in dataset[name].dims or name.startswith("mean_field"))
+    if file == "zarr.json":
+        return "filled metadata" if filled else "fixed metadata"
+    if not filled:
+        return "coordinate" if name in dataset.coords else "fixed"
+    return name if name in ("done", "mean_field", "mean_field_sum") else "measured"
+
+
+def damage(path, way, rng):
+    data = bytearray(path.read_bytes())
+    at = rng.randrange(1, len(data))
+    if way == "flipped":
+        data[at] ^= 1 << rng.randrange(8)
+    path.unlink() if way == "deleted" else path.write_bytes({"emptied": b"", "truncated": data[:at]}.get(way, data))
+
+
+def complaint(store):
+    try:
+        dataset = as_dataset(store)
+    except lenssim.InputError as error:
+        return str(error)
+    return ": " + ", ".join(damaged_files(dataset, done_flags(dataset)[0], whole_realizations(dataset)[1]))
+
+
+def write_times(store):
+    return {str(path.relative_to(store)): path.stat().st_mtime_ns for path in store.rglob("*") if path.is_file()}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "kind"), CASES)
+def test_each_kind_of_file_damaged_in_each_way(sound, tmp_path, client, name, kind):
+    rng, store, whole = (
+        random.Random(name + kind),
+        shutil.copytree(sound / name, tmp_path / "s"),
+        store_bytes(sound / name),
+    )
+    dataset = xr.open_zarr(sound / name)
+    kinds = {key: kind_of(key, dataset) for key in whole}
+    assert {(name, each) for each in kinds.values()} <= set(CASES)
+    for way in WAYS:
+        key = rng.choice([key for key in whole if kinds[key] == kind])
+        damage(store / key, way, rng)
+        assert f": {key}" in complaint(store), way
+        before = write_times(store)
+        lenssim.run(CAMPAIGNS[name], store, client, progress=False)
+        assert store_bytes(store) == whole, (key, way)
+        block = [x for x in whole if kinds[x] in ("measured", "done") and x.split(".")[1] == key.split(".")[1]]
+        written = {x for x, time in write_times(store).items() if before.get(x) != time}
+        assert written == (set(block) if kind in ("measured", "done") else {key}), (key, way)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("folder", ["mean_field", "realization", "done", "mask"])
+def test_a_deleted_array_is_rebuilt(sound, tmp_path, client, folder):
+    shutil.rmtree((store := shutil.copytree(sound / "survey", tmp_path / "s")) / folder)
+    assert f"{folder}/c.0" in complaint(store)
+    lenssim.run(CAMPAIGNS["survey"], store, client, progress=False)
+    assert store_bytes(store) == store_bytes(sound / "survey")
+
+
+@pytest.mark.parametrize("key", ["zarr.json", "realization/zarr.json", "cl_cross/zarr.json"])
+def test_a_store_that_lost_metadata_extends(sound, tmp_path, client, undisturbed, key):
+    ((store := shutil.copytree(sound / "plain", tmp_path / "s")) / key).write_bytes(b"")
+    lenssim.run(campaign(20, lmax=16), store, client, progress=False)
+    assert store_bytes(store) == undisturbed(campaign(20, lmax=16))
+
+
+def test_a_root_that_is_altered_or_lost_does_not_admit_another_campaign(sound, tmp_path, client):
+    root = (store := shutil.copytree(sound / "plain", tmp_path / "s")) / "zarr.json"
+    root.write_text(root.read_text().replace(r"seed\":0", r"seed\":1"))
+    assert json.loads(json.loads(root.read_text())["attributes"]["campaign"])["seed"] == 1
+    for _ in ("altered", "lost"):
+        assert "damaged: zarr.json" in complaint(store)
+        with pytest.raises(lenssim.InputError, match="seed is 0 in the store"):
+            lenssim.run(CAMPAIGNS["plain"].with_settings({"seed": 1}), store, client)
+        root.unlink(missing_ok=True)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_what_a_user_adds_is_no_damage_and_is_kept(sound, tmp_path, client):
+    store = shutil.copytree(sound / "plain", tmp_path / "s")
+    group = zarr.open_group(store, mode="r+", use_consolidated=False)
+    group.attrs["note"] = "for the paper"
+    group.create_array("mine", shape=(3,), dtype=float, dimension_names=["x"])[:] = 7
+    zarr.consolidate_metadata(store)
+    assert not lenssim.validate(store).notes
+    extended = lenssim.run(campaign(12, lmax=16), store, client, progress=False)
+    assert (extended.attrs["note"], list(extended["mine"].values)) == ("for the paper", [7, 7, 7])
