@@ -4,9 +4,14 @@ import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.sphere.alm import alm_size
-from lenssim.sphere.grid import thinned_grid
+from lenssim.sphere.grid import Grid, thinned_grid
 from lenssim.sphere.healpix import on_grid
 from lenssim.sphere.products import Field, Transform, sky_fields
+
+
+def survey_grid(band: int, lmax: int) -> Grid:
+    """Where skies up to `band` are masked. A store's skies depend on it."""
+    return thinned_grid(band + lmax + max(128, lmax // 2))
 
 
 class Survey:
@@ -20,7 +25,7 @@ class Survey:
         self, mask: FloatArray | None, pattern: FloatArray | None, beam: FloatArray, lmax: int, transform: Transform
     ) -> None:
         self._beam, self._lmax, self._transform = beam, lmax, transform
-        self._grid = thinned_grid(len(beam) - 1 + lmax + max(128, lmax // 2))  # a store's skies depend on it
+        self._grid = survey_grid(len(beam) - 1, lmax)
         self._mask, self._pattern = (None if x is None else on_grid(x, self._grid) for x in (mask, pattern))
 
     def __call__(self, signal: ComplexArray | None, noise: ComplexArray | None = None) -> ComplexArray:

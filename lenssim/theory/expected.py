@@ -1,0 +1,61 @@
+"""The spectra of a simulated sky, and how it responds to a Gaussian φ.
+
+By Stein's lemma, ⟨X Y φ⟩ is the mean derivative of X Y by φ. So the kernel f is set by the correlations of the sky's
+gradient with the observed fields, and exact lensing, a beam and a mask change those alone.
+"""
+
+import numpy as np
+
+from lenssim.arrays import FloatArray, inverse, resized
+from lenssim.sphere.products import Leg, Product, Term, raising
+from lenssim.theory.correlations import Correlations, masked
+from lenssim.theory.first_order import PHASE, added_power
+from lenssim.theory.spectra import B, E, Spectra, T, cmb_rows
+
+
+def first_order_spectra(unlensed: Spectra, lmax_sky: int, lmax_phi: int, lmax: int) -> FloatArray:
+    """TT, EE, BB, TE of a sky that is lensed to first order, with these band limits."""
+    added = added_power(unlensed, lmax_sky=lmax_sky, lmax_phi=lmax_phi, lmax=lmax)
+    added[:3] = added[:3].clip(0)
+    return added + cmb_rows(unlensed.up_to(lmax))
+
+
+def of_gradients(cl: Spectra) -> Correlations:
+    """Of ðT (spin 1) and the two gradients of P (spins 3 and −1), with T and with E ± iB."""
+    plus, minus = cl.ee + cl.bb, cl.ee - cl.bb
+    rows = {1: (cl.tt, cl.te, cl.te), 3: (-cl.te, -plus, -minus), -1: (-cl.te, -minus, -plus)}
+    ladder = {1: raising(0, cl.lmax), 3: raising(2, cl.lmax), -1: raising(-2, cl.lmax)}
+    return {(s, t): x * ladder[s] for s, row in rows.items() for t, x in zip((0, 2, -2), row, strict=True)}
+
+
+def kernel(w: Correlations, seen: FloatArray) -> Product:
+    """f on unit fields, up to the last l of `seen`, which is the weight with which the lensed leg is observed."""
+    lensed_legs = [(1 + 0j, Leg(T, 0, seen), 1)]
+    for field in (E, B):
+        lensed_legs += [
+            (PHASE[field].conjugate() / 2, Leg(field, -2, seen), 3),
+            (PHASE[field] / 2, Leg(field, 2, seen), -1),
+        ]
+    terms = []
+    for phase, leg, s in lensed_legs:
+        sources = (T, 1, w[s, 0]), (E, 1, (w[s, 2] + w[s, -2]) / 2), (B, 1j, (w[s, 2] - w[s, -2]) / 2)
+        terms += [Term(phase * turn, leg, Leg(field, s, resized(x, len(seen) - 1))) for field, turn, x in sources]
+    return Product.of(1, terms)
+
+
+def through_mask(w: Correlations, mask_spectrum: FloatArray, beam: FloatArray, lmax: int) -> Correlations:
+    """Times `beam`, which ends at the sky's last l; masked; and with the beam undone."""
+    result = masked({st: resized(x, len(beam) - 1) * beam for st, x in w.items()}, mask_spectrum, lmax)
+    return {st: x * inverse(beam[: lmax + 1]) for st, x in result.items()}
+
+
+def masked_kernels(w: Correlations, mask_spectrum: FloatArray, beam: FloatArray, lmax: int) -> tuple[Product, Product]:
+    """Two limits of f under a mask. Without a beam they coincide, and are exact.
+
+    The mask moves both legs by one wavevector, along the slope of their beams. For L ≪ l the legs are opposite and
+    their beams change alike, which is the first limit. In the second they change independently, as at right angles.
+    """
+    aligned = kernel(through_mask(w, mask_spectrum, beam**2, lmax), np.ones(lmax + 1))
+    seen = through_mask({(0, 0): np.ones(len(beam))}, mask_spectrum, beam, lmax)[0, 0]
+    mean_square = (2 * np.arange(len(mask_spectrum)) + 1) @ mask_spectrum / (4 * np.pi)
+    return aligned, kernel(through_mask(w, mask_spectrum, beam, lmax), seen / mean_square)
