@@ -6,13 +6,11 @@ from importlib.metadata import version
 import numpy as np
 import xarray as xr
 
-from lenssim.arrays import resized
+from lenssim.campaign.expected import with_expectations
 from lenssim.campaign.inputs import Inputs
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import FIXED, FORMAT_VERSION
 from lenssim.errors import InputError
-from lenssim.sky.gaussian import Component, Family, Stream, draw_potential
-from lenssim.sphere.alm import cross_spectra
 from lenssim.theory.spectra import CMB_SPECTRA, cmb_rows
 from lenssim.version import __version__
 
@@ -25,10 +23,6 @@ def make_fixed(plan: Plan) -> xr.Dataset:
     if not np.isfinite(fixed["normalization"][:, 2:]).any():
         raise InputError("No estimator has any response: the experiment observes none of the multipoles used. "
                          "Check its beam and noise against reconstruction.lmin and lmax.")  # fmt: skip
-    expected_pp, expected_cmb = pp, inputs.total
-    if plan.fixed_potential:
-        expected_pp = cross_spectra(draw_potential(fixed_stream(plan), pp)[None])[0, 0]
-        expected_cmb = inputs.total_for(expected_pp)
     arrays = {
         "cl_unlensed": cmb_rows(inputs.unlensed.up_to(plan.lmax_sky)),
         "cl_potential": pp,
@@ -36,8 +30,6 @@ def make_fixed(plan: Plan) -> xr.Dataset:
         "cl_total": cmb_rows(inputs.total),
         "cl_noise": cmb_rows(inputs.noise),
         "cl_foreground": cmb_rows(inputs.foreground),
-        "cl_input_expected": resized(expected_pp, used.lmax_phi),
-        "cl_cmb_expected": cmb_rows(expected_cmb),
         "beam": inputs.beam,
         "mask": inputs.footprint.mask,
         "noise_pattern": inputs.footprint.pattern,
@@ -52,10 +44,12 @@ def make_fixed(plan: Plan) -> xr.Dataset:
         "inputs": json.dumps(inputs.digests, sort_keys=True),
         "versions": json.dumps({"lenssim": __version__, **{name: version(name) for name in _LIBRARIES}}),
         "transform": plan.transform,
+        "quantity": "phi",
+        "polarization": "COSMO",
         "reconstructed_by": "lenssim",
         "coordinate_system": inputs.footprint.frame or "",
     }
-    return with_realizations(fixed, plan)
+    return with_realizations(with_expectations(fixed, plan), plan)
 
 
 def with_realizations(fixed: xr.Dataset, plan: Plan) -> xr.Dataset:
@@ -65,10 +59,6 @@ def with_realizations(fixed: xr.Dataset, plan: Plan) -> xr.Dataset:
     for name in fixed.coords:
         fixed[name].attrs = FIXED[str(name)].attributes
     return fixed.assign_attrs(campaign=plan.campaign.model_dump_json(exclude_none=True))
-
-
-def fixed_stream(plan: Plan) -> Stream:
-    return Stream(plan.seed, 0, Component.POTENTIAL, Family.FIXED)
 
 
 def mask_moment(fixed: xr.Dataset, power: int) -> float:

@@ -14,7 +14,7 @@ from lenssim.campaign.settings import Campaign
 from lenssim.errors import InputError
 from lenssim.files.curves import read_beam, read_foreground, read_noise
 from lenssim.files.spectra import load_potential, load_spectra
-from lenssim.theory.first_order import added_power
+from lenssim.theory.expected import first_order_spectra
 from lenssim.theory.instrument import Footprint, gaussian_beam, white_noise
 from lenssim.theory.noise import noise_dataset
 from lenssim.theory.spectra import Kind, Spectra, cmb_rows, from_rows
@@ -143,23 +143,17 @@ class Inputs:
 
     @cached_property
     def total(self) -> Spectra:
-        return self.total_for(None)
+        """The spectra in the filters. First order adds power and takes none away, so it has spectra of its own."""
+        plan = self.plan
+        if plan.exact_lensing:
+            signal = self.lensed.up_to(self.lmax).replace(pp=None)
+        else:
+            signal = from_rows(first_order_spectra(self.unlensed, plan.lmax_sky, plan.lmax_potential, self.lmax))
+        return signal + self.foreground + self.noise
 
     def theory(self) -> xr.Dataset:
         spectra = self.response, self.total
         return noise_dataset(self.plan.products(*spectra), *spectra, self.plan.multipoles, curl=self.plan.curl)
-
-    def total_for(self, pp: FloatArray | None) -> Spectra:
-        """The observed sky's spectra. First order adds power and takes none away, so it has spectra of its own."""
-        plan = self.plan
-        if plan.exact_lensing:
-            signal = cmb_rows(self.lensed.up_to(self.lmax))
-        else:
-            unlensed = self.unlensed if pp is None else self.unlensed.replace(pp=pp)
-            signal = added_power(unlensed, lmax_sky=plan.lmax_sky, lmax_phi=plan.lmax_potential, lmax=self.lmax)
-            signal[:3] = signal[:3].clip(0)
-            signal += cmb_rows(unlensed.up_to(self.lmax))
-        return from_rows(signal) + self.foreground + self.noise
 
     def _spectra(self, kind: Kind) -> Spectra:
         source = self.campaign.spectra.source(kind)

@@ -7,10 +7,9 @@ import xarray as xr
 
 from lenssim.campaign.settings import Campaign, multipoles
 from lenssim.errors import InputError
-from lenssim.sphere.products import Product
 from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX, choose_transform
 from lenssim.theory.spectra import Kind, Spectra
-from lenssim.theory.weights import estimator_products
+from lenssim.theory.weights import Estimators, estimator_products
 
 SKY_MARGIN = 500
 
@@ -60,7 +59,7 @@ class Plan:
     def over(self, numbers: range) -> "Plan":
         return Plan(self.campaign.with_settings({"first": numbers.start, "realizations": len(numbers)}))
 
-    def products(self, response: Spectra, total: Spectra) -> dict[str, Product]:
+    def products(self, response: Spectra, total: Spectra) -> Estimators:
         return estimator_products(response, total, self.multipoles, te=self.te, bb=self.bb)
 
     @property

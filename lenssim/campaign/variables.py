@@ -33,4 +33,6 @@ FIXED = {
     "noise_pattern": Variable(("depth_pixel",), "rms noise over its mean, HEALPix RING"),
     "cl_input_expected": Variable(("L",), "expected cl_input"),
     "cl_cmb_expected": Variable(("spectrum", "ell"), "expected cl_cmb", "uK2"),
+    "response_expected": Variable(("estimator", "L"), "expected cl_cross over cl_input"),
+    "response_allowance": Variable(("estimator", "L"), "how far off response_expected may be, with a beam on a mask"),
 }

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from lenssim.arrays import COMPLEX, ComplexArray
-from lenssim.campaign.fixed import fixed_stream
+from lenssim.campaign.expected import fixed_stream
 from lenssim.campaign.plan import Plan
 from lenssim.sky.gaussian import Component, Family, Stream, draw_potential, draw_sky
 from lenssim.sky.lensing import first_order_change

@@ -150,11 +150,13 @@ def test_a_store_of_format_1_opens_validates_and_extends(name, tmp_path, client)
     old = xr.open_zarr(store).load()
     result = lenssim.validate(store)
     assert (result.realizations, result.failures) == (8, [])
+    assert any(check.kind.endswith("response") and check.status == "ok" for check in result.checks)
     extended = lenssim.run(settings.with_settings({"realizations": 12}), store, client, progress=False).load()
     xr.testing.assert_equal(extended.isel(realization=slice(8)), old)
     assert lenssim.validate(store).realizations == 12
     # Today's code draws the same skies. N1 and the signal are differences of powers as large as N0, and round as N0.
-    for variable, today in compute(settings).data_vars.items():
+    # Format 1 expected the tabulated spectra of a real sky, and today's are computed for its mask and band limits.
+    for variable, today in compute(settings)[[x for x in old.data_vars if x != "cl_cmb_expected"]].data_vars.items():
         scale = np.abs(old["cl_n0" if variable in ("cl_n1", "cl_signal") else variable].values * 1.0)
         np.testing.assert_allclose(today * 1.0, old[variable] * 1.0, atol=1e-4 * scale[np.isfinite(scale)].max())
 
