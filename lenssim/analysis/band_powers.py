@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lenssim.analysis.bands import band_limits
+from lenssim.analysis.bands import Band, Edges, band_limits
 from lenssim.arrays import FloatArray, inverse
+from lenssim.campaign.expected import with_expectations
 from lenssim.campaign.fixed import mask_moment
 from lenssim.campaign.plan import plan_of
 from lenssim.errors import InputError
@@ -19,6 +20,12 @@ from lenssim.theory.quantities import power_factor
 log = logging.getLogger(__name__)
 
 
+def expected_part(dataset: xr.Dataset) -> xr.Dataset:
+    """The fixed part with its expectations, which a store of the first release lacks."""
+    fixed = fixed_part(dataset)
+    return fixed if "response_expected" in fixed else with_expectations(fixed, plan_of(fixed))
+
+
 @dataclass(frozen=True)
 class BandSamples:
     """Band averages of convergence spectra for each realization, (realization, estimator, band), by name."""
@@ -26,11 +33,13 @@ class BandSamples:
     fixed: xr.Dataset
     numbers: np.ndarray
     samples: dict[str, FloatArray]
+    limits: list[Band]
 
     @classmethod
-    def of(cls, dataset: xr.Dataset) -> "BandSamples":
-        fixed, rows = fixed_part(dataset), []
-        matrix = convergence_bands(fixed.sizes["L"] - 1)
+    def of(cls, dataset: xr.Dataset, edges: Edges = None) -> "BandSamples":
+        fixed, rows = expected_part(dataset), []
+        limits = band_limits(fixed.sizes["L"] - 1, edges)
+        matrix = convergence_bands(fixed.sizes["L"] - 1, limits)
         for _, _, values in whole_values(dataset, done_flags(dataset)[0]):
             spectra = {name: values[f"cl_{name}"] for name in ("n0", "n1", "signal") if f"cl_{name}" in values}
             spectra |= {"raw": raw_power(values), "uncorrected": np.einsum("riiL->riL", values["cl_lensed"])}
@@ -42,7 +51,11 @@ class BandSamples:
         samples = {name: np.concatenate([row[name] for row in rows]) for name in (rows[0] if rows else ())}
         if len(samples.get("realization", ())) < 4:
             raise InputError("Corrections need at least 4 finished realizations. Run the campaign further.")
-        return cls(fixed, samples.pop("realization"), samples)
+        return cls(fixed, samples.pop("realization"), samples, limits)
+
+    @property
+    def matrix(self) -> FloatArray:
+        return convergence_bands(self.fixed.sizes["L"] - 1, self.limits)
 
     def corrections(self, rows: slice = slice(None)) -> dict[str, FloatArray]:
         """From these realizations, each (estimator, band).
@@ -67,10 +80,10 @@ def raw_power(values: Mapping[str, Any]) -> FloatArray:
     return power
 
 
-def convergence_bands(lmax: int) -> FloatArray:
+def convergence_bands(lmax: int, limits: list[Band]) -> FloatArray:
     """The matrix (band, L) that takes a spectrum of φ to the mean over each band's modes of that of κ."""
     ell = np.arange(lmax + 1)
-    modes = np.array([(2 * ell + 1) * (low <= ell) * (ell <= high) for low, high in band_limits(lmax)])
+    modes = np.array([(2 * ell + 1) * (low <= ell) * (ell <= high) for low, high in limits])
     result: FloatArray = modes / modes.sum(axis=1, keepdims=True) * power_factor(ell, "convergence")
     return result
 
@@ -80,19 +93,20 @@ def debiased(raw: FloatArray, corrections: dict[str, FloatArray]) -> FloatArray:
     return (raw - c["n0"] - c["n1"]) * inverse(c["scale"]) - c["coupling"]
 
 
-def band_powers(dataset: DatasetOrStore) -> xr.Dataset:
+def band_powers(dataset: DatasetOrStore, *, bands: Edges = None) -> xr.Dataset:
     """Debiased band powers of the convergence for each realization, with their mean, covariance and corrections.
 
     Each half of the realizations is corrected by the other half alone. The campaign needs `biases.pairs`.
+    `bands` gives the edges of the bands in L.
     """
     dataset = as_dataset(dataset)
     if not plan_of(dataset).pairs:
         raise InputError("Band powers need Monte Carlo N0 and N1. Run the campaign with biases.pairs = true.")
-    return band_power_dataset(BandSamples.of(dataset))
+    return band_power_dataset(BandSamples.of(dataset, bands))
 
 
 def band_power_dataset(bands: BandSamples) -> xr.Dataset:
-    samples, count, lmax = bands.samples, len(bands.numbers), bands.fixed.sizes["L"] - 1
+    samples, count = bands.samples, len(bands.numbers)
     halves = slice(0, count // 2), slice(count // 2, count)
     pairs = zip(halves, halves[::-1], strict=True)
     each = np.concatenate([debiased(samples["raw"][own], bands.corrections(other)) for own, other in pairs])
@@ -112,14 +126,14 @@ def band_power_dataset(bands: BandSamples) -> xr.Dataset:
         "mean": (by_band, each.mean(axis=0), "mean debiased band power of the convergence"),
         "error": (by_band, np.sqrt(variance), "standard error of the mean, with that of the corrections"),
         "covariance": ((*by_band, "other_band"), covariance, "covariance of the band powers of one sky"),
-        "input": (("band",), convergence_bands(lmax) @ bands.fixed["cl_input_expected"].values, "input band power"),
+        "input": (("band",), bands.matrix @ bands.fixed["cl_input_expected"].values, "input band power"),
         "normalization": (by_band, everything["normalization"], "Monte Carlo response, where the mask is 1"),
         "mean_field": (by_band, everything["mean_field"] * inverse(everything["scale"]), "power of the mean field"),
         "n0": (by_band, everything["n0"] * inverse(everything["scale"]), "Monte Carlo N0"),
         "n1": (by_band, everything["n1"] * inverse(everything["scale"]), "Monte Carlo N1"),
         "coupling": (by_band, everything["coupling"], "bias of the signal left after normalization"),
     }
-    low, high = np.array(band_limits(lmax)).T
+    low, high = np.array(bands.limits).T
     coordinates = {"realization": bands.numbers, "estimator": bands.fixed["estimator"].values}
     return xr.Dataset(
         {
@@ -131,15 +145,22 @@ def band_power_dataset(bands: BandSamples) -> xr.Dataset:
     )
 
 
-def reliable_response(bands: BandSamples) -> FloatArray:
-    """The Monte Carlo normalization, or 1 in bands where it is not known to 10%: dividing by noise would harm a map."""
-    samples = bands.samples
-    scatter = (samples["cross"] - samples["input"] * mask_moment(bands.fixed, 2)).std(axis=0, ddof=1)
-    known = scatter / len(bands.numbers) ** 0.5 < 0.1 * samples["cross"].mean(axis=0)
-    if not known.all():
-        log.info(
-            "%d of %d bands keep the analytic normalization: Monte Carlo does not give theirs to 10%%",
-            (~known).sum(),
-            known.size,
-        )
-    return np.where(known, bands.corrections()["normalization"], 1.0)
+def map_response(bands: BandSamples) -> FloatArray:
+    """What a map's estimates are divided by, (estimator, L), so that their response is 1 where the mask is 1.
+
+    It is the expected response, corrected by Monte Carlo in the bands that it gives to 1%: noise would harm a map.
+    """
+    fixed, samples = bands.fixed, bands.samples
+    expected = (fixed["response_expected"] * fixed["cl_input_expected"]).values @ bands.matrix.T
+    expected *= inverse(bands.matrix @ fixed["cl_input_expected"].values)
+    excess = (samples["cross"] - expected * samples["input"]) * inverse(expected * samples["input"].mean(axis=0))
+    known = excess.std(axis=0, ddof=1) < 0.01 * len(bands.numbers) ** 0.5
+    log.info(
+        "The maps are divided by the expected response, corrected by Monte Carlo in the %d of %d bands where that is "
+        "known to 1%%", known.sum(), known.size
+    )  # fmt: skip
+    if (area := mask_moment(fixed, 2)) < 1:
+        log.info("They estimate the convergence times the mask squared, and are not divided by its mean, %.4g", area)
+    centres = np.mean(bands.limits, axis=1)
+    corrections = [np.interp(fixed["L"], centres, row) for row in 1 + excess.mean(axis=0) * known]
+    return np.asarray(fixed["response_expected"].values / area * corrections)

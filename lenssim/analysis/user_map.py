@@ -2,14 +2,14 @@
 
 import json
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from lenssim.analysis.band_powers import BandSamples, band_power_dataset, convergence_bands, debiased, reliable_response
-from lenssim.analysis.bands import band_limits
+from lenssim.analysis.band_powers import BandSamples, band_power_dataset, debiased, map_response
 from lenssim.analysis.forecast import forecast_for
 from lenssim.analysis.map_power import stored_power, warn_of_power
 from lenssim.analysis.rdn0 import own_fixed_part, realization_dependent_n0
@@ -23,6 +23,7 @@ from lenssim.estimators.reconstructor import estimate
 from lenssim.files.sky import MapOptions, UserSky, load_sky
 from lenssim.simulation.block import NO_MEAN_FIELD, Simulator
 from lenssim.sphere.alm import pair_spectra, per_mode
+from lenssim.sphere.products import Product
 from lenssim.sphere.transforms import make_transform
 from lenssim.store.reading import missing_chunks
 from lenssim.theory.weights import inverse_variance
@@ -51,7 +52,7 @@ def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> Reco
     sky = load_sky(path, used.lmax, options)
     alm = _deconvolved(sky, inputs.beam)
     warn_of_power(sky, alm, inverse(inverse_variance(total, used))[None])
-    products = plan.products(inputs.response, total)
+    products: Mapping[str, Product] = plan.products(inputs.response, total)
     if not sky.polarized:
         products = {name: product if name == "TT" else product.of(1, ()) for name, product in products.items()}
     estimates = estimate(alm[None], products, theory, make_transform("ducc0", options.threads), curl=False)[0]
@@ -76,15 +77,14 @@ def reconstruct_with_store(path: Path, dataset: xr.Dataset, options: MapOptions,
     simulator = Simulator(plan, fixed, threads=options.threads)
     estimates = simulator.estimates(alm[None].astype(COMPLEX[plan.precision]))[0].astype(complex)
     halves = dataset["mean_field"].values if plan.mean_field_skies else NO_MEAN_FIELD
-    corrections, limits = bands.corrections(), np.array(band_limits(used.lmax_phi))
-    response = [np.interp(fixed["L"], limits.mean(axis=1), row) for row in reliable_response(bands)]
-    corrected = (estimates - halves.mean(axis=0)) * per_mode(inverse(np.array(response)), estimates)
+    corrections, limits = bands.corrections(), np.array(bands.limits)
+    corrected = (estimates - halves.mean(axis=0)) * per_mode(inverse(map_response(bands)), estimates)
     result = _result(corrected, fixed.assign(cl_potential=fixed["cl_input_expected"]), sky)
     if not plan.pairs:
         if rdn0_skies:
             raise InputError("--rdn0 needs a campaign with biases.pairs = true. Leave it out, or run one.")
         return result
-    matrix = convergence_bands(used.lmax_phi)
+    matrix = bands.matrix
     if rdn0_skies:
         n0 = realization_dependent_n0(dataset, alm, realizations=rdn0_skies, threads=options.threads)
         corrections["n0"] = n0.values @ matrix.T
