@@ -1,15 +1,16 @@
 """A user's function in place of our estimators."""
 
+import json
 from collections.abc import Callable, Mapping
 
 import numpy as np
 import xarray as xr
 
-from lenssim.arrays import ComplexArray
+from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.plan import Plan
 from lenssim.errors import InputError
-from lenssim.sky.gaussian import Component, Stream, draw_sky
-from lenssim.sphere.alm import alm_size
+from lenssim.sky.gaussian import Component, Family, Stream, draw_sky, unit_alm
+from lenssim.sphere.alm import alm_lmax, alm_size, cross_spectra, per_mode
 from lenssim.theory.spectra import from_rows
 from lenssim.theory.weights import FIVE
 
@@ -41,4 +42,26 @@ def for_function(fixed: xr.Dataset, plan: Plan, reconstruct: Reconstruct | None)
             f"reconstruction.curl needs the function to return curl_{missing[0]} too. Add it, or turn it off."
         )
     author = f"function {getattr(reconstruct, '__name__', type(reconstruct).__name__)}"
-    return fixed.sel(estimator=names, other=names).assign_attrs(reconstructed_by=author)
+    fingerprint = {name: _fingerprint(estimates[name], fixed, name) for name in names if name in estimates}
+    return fixed.sel(estimator=names, other=names).assign_attrs(
+        reconstructed_by=author, fingerprint=json.dumps(fingerprint)
+    )
+
+
+def returned_estimators(fixed: xr.Dataset) -> list[str]:
+    """Without an MV that lenssim made from a function's five."""
+    return list(json.loads(fixed.attrs.get("fingerprint", "{}")) or map(str, fixed["estimator"].values))
+
+
+def power_over_noise(spectrum: FloatArray, fixed: xr.Dataset, name: str) -> float:
+    ratio = spectrum * inverse(fixed["noise"].sel(estimator=name, other=name).values)
+    return float(np.average(ratio, weights=2 * np.arange(len(ratio)) + 1))
+
+
+def _fingerprint(estimate: ComplexArray, fixed: xr.Dataset, name: str) -> list[float]:
+    """Its rms over that of the noise, and a few random projections of that size. Any edit of the function shows."""
+    alm = np.nan_to_num(np.asarray(estimate, complex))
+    scaled = alm * per_mode(np.sqrt(inverse(fixed["noise"].sel(estimator=name, other=name).values)), alm)
+    directions = (unit_alm(Stream(0, i, Component.CONTROL, Family.FIXED), 0, alm_lmax(alm), "double") for i in range(3))
+    numbers = [power_over_noise(cross_spectra([alm])[0, 0], fixed, name) ** 0.5]
+    return [float(f"{x:.6g}") for x in numbers + [np.vdot(u, scaled).real / len(alm) ** 0.5 for u in directions]]

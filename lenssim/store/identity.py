@@ -1,7 +1,7 @@
 """Whether two datasets are of the same campaign."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import xarray as xr
@@ -9,20 +9,52 @@ import xarray as xr
 from lenssim.campaign.plan import plan_of, recorded_plan
 from lenssim.errors import InputError
 from lenssim.files.parsing import flattened
+from lenssim.simulation.function import power_over_noise
 from lenssim.store.location import Location
-from lenssim.store.reading import stored_attributes
+from lenssim.store.reading import DAMAGE, open_store, stored_attributes
+
+# Single precision on another processor stays below this, and any edit that matters does not.
+_ROUNDING = 1e-4
 
 
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any], *, ignore: tuple[str, ...] = ()) -> list[str]:
     """How the attributes of two plans differ. A file counts by its numbers, not by its name or format."""
     old, new = (_identity(attributes) for attributes in (stored, wanted))
     changed = [key for key in {**new, **old} if old.get(key) != new.get(key) and key not in ignore]
-    return [
+    return [*_edits(_fingerprints(stored), _fingerprints(wanted))] * (not changed) + [
         f"{key} holds other numbers than the store's"
         if isinstance(old.get(key), bytes) or isinstance(new.get(key), bytes)
         else f"{key} is {json.dumps(old.get(key))} in the store, but {json.dumps(new.get(key))} here"
         for key in changed
     ]
+
+
+def _fingerprints(attributes: Mapping[str, Any]) -> dict[str, list[float]]:
+    return dict(json.loads(attributes.get("fingerprint", "{}")))
+
+
+def _edits(old: Mapping[str, list[float]], new: Mapping[str, list[float]]) -> Iterator[str]:
+    """A function that keeps its name may have been edited. A fingerprint starts with the estimate's rms."""
+    if old and new and set(old) != set(new):
+        yield f"the function returned {', '.join(old)} for the store, but returns {', '.join(new)} here"
+        return
+    for name in new if old else ():
+        if any(abs(a - b) > _ROUNDING * old[name][0] for a, b in zip(old[name], new[name], strict=False)):
+            yield f"the function now gives other numbers for {name}, as if it had been edited"
+
+
+def _first_release_fingerprints(location: Location, fixed: xr.Dataset) -> dict[str, list[float]]:
+    """Such a store has none, but its first control sky is the one on which a function is tried."""
+    try:
+        dataset = open_store(location)
+        power = dataset["cl_control"].sel(realization=0).values
+    except (KeyError, *DAMAGE):
+        return {}
+    names = [str(name) for name in dataset["estimator"].values]
+    if names != list(fixed["estimator"].values):
+        return {name: [] for name in names}
+    rms = {name: [power_over_noise(power[i, i], fixed, name) ** 0.5] for i, name in enumerate(names)}
+    return {name: rms[name] for name in _fingerprints(fixed.attrs)}
 
 
 def _identity(attributes: Mapping[str, Any]) -> dict[str, Any]:
@@ -43,7 +75,10 @@ def check_resumable(location: Location, fixed: xr.Dataset) -> None:
     stored = stored_attributes(location)
     if stored is None:
         return
-    if found := differences(stored, fixed.attrs, ignore=("realizations",)):
+    found = differences(stored, fixed.attrs, ignore=("realizations",))
+    if not found and _fingerprints(fixed.attrs) and not _fingerprints(stored):
+        found = [*_edits(_first_release_fingerprints(location, fixed), _fingerprints(fixed.attrs))]
+    if found:
         raise InputError(
             f"{location} belongs to another campaign: {'; '.join(found[:3])}. Nothing was changed. "
             "Give another --out, or the store's settings, which `lenssim status` shows."
