@@ -2,7 +2,7 @@
 
 import csv
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from lenssim.files.headings import plain_name
 from lenssim.files.table import read_table
 from lenssim.theory.quantities import SIGNAL_COLUMNS, Quantity, power_factor
 
-_ESTIMATOR = "TT|TE|EE|TB|EB|MV|BB"
+_ESTIMATOR = "TT|TE|EE|TB|EB|MV|GMV|BB"
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,10 @@ class Prediction:
     """Curves of the potential from L = 0, with NaN where the table has no row."""
 
     name: str
-    normalization: dict[str, FloatArray]
-    noise: dict[frozenset[str], FloatArray]
+    normalization: dict[str, FloatArray] = field(default_factory=dict)
+    noise: dict[frozenset[str], FloatArray] = field(default_factory=dict)
+    response: dict[str, FloatArray] = field(default_factory=dict)
+    columns: list[str] = field(default_factory=list)
 
 
 def noise_columns(theory: xr.Dataset, quantity: Quantity) -> dict[str, FloatArray]:
@@ -49,18 +51,18 @@ def write_columns(path: Path, columns: dict[str, FloatArray]) -> None:
 
 
 def read_prediction(path: Path, lmax: int) -> Prediction:
-    """Any of the columns A_TT, N_TT and N_TT_TE against L, which may have gaps."""
+    """Any of the columns A_TT, N_TT, N_TT_TE and R_TT against L, which may have gaps."""
     table = read_table(path)
     headings = [re.sub(r"[^A-Z]", "", re.sub(r"[\[(].*", "", heading.upper())) for heading in table.headings]
-    matches = {i: re.fullmatch(f"([AN])L?({_ESTIMATOR})({_ESTIMATOR})?", name) for i, name in enumerate(headings)}
+    matches = {i: re.fullmatch(f"([ANR])L?({_ESTIMATOR})({_ESTIMATOR})?", name) for i, name in enumerate(headings)}
     names = [plain_name(heading) for heading in table.headings]
     if "l" not in names or not any(matches.values()):
         raise InputError(
-            f"{path} needs a header row with L and any of A_TT … A_EB, N_TT … N_EB, N_MV and N_TT_TE …, as "
+            f"{path} needs a header row with L and any of A_TT … A_EB, N_TT … N_EB, N_MV, N_TT_TE … and R_TT …, as "
             f"`lenssim noise` writes it. It has {', '.join(table.headings) or 'no header'}."
         )
     for heading, name, match in zip(table.headings, headings, matches.values(), strict=True):
-        if not match and re.fullmatch("[AN][A-Z]{2}", name) and "_" in heading:
+        if not match and re.fullmatch("[ANR][A-Z]{2}", name) and "_" in heading:
             raise InputError(f"{path} has a column {heading}, but the estimators are {_ESTIMATOR.replace('|', ', ')}.")
     ell = table.values[:, names.index("l")]
     sound = np.isfinite(ell) & (ell == np.round(ell)) & (np.diff(ell, prepend=-1) > 0)
@@ -75,15 +77,17 @@ def read_prediction(path: Path, lmax: int) -> Prediction:
     rows = Rows(table, used, ell[used].astype(int))
 
     quantity: Quantity = "deflection" if "dd" in names else "convergence" if "kk" in names else "phi"
-    prediction = Prediction(str(path), {}, {})
+    prediction = Prediction(str(path))
     for index, match in matches.items():
         if match:
             values, pair = rows.column(index), frozenset({match[2], match[3] or match[2]})
             good = values > 0 if len(pair) == 1 else np.isfinite(values)
             rows.require(good, values, table.headings[index], "Give a positive number, or inf for no response.")
-            curve = rows.from_zero(values / power_factor(rows.ell, quantity), lmax, np.nan)
-            if match[1] == "A":
-                prediction.normalization[match[2]] = curve
-            else:
+            factor = 1 if match[1] == "R" else power_factor(rows.ell, quantity)
+            curve = rows.from_zero(values / factor, lmax, np.nan)
+            prediction.columns.append("_".join(part for part in match.groups() if part))
+            if match[1] == "N":
                 prediction.noise[pair] = curve
+            else:
+                (prediction.normalization if match[1] == "A" else prediction.response)[match[2]] = curve
     return prediction

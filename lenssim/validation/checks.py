@@ -1,24 +1,16 @@
-"""Checks, and the tallies that make them from a stream of realizations."""
+"""One comparison with theory."""
 
-import hashlib
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Literal
-
-import numpy as np
-import xarray as xr
-
-from lenssim.arrays import FloatArray, IntArray, inverse
-from lenssim.campaign.plan import plan_of
-from lenssim.simulation.measurements import MODES_LMAX
-from lenssim.sphere.alm import alm_ell, alm_m
-from lenssim.validation.probes import Probe, Values
-from lenssim.validation.statistics import Moments, p_value
+from typing import Literal
 
 
 @dataclass(frozen=True)
 class Check:
-    """One comparison with theory. `overall` marks the one that covers all the bands of its kind and subject."""
+    """`overall` marks the one that covers all the bands of its kind and subject.
+
+    `error` is statistical, and `allowance` is how far off `expected` may be. The p-value is that of the distance to the
+    values that theory accepts, `lowest` to `highest`.
+    """
 
     kind: str
     subject: str
@@ -30,129 +22,14 @@ class Check:
     error: float
     p_value: float
     status: Literal["ok", "failed", "measured"] = "ok"
+    allowance: float = 0.0
+    lowest: float = 0.0
+    highest: float = 0.0
+
+    @property
+    def symbol(self) -> str:
+        return "l" if self.kind == "CMB spectrum" else "L"
 
     @property
     def name(self) -> str:
-        symbol = "l" if self.kind == "CMB spectrum" else "L"
-        return f"{self.kind} {self.subject}" + (f", {symbol} = {self.lmin}–{self.lmax}" if self.lmax else "")
-
-
-class ProbeTally:
-    """Accumulates one probe. `history` holds the overall (count, mean, error) as the count grows."""
-
-    def __init__(self, probe: Probe, mean_field_skies: int) -> None:
-        self.probe, self.moments, self._mean_field_skies = probe, Moments(), mean_field_skies
-        self.history: list[tuple[int, float, float]] = []
-        self._kept: list[FloatArray] = []
-
-    def add(self, values: Values) -> None:
-        probe = self.probe
-        with np.errstate(invalid="ignore"):
-            samples = probe.bands(probe.deviation(values))
-            if probe.mode == "held out":
-                self._kept.append(np.stack([samples, probe.bands((probe.correction or probe.deviation)(values))], 1))
-                return
-        while probe.precise and self.moments.count + len(samples) >= (mark := self._next_mark()):
-            head, samples = np.split(samples, [mark - self.moments.count])
-            self.moments.add(head)
-            self.history.append((mark, float(self.moments.mean[-1]), float(self.moments.error[-1])))
-        self.moments.add(samples)
-
-    def _next_mark(self) -> int:
-        return max(4, int(1.25 * self.history[-1][0]) + 1 if self.history else 0)
-
-    def checks(self) -> Iterator[Check]:
-        probe = self.probe
-        if probe.mode != "held out":
-            yield from self._of(self.moments, probe.subject, 0.0)
-            return
-        kept = np.concatenate(self._kept)
-        first, second = kept[: len(kept) // 2], kept[len(kept) - len(kept) // 2 :]
-        if probe.correction is None:
-            yield from self._of(Moments().add(second[:, 0] - first[:, 1]), probe.subject, 0.0)
-            return
-        # The mean field's own noise shifts every realization's power alike.
-        skies = self._mean_field_skies
-        shared = 2 * kept[:, 0].var(axis=0) / skies**2 if skies else 0.0
-        for label, tested, correcting in (("first half", first, second), ("second half", second, first)):
-            yield from self._of(Moments().add(tested[:, 0] - correcting[:, 1]), f"{probe.subject} ({label})", shared)
-
-    def _of(self, moments: Moments, subject: str, shared_variance: Any) -> Iterator[Check]:
-        if not moments.count:
-            return
-        probe, error = self.probe, np.sqrt(moments.error**2 + shared_variance)
-        expected, p = probe.expected + np.zeros(len(error)), p_value(moments.mean, error, moments.count)
-        for band, limits in enumerate(probe.bands.limits):
-            numbers = map(float, (expected[band] + moments.mean[band], expected[band], error[band], p[band]))
-            value, target, spread, chance = numbers
-            status: Any = "measured" if probe.mode == "shown" else "ok"
-            yield Check(probe.kind, subject, *limits, band == len(error) - 1, value, target, spread, chance, status)
-
-
-class ModeTally:
-    """The paper's condition ⟨estimate⟩ = φ_LM at fixed φ, for each mode of the paired estimate at low L.
-
-    One check takes the worst single mode, allowing for their number. The other finds small biases spread over many:
-    the first half's mean residual is a template, and the second half must not correlate with it.
-    """
-
-    def __init__(self, fixed: xr.Dataset, count: int) -> None:
-        self._names = [str(name) for name in fixed["estimator"].values]
-        self._lmax = min(MODES_LMAX, fixed.sizes["L"] - 1)
-        ell, m = alm_ell(self._lmax), alm_m(self._lmax)
-        scale = np.sqrt(inverse(np.einsum("iiL->iL", fixed["noise"].values)))[:, ell] * (ell >= 2)
-        self._scale = np.stack([scale, scale * (m > 0)], axis=-1).reshape(len(scale), -1)
-        self._all, self._template, self._projection, self._half = Moments(), Moments(), Moments(), count // 2
-        self._judged = plan_of(fixed).theory_is_exact
-
-    def add(self, values: Values) -> None:
-        residuals = values["mode_residual"].astype(complex).view(float) * self._scale
-        self._all.add(residuals)
-        first, second = np.split(residuals, [max(0, self._half - self._template.count)])
-        self._template.add(first)
-        self._projection.add((second * self._template.mean).sum(axis=-1))
-
-    def checks(self) -> Iterator[Check]:
-        if self._projection.count < 2:
-            return
-        status: Any = "ok" if self._judged else "measured"
-        worst = p_value(self._all.mean, self._all.error, self._all.count)
-        spread = p_value(self._projection.mean, self._projection.error, self._projection.count)
-        for i, name in enumerate(self._names):
-            if modes := np.count_nonzero(self._scale[i]):
-                k = np.argmin(worst[i])
-                t, p = float(self._all.mean[i, k] / self._all.error[i, k]), min(1.0, float(worst[i, k]) * modes)
-                yield Check("worst mode", name, 2, self._lmax, True, t, 0.0, 1.0, p, status)
-                t = float(self._projection.mean[i] / self._projection.error[i])
-                yield Check("mode pattern", name, 2, self._lmax, True, t, 0.0, 1.0, float(spread[i]), status)
-
-
-class DuplicateTally:
-    """Finds realizations that are the same sky, which would make every error too small."""
-
-    def __init__(self, *, fixed_potential: bool) -> None:
-        self._variables = ["cl_cmb", "cl_control", "cl_cross", *([] if fixed_potential else ["cl_input"])]
-        self._numbers: list[IntArray] = []
-        self._digests: list[bytes] = []
-
-    def add(self, values: Values) -> None:
-        self._numbers.append(values["realization"])
-        # A few numbers tell skies apart; single precision makes copies that differ by rounding mostly agree.
-        samples = [values[name].reshape(len(values[name]), -1)[:, 2:12].astype("f4") for name in self._variables]
-        rows = (
-            row.tobytes() if row.any() else number.tobytes()
-            for number, *of_one in zip(values["realization"], *samples, strict=True)
-            for row in of_one
-        )
-        self._digests.append(b"".join(hashlib.blake2b(row, digest_size=8).digest() for row in rows))
-
-    def checks(self) -> Iterator[Check]:
-        numbers = np.concatenate(self._numbers)
-        digests = np.frombuffer(b"".join(self._digests), np.uint64).reshape(len(numbers), -1)
-        twins: set[tuple[int, int]] = set()
-        for column in digests.T:
-            order = np.argsort(column, kind="stable")
-            same = np.flatnonzero(np.diff(column[order]) == 0)
-            twins |= set(zip(numbers[order[same]].tolist(), numbers[order[same + 1]].tolist(), strict=True))
-        subject = "({} and {} are the same sky)".format(*min(twins)) if twins else "(no two are the same sky)"
-        yield Check("distinct realizations", subject, 0, 0, True, len(twins), 0.0, 0.0, 0.0 if twins else 1.0)
+        return f"{self.kind} {self.subject}" + (f", {self.symbol} = {self.lmin}–{self.lmax}" if self.lmax else "")

@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -10,15 +9,21 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from lenssim.arrays import BoolArray, IntArray
-from lenssim.campaign.plan import Plan, plan_of
+from lenssim.analysis.band_powers import expected_part
+from lenssim.analysis.bands import Edges
+from lenssim.arrays import inverse
+from lenssim.campaign.fixed import mask_moment
+from lenssim.campaign.plan import plan_of
 from lenssim.errors import InputError
 from lenssim.files.prediction import Prediction, read_prediction
-from lenssim.store.layout import Layout
-from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, fixed_part, whole_values
-from lenssim.validation.checks import Check, DuplicateTally, ModeTally, ProbeTally
-from lenssim.validation.probes import probes
-from lenssim.validation.statistics import critical_t
+from lenssim.simulation.function import returned_estimators
+from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, whole_values
+from lenssim.validation.checks import Check
+from lenssim.validation.diagnosis import diagnoses
+from lenssim.validation.notes import store_notes, theory_notes
+from lenssim.validation.probes import Probes, is_predictable
+from lenssim.validation.statistics import Moments, critical_t
+from lenssim.validation.tallies import DuplicateTally, ModeTally, ProbeTally
 
 # The promise is 1%. Half of it is kept back, because band powers are not exactly Gaussian.
 FALSE_ALARM_BUDGET = 0.005
@@ -30,7 +35,10 @@ Verdict = Literal["pass", "fail", "inconclusive"]
 
 @dataclass(frozen=True)
 class Validation:
-    """A verdict and its grounds. A judged check fails when its p-value is below `level`."""
+    """A verdict and its grounds. A judged check fails when its p-value is below `level`.
+
+    `estimators` holds a verdict for each estimator alone, and `diagnoses` a line for each error that was found.
+    """
 
     verdict: Verdict
     summary: str
@@ -42,6 +50,8 @@ class Validation:
     level: float
     checks: list[Check] = field(repr=False)
     convergence: dict[tuple[str, str], list[tuple[int, float, float]]] = field(repr=False)
+    estimators: dict[str, Verdict] = field(default_factory=dict)
+    diagnoses: list[str] = field(default_factory=list)
 
     @property
     def failures(self) -> list[Check]:
@@ -60,26 +70,33 @@ class Validation:
 
 
 def validate(
-    dataset: DatasetOrStore, *, prediction: str | os.PathLike[str] | None = None, tolerance: float = TOLERANCE
+    dataset: DatasetOrStore,
+    *,
+    prediction: str | os.PathLike[str] | None = None,
+    tolerance: float = TOLERANCE,
+    bands: Edges = None,
 ) -> Validation:
     """Judge a campaign's dataset or store against its theory, or against a table of A_L and N_L. It is streamed.
 
     A pass needs every check to hold, and the standard errors of the overall response and noise to be under `tolerance`.
+    `bands` gives the edges of the bands in L.
     """
     if not isinstance(tolerance, int | float) or not 0 < tolerance <= 1:
         raise InputError(f"tolerance = {tolerance!r} is out of range. Give a fraction above 0, such as 0.01 for 1%.")
     dataset = as_dataset(dataset)
-    plan, fixed = plan_of(dataset), fixed_part(dataset)
+    plan, fixed = plan_of(dataset), expected_part(dataset)
     table = None if prediction is None else _prediction(Path(prediction), fixed)
     done, damaged = done_flags(dataset)
+    sky_fraction = mask_moment(fixed, 2) ** 2 / mask_moment(fixed, 4)
     with np.errstate(all="ignore"):
-        tallies = [ProbeTally(probe, plan.mean_field_skies) for probe in probes(fixed, table)]
+        tallies = [ProbeTally(probe, plan.mean_field_skies, sky_fraction) for probe in Probes(fixed, table, bands)]
     others: list[ModeTally | DuplicateTally] = [DuplicateTally(fixed_potential=plan.fixed_potential)]
     if "mode_residual" in dataset:
         others.insert(0, ModeTally(fixed, int(done.sum())))
-    used = np.zeros_like(done)
+    used, power, signal = np.zeros_like(done), Moments(), fixed["cl_input_expected"].values
     for rows, whole, values in whole_values(dataset, done):
         used[rows] = whole
+        power.add(np.median(np.einsum("riiL,L->riL", values["cl_lensed"], inverse(signal)), axis=-1))
         for tally in (*tallies, *others):
             tally.add(values)
     count, damaged = int(used.sum()), damaged | (done & ~used)
@@ -87,55 +104,86 @@ def validate(
     checks += _finite_theory(fixed)
     level = FALSE_ALARM_BUDGET / max(1, sum(check.status != "measured" for check in checks))
     checks = [replace(c, status="failed") if c.status == "ok" and not c.p_value >= level else c for c in checks]
-    precise = [tally for tally in tallies if tally.probe.precise and count]
     result = Validation(
         verdict="inconclusive",
         summary="",
-        notes=list(_notes(dataset, plan, table, done, damaged)),
+        notes=[*store_notes(dataset, done, damaged), *theory_notes(fixed, table, checks)],
         realizations=count,
         planned=len(done),
         realizations_needed=None,
         tolerance=tolerance,
         level=level,
         checks=checks,
-        convergence={(tally.probe.kind, tally.probe.subject): tally.history for tally in precise},
+        convergence={(x.probe.kind, x.probe.subject): x.history for x in tallies if x.probe.precise and count},
     )
-    return _decided(result, plan, precise, int(damaged.sum()))
+    if result.failures and count > 1:
+        powers = dict(zip(fixed["estimator"].values, power.mean, strict=True))
+        with np.errstate(all="ignore"):
+            result = replace(
+                result, diagnoses=list(diagnoses(fixed, [x.probe for x in tallies], checks, count, powers))
+            )
+    return _with_verdicts(result, fixed, _obstacle(fixed, count, int(damaged.sum())))
 
 
-def _decided(result: Validation, plan: Plan, precise: list[ProbeTally], damaged: int) -> Validation:
-    count, judged = result.realizations, sum(check.status != "measured" for check in result.checks)
-    if failures := result.failures:
-        return replace(
-            result,
-            verdict="fail",
-            summary=f"{len(failures)} of {judged} checks failed, most of all {failures[0].name}.",
-        )
+def _obstacle(fixed: xr.Dataset, count: int, damaged: int) -> str:
+    """What keeps every estimator from passing, if anything does."""
+    plan = plan_of(fixed)
     if damaged:
-        return replace(
-            result, summary=f"{damaged} realizations are damaged or NaN; the same `lenssim run` recomputes them."
+        return f"{damaged} realizations are damaged or NaN; the same `lenssim run` recomputes them."
+    if not is_predictable(fixed):
+        return (
+            "the response cannot be judged: with a mask or exact lensing, theory gives its mean over potentials, and "
+            'this campaign has one. Set sky.potential = "random".'
         )
     if plan.fixed_potential and not plan.paired:
-        return replace(
-            result, summary="at a fixed potential only paired estimates are unbiased; set sky.paired = true."
+        return "at a fixed potential only paired estimates are unbiased; set sky.paired = true."
+    return f"errors need at least 2 realizations, and a pass {MIN_REALIZATIONS}; there are {count}." * (count < 2)
+
+
+def _with_verdicts(result: Validation, fixed: xr.Dataset, obstacle: str) -> Validation:
+    """Each estimator is judged by its own checks, and cannot pass on skies or a theory that failed."""
+    normalization, paired = fixed["normalization"].sel(L=slice(2, None)), plan_of(fixed).paired
+    names = [name for name in returned_estimators(fixed) if np.isfinite(normalization.sel(estimator=name)).any()]
+    general = [c for c in result.failures if c.kind in ("CMB spectrum", "distinct realizations", "finite theory")]
+    each = {}
+    for name in names:
+        own = replace(result, checks=[c for c in result.checks if c.subject.split()[0] == name and c.symbol == "L"])
+        each[name] = _decided(own, [name], obstacle or "the skies failed" * bool(general), paired=paired).verdict
+    return replace(_decided(result, names, obstacle, paired=paired), estimators=each)
+
+
+def _decided(result: Validation, names: list[str], obstacle: str, *, paired: bool) -> Validation:
+    count, judged = result.realizations, [check for check in result.checks if check.status != "measured"]
+    if failures := result.failures:
+        summary = f"{len(failures)} of {len(judged)} checks failed, most of all {failures[0].name}."
+        return replace(result, verdict="fail", summary=" ".join([summary, *result.diagnoses[:1]]))
+    if obstacle:
+        needed = max(MIN_REALIZATIONS, result.planned) if count < 2 else None
+        return replace(result, summary=obstacle, realizations_needed=needed)
+    precise = [check for check in judged if check.overall and (check.kind, check.subject) in result.convergence]
+    responses = {check.subject: check for check in precise if "response" in check.kind}
+    if missing := [name for name in names if name not in responses] or ["any estimator"] * (not responses):
+        return replace(result, summary=f"the response of {', '.join(missing)} cannot be judged at these multipoles.")
+    if (vague := max(responses.values(), key=lambda check: check.allowance)).allowance > result.tolerance:
+        summary = (
+            f"no check failed, but theory gives the response of {vague.subject} only to {vague.allowance:.2%}, above "
+            f"the tolerance of {result.tolerance:.2%}. Apodize the mask, or lower lmax to where the beam is larger."
         )
-    if count < 2:
-        summary = f"errors need at least 2 realizations, and a pass {MIN_REALIZATIONS}; there are {count}."
-        return replace(result, summary=summary, realizations_needed=max(MIN_REALIZATIONS, result.planned))
-    if not any("response" in tally.probe.kind for tally in precise):
-        return replace(result, summary="no estimator has a response to check at these multipoles.")
-    worst = max(precise, key=lambda tally: tally.moments.error[-1])
-    error = float(worst.moments.error[-1])
-    precision = f"the largest overall error, of {worst.probe.kind} {worst.probe.subject}, is {error:.2%}"
-    if error <= result.tolerance and count >= MIN_REALIZATIONS:
+        return replace(result, summary=summary)
+    worst = max(precise, key=lambda check: check.error)
+    precision = f"the largest overall error, of {worst.kind} {worst.subject}, is {worst.error:.2%}"
+    if worst.error <= result.tolerance and count >= MIN_REALIZATIONS:
         reach = critical_t(result.level, count)
-        summary = f"all {judged} checks hold at {reach:.1f} standard errors, and {precision}."
+        summary = f"all {len(judged)} checks hold at {reach:.1f} standard errors, and {precision}."
         return replace(result, verdict="pass", summary=summary)
     # The error is itself uncertain, so this allows for its being two standard deviations larger.
-    needed = max(MIN_REALIZATIONS, math.ceil(count * (error / result.tolerance) ** 2 * (1 + 2 * (2 / count) ** 0.5)))
+    growth = min(worst.error / result.tolerance, 1e6) ** 2 * (1 + 2 * (2 / count) ** 0.5)
+    needed = max(MIN_REALIZATIONS, math.ceil(count * growth))
     why = f"{precision}, above the tolerance of {result.tolerance:.2%}"
-    why = why if error > result.tolerance else f"a pass needs {MIN_REALIZATIONS} realizations"
+    why = why if worst.error > result.tolerance else f"a pass needs {MIN_REALIZATIONS} realizations"
     summary = f"no check failed, but {why}. About {needed} realizations would settle it."
+    if worst.error > result.tolerance and worst.kind == "response" and not paired:
+        summary += " A campaign with sky.paired = true needs several times fewer."
     return replace(result, summary=summary, realizations_needed=needed)
 
 
@@ -149,39 +197,11 @@ def _finite_theory(fixed: xr.Dataset) -> list[Check]:
 
 def _prediction(path: Path, fixed: xr.Dataset) -> Prediction:
     table, names = read_prediction(path, fixed.sizes["L"] - 1), set(fixed["estimator"].values)
-    if not (names & set(table.normalization) or any(pair <= names for pair in table.noise)):
+    if not (names & {*table.normalization, *table.response} or any(pair <= names for pair in table.noise)):
         raise InputError(
             f"{path} has none of this campaign's estimators, {', '.join(sorted(names))}. Give their columns."
         )
     return table
-
-
-def _notes(
-    dataset: xr.Dataset, plan: Plan, table: Prediction | None, done: BoolArray, damaged: BoolArray
-) -> Iterator[str]:
-    if not (done | damaged).all():
-        yield f"The store is unfinished, and is judged on the {done.sum()} of its {len(done)} realizations that it has."
-    if damaged.any():
-        blocks = np.unique(np.flatnonzero(damaged) // Layout(dataset).block_size)
-        numbers = dataset["realization"].values[damaged]
-        yield f"Damaged or NaN, and left out: realizations {_ranges(numbers)} (block {_ranges(blocks)})."
-    if table:
-        columns = [f"A_{name}" for name in table.normalization] + ["N_" + "_".join(sorted(x)) for x in table.noise]
-        yield f"{', '.join(columns)} come from {table.name}, at the L that it has."
-    if dataset.attrs["reconstructed_by"] != "lenssim":
-        author = dataset.attrs["reconstructed_by"]
-        yield f"The estimates are by the {author}; its noise is judged only against a prediction."
-    if not plan.theory_is_exact:
-        yield (
-            "Theory is not exact with a mask, uneven noise or exact lensing. The response and the CMB spectra are "
-            "measured, not judged; corrections from one half of the realizations must leave the other unbiased."
-        )
-
-
-def _ranges(numbers: IntArray) -> str:
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
-    shown = [f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:10]]
-    return ", ".join(shown + ["…"] * (len(runs) > 10))
 
 
 def _finite(value: Any) -> Any:

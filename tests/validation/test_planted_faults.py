@@ -70,10 +70,15 @@ def test_a_eb_off_by_two_per_cent_in_a_table(dataset, tmp_path):
     assert failed(dataset, prediction=table) == {"response EB", "paired response EB"}
 
 
-def test_lensed_spectra_as_the_response_on_first_order_skies():
+def test_lensed_spectra_as_the_response_on_first_order_skies_are_expected_to_miss_1(tmp_path):
     settings = campaign(8, lmax=1000, sky={"paired": True, "lmax": 1200, "lmax_phi": 400})
     settings = settings.with_settings({"reconstruction.response": "lensed", "reconstruction.lmax_phi": 300})
-    assert {"paired response TE", "paired response EE"} <= failed(compute(settings))
+    dataset = compute(settings)
+    result = lenssim.validate(dataset)
+    assert not result.failures
+    assert any("not 1. That is what is judged" in note for note in result.notes)
+    ones = prediction(tmp_path, dataset, R_TE=np.ones(301), R_EE=np.ones(301))
+    assert {"paired response TE", "paired response EE"} <= failed(dataset, prediction=ones)
 
 
 def test_n_te_taken_as_a_te(dataset, tmp_path):

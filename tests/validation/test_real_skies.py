@@ -4,25 +4,14 @@ import healpy as hp
 import numpy as np
 import pytest
 import xarray as xr
+from skies import LMAX, X, Z, strong_lensing, written
 from support import campaign, command, compute, random_alm, random_sky, standard_errors_from_zero
 
 import lenssim
 
 pytestmark = pytest.mark.xdist_group("survey")
 
-LMAX, NSIDE = 128, 128
-X, _, Z = hp.pix2vec(32, np.arange(12 * 32**2))
-
-
-def written(path, values, **options):
-    hp.write_map(path, values, dtype=float, overwrite=True, **options)
-    return path
-
-
-def strong_lensing():
-    """Thirty times our universe's, so that it is measured at low multipoles."""
-    planck = lenssim.read_spectra("planck-2018")
-    return planck.replace(pp=30 * planck.pp)
+NSIDE = 128
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +63,7 @@ def test_held_out_band_powers_recover_the_input(survey):
     assert 0.55 < float((xr.open_zarr(survey).mask ** 2).mean()) < 0.65
     result, powers = lenssim.validate(survey, tolerance=0.2), lenssim.band_powers(survey).sel(estimator="MV")
     assert result.verdict == "pass"
-    assert {check.status for check in result.checks if check.kind == "response"} == {"measured"}
+    assert {check.status for check in result.checks if check.kind == "held-out response"} == {"measured"}
     assert {check.status for check in result.checks if check.kind == "held-out band power"} == {"ok"}
     assert (abs(powers["mean"] - powers.input) < 4 * powers.error).all()
     assert (powers.error < powers.input / 10).all()

@@ -1,0 +1,61 @@
+"""What a reader of a verdict should know: what was left out, what was not judged, and what was allowed for."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+
+from lenssim.arrays import BoolArray, IntArray
+from lenssim.campaign.fixed import mask_moment
+from lenssim.campaign.plan import plan_of
+from lenssim.files.prediction import Prediction
+from lenssim.simulation.function import returned_estimators
+from lenssim.validation.checks import Check
+
+
+def store_notes(dataset: xr.Dataset, done: BoolArray, damaged: BoolArray) -> Iterator[str]:
+    if not (done | damaged).all():
+        yield f"The store is unfinished, and is judged on the {done.sum()} of its {len(done)} realizations that it has."
+    if damaged.any():
+        plan, rows = plan_of(dataset), np.flatnonzero(damaged)
+        numbers, blocks = dataset["realization"].values[rows], np.unique(rows // plan.block_size)
+        yield f"Damaged or NaN, and left out: realizations {_ranges(numbers)} (block {_ranges(blocks)})."
+
+
+def theory_notes(fixed: xr.Dataset, table: Prediction | None, checks: Sequence[Check]) -> Iterator[str]:
+    author, plan = fixed.attrs["reconstructed_by"], plan_of(fixed)
+    responses = [c for c in checks if c.kind.endswith("response") and c.overall and c.status != "measured"]
+    if table:
+        yield (
+            f"{table.name} is judged for {', '.join(table.columns)} alone, at the L that it has. The other checks use "
+            "lenssim's theory, or are marked as measured."
+        )
+    if author != "lenssim":
+        yield f"The estimates are by the {author}; its noise is judged only against a prediction."
+        if "MV" in fixed["estimator"] and "MV" not in returned_estimators(fixed):
+            yield "MV is lenssim's combination of those estimates, and is measured, not judged."
+        if any(c.highest - c.lowest > 2 * c.allowance + 1e-4 for c in responses):
+            yield (
+                "Its filters may differ from ours, so any response between 1 and our expected one is allowed. "
+                "A prediction with columns such as R_EB states its own, and is judged strictly."
+            )
+    if "mask" in fixed:
+        yield f"Responses and CMB spectra are divided by the mask's mean square, {mask_moment(fixed, 2):.4g}."
+    if (widest := max(responses, key=lambda c: c.allowance, default=None)) and widest.allowance > 5e-5:
+        yield (
+            f"With a beam on a mask the expected response is approximate. An allowance of up to {widest.allowance:.2%} "
+            f"overall ({widest.subject}) is made for that, apart from the statistical error."
+        )
+    if (furthest := max(responses, key=lambda c: abs(c.expected - 1), default=None)) and abs(
+        furthest.expected - 1
+    ) > 0.01:
+        yield (
+            f'With reconstruction.response = "{plan.response}", the response expected of {furthest.subject} on these '
+            f"skies is {furthest.expected:.3f}, not 1. That is what is judged: divide estimates by response_expected."
+        )
+
+
+def _ranges(numbers: IntArray) -> str:
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+    shown = [f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:10]]
+    return ", ".join(shown + ["…"] * (len(runs) > 10))
