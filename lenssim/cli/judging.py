@@ -16,11 +16,12 @@ def validate(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")] = False,
     prediction: options.PredictionFile = None,
     tolerance: options.Tolerance = 0.01,
+    bands: options.Bands = None,
 ) -> None:
     """Judge a store. The exit status is 0 for pass, 1 for fail and 3 for inconclusive."""
     from lenssim.validation.verdict import validate as judge
 
-    result = judge(store, prediction=prediction, tolerance=tolerance)
+    result = judge(store, prediction=prediction, tolerance=tolerance, bands=options.band_edges(bands))
     if as_json:
         print(json.dumps(result.to_dict(), indent=1, allow_nan=False))
     else:
@@ -35,6 +36,7 @@ def report(
     ),
     prediction: options.PredictionFile = None,
     tolerance: options.Tolerance = 0.01,
+    bands: options.Bands = None,
 ) -> None:
     """Write a store's verdict and figures as one self-contained page."""
     from lenssim.files.output import check_target, replacing
@@ -47,8 +49,8 @@ def report(
         raise InputError(f"--out {out} has no known ending. Use .html for the page, or .pdf for the figures.")
     check_target(out, [prediction] if prediction else [])
     dataset, name = as_dataset(store), store.rstrip("/").rsplit("/", 1)[-1]
-    result = judge(dataset, prediction=prediction, tolerance=tolerance)
-    drawn = figures(dataset, result)
+    result = judge(dataset, prediction=prediction, tolerance=tolerance, bands=options.band_edges(bands))
+    drawn = figures(dataset, result, bands=options.band_edges(bands))
     with replacing(out) as path:
         if out.suffix.lower() == ".pdf":
             write_pdf(path, name, result, drawn)

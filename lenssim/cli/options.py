@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from lenssim.errors import InputError
+
 if TYPE_CHECKING:
     from lenssim.campaign.settings import Campaign
 
@@ -25,6 +27,17 @@ PredictionFile = Annotated[
     Path | None, typer.Option(metavar="TABLE", help="Judge this table of A_L and N_L, not ours.")
 ]
 Tolerance = Annotated[float, typer.Option(help="A pass needs overall standard errors under this fraction.")]
+Bands = Annotated[
+    str | None,
+    typer.Option(metavar="EDGES", help="Band edges in L, such as 40,100,300,700. Each band ends below the next edge."),
+]
+
+
+def band_edges(text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(edge) for edge in text.strip("[]() ").replace(",", " ").split()]
+    except ValueError:
+        raise InputError(f"--bands {text} is not a list of whole numbers. Give edges such as 40,100,300.") from None
 
 
 def campaign_from(

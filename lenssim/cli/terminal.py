@@ -74,11 +74,11 @@ def print_tables(tables: Iterable["TextTable"], *, numbers: bool = True) -> None
 
 
 def print_validation(result: "Validation", *, overall_only: bool = False) -> None:
-    from lenssim.report.tables import check_tables, failure_lines
+    from lenssim.report.tables import LEGEND, check_tables, failure_lines
 
     print_tables(check_tables(result, overall_only=overall_only))
-    print(f"{result.realizations} of {result.planned} realizations; 1.003(12) means 1.003 ± 0.012.")
-    for line in (*result.notes, *(f"Failed: {line}" for line in failure_lines(result))):
+    print(f"{result.realizations} of {result.planned} realizations; {LEGEND}.")
+    for line in (*result.notes, *(f"Failed: {line}" for line in failure_lines(result)), *result.diagnoses[1:]):
         print(plain(line))
     print(plain(result.summary[:1].upper() + result.summary[1:]))
     print(f"Verdict: {result.verdict}")

@@ -6,71 +6,43 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from lenssim.analysis.band_powers import band_powers
+from lenssim.analysis.band_powers import band_powers, expected_part
+from lenssim.analysis.bands import Edges
 from lenssim.arrays import ComplexArray, inverse
 from lenssim.campaign.plan import plan_of
-from lenssim.report.style import COLORS, new_figure, panels
+from lenssim.report.band_panels import band_figures
+from lenssim.report.style import COLORS, new_figure
 from lenssim.simulation.block import Simulator
 from lenssim.sphere.alm import per_mode, resize_alm
 from lenssim.sphere.healpix import on_latitudes_and_longitudes
 from lenssim.sphere.products import raising
-from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, fixed_part, read_rows
+from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, read_rows
 from lenssim.theory.instrument import ARCMIN
 from lenssim.validation.checks import Check
 from lenssim.validation.verdict import Validation, validate
 
 _MAP_LMAX = 96
-_BY_BAND = {
-    "response": ("response", "estimate × φ over φ × φ"),
-    "paired_response": ("paired response", "paired estimate × φ over φ × φ"),
-    "noise": ("noise", "control sky over $N_L$"),
-    "curl": ("curl null", "curl estimate × φ over φ × φ"),
-    "excess": ("lensed-sky excess", "(estimate − φ)² over $N_L$"),
-}
 
 
-def figures(dataset: DatasetOrStore, validation: Validation | None = None) -> dict[str, Figure]:
-    """The report's Matplotlib figures by name, as far as the campaign has data for them."""
+def figures(dataset: DatasetOrStore, validation: Validation | None = None, *, bands: Edges = None) -> dict[str, Figure]:
+    """The report's Matplotlib figures by name, as far as the campaign has data for them.
+
+    `bands` gives the edges of the bands in L. A `validation` keeps those that it was made with.
+    """
     dataset = as_dataset(dataset)
-    result = validate(dataset) if validation is None else validation
+    result = validate(dataset, bands=bands) if validation is None else validation
     if result.realizations < 2:
         return {}
-    found = {}
-    for name, (kind, label) in _BY_BAND.items():
-        if checks := [check for check in result.checks if check.kind == kind]:
-            found[name] = _by_band(checks, label)
+    found = dict(band_figures(fixed := expected_part(dataset), result))
     if checks := [check for check in result.checks if check.kind == "covariance" and check.overall]:
         found["correlations"] = _correlations(checks)
     if result.realizations >= 4:
         found["convergence"] = _convergence(result)
         if plan_of(dataset).pairs:
-            found["band_powers"] = _band_powers(band_powers(dataset))
-    if maps := _maps(dataset):
+            found["band_powers"] = _band_powers(band_powers(dataset, bands=bands))
+    if maps := _maps(dataset, fixed):
         found["maps"] = maps
     return found
-
-
-def _by_band(checks: Sequence[Check], label: str) -> Figure:
-    """Shaded bands are one and two standard errors about each mean."""
-    subjects = list(dict.fromkeys(check.subject for check in checks))
-    figure, axes = panels(len(subjects), sharex=True)
-    for axis, subject in zip(axes, subjects, strict=True):
-        *bands, overall = (check for check in checks if check.subject == subject)
-        for check in bands or [overall]:
-            span = [check.lmin, check.lmax + 1]
-            for width in (1, 2):
-                low, high = check.value - width * check.error, check.value + width * check.error
-                axis.fill_between(span, low, high, color=COLORS[subject], alpha=0.18, lw=0)
-            axis.plot(span, [check.value] * 2, color=COLORS[subject], solid_capstyle="butt")
-            if check.status == "failed":
-                axis.plot(np.sqrt(np.prod(span)), check.value, "x", color="red", ms=9, mew=2)
-        axis.axhline(overall.expected, color="0.3", lw=0.8, ls="--")
-        axis.set_xscale("log")
-        axis.ticklabel_format(axis="y", useOffset=False)
-        axis.set_title(f"{subject}: {overall.value:.4f} ± {overall.error:.4f}", loc="left", fontsize=10)
-    figure.supxlabel("$L$", fontsize=11)
-    figure.supylabel(label, fontsize=11)
-    return figure
 
 
 def _correlations(checks: Sequence[Check]) -> Figure:
@@ -93,10 +65,10 @@ def _convergence(result: Validation) -> Figure:
         style = {"color": COLORS[subject], "ls": ":" if kind == "noise" else "-", "marker": "." * (len(count) < 3)}
         errors.plot(count, error, **style)
         if kind != "noise":
-            means.plot(count, 1 + mean, label=subject, **style)
-            means.fill_between(count, 1 + mean - error, 1 + mean + error, color=COLORS[subject], alpha=0.12, lw=0)
-    means.axhline(1, color="0.3", lw=0.8, ls="--")
-    means.set(xscale="log", xlabel="realizations", ylabel="overall response")
+            means.plot(count, mean, label=subject, **style)
+            means.fill_between(count, mean - error, mean + error, color=COLORS[subject], alpha=0.12, lw=0)
+    means.axhline(0, color="0.3", lw=0.8, ls="--")
+    means.set(xscale="log", xlabel="realizations", ylabel="overall response − expected")
     if means.get_legend_handles_labels()[0]:
         means.legend(ncols=3, frameon=False)
     errors.axhline(result.tolerance, color="0.3", lw=0.8, ls="--", label="tolerance")
@@ -127,8 +99,7 @@ def _band_powers(powers: xr.Dataset) -> Figure:
     return figure
 
 
-def _maps(dataset: xr.Dataset) -> Figure | None:
-    fixed = fixed_part(dataset)
+def _maps(dataset: xr.Dataset, fixed: xr.Dataset) -> Figure | None:
     names = list(fixed["estimator"].values)
     row = names.index("MV") if "MV" in names else 0
     if (realization := _one_realization(dataset, fixed, row)) is None:

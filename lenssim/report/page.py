@@ -13,14 +13,16 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 from lenssim.files.parsing import flattened
-from lenssim.report.tables import FAILED, check_tables, failure_lines
+from lenssim.report.tables import FAILED, LEGEND, check_tables, failure_lines
 from lenssim.validation.verdict import Validation
 
 _CAPTIONS = {
     "response": (
         "Response",
         "Each estimate's correlation with the input potential, over the potential's own power. "
-        "Shading is one and two standard errors; a red cross marks a failed band.",
+        "The line is what theory expects, and a band holds if its point lies in the shade. Bars are one standard "
+        "error; a red cross marks a failed band, a hollow point one that is not judged, and a triangle one "
+        "off the scale.",
     ),
     "paired_response": (
         "Paired response",
@@ -52,6 +54,7 @@ def html_page(name: str, dataset: xr.Dataset, result: Validation, figures: Mappi
         figures=[(key, *_CAPTIONS[key], _as_png(figure)) for key, figure in figures.items()],
         tables=list(check_tables(result)),
         failed_mark=FAILED,
+        legend=LEGEND,
         settings=flattened(json.loads(dataset.attrs["campaign"])),
         versions=json.loads(dataset.attrs["versions"]),
     )
@@ -60,7 +63,7 @@ def html_page(name: str, dataset: xr.Dataset, result: Validation, figures: Mappi
 def write_pdf(path: Path, name: str, result: Validation, figures: Mapping[str, Figure]) -> None:
     """The verdict, and then one figure to a page."""
     cover = Figure(figsize=(9.9, 5))
-    lines = [name, result.summary, *result.notes, *failure_lines(result)]
+    lines = [name, result.summary, *result.diagnoses[1:], *result.notes, *failure_lines(result)]
     cover.text(0.05, 0.92, result.verdict, size=24, va="top", weight="bold")
     cover.text(0.05, 0.78, "\n".join(textwrap.fill(line, 110) for line in lines), va="top", parse_math=False)
     with PdfPages(path) as pages:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLORS = {
     "TT": "#0072B2", "TE": "#009E73", "EE": "#E69F00", "TB": "#CC79A7", "EB": "#D55E00", "MV": "#000000",
-    "BB": "#56B4E9",
+    "BB": "#56B4E9", "GMV": "#7B3294",
 }  # fmt: skip
 
 

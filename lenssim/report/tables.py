@@ -1,6 +1,6 @@
 """Tables of results, as rows of plain text that the terminal and the page both show."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from lenssim.validation.checks import Check
 from lenssim.validation.verdict import Validation
 
 FAILED = " ✗"
+LEGEND = "1.003(12) means 1.003 ± 0.012, and a value in brackets is measured, not judged"
 _COLUMNS_AT_MOST = 6
 
 _TITLES = {
@@ -41,20 +42,36 @@ def check_tables(result: Validation, *, overall_only: bool = False) -> Iterator[
     """One table for each kind of check, with bands down and subjects across."""
     for kind, title in _TITLES.items():
         checks = [check for check in result.checks if check.kind == kind and (check.overall or not overall_only)]
-        if checks and all(check.status == "measured" for check in checks):
-            title += " (measured, not judged)"
-        subjects = list(dict.fromkeys(check.subject for check in checks))
-        width = _COLUMNS_AT_MOST if len(subjects) % 5 else 5
-        subjects.sort(key=lambda subject: subject.endswith("(second half)"))
-        for start in range(0, len(subjects), width):
-            shown = subjects[start : start + width]
-            cells = {(_band(check), check.subject): _cell(check) for check in checks if check.subject in shown}
-            bands = [
-                label for _, _, label in sorted({(c.overall, 0 if c.overall else c.lmin, _band(c)) for c in checks})
-            ]
-            rows = [[band, *(cells.get((band, subject), "") for subject in shown)] for band in bands]
-            header = ["l" if kind == "CMB spectrum" else "L", *shown]
-            yield TextTable("" if start else title, header, [row for row in rows if any(row[1:])])
+        if any(check.status != "measured" for check in checks):
+            yield from _tables(title, checks, _marked_cell)
+        elif not (overall_only and kind == "held-out response"):
+            yield from _tables(f"{title} (measured, not judged)", checks, _cell)
+        last = kind == "paired response" or not any(check.kind == "paired response" for check in result.checks)
+        if kind in ("response", "paired response") and last and any(c.lowest != 1 or c.highest != 1 for c in checks):
+            yield from _tables("Expected response, with any allowance for theory", checks, _expected_cell)
+    if result.estimators:
+        yield TextTable("Each estimator alone", list(result.estimators), [list(result.estimators.values())])
+
+
+def _tables(title: str, checks: list[Check], cell: Callable[[Check], str]) -> Iterator[TextTable]:
+    subjects = sorted(dict.fromkeys(c.subject for c in checks), key=lambda subject: subject.endswith("(second half)"))
+    width = _COLUMNS_AT_MOST if len(subjects) % 5 else 5
+    bands = [label for *_, label in sorted({(c.overall, 0 if c.overall else c.lmin, _band(c)) for c in checks})]
+    cells = {(_band(check), check.subject): cell(check) for check in checks}
+    for start in range(0, len(subjects), width):
+        shown = subjects[start : start + width]
+        rows = [[band, *(cells.get((band, subject), "") for subject in shown)] for band in bands]
+        yield TextTable("" if start else title, [checks[0].symbol, *shown], [row for row in rows if any(row[1:])])
+
+
+def _marked_cell(check: Check) -> str:
+    return f"[{_cell(check)}]" if check.status == "measured" else _cell(check)
+
+
+def _expected_cell(check: Check) -> str:
+    if check.highest - check.lowest > 2 * check.allowance + 5e-5:
+        return f"{check.lowest:.4f}–{check.highest:.4f}"
+    return f"{check.expected:.4f}" + f"±{check.allowance:.4f}" * (check.allowance > 5e-5)
 
 
 def _band(check: Check) -> str:
@@ -63,7 +80,7 @@ def _band(check: Check) -> str:
 
 def _cell(check: Check) -> str:
     """1.003(12) is 1.003 ± 0.012."""
-    value = check.value if check.expected == 1 else check.value - check.expected
+    value = check.value if check.expected == 1 or "response" in check.kind else check.value - check.expected
     mark = FAILED * (check.status == "failed")
     if "mode" in check.kind:
         return f"{value:+.1f}{mark}"
