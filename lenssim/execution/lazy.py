@@ -42,4 +42,5 @@ def simulate(campaign: Campaign, *, reconstruct: Reconstruct | None = None) -> x
             pieces.setdefault(name, []).append(da.from_delayed(results[name], shape, layout.dtype(name)))
     arrays = {name: da.concatenate(values) for name, values in pieces.items()}
     arrays["done"] = da.ones(layout.shape("done"), dtype=bool, chunks=layout.chunks("done"))
-    return fixed.assign({name: (x.dimensions, arrays[name], x.attributes) for name, x in layout.variables.items()})
+    variables = {name: (x.dimensions, arrays[name], x.attributes) for name, x in layout.variables.items()}
+    return layout.with_modes(fixed.assign(variables))

@@ -9,6 +9,7 @@ import xarray as xr
 from lenssim.campaign.plan import Plan, plan_of
 from lenssim.campaign.variables import Variable
 from lenssim.simulation.measurements import dimension_sizes, dtype_of, measured
+from lenssim.sphere.alm import alm_ell, alm_lmax, alm_m
 
 _DONE = {"done": Variable(("realization",), "whether the realization is stored")}
 _MEAN_FIELD = {
@@ -31,7 +32,22 @@ class Layout:
         self.plan = plan = plan_of(dataset)
         self.sizes, self.measured = dimension_sizes(plan, dataset.sizes["estimator"]), measured(plan)
         self.variables = filled(plan)
+        self._modes = sorted({d for x in self.variables.values() for d in x.dimensions if d.endswith("mode")})
         self.block_size, self.blocks = plan.block_size, range(-(-len(plan.numbers) // plan.block_size))
+
+    @property
+    def mode_coordinates(self) -> list[str]:
+        """Not a bare l, whose folder would be that of L on a file system that ignores case."""
+        return [f"{dimension}_{index}" for dimension in self._modes for index in "lm"]
+
+    def with_modes(self, dataset: xr.Dataset) -> xr.Dataset:
+        """With l and m as coordinates of every dimension of harmonic coefficients."""
+        for dimension in (each for each in self._modes if f"{each}_l" not in dataset.coords):
+            lmax = alm_lmax(np.broadcast_to(0j, self.sizes[dimension]))
+            for index, values in (("l", alm_ell(lmax)), ("m", alm_m(lmax))):
+                variable = Variable((dimension,), f"{index} of the harmonic coefficient")
+                dataset = dataset.assign_coords({f"{dimension}_{index}": (dimension, values, variable.attributes)})
+        return dataset
 
     def rows(self, block: int) -> slice:
         return slice(block * self.block_size, min((block + 1) * self.block_size, len(self.plan.numbers)))
@@ -53,5 +69,6 @@ class Layout:
         return sum(math.prod(self.shape(name)) * self.dtype(name).itemsize for name in self.variables)
 
     def file_count(self) -> int:
-        """Each array's chunks and metadata, and the copy of the root."""
-        return sum(-(-self.shape(name)[0] // self.chunks(name)[0]) + 1 for name in self.variables) + 1
+        """Each array's chunks and metadata, those of l and m, and the copy of the root."""
+        chunks = sum(-(-self.shape(name)[0] // self.chunks(name)[0]) for name in self.variables)
+        return chunks + len(self.variables) + 2 * len(self.mode_coordinates) + 1

@@ -36,6 +36,7 @@ def open_store(location: Location, *, dask: bool = False) -> xr.Dataset:
         named = ", ".join(damaged[:5]) + " and more" * (len(damaged) > 5)
         raise InputError(f"{location} is damaged: {named} cannot be read. Its `lenssim run` command repairs it.")
     dataset: xr.Dataset = xr.open_zarr(location.zarr(read_only=True), chunks={} if dask else None, zarr_format=3)
+    dataset = Layout(dataset).with_modes(dataset)  # older stores lack them
     if not dask:  # those go to users, who may change them or move the store
         dataset.encoding["location"] = location
     return dataset
@@ -47,7 +48,8 @@ def as_dataset(source: DatasetOrStore) -> xr.Dataset:
 
 def fixed_part(dataset: xr.Dataset) -> xr.Dataset:
     """The fixed part of a campaign's dataset, in memory."""
-    return dataset.drop_vars(list(Layout(dataset).variables), errors="ignore").compute()
+    layout = Layout(dataset)
+    return dataset.drop_vars([*layout.variables, *layout.mode_coordinates], errors="ignore").compute()
 
 
 def damaged_fixed(location: Location, record: Record) -> list[str]:

@@ -37,6 +37,8 @@ def prepare_store(location: Location, fixed: xr.Dataset) -> None:
         fixed = with_realizations(fixed, recorded_plan(record.attributes["campaign"]).over(plan_of(fixed).numbers))
     else:
         record = _begin(location, fixed)
+    layout = Layout(fixed)
+    fixed = layout.with_modes(fixed)
     arrays, lost = new_metadata(fixed), damaged_fixed(location, record)
     for key in filter(None, [record.damaged, *lost]):
         log.info("Repairing %s, which was damaged", key)
@@ -53,7 +55,8 @@ def prepare_store(location: Location, fixed: xr.Dataset) -> None:
         if name in fixed.variables and (resized or any(key.startswith(f"{name}/") for key in lost)):
             array_of(location, name, wanted)[...] = fixed[name].values
             location.sync(*(f"{name}/{key}" for key in location.entries(name)), name)
-    publish(location, record.attributes | {"campaign": fixed.attrs["campaign"]}, arrays)
+    coordinates = {"coordinates": " ".join(layout.mode_coordinates)} if layout.mode_coordinates else {}  # for xarray
+    publish(location, record.attributes | {"campaign": fixed.attrs["campaign"]} | coordinates, arrays)
 
 
 def write_chunk(location: Location, index: int, values: Mapping[str, Any]) -> None:

@@ -13,6 +13,7 @@ import xarray as xr
 from support import ROOT, camb_columns, campaign, command, compute, store_bytes, table_text
 
 import lenssim
+from lenssim.store.reading import as_dataset
 
 SMALL = campaign(20)
 
@@ -53,6 +54,17 @@ def test_stored_alms_give_the_stored_spectra():
     eb, tb = (one.alm_estimate.sel(estimator=name).values.astype(complex) for name in ("EB", "TB"))
     np.testing.assert_allclose(hp.alm2cl(eb, one.alm_input.values.astype(complex)), one.cl_cross.sel(estimator="EB"))
     np.testing.assert_allclose(hp.alm2cl(eb, tb), one.cl_lensed.sel(estimator="EB", other="TB"))
+
+
+def test_modes_have_their_l_and_m(tmp_path, client):
+    settings = campaign(1, lmax=70, sky={"paired": True, "potential": "fixed"}, output={"alms": True})
+    lenssim.run(settings, tmp_path / "store", client, progress=False)
+    old = as_dataset(ROOT / "tests/stores/format-1/everything.zarr")
+    for dataset in (xr.open_zarr(tmp_path / "store"), lenssim.simulate(settings), old):
+        alm = dataset["alm_input"]
+        np.testing.assert_array_equal([alm.mode_l, alm.mode_m], hp.Alm.getlm(dataset.sizes["L"] - 1))
+    low = xr.open_zarr(tmp_path / "store")["mode_residual"]
+    np.testing.assert_array_equal([low.low_mode_l, low.low_mode_m], hp.Alm.getlm(64))
 
 
 def test_a_larger_campaign_extends_the_store(store, client, undisturbed):
@@ -152,7 +164,8 @@ def test_a_store_of_format_1_opens_validates_and_extends(name, tmp_path, client)
     assert (result.realizations, result.failures) == (8, [])
     assert any(check.kind.endswith("response") and check.status == "ok" for check in result.checks)
     extended = lenssim.run(settings.with_settings({"realizations": 12}), store, client, progress=False).load()
-    xr.testing.assert_equal(extended.isel(realization=slice(8)), old)
+    added = set(extended.variables) - set(old.variables)
+    xr.testing.assert_equal(extended.isel(realization=slice(8)).drop_vars(added), old)
     assert lenssim.validate(store).realizations == 12
     # Today's code draws the same skies. N1 and the signal are differences of powers as large as N0, and round as N0.
     # Format 1 expected the tabulated spectra of a real sky, and today's are computed for its mask and band limits.
