@@ -27,7 +27,7 @@ from lenssim.store.identity import check_resumable
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location, writable
 from lenssim.store.lock import Driver, driving
-from lenssim.store.reading import missing_chunks, open_store, stored_attributes, whole_realizations
+from lenssim.store.reading import blocks_with, missing_chunks, open_store, stored_attributes, whole_realizations
 from lenssim.store.writing import prepare_store
 
 log = logging.getLogger(__name__)
@@ -85,7 +85,7 @@ def _run_stages(
     location: Location, start: Starter, driver: Driver, reconstruct: Reconstruct | None, *, progress: bool
 ) -> None:
     dataset = open_store(location)
-    stages = [stage for stage in _stages(dataset) if stage.pending]
+    stages = [stage for stage in _stages(dataset) if stage.left]
     if not stages:
         log.info("%s already holds every realization", location)
         return
@@ -103,25 +103,21 @@ def _stages(dataset: xr.Dataset) -> Iterator[Stage]:
     """What is missing or damaged, in the order in which it is needed."""
     layout = Layout(dataset)
     if groups := layout.plan.mean_field_groups:
-        yield Stage(
-            "mean-field skies",
-            tasks.group,
-            missing_chunks(dataset, "mean_field_sum"),
-            sum(map(len, groups)),
-            lambda group: len(groups[group]),
-            "Group {} of the mean field".format,
-        )
-        halves = missing_chunks(dataset, "mean_field")
-        name = "Half {} of the mean field".format
-        yield Stage("halves of the mean field", tasks.half, halves, 2, lambda half: 1, name)
+        sizes, name = np.array([len(group) for group in groups]), "Group {} of the mean field".format
+        lacking = np.array(missing_chunks(dataset, "mean_field_sum"), int)
+        left, total = int(sizes[lacking].sum()), int(sizes.sum())
+        yield Stage("mean-field skies", tasks.group, lacking, left, total, lambda group: len(groups[group]), name)
+        halves, name = np.array(missing_chunks(dataset, "mean_field"), int), "Half {} of the mean field".format
+        yield Stage("halves of the mean field", tasks.half, halves, len(halves), 2, lambda half: 1, name)
 
     def block_name(block: int) -> str:
         return f"Block {block} (realizations {layout.numbers(block)[0]} to {layout.numbers(block)[-1]})"
 
     whole, damaged = whole_realizations(dataset)
-    for block in np.unique(np.flatnonzero(damaged) // layout.block_size):
+    for block in blocks_with(damaged, layout.block_size):
         log.warning("%s is damaged, and is computed again.", block_name(block))
     if whole.any() and not whole.all():
         log.info("Resuming, with %d of %d realizations stored", whole.sum(), len(whole))
-    blocks = np.unique(np.flatnonzero(~whole) // layout.block_size).tolist()
-    yield Stage("realizations", tasks.block, blocks, len(whole), lambda b: len(layout.numbers(b)), block_name)
+    blocks = blocks_with(~whole, layout.block_size)
+    left = (len(blocks) - 1) * layout.block_size + len(layout.numbers(blocks[-1])) if len(blocks) else 0
+    yield Stage("realizations", tasks.block, blocks, left, len(whole), lambda b: len(layout.numbers(b)), block_name)

@@ -4,13 +4,14 @@ import logging
 import queue
 import time
 import uuid
-from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass
 
 from distributed import Client, Future, KilledWorker
 
+from lenssim.arrays import IntArray
 from lenssim.errors import IncompleteRunError, InputError
 from lenssim.execution.clusters.pool import Pool
 from lenssim.execution.progress import Display, Meter
@@ -27,11 +28,12 @@ _MOST_FAILURES_IN_A_ROW = 50
 
 @dataclass(frozen=True)
 class Stage:
-    """Tasks that can run side by side. `size` is a task's share of `total`, and `name` describes it."""
+    """Tasks that can run side by side. `size` is a task's share of `total`, and `left` that of all `pending`."""
 
     label: str
     compute: Callable[[Context, int], Results]
-    pending: Sequence[int]
+    pending: IntArray
+    left: int
     total: int
     size: Callable[[int], int]
     name: Callable[[int], str]
@@ -61,9 +63,9 @@ class _Window:
 
     def __init__(self, stage: Stage, job: Job, client: Client) -> None:
         self._stage, self._job, self._client = stage, job, client
-        self.meter = Meter(stage.label, stage.total - sum(map(stage.size, stage.pending)), stage.total)
+        self.meter = Meter(stage.label, stage.total - stage.left, stage.total)
         self.failures: list[Exception] = []
-        self._waiting, self._errors, self._in_a_row = deque(stage.pending), Counter[int](), 0
+        self._waiting, self._errors, self._in_a_row = stage.pending, Counter[int](), 0
         self._running: dict[Future[None], int] = {}
         self._finished: queue.SimpleQueue[Future[None]] = queue.SimpleQueue()
         # A node of the graph: it is sent once, and made again if its worker dies.
@@ -71,11 +73,12 @@ class _Window:
 
     @property
     def has_work(self) -> bool:
-        return bool(self._waiting or self._running)
+        return bool(len(self._waiting) or self._running)
 
     def fill(self, slots: int) -> None:
-        while self._waiting and len(self._running) < 2 * slots + bool(slots):
-            self._submit(self._waiting.popleft())
+        while len(self._waiting) and len(self._running) < 2 * slots + bool(slots):
+            self._submit(int(self._waiting[0]))
+            self._waiting = self._waiting[1:]
 
     def settle_one(self) -> None:
         """Wait a moment for a task to end."""

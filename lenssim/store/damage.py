@@ -10,7 +10,7 @@ from lenssim.arrays import BoolArray
 from lenssim.store.layout import Layout, chunk_key
 from lenssim.store.location import Location
 from lenssim.store.lock import running_driver
-from lenssim.store.reading import read_rows, stored_chunks
+from lenssim.store.reading import blocks_with, read_rows, stored_chunks
 from lenssim.store.record import ROOT, read_metadata, read_record
 
 _MOST_NAMED = 10
@@ -43,7 +43,7 @@ def _damaged_files(dataset: xr.Dataset, layout: Layout, done: BoolArray, damaged
                 yield chunk_key(name, index, dataset[name].ndim)
             begun |= whole
         expected |= begun
-    for block in np.unique(np.flatnonzero(damaged) // layout.block_size):
+    for block in blocks_with(damaged, layout.block_size):
         rows = layout.rows(block)
         for name in (name for name in (*layout.measured, "done") if name in dataset):
             values = read_rows(dataset[name].variable, rows)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lenssim.arrays import BoolArray
+from lenssim.arrays import BoolArray, IntArray
 from lenssim.campaign.plan import recorded_plan
 from lenssim.errors import InputError
 from lenssim.store.layout import Layout, filled
@@ -82,9 +82,12 @@ def read_rows(array: Any, rows: slice | tuple[int, ...]) -> Any:
 
 def done_flags(dataset: xr.Dataset) -> tuple[BoolArray, BoolArray]:
     """For each realization, whether it is marked done, and whether its mark is unreadable."""
-    size = Layout(dataset).block_size
+    size, location = Layout(dataset).block_size, dataset.encoding.get("location")
     done, lost = np.zeros((2, dataset.sizes["realization"]), bool)
-    for many in _slices(0, len(done), 256 * size):
+    wanted = np.ones_like(done)
+    if location and dataset["done"].encoding["chunks"] == (size,):  # one listing spares a look for each planned block
+        wanted = np.isin(np.arange(-(-len(done) // size)), list(stored_chunks(location, "done"))).repeat(size)
+    for many in _slices_with(wanted[: len(done)], 256 * size):
         if (flags := read_rows(dataset["done"].variable, many)) is not None:
             done[many] = flags
             continue
@@ -105,7 +108,7 @@ def sound_rows(dataset: xr.Dataset, done: BoolArray) -> Iterable[tuple[slice, Bo
     lazy = bool(dataset["cl_input"].chunks)  # Dask computes the blocks of a slice in parallel
     step = layout.block_size * int(np.clip(_BYTES_AT_ONCE * (8 if lazy else 1) // block_bytes, 1, 32))
     wanted = dataset[names].drop_vars(list(dataset[names].coords))
-    pending = [rows for rows in _slices(0, len(done), step) if done[rows].any()][::-1]
+    pending = _slices_with(done, step)[::-1]
     while pending:
         rows = pending.pop()
         try:
@@ -143,6 +146,15 @@ def missing_chunks(dataset: xr.Dataset, name: str) -> list[int]:
     """The rows of a mean-field array that are not stored whole."""
     rows = (read_rows(dataset[name].variable, slice(i, i + 1)) for i in range(dataset[name].shape[0]))
     return [index for index, values in enumerate(rows) if values is None or not np.isfinite(values).all()]
+
+
+def blocks_with(flags: BoolArray, size: int) -> IntArray:
+    """The blocks of this size in which any flag is set."""
+    return np.flatnonzero(np.logical_or.reduceat(flags, np.arange(0, len(flags), size)))
+
+
+def _slices_with(flags: BoolArray, step: int) -> list[slice]:
+    return [slice(i * step, min((i + 1) * step, len(flags))) for i in blocks_with(flags, step).tolist()]
 
 
 def _slices(start: int, stop: int, step: int) -> list[slice]:
