@@ -3,6 +3,7 @@
 import io
 import signal
 import sys
+import traceback
 from typing import Annotated
 
 import typer
@@ -11,6 +12,8 @@ from lenssim.cli import forecast, judging, running, user_map
 from lenssim.cli.terminal import BAD_INPUT, INCOMPLETE, show_notes, tell
 from lenssim.errors import IncompleteRunError, InputError
 from lenssim.version import __version__
+
+_CRASH = 4
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -38,7 +41,7 @@ def _lenssim(
 ) -> None:
     """Validate full-sky CMB lensing reconstruction by Monte Carlo.
 
-    Exit status: 0 done or pass, 1 a check failed, 2 bad input, 3 inconclusive or incomplete.
+    Exit status: 0 done or pass, 1 a check failed, 2 bad input, 3 inconclusive or incomplete, 4 a crash.
     """
 
 
@@ -50,10 +53,26 @@ def main() -> None:
         signal.signal(stop, signal.default_int_handler)
     show_notes()
     try:
-        app(prog_name="lenssim")
+        _dispatch()
     except InputError as error:
         tell(f"Error: {error}")
         sys.exit(BAD_INPUT)
     except IncompleteRunError as error:
         tell(error)
         sys.exit(INCOMPLETE)
+    except Exception:
+        traceback.print_exc()
+        tell("lenssim crashed, which is a fault of its own. No verdict was reached, and what is stored is kept.")
+        sys.exit(_CRASH)
+
+
+def _dispatch() -> None:
+    """Typer and Rich exit with 1 on a closed pipe and on an EOFError, and that would read as a failed check."""
+    try:
+        app(prog_name="lenssim")
+    except SystemExit as stop:
+        if isinstance(stop.__context__, BrokenPipeError):
+            sys.exit(128 + signal.SIGPIPE)
+        if isinstance(stop.__context__, typer.Abort):
+            raise stop.__context__.__cause__ or stop from None
+        raise
