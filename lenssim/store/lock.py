@@ -43,7 +43,12 @@ class Driver:
             self._displaced = True
             return
         state = {"host": socket.gethostname(), "pid": os.getpid(), "started": psutil.Process().create_time()}
-        state |= {"token": self._token, "time": time.time(), "seconds_left": self.seconds_left}
+        state |= {
+            "token": self._token,
+            "time": time.time(),
+            "seconds_left": self.seconds_left,
+            "store": self._location.url,
+        }
         self._location.write(HEARTBEAT_FILE, json.dumps(state).encode(), exclusive=first)
 
     def beat_until(self, stop: threading.Event) -> None:
@@ -91,13 +96,13 @@ def running_driver(location: Location) -> dict[str, Any] | None:
     if state is None:
         return None
     here = state["host"] == socket.gethostname()
-    return state if (_process_lives(state) if here else time.time() - state["time"] < 60) else None
+    return state if (_drives(location, state) if here else time.time() - state["time"] < 60) else None
 
 
 def _is_beating(location: Location, state: dict[str, Any]) -> bool:
     """Another host's driver is watched for a few beats, so that no clocks are compared."""
     if state["host"] == socket.gethostname():
-        return _process_lives(state)
+        return _drives(location, state)
     deadline = time.monotonic() + _SILENT_BEATS * _BEAT_SECONDS
     while time.monotonic() < deadline:
         time.sleep(_BEAT_SECONDS / 4)
@@ -106,7 +111,10 @@ def _is_beating(location: Location, state: dict[str, Any]) -> bool:
     return False
 
 
-def _process_lives(state: dict[str, Any]) -> bool:
+def _drives(location: Location, state: dict[str, Any]) -> bool:
+    """Whether a process on this host lives, and drives this store and not one of which it is a copy."""
+    if not location.is_same(Location(state.get("store", location.url))):
+        return False
     with suppress(psutil.Error):
         process = psutil.Process(state["pid"])
         return bool(process.status() != psutil.STATUS_ZOMBIE and abs(process.create_time() - state["started"]) < 2)
