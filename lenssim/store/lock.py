@@ -131,7 +131,8 @@ def _file_lock(location: Location) -> Iterator[None]:
             if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
                 raise _refusal(location)
         except OSError as error:
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            # Any other error says that this file system has no such locks, and the heartbeat must do.
+            if error.errno in (errno.EAGAIN, errno.EACCES, errno.ENOENT):
                 raise _refusal(location) from None
         try:
             yield

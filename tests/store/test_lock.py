@@ -34,3 +34,13 @@ def test_a_copy_of_a_running_store_is_not_locked(tmp_path):
         assert not lock.running_driver(copy)
         with lock.driving(copy):
             assert lock.running_driver(copy)
+
+
+@pytest.mark.parametrize("number", [524, errno.EIO, errno.ENOLCK])
+def test_the_heartbeat_stands_in_where_files_cannot_be_locked(tmp_path, monkeypatch, number):
+    refuse_flock(monkeypatch, number)
+    with lock.driving(store := Location.of(tmp_path)):
+        with pytest.raises(lenssim.InputError, match="Another driver"), lock.driving(store):
+            pass
+        assert lock.running_driver(store)
+    assert not store.entries()
