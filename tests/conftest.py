@@ -51,3 +51,24 @@ def undisturbed(client, tmp_path_factory):
         return known[key]
 
     return files
+
+
+@pytest.fixture
+def s3(monkeypatch):
+    """A bucket on a server of the test's own."""
+    import fsspec
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    settings = {"ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}", "EC2_METADATA_DISABLED": "true"}
+    settings |= {"ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": "test", "DEFAULT_REGION": "us-east-1"}
+    for name, value in settings.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    fsspec.get_filesystem_class("s3").clear_instance_cache()  # of an earlier server
+    system = fsspec.filesystem("s3", skip_instance_cache=True, use_listings_cache=False)
+    system.mkdir("bucket")
+    yield system
+    system.rm("bucket", recursive=True)  # moto keeps its buckets in this process
+    server.stop()

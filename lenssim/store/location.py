@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -81,7 +82,7 @@ class Location:
         if not self.is_local:
             self._s3.pipe_file(f"{self.url}/{key}", data, mode="create" if exclusive else "overwrite")
             return
-        partial = Path(self.url, f"{key}.{os.getpid()}.partial")
+        partial = Path(self.url, f"{key}.{uuid.uuid4().hex}.partial")
         try:
             partial.parent.mkdir(exist_ok=True)
             partial.write_bytes(data)

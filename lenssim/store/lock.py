@@ -38,10 +38,27 @@ class Driver:
         if self._displaced:
             raise IncompleteRunError(f"Another driver took over {self._location} while this one was stalled.")
 
-    def beat(self, *, first: bool = False) -> None:
-        if not first and (read_heartbeat(self._location) or {}).get("token", self._token) != self._token:
-            self._displaced = True
-            return
+    def claim(self, *, locked: bool) -> None:
+        """Without a file lock, drivers that start together may all write. They wait, and the last to write has won."""
+        location = self._location
+        if (other := read_heartbeat(location)) and _is_beating(location, other):
+            raise _refusal(location)
+        try:
+            self._beat(exclusive=not other and not location.exists(HEARTBEAT_FILE))
+        except OSError:
+            if read_heartbeat(location) in (None, other):
+                raise
+            raise _refusal(location) from None  # servers differ in how they refuse a conditional write
+        if not locked:
+            time.sleep(_BEAT_SECONDS)
+            if not self._holds():
+                raise _refusal(location)
+
+    def _holds(self) -> bool:
+        self._displaced |= (read_heartbeat(self._location) or {}).get("token", self._token) != self._token
+        return not self._displaced
+
+    def _beat(self, *, exclusive: bool = False) -> None:
         state = {"host": socket.gethostname(), "pid": os.getpid(), "started": psutil.Process().create_time()}
         state |= {
             "token": self._token,
@@ -49,16 +66,18 @@ class Driver:
             "seconds_left": self.seconds_left,
             "store": self._location.url,
         }
-        self._location.write(HEARTBEAT_FILE, json.dumps(state).encode(), exclusive=first)
+        self._location.write(HEARTBEAT_FILE, json.dumps(state).encode(), exclusive=exclusive)
 
     def beat_until(self, stop: threading.Event) -> None:
         while not stop.wait(_BEAT_SECONDS):
-            with suppress(OSError):  # a full disk is reported by the writes that matter
-                self.beat()
+            with suppress(Exception):  # a full disk, or botocore's errors, are reported by the writes that matter
+                if self._holds():
+                    self._beat()
 
     def leave(self) -> None:
-        if not self._displaced:
-            self._location.remove(HEARTBEAT_FILE)
+        with suppress(Exception):  # a heartbeat that is left behind only delays the next driver
+            if self._holds():
+                self._location.remove(HEARTBEAT_FILE)
 
 
 @contextmanager
@@ -66,15 +85,8 @@ def driving(location: Location) -> Iterator[Driver]:
     with ExitStack() as stack:
         if location.is_local:
             Path(location.url).mkdir(parents=True, exist_ok=True)
-            stack.enter_context(_file_lock(location))
-        if (other := read_heartbeat(location)) and _is_beating(location, other):
-            raise _refusal(location)
-        location.remove(HEARTBEAT_FILE)
         driver, stop = Driver(location), threading.Event()
-        try:
-            driver.beat(first=True)
-        except FileExistsError:
-            raise _refusal(location) from None
+        driver.claim(locked=location.is_local and stack.enter_context(_file_lock(location)))
         stack.callback(driver.leave)
         thread = threading.Thread(target=driver.beat_until, args=(stop,), daemon=True)
         thread.start()
@@ -84,9 +96,10 @@ def driving(location: Location) -> Iterator[Driver]:
 
 
 def read_heartbeat(location: Location) -> dict[str, Any] | None:
-    with suppress(ValueError):
+    with suppress(ValueError, TypeError):
         state: dict[str, Any] = json.loads(location.read(HEARTBEAT_FILE) or "")
-        return state
+        if all(key in state for key in ("host", "pid", "started", "token", "time", "seconds_left")):
+            return state
     return None
 
 
@@ -122,20 +135,22 @@ def _drives(location: Location, state: dict[str, Any]) -> bool:
 
 
 @contextmanager
-def _file_lock(location: Location) -> Iterator[None]:
-    path = Path(location.url, LOCK_FILE)
+def _file_lock(location: Location) -> Iterator[bool]:
+    """Yields whether the file system has locks."""
+    path, locked = Path(location.url, LOCK_FILE), False
     with path.open("a") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             # A driver that was just leaving may have removed the file that we hold.
             if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
                 raise _refusal(location)
+            locked = True
         except OSError as error:
             # Any other error says that this file system has no such locks, and the heartbeat must do.
             if error.errno in (errno.EAGAIN, errno.EACCES, errno.ENOENT):
                 raise _refusal(location) from None
         try:
-            yield
+            yield locked
         finally:
             path.unlink(missing_ok=True)
 

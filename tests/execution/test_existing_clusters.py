@@ -7,11 +7,8 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
-import fsspec
-import pytest
 import xarray as xr
 from distributed import LocalCluster
-from moto.server import ThreadedMotoServer
 from support import blocks_done, campaign, command, finish, private_mounts, start, store_bytes, wait_until
 
 import lenssim
@@ -58,21 +55,6 @@ def test_no_scheduler_at_the_address(tmp_path):
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
         assert "No Dask scheduler answers" in command(*RUN, "--scheduler", address, cwd=tmp_path, status=2).stderr
     assert not list(tmp_path.iterdir())
-
-
-@pytest.fixture
-def s3(monkeypatch):
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    settings = {"ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}", "EC2_METADATA_DISABLED": "true"}
-    settings |= {"ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": "test", "DEFAULT_REGION": "us-east-1"}
-    for name, value in settings.items():
-        monkeypatch.setenv(f"AWS_{name}", value)
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    system = fsspec.filesystem("s3", skip_instance_cache=True, use_listings_cache=False)
-    system.mkdir("bucket")
-    yield system
-    server.stop()
 
 
 def test_a_store_on_s3_is_killed_resumed_extended_and_read(s3, tmp_path, undisturbed):

@@ -44,3 +44,69 @@ def test_the_heartbeat_stands_in_where_files_cannot_be_locked(tmp_path, monkeypa
             pass
         assert lock.running_driver(store)
     assert not store.entries()
+
+
+@pytest.fixture(params=["s3", "no flock"])
+def without_flock(request, tmp_path, monkeypatch):
+    if request.param == "s3":
+        request.getfixturevalue("s3")
+        return Location.of("s3://bucket/store")
+    refuse_flock(monkeypatch, 524)
+    return Location.of(tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("left", [None, b"[]", {"host": "elsewhere"}], ids=["new", "garbled", "dead driver"])
+def test_of_two_drivers_that_start_together_one_runs(without_flock, monkeypatch, left):
+    """Both look before either writes, and the second is the slower at every write."""
+    monkeypatch.setattr(lock, "_BEAT_SECONDS", 0.2 if without_flock.is_local else 1.0)
+    monkeypatch.setattr(lock, "_SILENT_BEATS", 1)
+    if isinstance(left, dict):
+        left = json.dumps(left | {"pid": 1, "started": 0, "token": "", "time": 0, "seconds_left": None}).encode()
+    if left:
+        without_flock.write(lock.HEARTBEAT_FILE, left)
+    both, arrived = threading.Barrier(2, timeout=30), set()
+
+    class Raced(Location):
+        def meet(self):
+            if threading.get_ident() not in arrived:
+                arrived.add(threading.get_ident())
+                time.sleep(both.wait() * lock._BEAT_SECONDS / 4)
+
+        def write(self, *arguments, **options):
+            self.meet()
+            super().write(*arguments, **options)
+
+        def remove(self, key):
+            self.meet()
+            super().remove(key)
+
+    def runs(_):
+        try:
+            with lock.driving(Raced(without_flock.url)) as driver:
+                both.wait()
+                return lock.read_heartbeat(without_flock) is not None and driver.check() is None
+        except lenssim.InputError:
+            both.wait()
+            return None
+
+    with ThreadPoolExecutor(2) as threads:
+        assert sorted(threads.map(runs, range(2)), key=bool) == [None, True]
+
+
+@pytest.mark.slow
+def test_the_heartbeat_outlasts_an_error_of_s3(s3, monkeypatch):
+    from botocore.exceptions import EndpointConnectionError
+
+    store, refused = Location.of("s3://bucket/store"), []
+
+    def unreachable(*_):
+        refused.append(True)
+        raise EndpointConnectionError(endpoint_url="the test's")
+
+    with lock.driving(store):
+        with monkeypatch.context() as outage:
+            outage.setattr(Location, "read", unreachable)
+            wait_until(lambda: refused)
+        last = lock.read_heartbeat(store)
+        wait_until(lambda: lock.read_heartbeat(store) != last, timeout=10, interval=0.1)
