@@ -1,5 +1,7 @@
 """Noise curves for the real sky."""
 
+import json
+
 import numpy as np
 import xarray as xr
 
@@ -20,5 +22,6 @@ def forecast_for(inputs: Inputs) -> xr.Dataset:
     theory["cl_potential"] = ("L", signal, {"long_name": "spectrum of the potential", "units": "1"})
     return theory.assign_attrs(
         campaign=inputs.campaign.model_dump_json(exclude_none=True),
+        inputs=json.dumps(inputs.digests, sort_keys=True),
         sky_fraction=float(np.mean(inputs.footprint.mask**2)) if inputs.footprint.mask is not None else 1.0,
     )

@@ -52,24 +52,25 @@ def noise(
     theory = forecast(campaign, as_simulated=as_simulated)
     print_tables(forecast_tables(theory, quantity, fsky or theory.attrs["sky_fraction"]))
     for path in out or []:
-        _write_forecast(path, theory, quantity)
+        _write_forecast(path, theory, quantity, {"as_simulated": as_simulated})
         tell(f"Wrote {path}")
 
 
-def _write_forecast(out: Path, theory: "xr.Dataset", quantity: Quantity) -> None:
+def _write_forecast(out: Path, theory: "xr.Dataset", quantity: Quantity, options: dict[str, object]) -> None:
     from lenssim.files.output import replacing
-    from lenssim.files.prediction import noise_columns, write_columns
+    from lenssim.files.prediction import noise_columns
+    from lenssim.files.provenance import as_attributes, provenance, save_figure, write_csv
     from lenssim.theory.quantities import in_quantity
 
-    with replacing(out) as path:
-        if out.suffix.lower() == ".csv":
-            write_columns(path, noise_columns(theory, quantity))
-        elif out.suffix.lower() in _PLOTS:
-            from lenssim.report.noise_plot import noise_figure
+    record = provenance(theory.attrs, quantity, options=options)
+    if out.suffix.lower() == ".csv":
+        write_csv(out, noise_columns(theory, quantity), record)
+    elif out.suffix.lower() in _PLOTS:
+        from lenssim.report.noise_plot import noise_figure
 
-            noise_figure(theory, quantity).savefig(path, dpi=150)
-        else:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Consolidated metadata")
-                names = {name: theory[name].astype(object) for name in ("estimator", "other")}
-                in_quantity(theory, quantity).assign_coords(names).to_zarr(path)
+        save_figure(noise_figure(theory, quantity), out, record, dpi=150)
+    else:
+        with replacing(out) as path, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            names = {name: theory[name].astype(object) for name in ("estimator", "other")}
+            in_quantity(theory, quantity).assign_coords(names).assign_attrs(as_attributes(record)).to_zarr(path)

@@ -1,6 +1,5 @@
 """Tables of A_L and N_L: what `lenssim noise` writes, and `lenssim validate --prediction` reads."""
 
-import csv
 import re
 from dataclasses import dataclass, field
 from itertools import combinations
@@ -41,13 +40,6 @@ def noise_columns(theory: xr.Dataset, quantity: Quantity) -> dict[str, FloatArra
     columns[SIGNAL_COLUMNS[quantity]] = theory["cl_potential"]
     factor = power_factor(theory["L"].values, quantity)
     return {"L": theory["L"].values[2:], **{name: (values.values * factor)[2:] for name, values in columns.items()}}
-
-
-def write_columns(path: Path, columns: dict[str, FloatArray]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows([f"{value:.10g}" for value in row] for row in zip(*columns.values(), strict=True))
 
 
 def read_prediction(path: Path, lmax: int) -> Prediction:

@@ -7,6 +7,7 @@ import healpy as hp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from astropy.io import fits
 from made_files import BEAM, ELL, LMAX, NSIDE, SURVEY, healpix, observed_sky, saved, text_table
 from support import relative_error
@@ -44,3 +45,17 @@ def test_a_reconstruction_and_its_table(tmp_path, form):
     read = (lambda path: hp.map2alm(hp.read_map(path), LMAX)) if form else hp.read_alm
     phi, kappa = read(tmp_path / "phi.fits"), read(tmp_path / "kappa.fits")
     assert relative_error(kappa, hp.almxfl(phi, ELL * (ELL + 1) / 2)) < 1e-3
+
+
+def test_a_forecast_in_each_format(tmp_path):
+    beam = text_table(tmp_path / "beam.txt", "l b_l", ELL, BEAM)
+    outputs = [f"--out={tmp_path}/noise.{ending}" for ending in ("csv", "zarr", "png", "svg", "pdf")]
+    app(
+        ["noise", "--lmax=32", f"--set=experiment.beam={beam}", "--quantity=deflection", *outputs],
+        standalone_mode=False,
+    )
+    record = json.loads((tmp_path / "noise.csv.json").read_text())
+    assert (record["quantity"], record["lenssim"]) == ("deflection", lenssim.__version__)
+    assert json.loads(xr.open_zarr(tmp_path / "noise.zarr").attrs["inputs"]) == record["inputs"]
+    for ending in ("png", "svg", "pdf"):
+        assert record["inputs"]["experiment.beam"].encode() in (tmp_path / f"noise.{ending}").read_bytes()
