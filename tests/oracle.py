@@ -4,10 +4,12 @@ Fields are full arrays a[l, m], with negative m wrapping around.
 """
 
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
+from itertools import product
 from math import factorial, pi, sqrt
 
 import numpy as np
+from scipy.sparse import csr_array
 
 SPIN = {"T": 0, "E": 2, "B": 2}
 
@@ -207,3 +209,40 @@ class Matrices(Paper):
             for l1, l2 in self.pairs
             for m1 in range(max(-l1, M - l2), min(l1, M + l2) + 1)
         )
+
+
+class Dense:
+    """Matrices over (T, E or B, l, m) for a sky that is lensed to first order, and has no multipoles beyond lmax."""
+
+    def __init__(self, estimators, pp):
+        self.estimators, lmax = estimators, estimators.lmax
+        self.modes = [(l, m) for l in range(2, lmax + 1) for m in range(-l, l + 1)]
+        unlensed = Matrices({}, estimators.response, estimators.ranges).covariance
+        covariance = self.matrix(lambda l, m, lp: unlensed[l] * (l == lp))
+        changes = []  # one for each real mode of φ, at its rms
+        for L in np.flatnonzero(pp):
+            for M in range(L + 1):
+                up, down = (self.matrix(partial(self.change, int(L), x), x) for x in (M, -M))
+                both = [(up + (-1) ** M * down) / sqrt(2), 1j * (up - (-1) ** M * down) / sqrt(2)]
+                changes += [sqrt(pp[L]) * x @ covariance for x in (both if M else [up])]
+        self.changes = [x + x.conj().T for x in changes]
+
+    def matrix(self, block, M=0):
+        """From the 3×3 blocks between (l, m) and (l′, m − M)."""
+        result = np.zeros((3, len(self.modes)) * 2, complex)
+        for (i, (l, m)), (j, (lp, mp)) in product(enumerate(self.modes), repeat=2):
+            if m == M + mp:
+                result[:, i, :, j] = block(l, m, lp)
+        return csr_array(result.reshape(3 * len(self.modes), -1))
+
+    @staticmethod
+    def change(L, M, l, m, lp):
+        t, plus, minus = ((-1) ** m * three_j(l, L, lp, -m, M, m - M) * big_f(s, l, L, lp) for s in (0, 2, -2))
+        even, odd = (plus + minus) / 2, (plus - minus) / 2
+        return np.array([[t, 0, 0], [0, even, 1j * odd], [0, -1j * odd, even]])
+
+    def n1(self, name, L):
+        """2 Σ Tr[Q P Q P] over the modes of φ, where X†QX estimates φ_L0 and P is the change in the covariance."""
+        g = self.estimators.weight(name, L)
+        q = self.matrix(lambda l, m, lp: (-1) ** m * three_j(l, lp, L, -m, m, 0) * g[l, lp])
+        return 2 * sum((q @ p).multiply((q @ p).T).sum() for p in self.changes).real

@@ -5,6 +5,7 @@ functions. Each is a polynomial in cos θ, so Gauss-Legendre rings integrate it 
 """
 
 from collections.abc import Hashable, Sequence
+from itertools import permutations, product
 
 import numpy as np
 
@@ -33,6 +34,32 @@ class ProductSpectra:
     def magnitude(self, first: Product, second: Product) -> float:
         """A bound on the cross-spectrum at any L, which sets the size of its rounding error."""
         return float(np.abs(self._correlate(first.terms, second.terms)) @ self._weight)
+
+    def slopes(self, first: Product, second: Product, windows: FloatArray) -> FloatArray:
+        """The derivative of `windows` @ the gradient parts' cross-spectrum by the covariance, where that is not 0.
+
+        `windows` is (band, L). The result is (band, through the left or right leg of `second`, field, field, l).
+        """
+        result, modes = np.zeros((len(windows), 2, *self._covariance.shape)), 2 * np.arange(self._lmax + 1) + 1
+        for sign, terms in ((1, second.terms), (-1, [term.flipped() for term in second.terms])):
+            rings: list[FloatArray] = []
+            for p, q in product(first.terms, terms):
+                factor = (p.coefficient * q.coefficient.conjugate()).real
+                for a, b in ((p.left, p.right), (p.right, p.left)):
+                    if not (factor and self._correlated(a, q.left) and self._correlated(b, q.right)):
+                        continue
+                    rings = rings or [
+                        wigner_sum(x / modes, first.spin, sign * second.spin, self._theta) * self._weight
+                        for x in windows
+                    ]
+                    for side, (varied, other) in enumerate(permutations([(a, q.left), (b, q.right)])):
+                        (x, y), lmax = varied, result.shape[-1] - 1
+                        weight = factor * x.weight * y.weight * (np.arange(lmax + 1) + 0.5)
+                        for row, ring in zip(result, rings * self._correlation(*other), strict=True):
+                            row[side, x.field, y.field] += weight * wigner_integral(
+                                ring, x.spin, y.spin, self._theta, lmax
+                            )
+        return result
 
     def _integrate(self, correlation: FloatArray, s1: int, s2: int) -> FloatArray:
         if not correlation.any():

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -54,10 +54,9 @@ def reconstruction_noise(
 
 
 def noise_dataset(
-    products: dict[str, Product], response: Spectra, total: Spectra, multipoles: Multipoles, *, curl: bool
+    products: Estimators, response: Spectra, total: Spectra, multipoles: Multipoles, *, curl: bool
 ) -> xr.Dataset:
     """Hardened estimators, and an MV whose five are not all shown, also get `product_weight`."""
-    products = cast(Estimators, products)
     responses, combinations = hardened_response(products, response)
     covariances, mv = raw_covariance(products, total), "MV" in products.names
     computed = [*FIVE, "MV", *list(products.pairs)[len(FIVE) :]] if mv else list(products.pairs)

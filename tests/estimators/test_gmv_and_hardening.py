@@ -4,7 +4,8 @@ import healpy as hp
 import numpy as np
 import oracle
 import pytest
-from support import FIVE, random_alm, random_sky, realistic, relative_error, sample, toy_spectra
+from published import carrons_planck
+from support import FIVE, random_alm, random_sky, realistic, relative_error, toy_spectra
 
 import lenssim
 
@@ -52,14 +53,9 @@ def test_estimates_are_the_literal_sums(both, L, M):
 
 @pytest.mark.slow
 def test_gmv_noise_is_carrons():
-    """N0sN1s_Planck.dat of Maniyar et al. 2021: a 5′ beam, 35 and 60 µK·arcmin."""
     table = {10: 6.18233e-11, 100: 8.68313e-15, 400: 8.15429e-17, 700: 1.04312e-17, 1000: 3.00985e-18}
     table[2000] = 4.65607e-19
-    response = lenssim.read_spectra(sample("FFP10_wdipole_gradlensedCls.dat"), kind="gradient", lmax=3000)
-    lensed = lenssim.read_spectra(sample("FFP10_wdipole_lensedCls.dat"), kind="lensed", lmax=3000)
-    white = np.radians(1 / 60) ** 2 / hp.gauss_beam(np.radians(5 / 60), 3000) ** 2
-    total = lensed + lenssim.Spectra(tt=35**2 * white, ee=60**2 * white, bb=60**2 * white)
-    theory = lenssim.reconstruction_noise(response.replace(bb=None), total, lmin=30, lmax=3000, estimators=["GMV"])
+    theory = lenssim.reconstruction_noise(*carrons_planck(), lmin=30, lmax=3000, estimators=["GMV"])
     np.testing.assert_allclose(theory.noise.sel(L=list(table))[0, 0], list(table.values()), rtol=1e-3)
 
 

@@ -1,0 +1,116 @@
+"""N1 and the derivatives, against a published table, dense matrices, simulations and their sum rules."""
+
+import numpy as np
+import oracle
+import pytest
+from published import carrons_planck
+from support import FIVE, campaign, compute, realistic, toy_spectra
+
+import lenssim
+from lenssim.campaign.plan import plan_of
+from lenssim.theory.derivatives import noise_derivatives, response_derivatives
+from lenssim.theory.n1 import n1, n1_allowance, n1_derivatives
+from lenssim.theory.noise import gaussian_noise, noise_dataset, response_to
+from lenssim.theory.spectra import CMB_SPECTRA, NAMES, from_rows
+from lenssim.theory.weights import Multipoles, estimator_products, lensing_kernel
+
+
+def described(response, total, used, **options):
+    products = estimator_products(response, total, used, te="separable", bb=False, **options)
+    return products, noise_dataset(products, response, total, used, curl=False)
+
+
+def summed(derivatives, spectra):
+    return sum(x @ getattr(spectra, name)[: x.shape[-1]] for name, x in derivatives.items() if name != "pp")
+
+
+@pytest.mark.slow
+def test_n1_is_carrons():
+    table = {100: 1.04192e-16, 400: 1.43712e-18, 700: 1.64120e-19, 1000: 3.37294e-20}
+    signal, total = carrons_planck()
+    products, theory = described(signal, total, Multipoles.of(30, 3000, 1000), estimators=["GMV"])
+    np.testing.assert_allclose(n1(products, theory, signal)[0, list(table)], list(table.values()), rtol=0.02)
+
+
+@pytest.mark.slow
+def test_monte_carlo_n1_is_the_dense_trace():
+    """The lenses are weak, so that terms in φ⁴ are negligible. They make all the B power, so that N1 is not."""
+    lmax, pp, ell = 11, np.array([0, 0, 2e-6, 1e-6, 5e-7]), np.arange(2, 21)
+    toy = toy_spectra(np.random.default_rng(1), lmax)[0]
+    unlensed = {name: x * (np.arange(lmax + 1) >= 2) * (name != "bb") for name, x in toy.items()}
+    settings = {"spectra": {"unlensed": lenssim.Spectra(**unlensed, pp=pp)}, "sky": {"lmax": lmax, "lmax_phi": 4}}
+    dataset = compute(campaign(400, lmax, reconstruction={"lmax_phi": 20}, biases={"pairs": True}, **settings))
+    total = dict(zip(CMB_SPECTRA, dataset.cl_total.values, strict=True))
+    dense = oracle.Dense(oracle.Matrices(unlensed, total, dict.fromkeys("TEB", (2, lmax))), pp)
+    trace, mv = np.array([dense.n1("MV", int(L)) for L in ell]), dataset.sel(estimator="MV", other="MV", L=ell)
+    each_and_all = np.column_stack([np.eye(len(ell)), (2 * ell + 1) * trace / mv.noise.values**2])
+    ratio = mv.cl_n1.values @ each_and_all / (trace @ each_and_all)
+    error = ratio.std(axis=0, ddof=1) / len(ratio) ** 0.5
+    assert (abs(ratio.mean(axis=0) - 1) < 3.5 * error).all()
+    assert error[-1] < 0.1
+
+
+@pytest.mark.slow
+def test_n1_is_that_of_exactly_lensed_skies():
+    """In EB and MV, where N1 is large enough for a few skies to measure it."""
+    dataset = compute(campaign(24, 200, sky={"lensing": "exact"})).sel(estimator=["EB", "MV"], other=["EB", "MV"])
+    response = from_rows(dataset.cl_response.values)
+    products = plan_of(dataset).products(response, from_rows(dataset.cl_total.values))
+    values = n1(products, dataset, response.replace(pp=dataset.cl_potential.values))
+    ell = dataset.L.values
+    bands = np.array([(low <= ell) * (ell < low + 67) * ell**5.0 for low in (2, 69, 136)]).T
+    ratio, allowed = (
+        x @ bands / (values @ bands) for x in (dataset.cl_n1.values, n1_allowance(products, dataset, values))
+    )
+    error = ratio.std(axis=0, ddof=1) / len(ratio) ** 0.5
+    assert (abs(ratio.mean(axis=0) - 1) < 3.5 * error + allowed).all()
+    assert (error + allowed)[:, -1].max() < 0.3
+
+
+@pytest.mark.parametrize("harden", [None, ["source", "mask"]])
+def test_the_sum_rules(harden):
+    signal, total = realistic(40)
+    signal = signal.up_to(80).replace(bb=signal.ee[:81] / 3)
+    used = Multipoles.of(2, 40, 3, lmax_t=30)
+    products, theory = described(signal, total, used, estimators=[*FIVE, "MV", "GMV"], harden=harden)
+    values, derivatives = n1(products, theory, signal), n1_derivatives(products, theory, signal, NAMES)
+    assert values[:, 2:].all()
+    np.testing.assert_allclose(derivatives["pp"] @ signal.pp, values, rtol=1e-9)
+    np.testing.assert_allclose(summed(derivatives, signal), 2 * values, rtol=1e-7)
+    np.testing.assert_allclose(summed(response_derivatives(products, theory, np.eye(4)[2:]), signal), 1, rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_derivatives_give_the_change_with_each_spectrum():
+    """The response is linear, and N0 and N1 quadratic, so a central difference is exact."""
+    rng = np.random.default_rng(0)
+    signal, total = (lenssim.Spectra(**x, pp=rng.uniform(1, 2, 13)) for x in toy_spectra(rng, 12))
+    products, theory = described(signal, total, Multipoles.of(2, 12, 3), estimators=["MV", "GMV"], harden="mask")
+    windows = rng.uniform(size=(2, 4))
+    cases = [
+        (n1_derivatives(products, theory, signal, NAMES, windows), signal, lambda x: n1(products, theory, x)),
+        (
+            response_derivatives(products, theory, windows),
+            signal,
+            lambda x: response_to(products, theory, lensing_kernel(x, 12)),
+        ),
+        (
+            noise_derivatives(products, theory, total, windows),
+            total,
+            lambda x: np.einsum("iiL->iL", gaussian_noise(products, theory, x)),
+        ),
+    ]
+    for derivatives, spectra, function in cases:
+        for name, derivative in derivatives.items():
+            step = rng.uniform(-0.02, 0.02, 13)
+            up, down = (function(spectra.replace(**{name: getattr(spectra, name) + x})) for x in (step, -step))
+            np.testing.assert_allclose(derivative @ step, (up - down) @ windows.T / 2, rtol=1e-6)
+
+
+def test_n1_is_zero_beyond_an_estimators_reach():
+    signal, total = realistic(20)
+    products, theory = described(signal.up_to(40), total, Multipoles.of(2, 20, 40, lmax_t=8), estimators=["TT", "EE"])
+    values = n1(products, theory, signal.up_to(40))
+    assert np.isfinite(values).all()
+    assert np.isfinite(n1_allowance(products, theory, values)).all()
+    assert (values != 0).tolist() == (np.isfinite(theory.normalization) & (theory.L >= 2)).values.tolist()
