@@ -1,19 +1,46 @@
 """Noise curves for the real sky."""
 
 import json
+import logging
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from lenssim.arrays import resized
+from lenssim.arrays import FloatArray, resized
 from lenssim.campaign.inputs import Inputs, real_sky
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.settings import Campaign
+from lenssim.errors import InputError
+from lenssim.theory.delensing import iterated_noise
+from lenssim.theory.n1 import n1 as analytic_n1
+from lenssim.theory.noise import noise_dataset
+from lenssim.theory.quantities import Quantity, power_factor
+from lenssim.theory.spectra import Spectra
+
+log = logging.getLogger(__name__)
 
 
-def forecast(campaign: Campaign, *, as_simulated: bool = False) -> xr.Dataset:
-    """A_L, N_L and the signal `cl_potential`, for the real sky or for the campaign's own skies."""
-    return forecast_for(Inputs(Plan(campaign)) if as_simulated else real_sky(campaign))
+def forecast(
+    campaign: Campaign, *, n1: bool = False, iterative: bool = False, as_simulated: bool = False
+) -> xr.Dataset:
+    """A_L, N_L and the signal `cl_potential` of φ on the real, lensed sky, laid out as by `reconstruction_noise`.
+
+    `n1` adds the N1 bias. `iterative` adds `iterated_noise`, and the B power `residual_bb` that delensing with each
+    estimator leaves of `lensed_bb`. `as_simulated` takes the campaign's own skies, which may be first-order.
+    """
+    plan = Plan(campaign)
+    inputs = Inputs(plan) if as_simulated else real_sky(campaign)
+    theory = forecast_for(inputs)
+    if n1 or iterative:
+        signal = _signal(inputs, campaign)
+        if n1:
+            products = inputs.plan.products(inputs.response, inputs.total)
+            values = analytic_n1(products, theory, signal)
+            theory["n1"] = (("estimator", "L"), values, {"long_name": "N1 bias of the potential", "units": "1"})
+        if iterative:
+            theory.update(_iterated(inputs, signal))
+    return theory
 
 
 def forecast_for(inputs: Inputs) -> xr.Dataset:
@@ -24,4 +51,58 @@ def forecast_for(inputs: Inputs) -> xr.Dataset:
         campaign=inputs.campaign.model_dump_json(exclude_none=True),
         inputs=json.dumps(inputs.digests, sort_keys=True),
         sky_fraction=float(np.mean(inputs.footprint.mask**2)) if inputs.footprint.mask is not None else 1.0,
+    )
+
+
+def lensing_columns(theory: xr.Dataset, quantity: Quantity) -> dict[str, FloatArray]:
+    """What `n1` and `iterative` add to a table from L = 2. B power is at l = L, and NaN beyond the CMB's lmax."""
+    ell = theory["L"].values
+    columns: dict[str, FloatArray] = {}
+    for variable, heading in (("n1", "N1bias"), ("iterated_noise", "N_iterated"), ("residual_bb", "residual_BB")):
+        if variable in theory:
+            values = theory[variable].values
+            values = (
+                values * power_factor(ell, quantity)
+                if "L" in theory[variable].dims
+                else resized(values, ell[-1], np.nan)
+            )
+            columns |= {
+                f"{heading}_{name}": row[2:] for name, row in zip(theory["estimator"].values, values, strict=True)
+            }
+    return columns
+
+
+def _signal(inputs: Inputs, campaign: Campaign) -> Spectra:
+    """The response spectra, with φ as far as it couples two of the multipoles used."""
+    if inputs.simulated:
+        pp = inputs.unlensed.pp
+    else:
+        pp = real_sky(campaign.with_settings({"reconstruction.lmax_phi": 2 * inputs.lmax})).potential
+    if not pp.any():
+        raise InputError("N1 and iteration need the spectrum of the potential. Give spectra with a PP column.")
+    if not inputs.simulated and (end := np.flatnonzero(pp)[-1]) < 1.5 * inputs.lmax:
+        log.info("PP ends at L = %d, and the lenses beyond are left out. They count up to L = %d", end, 2 * inputs.lmax)
+    return inputs.response.replace(pp=pp)
+
+
+def _iterated(inputs: Inputs, signal: Spectra) -> xr.Dataset:
+    plan, response = inputs.plan, inputs.response
+    if not plan.exact_lensing:
+        raise InputError('Iteration is for exactly lensed skies. Set sky.lensing = "exact", or forecast the real sky.')
+
+    def noise(name: str, total: Spectra) -> FloatArray:
+        products = plan.products(response, total).only(name)
+        return np.asarray(noise_dataset(products, response, total, plan.multipoles, curl=False)["noise"][0, 0])
+
+    names, lensed = plan.products(response, inputs.total).names, resized(inputs.lensed.bb, inputs.lmax)
+    results = [iterated_noise(partial(noise, name), signal, inputs.total, plan.multipoles) for name in names]
+    iterated, removed = map(np.array, zip(*results, strict=True))
+    variables = {
+        "iterated_noise": (("estimator", "L"), iterated, "noise of the potential after iterated delensing", "1"),
+        "lensed_bb": (("ell",), lensed, "B power of the lensed sky", "uK2"),
+        "residual_bb": (("estimator", "ell"), (lensed - removed).clip(0), "B power left by iterated delensing", "uK2"),
+    }
+    return xr.Dataset(
+        {name: (dims, x, {"long_name": text, "units": units}) for name, (dims, x, text, units) in variables.items()},
+        {"ell": np.arange(inputs.lmax + 1)},
     )

@@ -27,6 +27,10 @@ def noise(
     as_simulated: Annotated[
         bool, typer.Option("--as-simulated", help="For the campaign's own skies, which may be first-order.")
     ] = False,
+    n1: Annotated[bool, typer.Option("--n1", help="Add the N1 bias.")] = False,
+    iterative: Annotated[
+        bool, typer.Option("--iterative", help="Add the noise and the B power left after iterated delensing.")
+    ] = False,
     assignments: options.Assignments = None,
     lmax: options.Lmax = None,
     realizations: options.Realizations = None,
@@ -36,6 +40,7 @@ def noise(
     from lenssim.analysis.forecast import forecast
     from lenssim.campaign.settings import input_files
     from lenssim.files.output import check_target
+    from lenssim.report.lensing_tables import lensing_tables
     from lenssim.report.tables import forecast_tables
 
     campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
@@ -49,14 +54,16 @@ def noise(
                 f"--out {path} exists, and a folder is never overwritten. Remove it, or give another name."
             )
         check_target(path, input_files(campaign))
-    theory = forecast(campaign, as_simulated=as_simulated)
-    print_tables(forecast_tables(theory, quantity, fsky or theory.attrs["sky_fraction"]))
+    theory = forecast(campaign, n1=n1, iterative=iterative, as_simulated=as_simulated)
+    fsky = fsky or theory.attrs["sky_fraction"]
+    print_tables([*forecast_tables(theory, quantity, fsky), *lensing_tables(theory, quantity, fsky)])
     for path in out or []:
-        _write_forecast(path, theory, quantity, {"as_simulated": as_simulated})
+        _write_forecast(path, theory, quantity, {"as_simulated": as_simulated, "n1": n1, "iterative": iterative})
         tell(f"Wrote {path}")
 
 
 def _write_forecast(out: Path, theory: "xr.Dataset", quantity: Quantity, options: dict[str, object]) -> None:
+    from lenssim.analysis.forecast import lensing_columns
     from lenssim.files.output import replacing
     from lenssim.files.prediction import noise_columns
     from lenssim.files.provenance import as_attributes, provenance, save_figure, write_csv
@@ -64,7 +71,7 @@ def _write_forecast(out: Path, theory: "xr.Dataset", quantity: Quantity, options
 
     record = provenance(theory.attrs, quantity, options=options)
     if out.suffix.lower() == ".csv":
-        write_csv(out, noise_columns(theory, quantity), record)
+        write_csv(out, noise_columns(theory, quantity) | lensing_columns(theory, quantity), record)
     elif out.suffix.lower() in _PLOTS:
         from lenssim.report.noise_plot import noise_figure
 

@@ -25,7 +25,12 @@ def noise_figure(theory: xr.Dataset, quantity: Quantity) -> Figure:
     if signal.any():
         axis.plot(ell, np.where(signal > 0, signal, np.nan), color="0.6", lw=3, label="signal")
     for name, values in zip(theory["estimator"].values, noise, strict=True):
-        axis.plot(ell, values, color=COLORS[name], lw=1.8 if name == "MV" else 1.1, label=f"{name} noise")
+        axis.plot(ell, values, color=COLORS[name], lw=1.8 if name.endswith("MV") else 1.1, label=f"{name} noise")
+    for variable, style, label in (("n1", ":", "|N1|"), ("iterated_noise", "--", "iterated")):
+        if variable in theory:
+            for name, values in zip(theory["estimator"].values, theory[variable].values[:, 2:], strict=True):
+                axis.plot(ell, np.where(values != 0, np.abs(values) * factor, np.nan), style, color=COLORS[name], lw=1)
+            axis.plot([], [], style, color="0.3", label=label)
     axis.set(xscale="log", yscale="log", xlabel="$L$", ylabel=_AXES[quantity], xlim=(2, max(3, ell[-1])))
     if np.isfinite(noise).any():
         lowest = np.median(noise[:, : len(ell) // 4 + 1], axis=1)

@@ -31,7 +31,7 @@ def in_quantity(theory: xr.Dataset, quantity: Quantity) -> xr.Dataset:
     result = theory.rename(cl_potential="cl_signal").assign_attrs(quantity=quantity)
     factor = power_factor(theory["L"].values, quantity)
     for name, values in list(result.data_vars.items()):
-        if "weight" not in str(name):
+        if "weight" not in str(name) and "L" in values.dims:
             meaning = values.attrs["long_name"].replace("potential", "potential" if quantity == "phi" else quantity)
             result[name] = (values.dims, values.values * factor, values.attrs | {"long_name": meaning})
     return result

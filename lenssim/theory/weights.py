@@ -1,7 +1,7 @@
 """The quadratic estimators, described once. Map products, normalization, noise and N1 all derive from this."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -100,6 +100,9 @@ class Estimators(dict[str, Product]):
                 if field == "mask" or name in ("TT", "GMV"):
                     products[f"{name} {field}"] = self._contaminant(field, pairs)
         return products
+
+    def only(self, name: str) -> "Estimators":
+        return replace(self, names=(name,), pairs={x: self.pairs[x] for x in (FIVE if name == "MV" else [name])})
 
     def contaminant_kernels(self) -> dict[str, Product]:
         """How each contaminant couples the modes of unit fields."""

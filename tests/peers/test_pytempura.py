@@ -4,6 +4,7 @@ import pytest
 from support import FIVE, realistic
 
 import lenssim
+from lenssim.analysis.forecast import forecast
 
 LMAX = 600
 
@@ -35,3 +36,16 @@ def test_cross_terms(both, a, b):
     theirs = unnormalized * ours.normalization.sel(estimator=a) * ours.normalization.sel(estimator=b)
     scale = np.sqrt(ours.noise.sel(estimator=a, other=a) * ours.noise.sel(estimator=b, other=b))
     assert abs((ours.noise.sel(estimator=a, other=b) - theirs) / scale).max() < 1e-6
+
+
+@pytest.mark.slow
+def test_iterated_noise():
+    """Theirs delenses with the same multipoles of E and of φ."""
+    lmax, settings = 1000, {"spectra": {"unlensed": "planck-2018"}, "sky": {"lensing": "exact"}}
+    campaign = lenssim.Campaign(reconstruction={"lmax": lmax}, experiment={"noise_t": 0.3}, **settings)
+    ours, (response, total) = forecast(campaign, iterative=True), lenssim.assumed_spectra(campaign)
+    spectra = response.ee, response.ee, total.ee, total.bb, ours.cl_potential.values
+    theirs = pytempura.norm_lens.qeb_iter(lmax, lmax, 2, lmax, 2, lmax, *spectra, iter=50, conv=1e-9)[0]
+    eb = ours.sel(estimator="EB", other="EB", L=slice(2, lmax - 1))
+    np.testing.assert_allclose(eb.iterated_noise, theirs[2:lmax], rtol=5e-3)
+    assert (eb.iterated_noise < 0.7 * eb.noise).all()
