@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from lenssim.campaign.settings import Campaign as Campaign
     from lenssim.estimators.flat import FlatReconstructor as FlatReconstructor
     from lenssim.estimators.reconstructor import Reconstructor as Reconstructor
+    from lenssim.estimators.wiener import wiener_filter as wiener_filter
     from lenssim.execution.lazy import simulate as simulate
     from lenssim.execution.runner import run as run
     from lenssim.files.spectra import read_spectra as read_spectra
@@ -49,6 +50,7 @@ _HOMES = {
     "run": "execution.runner",
     "simulate": "execution.lazy",
     "validate": "validation.verdict",
+    "wiener_filter": "estimators.wiener",
 }
 
 __all__ = ["IncompleteRunError", "InputError", "LenssimWarning", "__version__"]
