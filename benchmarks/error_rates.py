@@ -1,22 +1,35 @@
-"""The verdict's false-alarm rate over many small, real campaigns, and the smallest errors that it catches."""
+"""The verdict's false-alarm rate over many real campaigns, and the smallest errors that it catches."""
 
 import argparse
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
+import healpy as hp
 import numpy as np
 import xarray as xr
 from scipy.stats import beta
 
 import lenssim
 
-KINDS: dict[str, dict[str, Any]] = {
-    "plain": {},
-    "paired, with curl": {"sky.paired": True, "reconstruction.curl": True},
-    "fixed potential": {"sky.potential": "fixed"},
-    "exact lensing": {"sky.lensing": "exact"},
-    "masked": {"experiment.mask.latitude": 20, "biases.mean_field": 16},
-}
+REAL_SKIES = ("exact", "masked", "both")
+
+
+def settings_of(kind: str, folder: Path) -> dict[str, Any]:
+    """The mask leaves 60% of the sky, with noise that varies threefold."""
+    if not (depth := folder / "depth.fits").exists():
+        hp.write_map(depth, 4 + 2 * hp.pix2vec(16, np.arange(12 * 16**2))[0], dtype=float)
+    exact = {"sky.lensing": "exact"}
+    masked = {"experiment.mask": {"latitude": 19, "apodization": 10}, "experiment.depth": depth, "biases.mean_field": 8}
+    return {
+        "plain": {},
+        "paired": {"sky.paired": True, "reconstruction.curl": True},
+        "fixed": {"sky.potential": "fixed"},
+        "exact": exact,
+        "masked": masked,
+        "both": exact | masked,
+    }[kind]
 
 
 def computed(settings: dict[str, Any]) -> xr.Dataset:
@@ -27,24 +40,38 @@ def fails(settings: dict[str, Any]) -> bool:
     return lenssim.validate(computed(settings)).verdict == "fail"
 
 
-def false_alarms(campaigns: int, workers: int) -> None:
+def small_campaigns(settings: dict[str, Any], count: int, workers: int) -> str:
     """Seeds count up from 0, and each campaign has the fewest realizations that can pass."""
+    small = [settings | {"realizations": 8, "reconstruction.lmax": 48, "seed": seed} for seed in range(count)]
     with ProcessPoolExecutor(workers) as pool:
-        for kind, settings in KINDS.items():
-            count = campaigns if kind == "plain" else campaigns // 10
-            small = settings | {"realizations": 8, "reconstruction.lmax": 48}
-            failed = sum(pool.map(fails, [small | {"seed": seed} for seed in range(count)]))
-            upper = beta.ppf(0.95, failed + 1, count - failed)
-            print(f"{kind}: {failed} of {count} failed; the rate is under {upper:.2%} with 95% confidence", flush=True)
+        failed = sum(pool.map(fails, small))
+    return f"{failed} of {count} failed; under {beta.ppf(0.95, failed + 1, count - failed):.2%} with 95% confidence"
 
 
-def smallest_error_caught(dataset: xr.Dataset, name: str, variable: str) -> float:
+def large_campaigns(settings: dict[str, Any], count: int, pool: int = 1200, size: int = 200) -> str:
+    """Random subsets of one pool. Each is a correct campaign, in which a bias of the theory would show."""
+    unlensed = lenssim.read_spectra("planck-2018")
+    strong = {"spectra.unlensed": unlensed.replace(pp=30 * unlensed.pp), "spectra.lensed": "planck-2018"}
+    sizes = {"realizations": pool, "reconstruction.lmin": 20, "reconstruction.lmax": 128, "sky.lmax": 200}
+    dataset, rng = computed(settings | strong | sizes | {"biases.pairs": False}), np.random.default_rng(0)
+    subsets = [dataset.isel(realization=np.sort(rng.choice(pool, size, replace=False))) for _ in range(count)]
+    failed = sum(lenssim.validate(subset).verdict == "fail" for subset in subsets)
+    whole, one = lenssim.validate(dataset), lenssim.validate(subsets[0])
+    errors = [result.convergence["response", "EB"][-1][2] for result in (one, whole)]
+    caught = smallest_error_caught(subsets[0], "EB", "A_L")
+    return (
+        f"{failed} of {count} failed, with EB known to {errors[0]:.2%} and an error of {caught:.2%} caught; "
+        f"the whole pool, with EB known to {errors[1]:.2%}, has {len(whole.failures)} failed checks"
+    )
+
+
+def smallest_error_caught(dataset: xr.Dataset, name: str, what: str) -> float:
     """Scale one estimator's results up or down until the verdict is `fail`, and give the worse direction."""
 
     def caught(factor: float) -> bool:
         faulty = dataset.copy(deep=True)
-        place = {"estimator": name} | ({"other": name} if variable == "noise" else {})
-        faulty[variable].loc[place] *= factor
+        for variable in {"cl_cross", "cl_corrected_cross"} & set(dataset) if what == "A_L" else ["noise"]:
+            faulty[variable].loc[{"estimator": name} | ({"other": name} if what == "N_L" else {})] *= factor
         return lenssim.validate(faulty).verdict == "fail"
 
     low, high = 1e-4, 0.5
@@ -54,16 +81,30 @@ def smallest_error_caught(dataset: xr.Dataset, name: str, variable: str) -> floa
     return high
 
 
+def smallest_errors(settings: dict[str, Any]) -> str:
+    dataset = computed(settings | {"biases.pairs": False, "biases.mean_field": 0})
+    return "; ".join(
+        f"{what} " + ", ".join(f"{x} {smallest_error_caught(dataset, x, what):.2%}" for x in dataset.estimator.values)
+        for what in ("A_L", "N_L")
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--campaigns", type=int, default=4000, help="plain ones; a tenth as many of each other kind")
+    parser.add_argument("--kinds", nargs="+", default=["plain", "paired", "fixed", *REAL_SKIES])
+    parser.add_argument("--parts", nargs="+", default=["small", "large", "caught"])
+    parser.add_argument("--campaigns", type=int, default=600)
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
-    false_alarms(arguments.campaigns, arguments.workers)
-    dataset = computed({})
-    for what, variable in (("A_L", "cl_cross"), ("N_L", "noise")):
-        errors = [f"{name} {smallest_error_caught(dataset, name, variable):.2%}" for name in dataset.estimator.values]
-        print(f"default campaign, smallest error caught in {what}: {', '.join(errors)}", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        for kind in arguments.kinds:
+            settings = settings_of(kind, Path(folder))
+            if "small" in arguments.parts:
+                print(f"{kind}, small:", small_campaigns(settings, arguments.campaigns, arguments.workers), flush=True)
+            if "large" in arguments.parts and kind in REAL_SKIES:
+                print(f"{kind}, large:", large_campaigns(settings, arguments.campaigns), flush=True)
+            if "caught" in arguments.parts and kind in ("plain", *REAL_SKIES):
+                print(f"{kind}, smallest errors caught at the default size:", smallest_errors(settings), flush=True)
 
 
 if __name__ == "__main__":
