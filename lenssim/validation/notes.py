@@ -13,13 +13,15 @@ from lenssim.simulation.function import returned_estimators
 from lenssim.validation.checks import Check
 
 
-def store_notes(dataset: xr.Dataset, done: BoolArray, damaged: BoolArray) -> Iterator[str]:
+def store_notes(dataset: xr.Dataset, done: BoolArray, damaged: BoolArray, files: list[str]) -> Iterator[str]:
     if not (done | damaged).all():
         yield f"The store is unfinished, and is judged on the {done.sum()} of its {len(done)} realizations that it has."
     if damaged.any():
         plan, rows = plan_of(dataset), np.flatnonzero(damaged)
         numbers, blocks = dataset["realization"].values[rows], np.unique(rows // plan.block_size)
         yield f"Damaged or NaN, and left out: realizations {_ranges(numbers)} (block {_ranges(blocks)})."
+    if files:
+        yield f"Lost or damaged files: {', '.join(files)}."
 
 
 def theory_notes(fixed: xr.Dataset, table: Prediction | None, checks: Sequence[Check]) -> Iterator[str]:

@@ -17,6 +17,7 @@ from lenssim.campaign.plan import plan_of
 from lenssim.errors import InputError
 from lenssim.files.prediction import Prediction, read_prediction
 from lenssim.simulation.function import returned_estimators
+from lenssim.store.damage import damaged_files
 from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, whole_values
 from lenssim.validation.checks import Check
 from lenssim.validation.diagnosis import diagnoses
@@ -100,6 +101,7 @@ def validate(
         for tally in (*tallies, *others):
             tally.add(values)
     count, damaged = int(used.sum()), damaged | (done & ~used)
+    files = damaged_files(dataset, done, damaged)
     checks = [check for tally in (*tallies, *others) for check in tally.checks()] if count else []
     checks += _finite_theory(fixed)
     level = FALSE_ALARM_BUDGET / max(1, sum(check.status != "measured" for check in checks))
@@ -107,7 +109,7 @@ def validate(
     result = Validation(
         verdict="inconclusive",
         summary="",
-        notes=[*store_notes(dataset, done, damaged), *theory_notes(fixed, table, checks)],
+        notes=[*store_notes(dataset, done, damaged, files), *theory_notes(fixed, table, checks)],
         realizations=count,
         planned=len(done),
         realizations_needed=None,
@@ -122,14 +124,16 @@ def validate(
             result = replace(
                 result, diagnoses=list(diagnoses(fixed, [x.probe for x in tallies], checks, count, powers))
             )
-    return _with_verdicts(result, fixed, _obstacle(fixed, count, int(damaged.sum())))
+    return _with_verdicts(result, fixed, _obstacle(fixed, count, int(damaged.sum()), files))
 
 
-def _obstacle(fixed: xr.Dataset, count: int, damaged: int) -> str:
+def _obstacle(fixed: xr.Dataset, count: int, damaged: int, files: list[str]) -> str:
     """What keeps every estimator from passing, if anything does."""
     plan = plan_of(fixed)
     if damaged:
         return f"{damaged} realizations are damaged or NaN; the same `lenssim run` recomputes them."
+    if files:
+        return f"the store has lost or damaged {files[0]}; the same `lenssim run` mends it."
     if not is_predictable(fixed):
         return (
             "the response cannot be judged: with a mask or exact lensing, theory gives its mean over potentials, and "

@@ -10,8 +10,6 @@ import zarr
 from support import campaign, store_bytes
 
 import lenssim
-from lenssim.store.damage import damaged_files
-from lenssim.store.reading import as_dataset, done_flags, whole_realizations
 
 SURVEY = {"experiment": {"mask": {"latitude": 20}}, "biases": {"mean_field": 20}, "sky": {"lensing": "exact"}}
 CAMPAIGNS = {"plain": campaign(10, lmax=16), "survey": campaign(10, lmax=16, output={"alms": True}, **SURVEY)}
@@ -53,10 +51,11 @@ def damage(path, way, rng):
 
 def complaint(store):
     try:
-        dataset = as_dataset(store)
+        result = lenssim.validate(store, tolerance=1)
     except lenssim.InputError as error:
         return str(error)
-    return ": " + ", ".join(damaged_files(dataset, done_flags(dataset)[0], whole_realizations(dataset)[1]))
+    assert "the same `lenssim run`" in result.summary
+    return " ".join(result.notes)
 
 
 def write_times(store):
