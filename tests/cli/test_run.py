@@ -69,8 +69,9 @@ def test_bad_input_gets_one_message_and_changes_nothing(tmp_path, arguments, mes
     assert (store_bytes(tmp_path), os.listdir(tmp_path)) == (before, ["notes"])  # noqa: PTH208
 
 
-def test_an_installed_wheel_works_from_an_empty_folder(tmp_path):
+def test_an_installed_wheel_works_from_an_empty_folder(tmp_path, monkeypatch):
     """The new environment borrows this one's libraries, but not its lenssim."""
+    monkeypatch.delenv("PYTHONPATH", raising=False)
     pip = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
     subprocess.run([*pip, "wheel", "--no-deps", "--no-build-isolation", "--wheel-dir", tmp_path, ROOT], check=True)
     venv.create(tmp_path / "env")
