@@ -40,6 +40,7 @@ def report(
 ) -> None:
     """Write a store's verdict and figures as one self-contained page."""
     from lenssim.files.output import check_target, replacing
+    from lenssim.files.provenance import provenance
     from lenssim.report.figures import figures
     from lenssim.report.page import html_page, write_pdf
     from lenssim.store.reading import as_dataset
@@ -51,27 +52,29 @@ def report(
     dataset, name = as_dataset(store), store.rstrip("/").rsplit("/", 1)[-1]
     result = judge(dataset, prediction=prediction, tolerance=tolerance, bands=options.band_edges(bands))
     drawn = figures(dataset, result, bands=options.band_edges(bands))
+    chosen = {"tolerance": tolerance, "bands": bands}
+    record = provenance(dataset.attrs, "phi", files={"prediction": prediction} if prediction else {}, options=chosen)
     with replacing(out) as path:
         if out.suffix.lower() == ".pdf":
-            write_pdf(path, name, result, drawn)
+            write_pdf(path, name, result, drawn, record)
         else:
-            path.write_text(html_page(name, dataset, result, drawn), encoding="utf-8", errors="replace")
+            path.write_text(html_page(name, dataset, result, drawn, record), encoding="utf-8", errors="replace")
     print(plain(f"Wrote {out}. Verdict: {result.verdict}"))
 
 
 def paper(out: Annotated[Path, typer.Option(metavar="FOLDER", help="For the figures.")] = Path("paper")) -> None:
     """Draw the three figures of Okamoto & Hu (2003), and check the paper's numerical claims."""
-    from lenssim.files.output import check_folder, replacing
+    from lenssim.files.output import check_folder
+    from lenssim.files.provenance import provenance, save_figure
     from lenssim.report.paper import LMAX, Paper
     from lenssim.report.tables import TextTable
 
     check_folder(out)
     tell(f"Computing full-sky and flat-sky noise for l ≤ {LMAX}…")
-    results = Paper.computed()
+    results, record = Paper.computed(), provenance({}, "deflection", options={"paper": "Okamoto & Hu 2003"})
     for name, figure in results.figures().items():
         for ending in ("pdf", "png"):
-            with replacing(out / f"figure-{name}.{ending}") as path:
-                figure.savefig(path, dpi=150)
+            save_figure(figure, out / f"figure-{name}.{ending}", record, dpi=150)
     rows = [list(claim) for claim in results.claims()]
     print_tables([TextTable("Okamoto & Hu (2003)", ["claim", "found", "status"], rows)], numbers=False)
     tell(f"Wrote three figures to {out}, as PDF and PNG.")

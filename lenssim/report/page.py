@@ -1,5 +1,6 @@
 """The report as one self-contained HTML page, or as a PDF."""
 
+from lenssim.files.provenance import Record, figure_metadata
 import base64
 import io
 import json
@@ -44,36 +45,37 @@ _CAPTIONS = {
 }
 
 
-def html_page(name: str, dataset: xr.Dataset, result: Validation, figures: Mapping[str, Figure]) -> str:
+def html_page(name: str, dataset: xr.Dataset, result: Validation, figures: Mapping[str, Figure], record: Record) -> str:
     """Autoescaping keeps users' names and paths text."""
     environment = Environment(loader=PackageLoader("lenssim.report", "."), autoescape=True, undefined=StrictUndefined)
     return environment.get_template("page.html.jinja").render(
         name=name,
         result=result,
         failures=failure_lines(result),
-        figures=[(key, *_CAPTIONS[key], _as_png(figure)) for key, figure in figures.items()],
+        figures=[(key, *_CAPTIONS[key], _as_png(figure, record)) for key, figure in figures.items()],
         tables=list(check_tables(result)),
         failed_mark=FAILED,
         legend=LEGEND,
+        record=json.dumps(record),
         settings=flattened(json.loads(dataset.attrs["campaign"])),
         versions=json.loads(dataset.attrs["versions"]),
     )
 
 
-def write_pdf(path: Path, name: str, result: Validation, figures: Mapping[str, Figure]) -> None:
+def write_pdf(path: Path, name: str, result: Validation, figures: Mapping[str, Figure], record: Record) -> None:
     """The verdict, and then one figure to a page."""
     cover = Figure(figsize=(9.9, 5))
     lines = [name, result.summary, *result.diagnoses[1:], *result.notes, *failure_lines(result)]
     cover.text(0.05, 0.92, result.verdict, size=24, va="top", weight="bold")
     cover.text(0.05, 0.78, "\n".join(textwrap.fill(line, 110) for line in lines), va="top", parse_math=False)
-    with PdfPages(path) as pages:
+    with PdfPages(path, metadata=figure_metadata(record, ".pdf")) as pages:
         pages.savefig(cover)
         for key, figure in figures.items():
             figure.suptitle(_CAPTIONS[key][0])
             pages.savefig(figure, dpi=150)
 
 
-def _as_png(figure: Figure) -> str:
+def _as_png(figure: Figure, record: Record) -> str:
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=140, metadata={"Software": None})
+    figure.savefig(image, format="png", dpi=140, metadata=figure_metadata(record, ".png"))
     return base64.b64encode(image.getvalue()).decode()

@@ -1,3 +1,4 @@
+import json
 import re
 import shutil
 
@@ -42,6 +43,9 @@ def test_the_page_in_chromium(store, tmp_path):
         assert page.locator("#store").inner_text() == store.name
         assert f"{MARKUP}.dat" in page.locator("#settings").inner_text()
         assert "ducc0" in page.locator("#versions").inner_text()
+        record = json.loads(page.locator("meta[name=lenssim]").get_attribute("content"))
+        assert record["settings"]["spectra"]["unlensed"]["file"].endswith(f"{MARKUP}.dat")
+        assert {"spectra.unlensed", "prediction"} <= set(record["inputs"])
         images = page.evaluate("[...document.images].map(x => [x.closest('section').id, x.naturalWidth > 500])")
         assert images == [[name, True] for name in FIGURES]
         assert page.evaluate("document.documentElement.scrollWidth") <= 400
@@ -54,6 +58,7 @@ def test_figures_as_objects_and_as_pdf(store, tmp_path):
     assert all(isinstance(figure, Figure) for figure in figures.values())
     command("report", store, "--out", tmp_path / "figures.pdf")
     assert len(re.findall(rb"/Type /Page\b", (tmp_path / "figures.pdf").read_bytes())) == 1 + len(FIGURES)
+    assert b"COSMO" in (tmp_path / "figures.pdf").read_bytes()
 
 
 def test_names_stay_text_in_the_terminal(store):
