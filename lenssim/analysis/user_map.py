@@ -26,6 +26,7 @@ from lenssim.sphere.alm import pair_spectra, per_mode
 from lenssim.sphere.products import Product
 from lenssim.sphere.transforms import make_transform
 from lenssim.store.reading import missing_chunks
+from lenssim.theory.quantities import best_estimator
 from lenssim.theory.weights import inverse_variance
 
 
@@ -52,9 +53,9 @@ def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> Reco
     sky = load_sky(path, used.lmax, options)
     alm = _deconvolved(sky, inputs.beam)
     warn_of_power(sky, alm, inverse(inverse_variance(total, used))[None])
-    products: Mapping[str, Product] = plan.products(inputs.response, total)
+    products: Mapping[str, Product] = inputs.products
     if not sky.polarized:
-        products = {name: product if name == "TT" else product.of(1, ()) for name, product in products.items()}
+        products = {name: product if name.startswith("TT") else product.of(1, ()) for name, product in products.items()}
     estimates = estimate(alm[None], products, theory, make_transform("ducc0", options.threads), curl=False)[0]
     return _result(estimates, theory.assign_attrs(inputs=json.dumps(inputs.digests)), sky)
 
@@ -104,5 +105,8 @@ def _deconvolved(sky: UserSky, beam: FloatArray) -> ComplexArray:
 def _result(estimates: ComplexArray, theory: xr.Dataset, sky: UserSky) -> Reconstruction:
     by_name = dict(zip(map(str, theory["estimator"].values), estimates, strict=True))
     if not sky.polarized:
+        if "TT" not in by_name:
+            raise InputError("The map has no polarization, which leaves TT alone. Add TT to reconstruction.estimators.")
         return Reconstruction({"TT": by_name["TT"]}, theory.sel(estimator=["TT"], other=["TT"]), sky)
-    return Reconstruction({"MV": by_name["MV"], **by_name}, theory, sky)
+    best = best_estimator(list(by_name))
+    return Reconstruction({best: by_name[best], **by_name}, theory, sky)

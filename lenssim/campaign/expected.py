@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from lenssim.arrays import FloatArray, inverse, resized
-from lenssim.campaign.plan import Plan
+from lenssim.campaign.plan import Plan, plan_of
 from lenssim.campaign.variables import FIXED
 from lenssim.sky.gaussian import Component, Family, Stream, draw_potential
 from lenssim.sphere.alm import cross_spectra
@@ -13,7 +13,7 @@ from lenssim.theory.correlations import as_rows, lensed, of_fields
 from lenssim.theory.expected import first_order_spectra, kernel, masked_kernels, of_gradients, through_mask
 from lenssim.theory.noise import response_to
 from lenssim.theory.spectra import Spectra, from_rows
-from lenssim.theory.weights import lensing_kernel
+from lenssim.theory.weights import Estimators, lensing_kernel
 
 
 def fixed_stream(plan: Plan) -> Stream:
@@ -33,12 +33,16 @@ def with_expectations(fixed: xr.Dataset, plan: Plan) -> xr.Dataset:
     return fixed.assign({name: (FIXED[name].dimensions, x, FIXED[name].attributes) for name, x in arrays.items()})
 
 
-def relative_response(
-    plan: Plan, theory: xr.Dataset, response: Spectra, total: Spectra, *kernels: Product
-) -> FloatArray:
+def products_of(fixed: xr.Dataset, response: Spectra | None = None) -> Estimators:
+    """The campaign's estimators, or the same with other `response` spectra."""
+    assumed, total = (from_rows(fixed[name].values) for name in ("cl_response", "cl_total"))
+    profile = fixed["source_profile"].values if "source_profile" in fixed else None
+    return plan_of(fixed).products(assumed if response is None else response, total, profile)
+
+
+def relative_response(products: Estimators, theory: xr.Dataset, *kernels: Product) -> FloatArray:
     """(kernel, estimator, L), over the response to the assumed kernel. A wrong A_L cancels, and so cannot hide."""
-    products = plan.products(response, total)
-    assumed = response_to(products, theory, lensing_kernel(response, plan.multipoles.lmax))
+    assumed = response_to(products, theory, lensing_kernel(products.response, products.multipoles.lmax))
     return np.array([response_to(products, theory, each) for each in kernels]) * inverse(assumed)
 
 
@@ -82,10 +86,10 @@ class _ExpectedSky:
             return (np.isfinite(normalization) & (normalization != 0)) * 1.0, np.zeros(normalization.shape)
         w = of_gradients(self._unlensed)
         w = lensed(w, self.pp, self._band) if plan.exact_lensing else w
-        spectra = from_rows(fixed["cl_response"].values), from_rows(fixed["cl_total"].values)
+        products = products_of(fixed)
         if "mask" not in fixed:
-            (response,) = relative_response(plan, fixed, *spectra, kernel(w, np.ones(self._lmax + 1)))
+            (response,) = relative_response(products, fixed, kernel(w, np.ones(self._lmax + 1)))
             return response, np.zeros(response.shape)
-        limits = relative_response(plan, fixed, *spectra, *masked_kernels(w, self._mask, self._beam, self._lmax))
+        limits = relative_response(products, fixed, *masked_kernels(w, self._mask, self._beam, self._lmax))
         # Beyond L = lmax the legs are nearer parallel than at right angles.
         return limits[0], np.abs(limits[1] - limits[0]) * np.maximum(1, fixed["L"].values / self._lmax)

@@ -31,6 +31,7 @@ def make_fixed(plan: Plan) -> xr.Dataset:
         "cl_noise": cmb_rows(inputs.noise),
         "cl_foreground": cmb_rows(inputs.foreground),
         "beam": inputs.beam,
+        "source_profile": inputs.profile,
         "mask": inputs.footprint.mask,
         "noise_pattern": inputs.footprint.pattern,
     }

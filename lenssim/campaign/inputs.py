@@ -8,16 +8,17 @@ from typing import cast
 import numpy as np
 import xarray as xr
 
-from lenssim.arrays import FloatArray
+from lenssim.arrays import FloatArray, resized
 from lenssim.campaign.plan import SKY_MARGIN, Plan
 from lenssim.campaign.settings import Campaign
 from lenssim.errors import InputError
-from lenssim.files.curves import read_beam, read_foreground, read_noise
+from lenssim.files.curves import read_beam, read_foreground, read_noise, read_profile
 from lenssim.files.spectra import load_potential, load_spectra
 from lenssim.theory.expected import first_order_spectra
 from lenssim.theory.instrument import Footprint, gaussian_beam, white_noise
 from lenssim.theory.noise import noise_dataset
 from lenssim.theory.spectra import Kind, Spectra, cmb_rows, from_rows
+from lenssim.theory.weights import Estimators
 
 log = logging.getLogger(__name__)
 
@@ -151,9 +152,21 @@ class Inputs:
             signal = from_rows(first_order_spectra(self.unlensed, plan.lmax_sky, plan.lmax_potential, self.lmax))
         return signal + self.foreground + self.noise
 
+    @cached_property
+    def profile(self) -> FloatArray | None:
+        if (source := self.campaign.reconstruction.profile) is None:
+            return None
+        used = self.plan.multipoles
+        profile = resized(read_profile(source, used.lmin_t, used.lmax_t), self.lmax)
+        self._record("the profile in reconstruction.harden", profile)
+        return profile
+
+    @cached_property
+    def products(self) -> Estimators:
+        return self.plan.products(self.response, self.total, self.profile)
+
     def theory(self) -> xr.Dataset:
-        spectra = self.response, self.total
-        return noise_dataset(self.plan.products(*spectra), *spectra, self.plan.multipoles, curl=self.plan.curl)
+        return noise_dataset(self.products, self.response, self.total, self.plan.multipoles, curl=self.plan.curl)
 
     def _spectra(self, kind: Kind) -> Spectra:
         source = self.campaign.spectra.source(kind)

@@ -2,14 +2,16 @@
 
 import json
 from functools import lru_cache
+from typing import Any
 
 import xarray as xr
 
+from lenssim.arrays import FloatArray
 from lenssim.campaign.settings import Campaign, multipoles
 from lenssim.errors import InputError
 from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX, choose_transform
 from lenssim.theory.spectra import Kind, Spectra
-from lenssim.theory.weights import Estimators, estimator_products
+from lenssim.theory.weights import Estimators, chosen_estimators, estimator_products
 
 SKY_MARGIN = 500
 
@@ -34,6 +36,8 @@ class Plan:
         self.lmax_potential = sky.lmax_phi or max(self.lmax_sky, used.lmax_phi)
         self.lmax_observed = min(self.lmax_sky, used.lmax + _LEAKAGE_MARGIN * self.uneven)
         self.paired, self.te, self.bb, self.curl, self.precision = sky.paired, r.te, r.bb, r.curl, r.precision
+        self.estimators = chosen_estimators(r.estimators)
+        self.harden = tuple(x if isinstance(x, str) else "source" for x in r.harden or ())
         real_response: Kind = "gradient" if campaign.spectra.source("gradient") else "lensed"
         self.response: Kind = r.response or (real_response if self.exact_lensing else "unlensed")
         self.transform = choose_transform(r.precision, used.lmax, batch=True) if r.transform == "auto" else r.transform
@@ -59,8 +63,12 @@ class Plan:
     def over(self, numbers: range) -> "Plan":
         return Plan(self.campaign.with_settings({"first": numbers.start, "realizations": len(numbers)}))
 
-    def products(self, response: Spectra, total: Spectra) -> Estimators:
-        return estimator_products(response, total, self.multipoles, te=self.te, bb=self.bb)
+    def products(self, response: Spectra, total: Spectra, profile: FloatArray | None) -> Estimators:
+        """`profile` is the sources' u_l, if the plan names a table of it."""
+        harden: list[Any] = [profile if name == "source" and profile is not None else name for name in self.harden]
+        return estimator_products(
+            response, total, self.multipoles, te=self.te, bb=self.bb, estimators=self.estimators, harden=harden
+        )
 
     @property
     def mean_field_groups(self) -> list[range]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from lenssim.arrays import Precision
 from lenssim.errors import InputError
@@ -18,6 +18,7 @@ from lenssim.files.sources import (
     ForegroundSource,
     MaskSource,
     NoiseSource,
+    ProfileSource,
     Real,
     Section,
     SpectraSource,
@@ -25,7 +26,7 @@ from lenssim.files.sources import (
 )
 from lenssim.theory.instrument import PRESETS
 from lenssim.theory.spectra import BUILT_IN, Kind
-from lenssim.theory.weights import MAX_LMAX, Multipoles, TEFilter
+from lenssim.theory.weights import MAX_LMAX, Multipoles, TEFilter, chosen_estimators
 
 MAX_REALIZATIONS = 10_000_000
 
@@ -81,6 +82,26 @@ class Sky(Section):
     paired: Flag = Field(default_factory=lambda given: given["potential"] == "fixed")
 
 
+def _as_list(value: Any) -> Any:
+    """A list may be given as one item, or as words between commas."""
+    if isinstance(value, str) and not os.path.splitext(value)[1]:  # noqa: PTH122
+        return value.strip("[]").replace(",", " ").split()
+    return [value] if isinstance(value, str | os.PathLike | Mapping) else value
+
+
+def _contaminants(given: Any) -> tuple[str | ProfileSource, ...] | None:
+    items = _as_list(given) or []
+    if not isinstance(items, list | tuple):
+        raise ValueError('give a list, such as ["source", "mask"]')
+    names = [x for x in items if isinstance(x, str) and not os.path.splitext(x)[1]]  # noqa: PTH122
+    if unknown := set(names) - {"source", "mask"}:
+        raise ValueError(f'{min(unknown)!r} is unknown. Use "source", "mask", or a table such as "profile.txt"')
+    sources = [ProfileSource.model_validate(x) for x in items if x not in names] + ["source"] * ("source" in names)
+    if len(sources) > 1:
+        raise ValueError('it names more than one kind of source. Give "source" or one table of a profile')
+    return (*sources, *["mask"] * ("mask" in names)) or None
+
+
 class Reconstruction(Section):
     lmin: Whole = 2
     lmax: Whole = 512
@@ -95,6 +116,12 @@ class Reconstruction(Section):
     curl: Flag = False
     precision: Precision = "single"
     transform: Literal["auto", "ducc0", "batched"] = "auto"
+    estimators: Annotated[tuple[str, ...], BeforeValidator(lambda x: chosen_estimators(_as_list(x)))] | None = None
+    harden: Annotated[tuple[str | ProfileSource, ...] | None, BeforeValidator(_contaminants)] = None
+
+    @property
+    def profile(self) -> ProfileSource | None:
+        return next((x for x in self.harden or () if isinstance(x, ProfileSource)), None)
 
 
 class Biases(Section):
@@ -136,6 +163,9 @@ class Campaign(Section):
             if isinstance(name, str) and not (key.startswith("spectra") and name in BUILT_IN):
                 name = os.path.expanduser(name)  # noqa: PTH111 (never raises)
                 settings = overridden(settings, {key: str(Path(path).absolute().parent / name)})
+        if isinstance(harden := _as_list(given.get("reconstruction.harden")), list):
+            items = [_beside(Path(path), x) for x in harden]
+            settings = overridden(settings, {"reconstruction.harden": items})
         return parsed(cls, overridden(settings, overrides or {}))
 
     def with_settings(self, overrides: Mapping[str, Any]) -> "Campaign":
@@ -157,6 +187,13 @@ class Campaign(Section):
         return self
 
 
+def _beside(campaign_file: Path, item: Any) -> Any:
+    """An item of `harden`, with any table's path taken from the campaign file's folder."""
+    if isinstance(item, dict) and isinstance(item.get("file"), str):
+        return item | {"file": str(campaign_file.absolute().parent / os.path.expanduser(item["file"]))}  # noqa: PTH111
+    return _beside(campaign_file, {"file": item}) if isinstance(item, str) and Path(item).suffix else item
+
+
 def _given(section: Section) -> dict[str, Any]:
     values = {name: getattr(section, name) for name in section.model_fields_set}
     return {name: _given(value) if isinstance(value, Section) else value for name, value in values.items()}
@@ -170,4 +207,6 @@ def multipoles(campaign: Campaign) -> Multipoles:
 
 def input_files(campaign: Campaign) -> list[str]:
     given = flattened(campaign.model_dump())
+    if profile := campaign.reconstruction.profile:
+        given["reconstruction.harden.file"] = profile.file
     return [given[key] for key in given if key.endswith(".file") and given[key] not in (*BUILT_IN, IN_PYTHON)]

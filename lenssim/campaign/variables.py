@@ -29,6 +29,7 @@ FIXED = {
     "cl_noise": Variable(("spectrum", "ell_observed"), "beam-deconvolved noise; infinite where unobserved", "uK2"),
     "cl_foreground": Variable(("spectrum", "ell_observed"), "Gaussian foreground power", "uK2"),
     "beam": Variable(("ell_observed",), "beam transfer function"),
+    "source_profile": Variable(("ell",), "profile u_l of the sources that the estimators are hardened against"),
     "mask": Variable(("mask_pixel",), "apodized mask, HEALPix RING"),
     "noise_pattern": Variable(("depth_pixel",), "rms noise over its mean, HEALPix RING"),
     "cl_input_expected": Variable(("L",), "expected cl_input"),

@@ -24,7 +24,7 @@ from lenssim.files.columns import (
 from lenssim.files.curve_column import curve_column
 from lenssim.files.headings import BRACKETS, curve_meaning, plain_name
 from lenssim.files.recognition import OTHER_TABLES, looks_like_lensing_noise, looks_like_spectra, refuse_other_tables
-from lenssim.files.sources import BeamSource, ForegroundSource, NoiseSource
+from lenssim.files.sources import BeamSource, ForegroundSource, NoiseSource, ProfileSource
 from lenssim.files.table import Table, read_table
 from lenssim.theory.instrument import ARCMIN, MAX_NOISE
 from lenssim.theory.spectra import CMB_SPECTRA, Spectra
@@ -94,6 +94,21 @@ def read_beam(source: BeamSource, lmax: int) -> FloatArray:
         rows.require(values > 0, rows.column(column), "b_l", "Give a beam that starts positive.")
     what = "b_l²" if source.squared else "the amplitude b_l, not its square"
     log.info("Read %s: column %d as %s, used for l = %d to %d", table.name, column + 1, what, rows.ell[0], rows.last)
+    return rows.from_zero(values, lmax)
+
+
+def read_profile(source: ProfileSource, lmin: int, lmax: int) -> FloatArray:
+    """The sources' u_l, whose scale does not matter. It must cover the multipoles used."""
+    table = _table(source.file)
+    column = curve_column(table, source.column, "profile", "reconstruction.harden")
+    rows = _unpadded_rows(table, column, lmax)
+    rows.require(np.isfinite(values := rows.column(column)), values, "u_l", "Mend the line.")
+    if rows.ell[0] > lmin or rows.last < lmax:
+        raise InputError(
+            f"{table.name} gives u_l for l = {rows.ell[0]} to {rows.last}, but T is used from {lmin} to {lmax}. "
+            "Give a longer table, or narrow the reconstruction's range."
+        )
+    log.info("Read %s: column %d as the amplitude u_l of the sources' profile", table.name, column + 1)
     return rows.from_zero(values, lmax)
 
 

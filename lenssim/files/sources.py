@@ -75,6 +75,11 @@ class BeamSource(Source):
     squared: Flag = False
 
 
+class ProfileSource(Source):
+    file: str
+    column: Whole | str | None = None
+
+
 class MaskSource(Source):
     file: str | None = None
     column: Whole | str | None = None

@@ -18,6 +18,7 @@ from lenssim.sphere.healpix import on_latitudes_and_longitudes
 from lenssim.sphere.products import raising
 from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, read_rows
 from lenssim.theory.instrument import ARCMIN
+from lenssim.theory.quantities import best_estimator
 from lenssim.validation.checks import Check
 from lenssim.validation.verdict import Validation, validate
 
@@ -81,7 +82,7 @@ def _convergence(result: Validation) -> Figure:
 
 
 def _band_powers(powers: xr.Dataset) -> Figure:
-    name = "MV" if "MV" in powers["estimator"] else str(powers["estimator"].values[0])
+    name = best_estimator(list(powers["estimator"].values))
     best, centre = powers.sel(estimator=name), (powers["lmin"] + powers["lmax"]).values / 2
     figure, (spectrum, biases) = new_figure(1, 2, size=(9.9, 3.6), sharex=True)
     edges, single = [*powers["lmin"].values, powers["lmax"].values[-1]], np.sqrt(best["covariance"].values.diagonal())
@@ -101,7 +102,7 @@ def _band_powers(powers: xr.Dataset) -> Figure:
 
 def _maps(dataset: xr.Dataset, fixed: xr.Dataset) -> Figure | None:
     names = list(fixed["estimator"].values)
-    row = names.index("MV") if "MV" in names else 0
+    row = names.index(best_estimator(names))
     if (realization := _one_realization(dataset, fixed, row)) is None:
         return None
     number, phi, estimate = realization

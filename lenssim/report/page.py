@@ -1,6 +1,5 @@
 """The report as one self-contained HTML page, or as a PDF."""
 
-from lenssim.files.provenance import Record, figure_metadata
 import base64
 import io
 import json
@@ -14,6 +13,7 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 from lenssim.files.parsing import flattened
+from lenssim.files.provenance import Record, figure_metadata
 from lenssim.report.tables import FAILED, LEGEND, check_tables, failure_lines
 from lenssim.validation.verdict import Validation
 

@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from lenssim.arrays import ComplexArray, FloatArray
+from lenssim.campaign.expected import products_of
 from lenssim.campaign.plan import Plan
 from lenssim.estimators.reconstructor import estimate
 from lenssim.simulation.drawn import DrawnSkies
@@ -41,7 +42,7 @@ class Simulator:
             [str(name) for name in fixed["estimator"].values],
             from_rows(fixed["cl_total"].values),
         )
-        self._products = plan.products(from_rows(fixed["cl_response"].values), self._total)
+        self._products = products_of(fixed)
 
     def block(self, numbers: Sequence[int], mean_field: ComplexArray, progress: Progress = _silent) -> Results:
         """Each variable for these realizations. `mean_field` is (half, estimator, nalm), or else NO_MEAN_FIELD."""

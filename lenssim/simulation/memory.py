@@ -19,7 +19,7 @@ def worker_memory(plan: Plan) -> int:
     """An estimate from above of a worker's peak, in bytes. `benchmarks/memory.py` sets it beside the measured one."""
     used, count, item = plan.multipoles, plan.at_once, 8 if plan.precision == "single" else 16
     sky, phi, observed = (item * alm_size(lmax) for lmax in (plan.lmax_sky, plan.lmax_potential, plan.lmax_observed))
-    sizes = dimension_sizes(plan, 6 + plan.bb) | {"realization": plan.block_size}
+    sizes = dimension_sizes(plan, len(plan.estimators) + plan.bb) | {"realization": plan.block_size}
     estimates, skies = item * sizes["estimator"] * sizes["mode"], count * (2 + plan.paired)
 
     def transform(band: int, lmax: int, maps: int) -> float:

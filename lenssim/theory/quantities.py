@@ -1,5 +1,6 @@
 """The potential φ, the deflection d = √(L(L+1)) φ and the convergence κ = L(L+1) φ / 2."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -35,3 +36,8 @@ def in_quantity(theory: xr.Dataset, quantity: Quantity) -> xr.Dataset:
             meaning = values.attrs["long_name"].replace("potential", "potential" if quantity == "phi" else quantity)
             result[name] = (values.dims, values.values * factor, values.attrs | {"long_name": meaning})
     return result
+
+
+def best_estimator(names: Sequence[str]) -> str:
+    """The one that combines the most, or else the first."""
+    return next((name for name in ("GMV", "MV") if name in names), str(names[0]))

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from lenssim.arrays import FloatArray, inverse
-from lenssim.campaign.expected import relative_response
+from lenssim.campaign.expected import products_of, relative_response
 from lenssim.campaign.fixed import mask_moment
 from lenssim.campaign.plan import plan_of
 from lenssim.theory.correlations import as_rows, lensed, of_fields
@@ -46,17 +46,17 @@ def causes(fixed: xr.Dataset) -> list[Cause]:
 
 
 def _of_theory(fixed: xr.Dataset) -> Iterator[Cause]:
-    plan, names = plan_of(fixed), fixed["estimator"].values
-    used, (response, total) = plan.multipoles, (from_rows(fixed[x].values) for x in ("cl_response", "cl_total"))
-    beam, assumed = fixed["beam"].values[: used.lmax + 1], lensing_kernel(response, used.lmax)
-    blurred = kernel({spins: w * beam for spins, w in of_gradients(response).items()}, beam)
-    yield Cause("a beam left in the sky", relative_response(plan, fixed, response, total, blurred)[0], subtle=True)
+    ours, names = products_of(fixed), fixed["estimator"].values
+    used, beam = ours.multipoles, fixed["beam"].values[: ours.multipoles.lmax + 1]
+    blurred = kernel({spins: w * beam for spins, w in of_gradients(ours.response).items()}, beam)
+    yield Cause("a beam left in the sky", relative_response(ours, fixed, blurred)[0], subtle=True)
     for kind, other in _other_responses(fixed):
-        theory = noise_dataset(plan.products(other, total), other, total, used, curl=False)
+        theirs = products_of(fixed, other)
+        theory = noise_dataset(theirs, other, ours.total, used, curl=False)
         rows = [list(theory["estimator"].values).index(name) for name in names]
         for factor in (  # in the weights and A_L; in A_L's kernel alone; in both of A_L's factors
-            relative_response(plan, theory, other, total, assumed)[0, rows],
-            inverse(relative_response(plan, fixed, response, total, lensing_kernel(other, used.lmax))[0]),
+            relative_response(theirs, theory, lensing_kernel(ours.response, used.lmax))[0, rows],
+            inverse(relative_response(ours, fixed, lensing_kernel(other, used.lmax))[0]),
             np.nan_to_num(theory["normalization"].values[rows], posinf=0) * inverse(fixed["normalization"].values),
         ):
             yield Cause(f"the {kind} spectra as the response", factor, subtle=True)
