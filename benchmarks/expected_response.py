@@ -35,7 +35,7 @@ def compare(settings: dict[str, Any]) -> None:
 
 
 def sharp_masks(realizations: int) -> None:
-    """Stripes and holes without apodization, under beams that leave 44% and 4% of the amplitude at lmax."""
+    """Stripes and holes without apodization, under beams that leave 100%, 82% and 44% of the amplitude at lmax."""
     x, y, z = hp.pix2vec(64, np.arange(12 * 64**2))
     masks = {"stripes": np.sin(20 * z) > -0.3, "holes": np.sin(15 * x) * np.sin(15 * y) * np.sin(15 * z) < 0.1}
     unlensed = lenssim.read_spectra("planck-2018")
@@ -44,7 +44,7 @@ def sharp_masks(realizations: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
         for name, mask in masks.items():
             hp.write_map(path := Path(folder) / f"{name}.fits", mask, dtype=float)
-            for fwhm in (160, 320):
+            for fwhm in (0, 80, 160):
                 print(f"{name}, beam of {fwhm}′")
                 footprint = {"experiment.mask": path, "experiment.beam_fwhm": fwhm}
                 compare(settings | footprint | {"biases.pairs": False, "biases.mean_field": 0})

@@ -10,7 +10,14 @@ from lenssim.sky.gaussian import Component, Family, Stream, draw_potential
 from lenssim.sphere.alm import cross_spectra
 from lenssim.sphere.products import Product
 from lenssim.theory.correlations import as_rows, lensed, of_fields
-from lenssim.theory.expected import first_order_spectra, kernel, masked_kernels, of_gradients, through_mask
+from lenssim.theory.expected import (
+    blurred_fraction,
+    first_order_spectra,
+    kernel,
+    masked_kernels,
+    of_gradients,
+    through_mask,
+)
 from lenssim.theory.noise import response_to
 from lenssim.theory.spectra import Spectra, from_rows
 from lenssim.theory.weights import Estimators, lensing_kernel
@@ -92,4 +99,5 @@ class _ExpectedSky:
             return response, np.zeros(response.shape)
         limits = relative_response(products, fixed, *masked_kernels(w, self._mask, self._beam, self._lmax))
         # Beyond L = lmax the legs are nearer parallel than at right angles.
-        return limits[0], np.abs(limits[1] - limits[0]) * np.maximum(1, fixed["L"].values / self._lmax)
+        between = np.abs(limits[1] - limits[0]) * np.maximum(1, fixed["L"].values / self._lmax)
+        return limits[0], between + np.abs(limits[0]) * blurred_fraction(self._mask, self._beam)

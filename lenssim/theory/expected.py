@@ -59,3 +59,14 @@ def masked_kernels(w: Correlations, mask_spectrum: FloatArray, beam: FloatArray,
     seen = through_mask({(0, 0): np.ones(len(beam))}, mask_spectrum, beam, lmax)[0, 0]
     mean_square = (2 * np.arange(len(mask_spectrum)) + 1) @ mask_spectrum / (4 * np.pi)
     return aligned, kernel(through_mask(w, mask_spectrum, beam, lmax), seen / mean_square)
+
+
+def blurred_fraction(mask_spectrum: FloatArray, beam: FloatArray) -> float:
+    """The part of the mask's power that the beam would smooth away, about σ²⟨K²⟩/2 for its wavenumbers K.
+
+    Both limits of `masked_kernels` leave out a term of this size, σ²(K·L)² beside L², in which the shift of the
+    gradient meets the change of the beams.
+    """
+    envelope = np.maximum.accumulate(beam[::-1])[::-1] / beam.max()
+    smoothing = np.interp(ell := np.arange(len(mask_spectrum)), np.arange(len(beam)), envelope)
+    return 1 - float(np.average(smoothing, weights=(2 * ell + 1) * mask_spectrum))
