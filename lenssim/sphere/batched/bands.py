@@ -5,7 +5,9 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from itertools import accumulate, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +34,8 @@ class Channel(NamedTuple):
     weight: FloatArray
 
 
-class Tile(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Tile:
     """TILE northern rings from the pole toward the equator, and their southern twins.
 
     `first` is the number in the grid of the first ring. It is negative where rings with no points fill up the tile.
@@ -46,6 +49,23 @@ class Tile(NamedTuple):
     def mmax(self, lmax: int) -> int:
         return highest_order(lmax, self.theta[-1])
 
+    @cached_property
+    def points(self) -> int:
+        """In each hemisphere."""
+        return int(self.nphi.sum())
+
+    @cached_property
+    def starts(self) -> tuple[IntArray, IntArray]:
+        """Where each ring starts among the northern points and among the southern. Both run from north to south."""
+        ends = np.cumsum(self.nphi)
+        return ends - self.nphi, self.points - ends
+
+    @cached_property
+    def runs(self) -> list[tuple[int, int, int]]:
+        """The start, end and ring length of each run of equal rings among the northern points."""
+        runs = [(n, n * len(list(run))) for n, run in groupby(self.nphi[self.nphi > 0].tolist())]
+        return [(end - size, end, n) for (n, size), end in zip(runs, accumulate(x[1] for x in runs), strict=True)]
+
 
 def highest_order(lmax: int, theta: float) -> int:
     """The order beyond which λ_lm is below 1e-9 from the pole to `theta`; it falls off like an Airy function."""
@@ -53,6 +73,7 @@ def highest_order(lmax: int, theta: float) -> int:
     return min(lmax, int(turning + 10 * math.cbrt(turning * math.cos(theta) ** 2 / 2) + 12))
 
 
+@lru_cache(maxsize=32)
 def tiles_of(grid: Grid) -> list[Tile]:
     """The northern half of a grid that has an even number of rings, mirrored in the equator."""
     north = len(grid.theta) // 2

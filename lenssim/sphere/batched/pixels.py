@@ -1,12 +1,12 @@
 """Real maps on a grid's own points, a tile at a time."""
 
-from collections.abc import Iterator, Sequence
-from itertools import groupby
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import ducc0
 import numpy as np
 
-from lenssim.arrays import FloatArray, IntArray
+from lenssim.arrays import FloatArray
 from lenssim.sphere.batched.bands import Bands, Channel, Space, Tile, lmax_of_spin, tiles_of
 from lenssim.sphere.batched.orders import fold, from_orders, padded, to_orders, unfold
 from lenssim.sphere.batched.simd import TILE
@@ -19,13 +19,14 @@ def through_pixels(
 ) -> None:
     """See `Transform.through_pixels`."""
     starts = np.concatenate([[0], np.cumsum(grid.nphi)])
+    read, written = places_of(inputs), places_of(outputs)
 
     def on_tile(tile: Tile, sky: int, cells: FloatArray) -> None:
-        maps = to_maps(bands.space, tile, cells, inputs)
+        maps = to_maps(bands.space, tile, cells, read)
         first, last = starts[max(tile.first, 0)], starts[tile.first + TILE]
         change(maps[0], slice(first, last))
         change(maps[1], slice(starts[-1] - last, starts[-1] - first))
-        from_maps(bands.space, tile, cells, maps, outputs)
+        from_maps(bands.space, tile, cells, maps, written)
 
     bands.sweep(tiles_of(grid), channels_of(inputs), on_tile, channels_of(outputs))
 
@@ -34,51 +35,52 @@ def channels_of(fields: Sequence[Field]) -> list[Channel]:
     return [Channel(alm, field.spin, field.weight) for field in fields for alm in field.alm.swapaxes(0, 1)]
 
 
-def ring_starts(tile: Tile, south: int) -> IntArray:
-    """Where each ring starts among a tile's points in one hemisphere, which run from north to south."""
-    ends = np.cumsum(tile.nphi)
-    starts: IntArray = ends[-1] - ends if south else ends - tile.nphi
-    return starts
+class Place(NamedTuple):
+    """A field's channels among the cells, its rows among the maps, and how far its cells reach in l."""
+
+    spin: int
+    slots: slice
+    rows: slice
+    maps: int
+    lmax: int
 
 
-def to_maps(space: Space, tile: Tile, cells: FloatArray, fields: Sequence[Field]) -> FloatArray:
-    """(hemisphere, map, point) from the cells of `fields`."""
-    maps = space("maps", (2, sum(field.maps for field in fields), int(tile.nphi.sum())))
-    for south in range(2):
-        starts = ring_starts(tile, south)
-        for field, slots, rows, mmax in places(tile, fields):
-            orders = space("orders", (field.maps, TILE, padded(mmax)))
-            to_orders(orders, cells[slots], mmax, field.spin, south)
-            fold(maps[south, rows], orders, starts, tile.nphi, mmax)
-        _fft(maps[south], tile.nphi[::-1] if south else tile.nphi, forward=False)
+def places_of(fields: Sequence[Field]) -> list[Place]:
+    places, slot, row, channels = [], 0, 0, channels_of(fields)
+    for field in fields:
+        slots, rows = slice(slot, slot + field.alm.shape[1]), slice(row, row + field.maps)
+        places.append(Place(field.spin, slots, rows, field.maps, lmax_of_spin(channels, field.spin)))
+        slot, row = slots.stop, rows.stop
+    return places
+
+
+def to_maps(space: Space, tile: Tile, cells: FloatArray, places: Sequence[Place]) -> FloatArray:
+    """(hemisphere, map, point) from the cells of some fields."""
+    maps = space("maps", (2, places[-1].rows.stop, tile.points))
+    for spin, slots, rows, count, lmax in places:
+        mmax = tile.mmax(lmax)
+        orders = space("orders", (count, TILE, padded(mmax)))
+        for south in range(2):
+            to_orders(orders, cells[slots], mmax, spin, south)
+            fold(maps[south, rows], orders, tile.starts[south], tile.nphi, mmax)
+    _fft(maps, tile, forward=False)
     return maps
 
 
-def from_maps(space: Space, tile: Tile, cells: FloatArray, maps: FloatArray, fields: Sequence[Field]) -> None:
-    """Fill the cells of `fields` from the first of `maps`, which are used up."""
-    for south in range(2):
-        _fft(maps[south, : sum(field.maps for field in fields)], tile.nphi[::-1] if south else tile.nphi, forward=True)
-    for field, slots, rows, mmax in places(tile, fields):
-        orders = space("orders", (2, field.maps, TILE, padded(mmax)))
+def from_maps(space: Space, tile: Tile, cells: FloatArray, maps: FloatArray, places: Sequence[Place]) -> None:
+    """Fill the cells of some fields from the first of `maps`, which are used up."""
+    _fft(maps[:, : places[-1].rows.stop], tile, forward=True)
+    for spin, slots, rows, count, lmax in places:
+        mmax = tile.mmax(lmax)
+        orders = space("orders", (2, count, TILE, padded(mmax)))
         for south in range(2):
-            unfold(orders[south], maps[south, rows], ring_starts(tile, south), tile.nphi, tile.weight, mmax)
-        from_orders(cells[slots], orders[0], orders[1], mmax, field.spin)
+            unfold(orders[south], maps[south, rows], tile.starts[south], tile.nphi, tile.weight, mmax)
+        from_orders(cells[slots], orders[0], orders[1], mmax, spin)
 
 
-def places(tile: Tile, fields: Sequence[Field]) -> Iterator[tuple[Field, slice, slice, int]]:
-    """Each field with its channels, its maps and its highest order on this tile."""
-    slot, row, channels = 0, 0, channels_of(fields)
-    for field in fields:
-        slots, rows = slice(slot, slot + field.alm.shape[1]), slice(row, row + field.maps)
-        yield field, slots, rows, tile.mmax(lmax_of_spin(channels, field.spin))
-        slot, row = slots.stop, rows.stop
-
-
-def _fft(maps: FloatArray, nphi: IntArray, *, forward: bool) -> None:
+def _fft(maps: FloatArray, tile: Tile, *, forward: bool) -> None:
     """In place, on all neighbouring rings of one length at once."""
-    start = 0
-    for n, run in groupby(nphi[nphi > 0].tolist()):
-        size = n * len(list(run))
-        rings = maps[:, start : start + size].reshape(len(maps), -1, n)
-        ducc0.fft.r2r_fftpack(rings, axes=(2,), real2hermitian=forward, forward=forward, out=rings)
-        start += size
+    for start, end, n in tile.runs:
+        for points in (maps[0, :, start:end], maps[1, :, tile.points - end : tile.points - start]):
+            rings = points.reshape(len(points), -1, n)
+            ducc0.fft.r2r_fftpack(rings, axes=(2,), real2hermitian=forward, forward=forward, out=rings)

@@ -15,7 +15,7 @@ from lenssim.arrays import ComplexArray, FloatArray, IntArray
 from lenssim.sphere.alm import alm_lmax, alm_size
 from lenssim.sphere.batched.bands import Bands, Space, Tile, even_groups, highest_order, tiles_of
 from lenssim.sphere.batched.orders import padded, to_orders
-from lenssim.sphere.batched.pixels import channels_of, from_maps, places, ring_starts, to_maps
+from lenssim.sphere.batched.pixels import channels_of, from_maps, places_of, to_maps
 from lenssim.sphere.batched.pointing import deflect, interpolate
 from lenssim.sphere.batched.simd import DEGREE, TAPS, TILE
 from lenssim.sphere.grid import Grid, remapping_grid
@@ -55,10 +55,11 @@ def _oversample(bands: Bands, skies: ComplexArray, sources: FloatArray) -> None:
 
     def keep(tile: Tile, sky: int, cells: FloatArray) -> None:
         first = max(tile.first, 0)
-        for field, slots, maps, mmax in places(tile, fields):
-            orders = bands.space("orders", (field.maps, TILE, padded(mmax)))
+        for spin, slots, maps, count, _ in places_of(fields):
+            mmax = tile.mmax(lmax)
+            orders = bands.space("orders", (count, TILE, padded(mmax)))
             for south, step in enumerate((1, -1)):
-                to_orders(orders, cells[slots], mmax, field.spin, south)
+                to_orders(orders, cells[slots], mmax, spin, south)
                 target = inside[sky, maps, :rings][:, ::step][:, first : tile.first + TILE]
                 target[..., : padded(mmax)] = orders[:, first - tile.first :]
                 target[..., padded(mmax) :] = 0
@@ -95,14 +96,13 @@ def _lens(
     bands: Bands, tiles: list[Tile], sources: FloatArray, lmax_sky: int, gradient: Field, outputs: list[Field]
 ) -> None:
     rows_per_radian = (sources.shape[2] - 2 * _MARGIN) / np.pi
+    read, written = places_of([gradient]), places_of(outputs)
 
     def on_tile(tile: Tile, sky: int, cells: FloatArray) -> None:
-        deflection = to_maps(bands.space, tile, cells, [gradient])
-        maps, pointing = (
-            bands.space(*x) for x in (("rings", (2, 3, tile.nphi.sum())), ("pointing", (4, tile.nphi.sum())))
-        )
+        deflection = to_maps(bands.space, tile, cells, read)
+        maps, pointing = bands.space("rings", (2, 3, tile.points)), bands.space("pointing", (4, tile.points))
         for south, theta in enumerate((tile.theta, np.pi - tile.theta)):
-            starts = ring_starts(tile, south)
+            starts = tile.starts[south]
             deflect(pointing, deflection[south], theta, starts, tile.nphi)
             reach = np.clip([theta.min() + float(pointing[0].min()), theta.max() + float(pointing[0].max())], 0, np.pi)
             if not np.isfinite(reach).all():
@@ -114,7 +114,7 @@ def _lens(
             source = _rows(bands.space, sources[sky, :, first:last], mmax)
             rows = theta * rows_per_radian + offset - first
             interpolate(maps[south], source, _kernel(), pointing, rows, rows_per_radian, starts, tile.nphi)
-        from_maps(bands.space, tile, cells, maps, outputs)
+        from_maps(bands.space, tile, cells, maps, written)
 
     bands.sweep(tiles, channels_of([gradient]), on_tile, channels_of(outputs))
 
