@@ -35,8 +35,7 @@ def forecast(
     if n1 or iterative:
         signal = _signal(inputs, campaign)
         if n1:
-            products = inputs.plan.products(inputs.response, inputs.total)
-            values = analytic_n1(products, theory, signal)
+            values = analytic_n1(inputs.products, theory, signal)
             theory["n1"] = (("estimator", "L"), values, {"long_name": "N1 bias of the potential", "units": "1"})
         if iterative:
             theory.update(_iterated(inputs, signal))
@@ -91,10 +90,10 @@ def _iterated(inputs: Inputs, signal: Spectra) -> xr.Dataset:
         raise InputError('Iteration is for exactly lensed skies. Set sky.lensing = "exact", or forecast the real sky.')
 
     def noise(name: str, total: Spectra) -> FloatArray:
-        products = plan.products(response, total).only(name)
+        products = plan.products(response, total, inputs.profile).only(name)
         return np.asarray(noise_dataset(products, response, total, plan.multipoles, curl=False)["noise"][0, 0])
 
-    names, lensed = plan.products(response, inputs.total).names, resized(inputs.lensed.bb, inputs.lmax)
+    names, lensed = inputs.products.names, resized(inputs.lensed.bb, inputs.lmax)
     results = [iterated_noise(partial(noise, name), signal, inputs.total, plan.multipoles) for name in names]
     iterated, removed = map(np.array, zip(*results, strict=True))
     variables = {

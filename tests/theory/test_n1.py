@@ -7,7 +7,7 @@ from published import carrons_planck
 from support import FIVE, campaign, compute, realistic, toy_spectra
 
 import lenssim
-from lenssim.campaign.plan import plan_of
+from lenssim.campaign.expected import products_of
 from lenssim.theory.derivatives import noise_derivatives, response_derivatives
 from lenssim.theory.n1 import n1, n1_allowance, n1_derivatives
 from lenssim.theory.noise import gaussian_noise, noise_dataset, response_to
@@ -52,10 +52,10 @@ def test_monte_carlo_n1_is_the_dense_trace():
 
 @pytest.mark.slow
 def test_n1_is_that_of_exactly_lensed_skies():
-    """In EB and MV, where N1 is large enough for a few skies to measure it."""
-    dataset = compute(campaign(24, 200, sky={"lensing": "exact"})).sel(estimator=["EB", "MV"], other=["EB", "MV"])
+    """In EB and GMV, where N1 is large enough for a few skies to measure it."""
+    dataset = compute(campaign(24, 200, sky={"lensing": "exact"}, reconstruction={"estimators": ["EB", "GMV"]}))
     response = from_rows(dataset.cl_response.values)
-    products = plan_of(dataset).products(response, from_rows(dataset.cl_total.values))
+    products = products_of(dataset)
     values = n1(products, dataset, response.replace(pp=dataset.cl_potential.values))
     ell = dataset.L.values
     bands = np.array([(low <= ell) * (ell < low + 67) * ell**5.0 for low in (2, 69, 136)]).T
