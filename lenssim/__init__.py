@@ -11,6 +11,7 @@ from lenssim.version import __version__
 
 if TYPE_CHECKING:
     from lenssim.analysis.band_powers import band_powers as band_powers
+    from lenssim.analysis.forecast import forecast as forecast
     from lenssim.analysis.rdn0 import realization_dependent_n0 as realization_dependent_n0
     from lenssim.campaign.inputs import assumed_spectra as assumed_spectra
     from lenssim.campaign.settings import Campaign as Campaign
@@ -41,6 +42,7 @@ _HOMES = {
     "band_powers": "analysis.band_powers",
     "figures": "report.figures",
     "flat_noise": "theory.flat",
+    "forecast": "analysis.forecast",
     "lens_exact": "sky.lensing",
     "lens_first_order": "sky.lensing",
     "lens_flat": "sky.flat",
