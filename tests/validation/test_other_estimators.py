@@ -9,7 +9,9 @@ import lenssim
 
 CHOICES = {
     "GMV": {"estimators": ["GMV"], "curl": True},
-    "hardened": {"estimators": ["TT", "EB", "GMV"], "harden": ["source", "mask"]},
+    "hardened": {"estimators": ["EB", "GMV"], "harden": ["source", "mask"]},
+    # At low l, TT's spectrum is so featureless that a lens looks like a change of gain.
+    "hardened TT": {"estimators": ["TT"], "harden": ["source", "mask"], "lmax": 400},
     "hardened MV": {"estimators": ["MV"], "harden": ["mask"]},
 }
 
@@ -19,6 +21,8 @@ CHOICES = {
 def test_each_passes_and_fails_with_three_per_cent(choice, kind, tmp_path):
     options = {f"reconstruction__{key}": value for key, value in CHOICES[choice].items()}
     size = {"realizations": 40, "strength": 1000} if kind == "first order" else {"realizations": 80}
+    if choice == "hardened TT":
+        size |= {"strength": 30, "sky__lmax": 450, "experiment__beam_fwhm": 4}
     dataset = compute(on_sky(kind, tmp_path, **size, **options))
     names = CHOICES[choice]["estimators"]
     assert lenssim.validate(dataset).estimators == dict.fromkeys(names, "pass")
