@@ -45,7 +45,7 @@ def noise_columns(theory: xr.Dataset, quantity: Quantity) -> dict[str, FloatArra
 def read_prediction(path: Path, lmax: int) -> Prediction:
     """Any of the columns A_TT, N_TT, N_TT_TE and R_TT against L, which may have gaps."""
     table = read_table(path)
-    headings = [re.sub(r"[^A-Z]", "", re.sub(r"[\[(].*", "", heading.upper())) for heading in table.headings]
+    headings = [re.sub(r"[^A-Z1]", "", re.sub(r"[\[(].*", "", heading.upper())) for heading in table.headings]
     matches = {i: re.fullmatch(f"([ANR])L?({_ESTIMATOR})({_ESTIMATOR})?", name) for i, name in enumerate(headings)}
     names = [plain_name(heading) for heading in table.headings]
     if "l" not in names or not any(matches.values()):
