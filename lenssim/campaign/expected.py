@@ -77,6 +77,8 @@ class _ExpectedSky:
         else:
             return self._fixed["cl_total"].values
         signal += self._fixed["cl_foreground"].values
+        if plan.sources:
+            signal[0] += plan.sources.spectrum(self.pp, self._band)
         if not plan.uneven:
             return np.asarray(signal + noise)
         total = np.where(np.isinf(noise), np.inf, 0)[:, : self._lmax + 1]

@@ -14,6 +14,7 @@ from lenssim.campaign.settings import Campaign
 from lenssim.errors import InputError
 from lenssim.files.curves import read_beam, read_foreground, read_noise, read_profile
 from lenssim.files.spectra import load_potential, load_spectra
+from lenssim.sky.sources import MAX_CONTRAST, PointSources
 from lenssim.theory.expected import first_order_spectra
 from lenssim.theory.instrument import Footprint, gaussian_beam, white_noise
 from lenssim.theory.noise import noise_dataset
@@ -150,7 +151,8 @@ class Inputs:
             signal = self.lensed.up_to(self.lmax).replace(pp=None)
         else:
             signal = from_rows(first_order_spectra(self.unlensed, plan.lmax_sky, plan.lmax_potential, self.lmax))
-        return signal + self.foreground + self.noise
+        total = signal + self.foreground + self.noise
+        return total + self._sources(plan.sources) if plan.sources else total
 
     @cached_property
     def profile(self) -> FloatArray | None:
@@ -167,6 +169,16 @@ class Inputs:
 
     def theory(self) -> xr.Dataset:
         return noise_dataset(self.products, self.response, self.total, self.plan.multipoles, curl=self.plan.curl)
+
+    def _sources(self, sources: PointSources) -> Spectra:
+        pp = self.unlensed.pp[: self.plan.lmax_potential + 1] if self.simulated else self.potential
+        if self.simulated and (contrast := sources.rms_contrast(pp)) > MAX_CONTRAST:
+            raise InputError(
+                f"experiment.sources.bias = {sources.bias:g} gives the sources' density an rms contrast of "
+                f"{contrast:.2f}, so it would often be negative. Lower it below "
+                f"{sources.bias * MAX_CONTRAST / contrast:.3g}, or lower sky.lmax_phi."
+            )
+        return Spectra(tt=sources.spectrum(pp, self.lmax))
 
     def _spectra(self, kind: Kind) -> Spectra:
         source = self.campaign.spectra.source(kind)

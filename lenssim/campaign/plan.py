@@ -9,7 +9,9 @@ import xarray as xr
 from lenssim.arrays import FloatArray
 from lenssim.campaign.settings import Campaign, multipoles
 from lenssim.errors import InputError
+from lenssim.sky.sources import PointSources
 from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX, choose_transform
+from lenssim.theory.instrument import ARCMIN
 from lenssim.theory.spectra import Kind, Spectra
 from lenssim.theory.weights import Estimators, chosen_estimators, estimator_products
 
@@ -38,6 +40,9 @@ class Plan:
         self.paired, self.te, self.bb, self.curl, self.precision = sky.paired, r.te, r.bb, r.curl, r.precision
         self.estimators = chosen_estimators(r.estimators)
         self.harden = tuple(x if isinstance(x, str) else "source" for x in r.harden or ())
+        self.sources = None
+        if given := campaign.experiment.sources:
+            self.sources = PointSources((given.depth * ARCMIN) ** 2, given.density / (60 * ARCMIN) ** 2, given.bias)
         real_response: Kind = "gradient" if campaign.spectra.source("gradient") else "lensed"
         self.response: Kind = r.response or (real_response if self.exact_lensing else "unlensed")
         self.transform = choose_transform(r.precision, used.lmax, batch=True) if r.transform == "auto" else r.transform

@@ -58,6 +58,14 @@ def _default_noise_p(given: dict[str, Any]) -> float:
     return preset.noise_p if given["noise_t"] == preset.noise_t else float(2**0.5 * given["noise_t"])
 
 
+class Sources(Section):
+    """Equal point sources, `density` to a square degree, with the white power of noise of `depth` µK·arcmin."""
+
+    depth: Annotated[Real, Field(gt=0, le=1e6)]
+    density: Annotated[Real, Field(gt=0, le=1e6)] = 10.0
+    bias: Annotated[Real, Field(ge=0)] = 2.0  # the density's contrast over the convergence
+
+
 class Experiment(Section):
     preset: Literal["okamoto-hu", "planck", "simons-observatory", "cmb-s4"] = "okamoto-hu"
     noise_t: Depth = Field(default_factory=lambda given: PRESETS[given["preset"]].noise_t)
@@ -72,6 +80,7 @@ class Experiment(Section):
     mask: MaskSource | None = None
     depth: DepthSource | None = None
     foreground: ForegroundSource | None = None
+    sources: Sources | None = None
 
 
 class Sky(Section):

@@ -71,6 +71,10 @@ class DrawnSkies:
         if self._plan.campaign.experiment.foreground:
             for index, number in enumerate(numbers):
                 signal[index::count] += self._draw(number, Component.FOREGROUND, family, self._foreground)
+        if sources := self._plan.sources:
+            for row, sky in enumerate(signal):
+                stream = Stream(self._plan.seed, numbers[row % count], Component.SOURCES, family)
+                sky[0] += sources.draw(stream, phi[row] if row < count else -phi[row - count], band)
         return signal
 
     def _draws(self, numbers: Sequence[int], component: Component, family: Family, spectra: Spectra) -> ComplexArray:

@@ -19,6 +19,7 @@ class Component(IntEnum):
     NOISE = 2
     CONTROL = 3
     FOREGROUND = 4
+    SOURCES = 5
 
 
 class Family(IntEnum):
@@ -37,11 +38,14 @@ class Stream(NamedTuple):
     family: Family = Family.MAIN
 
 
+def generator(stream: Stream, field: int) -> np.random.Generator:
+    key = (stream.realization, stream.component, stream.family, field)
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(stream.seed, spawn_key=key)))
+
+
 def unit_alm(stream: Stream, field: int, lmax: int, precision: Precision) -> ComplexArray:
     """Coefficients with ⟨|a_lm|²⟩ = 2, drawn in order of l, so that a lower lmax gives the same low multipoles."""
-    key = (stream.realization, stream.component, stream.family, field)
-    generator = np.random.Generator(np.random.SFC64(np.random.SeedSequence(stream.seed, spawn_key=key)))
-    draws = generator.standard_normal(2 * alm_size(lmax)).view(np.complex128)
+    draws = generator(stream, field).standard_normal(2 * alm_size(lmax)).view(np.complex128)
     alm = draws.astype(COMPLEX[precision], copy=False).take(_order_of_drawing(lmax))
     alm[: lmax + 1] = alm[: lmax + 1].real * 2**0.5
     return alm

@@ -1,6 +1,7 @@
 """Common mistakes, each as the factor that it puts on an estimator's response at each L."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from lenssim.campaign.fixed import mask_moment
 from lenssim.campaign.plan import plan_of
 from lenssim.theory.correlations import as_rows, lensed, of_fields
 from lenssim.theory.expected import kernel, of_gradients
-from lenssim.theory.noise import noise_dataset
+from lenssim.theory.noise import noise_dataset, response_to
 from lenssim.theory.quantities import power_factor
 from lenssim.theory.spectra import Spectra, from_rows
 from lenssim.theory.weights import lensing_kernel
@@ -50,6 +51,10 @@ def _of_theory(fixed: xr.Dataset) -> Iterator[Cause]:
     used, beam = ours.multipoles, fixed["beam"].values[: ours.multipoles.lmax + 1]
     blurred = kernel({spins: w * beam for spins, w in of_gradients(ours.response).items()}, beam)
     yield Cause("a beam left in the sky", relative_response(ours, fixed, blurred)[0], subtle=True)
+    if sources := plan_of(fixed).sources:
+        points = replace(ours, contaminants=("source",), profile=np.ones(used.lmax + 1)).contaminant_kernels()["source"]
+        bias = response_to(ours, fixed, points) * sources.power * sources.contrast(used.lmax_phi)
+        yield Cause('the point sources; set reconstruction.harden = ["source"]', 1 + bias)
     for kind, other in _other_responses(fixed):
         theirs = products_of(fixed, other)
         theory = noise_dataset(theirs, other, ours.total, used, curl=False)
