@@ -22,6 +22,7 @@ from lenssim.errors import InputError, LenssimWarning
 from lenssim.estimators.reconstructor import estimate
 from lenssim.files.sky import MapOptions, UserSky, load_sky
 from lenssim.simulation.block import NO_MEAN_FIELD, Simulator
+from lenssim.simulation.measurements import mean_fields
 from lenssim.sphere.alm import pair_spectra, per_mode
 from lenssim.sphere.products import Product
 from lenssim.sphere.transforms import make_transform
@@ -77,7 +78,7 @@ def reconstruct_with_store(path: Path, dataset: xr.Dataset, options: MapOptions,
     warn_of_power(sky, alm, stored_power(dataset), mask_moment(fixed, 2) ** 2 / mask_moment(fixed, 4))
     simulator = Simulator(plan, fixed, threads=options.threads)
     estimates = simulator.estimates(alm[None].astype(COMPLEX[plan.precision]))[0].astype(complex)
-    halves = dataset["mean_field"].values if plan.mean_field_skies else NO_MEAN_FIELD
+    halves, _ = mean_fields(dataset["mean_field"].values if plan.mean_field_skies else NO_MEAN_FIELD, len(estimates))
     corrections, limits = bands.corrections(), np.array(bands.limits)
     corrected = (estimates - halves.mean(axis=0)) * per_mode(inverse(map_response(bands)), estimates)
     result = _result(corrected, fixed.assign(cl_potential=fixed["cl_input_expected"]), sky)

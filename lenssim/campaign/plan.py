@@ -48,6 +48,8 @@ class Plan:
         self.transform = choose_transform(r.precision, used.lmax, batch=True) if r.transform == "auto" else r.transform
         self.mean_field_skies = 64 * self.uneven if biases.mean_field is None else biases.mean_field
         self.pairs = not (self.theory_is_exact or self.fixed_potential) if biases.pairs is None else biases.pairs
+        self.splits = campaign.experiment.splits or 0
+        self.pairs |= bool(self.splits)
         full_batch = _full_batch(max(used.lmax, used.lmax_phi), skies=2 + sky.paired, curl=r.curl)
         self.alms, self.block_size = campaign.output.alms, campaign.output.block_size or full_batch
         # How many realizations are in memory together. It changes no result.

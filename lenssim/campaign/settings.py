@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from lenssim.arrays import Precision
 from lenssim.errors import InputError
+from lenssim.estimators.splits import MAX_SPLITS, MIN_SPLITS
 from lenssim.files.parsing import explained, flattened, overridden, parsed, read_toml
 from lenssim.files.sources import (
     IN_PYTHON,
@@ -81,6 +82,7 @@ class Experiment(Section):
     depth: DepthSource | None = None
     foreground: ForegroundSource | None = None
     sources: Sources | None = None
+    splits: Whole | None = None
 
 
 class Sky(Section):
@@ -191,6 +193,14 @@ class Campaign(Section):
             )
         if self.reconstruction.transform == "batched" and self.reconstruction.precision == "double":
             raise InputError('reconstruction.transform = "batched" works in single precision only. Use "auto".')
+        if (splits := self.experiment.splits) is not None:
+            if not MIN_SPLITS <= splits <= MAX_SPLITS:
+                raise InputError(
+                    f"experiment.splits = {splits} cannot be used: a cross-only power has four legs, each on another "
+                    f"split. Give {MIN_SPLITS} to {MAX_SPLITS}, or leave it out."
+                )
+            if self.biases.pairs is False or self.sky.potential == "fixed":
+                raise InputError('experiment.splits needs biases.pairs = true and sky.potential = "random". Set them.')
         if self.biases.pairs and self.sky.potential == "fixed":
             raise InputError('biases.pairs needs skies with different potentials. Set sky.potential = "random".')
         return self

@@ -26,6 +26,7 @@ _TITLES = {
     "curl noise": "Curl noise: control sky / N_L",
     "lensed-sky excess": "Lensed-sky excess: (estimate − φ)² / N_L, raised by N1 and terms in φ⁴",
     "held-out band power": "Debiased band power / input, corrected by the other half",
+    "cross-only band power": "The same from the splits' cross-only power",
     "worst mode": "Unbiasedness at fixed φ: the worst single mode, in standard errors",
     "mode pattern": "Unbiasedness at fixed φ: a pattern common to both halves, in standard errors",
 }

@@ -11,9 +11,19 @@ from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.campaign.expected import products_of
 from lenssim.campaign.plan import Plan
 from lenssim.estimators.reconstructor import estimate
+from lenssim.estimators.splits import cross_only_power
 from lenssim.simulation.drawn import DrawnSkies
 from lenssim.simulation.function import Reconstruct
-from lenssim.simulation.measurements import OF_PARTNERS, OF_SAMPLE, Partners, Sample, measured
+from lenssim.simulation.measurements import (
+    OF_PARTNERS,
+    OF_SAMPLE,
+    OF_SPLITS,
+    Partners,
+    Sample,
+    Splits,
+    mean_fields,
+    measured,
+)
 from lenssim.simulation.memory import buffer_bytes
 from lenssim.simulation.skies import SkySource
 from lenssim.sky.gaussian import Component, Family, Stream, draw_sky
@@ -63,8 +73,11 @@ class Simulator:
         for batch, step in self._batches(self._plan.mean_field_groups[group], progress):
             skies = self.skies.observed(batch, self.skies.potentials(batch, Family.MEAN_FIELD), Family.MEAN_FIELD)
             step(0.5)
-            for estimates in self.estimates(skies):
-                total = total + estimates.astype(complex)
+            rows = [self.estimates(skies)]
+            if self._plan.splits:
+                rows.append(self.estimates(skies - self.skies.noise(batch, Family.MEAN_FIELD)))
+            for estimates in zip(*rows, strict=True):
+                total = total + np.concatenate(estimates, dtype=complex)
         result: ComplexArray = total.astype(skies.dtype)
         return result
 
@@ -91,6 +104,7 @@ class Simulator:
 
     def _realizations(self, numbers: Sequence[int], mean_field: ComplexArray, step: Progress) -> list[Results]:
         plan, size, count = self._plan, len(self._names), len(numbers)
+        mean_field, noiseless_mean_field = mean_fields(mean_field, size)
         potentials, lensed = self.skies.potentials(numbers), (1 + plan.paired) * count
         skies = np.empty((lensed + count, 3, alm_size(plan.multipoles.lmax)), potentials.dtype)
         self.skies.observed(numbers, potentials, out=skies[:lensed])
@@ -108,21 +122,37 @@ class Simulator:
             own, skies = estimates[:count, :size].copy(), skies[:count].copy()
             del estimates, sample
             # The partners share their CMB and noise, so that little but the effect of φ is left in the differences.
-            same = self._with_partner(numbers, skies, own, potentials)
+            same = self._with_partners(skies, own, self.skies.observed(numbers, potentials, Family.PARTNER))
             step(4 * stage)
-            other = self._with_partner(numbers, skies, own, self.skies.potentials(numbers, Family.PARTNER))
+            partners = self.skies.observed(numbers, self.skies.potentials(numbers, Family.PARTNER), Family.PARTNER)
+            if plan.splits:
+                for row, splits in zip(rows, self._splits(numbers, skies, partners, noiseless_mean_field), strict=True):
+                    row.update({name: each.compute(splits) for name, each in OF_SPLITS.items()})
+            other = self._with_partners(skies, own, partners)
             for row, *spectra in zip(rows, *same, *other, strict=True):
                 row.update({name: each.compute(Partners(*spectra)) for name, each in OF_PARTNERS.items()})
         return rows
 
-    def _with_partner(
-        self, numbers: Sequence[int], skies: ComplexArray, own: ComplexArray, potentials: ComplexArray
+    def _splits(
+        self, numbers: Sequence[int], skies: ComplexArray, partners: ComplexArray, mean_field: ComplexArray
+    ) -> Iterator[Splits]:
+        """The splits of each sky have independent noise, and that sky as their mean."""
+        signal, m = skies - self.skies.noise(numbers), self._plan.splits
+        n0, _ = self._with_partners(
+            signal, self.estimates(signal), partners - self.skies.noise(numbers, Family.PARTNER)
+        )
+        for number, sky, noiseless in zip(numbers, skies, n0, strict=True):
+            noise = np.concatenate([self.skies.noise([number], split=i + 1) for i in range(m)])
+            splits = sky + m**0.5 * (noise - noise.mean(axis=0))
+            yield Splits(cross_only_power(splits, self.estimates, mean_field), noiseless)
+
+    def _with_partners(
+        self, skies: ComplexArray, own: ComplexArray, partners: ComplexArray
     ) -> tuple[FloatArray, FloatArray]:
-        """2 q(S, S')² and Q(S) × Q(S'), for partners S' with another CMB and noise, lensed by `potentials`.
+        """2 q(S, S')² and Q(S) × Q(S'), for partners S' with another CMB and noise, which are overwritten.
 
         Q is the estimator, and q(S, S') = [Q(S + S') − Q(S) − Q(S')] / 2 has one leg on each sky.
         """
-        partners = self.skies.observed(numbers, potentials, Family.PARTNER)
         theirs = self.estimates(partners)
         partners += skies
         mixed = self.estimates(partners)

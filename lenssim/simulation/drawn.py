@@ -55,6 +55,11 @@ class DrawnSkies:
                 out[rows] = self._survey(signal[rows], noise)
         return out
 
+    def noise(self, numbers: Sequence[int], family: Family = Family.MAIN, split: int = 0) -> ComplexArray:
+        streams = (Stream(self._plan.seed, number, Component.NOISE, family, split) for number in numbers)
+        noise = np.array([draw_sky(stream, self._noise, self._plan.precision) for stream in streams])
+        return noise if self._survey is None else self._survey(None, noise)
+
     def lensed(
         self, numbers: Sequence[int], phi: ComplexArray, family: Family = Family.MAIN, *, paired: bool = False
     ) -> ComplexArray:

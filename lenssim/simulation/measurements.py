@@ -42,7 +42,14 @@ class Partners(NamedTuple):
     common_other: FloatArray
 
 
-Of = TypeVar("Of", Sample, Partners)
+class Splits(NamedTuple):
+    """The cross-only power, and 2 q(S, S')² for independent skies without their noise."""
+
+    power: FloatArray
+    noiseless: FloatArray
+
+
+Of = TypeVar("Of", Sample, Partners, Splits)
 
 
 @dataclass(frozen=True)
@@ -99,10 +106,21 @@ OF_PARTNERS: dict[str, Measurement[Partners]] = {
         lambda p: p.common_same - p.common_other),
 }  # fmt: skip
 
+OF_SPLITS: dict[str, Measurement[Splits]] = {
+    "cl_split": Measurement("estimator L", "cross-only power of the splits, less its mean field", lambda s: s.power),
+    "cl_split_n0": Measurement("estimator L", "Monte Carlo N0 of the cross-only power", lambda s: s.noiseless),
+}
+
+
+def mean_fields(halves: ComplexArray, estimators: int) -> tuple[ComplexArray, ComplexArray]:
+    """A store's halves of the mean field, and those of noiseless skies, whose rows follow if there are splits."""
+    return halves[:, :estimators], halves[:, -estimators:]
+
 
 def measured(plan: Plan) -> dict[str, Variable]:
     """What a block returns."""
     declared: dict[str, Measurement[Any]] = {**OF_SAMPLE, **(OF_PARTNERS if plan.pairs else {})}
+    declared |= OF_SPLITS if plan.splits else {}
     return {
         name: Variable(("realization", *each.dimensions.split()), each.long_name, each.units)
         for name, each in declared.items()
@@ -114,6 +132,7 @@ def dimension_sizes(plan: Plan, estimators: int) -> dict[str, int]:
     lmax = plan.multipoles.lmax_phi
     sizes = {"realization": len(plan.numbers), "estimator": estimators, "other": estimators, "L": lmax + 1}
     sizes |= {"mode": alm_size(lmax), "low_mode": alm_size(min(lmax, MODES_LMAX)), "spectrum": len(CMB_SPECTRA)}
+    sizes["estimator_twice"] = 2 * estimators
     return sizes | {"ell": plan.multipoles.lmax + 1, "half": 2, "group": len(plan.mean_field_groups)}
 
 

@@ -41,6 +41,7 @@ def worker_memory(plan: Plan) -> int:
     reconstruction = transform(2 * used.lmax + used.lmax_phi, used.lmax, 9 if plan.te == "optimal" else 7)
     reconstruction += skies * estimates * (1 + plan.curl) + 2 * estimates
     work = max(lensing, reconstruction) + count * (estimates + phi) * plan.pairs
+    work += (plan.splits * (plan.splits + 1) // 2) * (estimates + 6 * observed) + 4 * estimates * bool(plan.splits)
     held = count * phi + skies * 3 * observed + (16 * 3 / item) * sky
     held += 6 * estimates * bool(plan.mean_field_skies) + (_HEALPY_BYTES + 20 * used.lmax**2) * plan.uneven
     results = (math.prod(sizes[d] for d in x.dimensions) * dtype_of(x, plan).itemsize for x in measured(plan).values())

@@ -17,3 +17,6 @@ class SkySource(Protocol):
         self, numbers: Sequence[int], phi: ComplexArray, family: Family = ..., out: ComplexArray | None = None
     ) -> ComplexArray:
         """Lensed, observed and beam-deconvolved skies (n, 3, nalm). If `out` has 2n rows, those for −φ follow."""
+
+    def noise(self, numbers: Sequence[int], family: Family = ..., split: int = 0) -> ComplexArray:
+        """The part of `observed` that is noise. Each `split` from 1 gives another, independent draw of it."""

@@ -36,10 +36,11 @@ class Stream(NamedTuple):
     realization: int
     component: Component
     family: Family = Family.MAIN
+    split: int = 0  # from 1 for the noise of a split
 
 
 def generator(stream: Stream, field: int) -> np.random.Generator:
-    key = (stream.realization, stream.component, stream.family, field)
+    key = (stream.realization, stream.component, stream.family, field, *[stream.split] * (stream.split > 0))
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(stream.seed, spawn_key=key)))
 
 

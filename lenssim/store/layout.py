@@ -20,7 +20,12 @@ _MEAN_FIELD = {
 
 def filled(plan: Plan) -> dict[str, Variable]:
     """The arrays that tasks fill. All others are fixed."""
-    return measured(plan) | _DONE | (_MEAN_FIELD if plan.mean_field_skies else {})
+    mean_field = _MEAN_FIELD if plan.mean_field_skies else {}
+    if plan.splits:  # the rows of noiseless skies follow
+        mean_field = {
+            k: x._replace(dimensions=(x.dimensions[0], "estimator_twice", "mode")) for k, x in mean_field.items()
+        }
+    return measured(plan) | _DONE | mean_field
 
 
 def chunk_key(name: str, index: int, dimensions: int) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations_with_replacement
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -141,20 +142,26 @@ class Probes:
 
     def _band_power(self) -> Iterator[Probe]:
         """Given φ, a sky is Gaussian, so its estimate's power is N0 + N1 + the signal, whatever the footprint."""
-        area = mask_moment(self._fixed, 4)
-        for i, name in enumerate(self._names if self._plan.pairs else ()):
-            bands = self._bands(self._signal * inverse(self._signal + self._variance[i]) ** 2, self._signal)
+        kinds: dict[str, tuple[Measure, str]] = (
+            {"held-out band power": (raw_power, "cl_n0")} if self._plan.pairs else {}
+        )
+        if self._plan.splits:
+            kinds["cross-only band power"] = (itemgetter("cl_split"), "cl_split_n0")
+        for kind, (power, n0) in kinds.items():
+            yield from (self._held_out(kind, power, n0, i) for i in range(len(self._names)))
 
-            def measured(v: Values, i: int = i) -> Any:
-                return raw_power(v)[:, i] / area - v["cl_input"]
-
-            def correction(v: Values, i: int = i) -> Any:
-                return (v["cl_n0"][:, i] + v["cl_n1"][:, i] + v["cl_signal"][:, i]) / area - v["cl_input"]
-
-            judged = name in self._returned
-            yield Probe(
-                "held-out band power", name, bands, measured, self._signal, judged, held_out=True, correction=correction
-            )
+    def _held_out(self, kind: str, power: Measure, n0: str, i: int) -> Probe:
+        area, name = mask_moment(self._fixed, 4), self._names[i]
+        return Probe(
+            kind,
+            name,
+            self._bands(self._signal * inverse(self._signal + self._variance[i]) ** 2, self._signal),
+            lambda v: power(v)[:, i] / area - v["cl_input"],
+            self._signal,
+            judged=name in self._returned,
+            held_out=True,
+            correction=lambda v: (v[n0][:, i] + v["cl_n1"][:, i] + v["cl_signal"][:, i]) / area - v["cl_input"],
+        )
 
 
 def is_predictable(fixed: xr.Dataset) -> bool:
