@@ -113,6 +113,10 @@ def smoother_reordered(values: FloatArray, *, nested: bool) -> bool:
         np.nan_to_num(abs(values[hp.get_all_neighbours(nside, pixels, nest=nest)] - values[pixels])).mean(axis=0)
         for nest in (nested, not nested)
     )
+    theta, phi = hp.pix2ang(nside, pixels, nest=nested)
+    along = np.nan_to_num(abs(values[hp.ang2pix(nside, theta, phi + np.pi / 2, nest=nested)] - values[pixels]))
+    if along.mean() < claimed.mean() / 2:  # a function of latitude, as claimed, is smooth in either ordering
+        return False
     excess = claimed - 1.1 * other
     return bool(excess.mean() > 6 * excess.std() / len(pixels) ** 0.5)
 

@@ -105,3 +105,8 @@ def test_bad_data_in_a_depth_map_is_unobserved(footprint):
 def test_a_doubtful_depth_map_is_refused(footprint, content, message):
     with pytest.raises(lenssim.InputError, match=f"map.fits.*{message}"):
         footprint("depth", content)
+
+
+def test_stripes_of_latitude_are_not_taken_for_the_other_ordering(footprint):
+    with no_warning():
+        assert footprint("mask", healpix({"MASK": (np.sin(50 * Z) > 0) * 1.0})).mask.mean() == pytest.approx(0.5, 0.01)
