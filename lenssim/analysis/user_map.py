@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from lenssim.analysis.band_powers import BandSamples, band_power_dataset, debiased, map_response
+from lenssim.analysis.bands import Edges
 from lenssim.analysis.forecast import forecast_for
 from lenssim.analysis.map_power import stored_power, warn_of_power
 from lenssim.analysis.rdn0 import own_fixed_part, realization_dependent_n0
@@ -61,7 +62,9 @@ def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> Reco
     return _result(estimates, theory.assign_attrs(inputs=json.dumps(inputs.digests)), sky)
 
 
-def reconstruct_with_store(path: Path, dataset: xr.Dataset, options: MapOptions, rdn0_skies: int) -> Reconstruction:
+def reconstruct_with_store(
+    path: Path, dataset: xr.Dataset, options: MapOptions, rdn0_skies: int, edges: Edges = None
+) -> Reconstruction:
     """The campaign's own mask, filters, mean field and Monte Carlo normalization."""
     plan, fixed = plan_of(dataset), own_fixed_part(dataset)
     if not plan.exact_lensing:
@@ -69,7 +72,7 @@ def reconstruct_with_store(path: Path, dataset: xr.Dataset, options: MapOptions,
         warnings.warn(message, LenssimWarning, stacklevel=2)
     if plan.mean_field_skies and missing_chunks(dataset, "mean_field"):
         raise InputError("The store's mean field is unfinished or damaged. Its `lenssim run` command completes it.")
-    bands, used = BandSamples.of(dataset), plan.multipoles
+    bands, used = BandSamples.of(dataset, edges), plan.multipoles
     mask = fixed["mask"].values if "mask" in fixed else None
     sky = load_sky(path, used.lmax, options, mask)
     if sky.frame and fixed.attrs["coordinate_system"] not in ("", sky.frame):
@@ -80,7 +83,9 @@ def reconstruct_with_store(path: Path, dataset: xr.Dataset, options: MapOptions,
     estimates = simulator.estimates(alm[None].astype(COMPLEX[plan.precision]))[0].astype(complex)
     halves, _ = mean_fields(dataset["mean_field"].values if plan.mean_field_skies else NO_MEAN_FIELD, len(estimates))
     corrections, limits = bands.corrections(), np.array(bands.limits)
-    corrected = (estimates - halves.mean(axis=0)) * per_mode(inverse(map_response(bands)), estimates)
+    corrected = (estimates - halves.mean(axis=0)) * per_mode(
+        inverse(map_response(bands if edges is None else BandSamples.of(dataset))), estimates
+    )
     result = _result(corrected, fixed.assign(cl_potential=fixed["cl_input_expected"]), sky)
     if not plan.pairs:
         if rdn0_skies:

@@ -31,6 +31,7 @@ def reconstruct(
     hdu: Annotated[str | None, typer.Option(help="The FITS extension, by name or number. Default: all.")] = None,
     pixel_window: Annotated[bool, typer.Option("--pixel-window", help="Undo the pixel window too.")] = False,
     rdn0: Annotated[int, typer.Option(min=0, help="Skies of the store for realization-dependent N0.")] = 0,
+    bands: options.Bands = None,
     threads: Annotated[int, typer.Option(min=1, max=1024)] = 1,
     assignments: options.Assignments = None,
     lmax: options.Lmax = None,
@@ -51,8 +52,10 @@ def reconstruct(
         store, file = str(file), None
     if store is not None and (file or assignments or lmax is not None):
         raise InputError("A store brings its own settings. Leave out the campaign file, --set and --lmax.")
-    if store is None and rdn0:
-        raise InputError("--rdn0 needs a campaign's skies. Give its store with --store.")
+    if store is None and (rdn0 or bands):
+        raise InputError(
+            "--rdn0 and --bands are for band powers, which need a campaign's skies. Give its store with --store."
+        )
     check_nside(nside)
     campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
     fits = out if out.suffix.lower() == ".fits" else out / f"{'kappa' if quantity == 'convergence' else quantity}.fits"
@@ -65,9 +68,9 @@ def reconstruct(
     if store is None:
         result = reconstruct_map(sky, campaign, how)
     else:
-        result = reconstruct_with_store(sky, as_dataset(store), how, rdn0)
+        result = reconstruct_with_store(sky, as_dataset(store), how, rdn0, options.band_edges(bands))
     taken = {"units": result.sky.units, "convention": result.sky.convention, "columns": how.columns, "hdu": hdu}
-    taken_as = taken | {"pixel_window": pixel_window, "store": store, "rdn0": rdn0}
+    taken_as = taken | {"pixel_window": pixel_window, "store": store, "rdn0": rdn0, "bands": bands}
     record = provenance(result.theory.attrs, quantity, files={"map": sky}, options=taken_as)
     write_estimates(fits, result.estimates, quantity, nside, result.sky.frame, record)
     print(plain(f"Wrote {fits}: {', '.join(result.estimates)}, as {'maps' if nside else 'alm'} of {quantity}"))

@@ -151,3 +151,12 @@ class TestWithAMaskedStore:
     def test_other_coordinates_than_the_mask(self, estimate, card):
         with pytest.raises(lenssim.InputError, match="Rotate one"):
             estimate(stokes(**card))
+
+
+@pytest.mark.slow
+def test_band_powers_in_the_users_bands(file):
+    store = compute(survey(realizations=4, sky__lensing="exact", reconstruction__lmax=48))
+    chosen, usual = (reconstruct_with_store(file(stokes()), store, MapOptions(), 0, x) for x in ([2, 20, 31], None))
+    assert chosen.band_powers["L_max"].tolist() == [19, 31]
+    assert chosen.band_powers["C_MV"][0] == pytest.approx(usual.band_powers["C_MV"][0])
+    np.testing.assert_array_equal(chosen.estimates["MV"], usual.estimates["MV"])
