@@ -1,56 +1,67 @@
 """Harmonic coefficients in FITS tables and NumPy arrays."""
 
+from functools import lru_cache
+from math import isqrt
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lenssim.arrays import ComplexArray
+from lenssim.arrays import ComplexArray, IntArray
 from lenssim.errors import InputError
 from lenssim.files.fits import Extension
 from lenssim.sphere.alm import alm_ell, alm_lmax, alm_size, m_offsets, resize_alm
 from lenssim.theory.weights import MAX_LMAX
 
 
-def table_alm(path: Path, table: Extension, lmax: int) -> ComplexArray:
-    """Up to `lmax`, from rows in any order, numbered by l² + l + m + 1 or by l and m. l = 0 and 1 may be left out."""
+def table_alm(path: Path, table: Extension, lmax: int, least: int) -> ComplexArray:
+    """Up to `lmax`, and whole up to `least`, from rows in any order. They are numbered by l² + l + m + 1 or l and m."""
     if table.length > alm_size(3 * MAX_LMAX):
         raise InputError(f"{path} reaches beyond l = {3 * MAX_LMAX}, the limit. Cut it with healpy.resize_alm.")
     names = [name.upper().replace("ELL", "L") for name in table.names]
-    real, imaginary = (
-        table.hdu.data.field(next((i for i, name in enumerate(names) if word in name), default)).ravel()
-        for word, default in (("REAL", 1), ("IMAG", 2))
-    )
+
+    def column(word: str, default: int) -> Any:
+        return table.hdu.data.field(next((i for i, name in enumerate(names) if word in name), default)).ravel()
+
     if {"L", "M"} <= set(names):
         ell, m = (table.hdu.data.field(names.index(name)).ravel().astype(np.int64) for name in "LM")
     else:
-        column = next((i for i, name in enumerate(names) if name.startswith("INDEX")), 0)
-        index = table.hdu.data.field(column).ravel().astype(np.int64) - 1
-        if index.min() < 0:
-            raise InputError(f"{path} has the index {index.min() + 1}. Number coefficients by l² + l + m + 1, from 1.")
-        ell = np.sqrt(index).astype(np.int64)
-        m = index - ell * (ell + 1)
+        index = column("INDEX", 0)
+        if np.array_equal(index, fits_index((isqrt(8 * len(index) + 1) - 3) // 2)):
+            return array_alm(path, column("REAL", 1) + 1j * column("IMAG", 2), lmax, least)
+        if index.min() < 1:
+            raise InputError(f"{path} has the index {index.min()}. Number coefficients by l² + l + m + 1, from 1.")
+        ell = np.sqrt(index - 1.0).astype(np.int64)
+        m = index.astype(np.int64) - 1 - ell * (ell + 1)
     kept = (ell <= lmax) & (m >= 0) & (m <= ell)
     place = m_offsets(lmax)[m[kept]] + ell[kept]
     counts = np.bincount(place, minlength=alm_size(lmax))
     if counts.max() > 1:
         raise InputError(f"{path} lists some coefficients more than once. Give each l and m once.")
-    if not counts[alm_ell(lmax) >= 2].all():
-        raise _too_short(path, ell.max(), m.max(), lmax)
+    if not counts[(alm_ell(lmax) >= 2) & (alm_ell(lmax) <= least)].all():
+        raise _too_short(path, ell.max(), m.max(), least)
     alm = np.zeros(alm_size(lmax), complex)
-    alm.real[place], alm.imag[place] = real[kept], imaginary[kept]
+    alm.real[place], alm.imag[place] = column("REAL", 1)[kept], column("IMAG", 2)[kept]
     return _checked(path, alm)
 
 
-def array_alm(path: Path, array: Any, lmax: int) -> ComplexArray:
-    """Up to `lmax`, from healpy's layout."""
+def array_alm(path: Path, array: Any, lmax: int, least: int) -> ComplexArray:
+    """The same from healpy's layout."""
     try:
         end = alm_lmax(array)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if end < lmax:
-        raise _too_short(path, end, end, lmax)
+    if end < least:
+        raise _too_short(path, end, end, least)
     return _checked(path, resize_alm(array, lmax).astype(complex))
+
+
+@lru_cache(maxsize=2)
+def fits_index(lmax: int) -> IntArray:
+    """l² + l + m + 1, in healpy's order."""
+    return np.concatenate(
+        [np.arange(m, lmax + 1, dtype="i4") * np.arange(m + 1, lmax + 2, dtype="i4") + m + 1 for m in range(lmax + 1)]
+    )
 
 
 def _too_short(path: Path, ell: int, m: int, lmax: int) -> InputError:
@@ -62,6 +73,8 @@ def _too_short(path: Path, ell: int, m: int, lmax: int) -> InputError:
 
 
 def _checked(path: Path, alm: ComplexArray) -> ComplexArray:
+    lowest = [0, 1, alm_lmax(alm) + 1]  # no estimator has a response at L < 2, where some codes leave NaN
+    alm[lowest] = np.where(np.isfinite(alm[lowest]), alm[lowest], 0)
     if not (abs(alm.view(float)) < 1e25).all():
         raise InputError(f"{path} holds NaN or infinite coefficients. Fill the map's gaps before transforming it.")
     zonal = alm[2 : alm_lmax(alm) + 1]

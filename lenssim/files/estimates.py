@@ -10,10 +10,11 @@ from astropy.io import fits
 
 from lenssim.arrays import ComplexArray
 from lenssim.errors import InputError
+from lenssim.files.coefficients import fits_index
 from lenssim.files.maps import MAX_NSIDE
 from lenssim.files.output import replacing
 from lenssim.files.provenance import Record, fits_cards
-from lenssim.sphere.alm import alm_ell, alm_lmax, alm_m, per_mode
+from lenssim.sphere.alm import alm_lmax, per_mode
 from lenssim.sphere.healpix import nside_of, to_map
 from lenssim.theory.quantities import Quantity, power_factor
 
@@ -37,18 +38,16 @@ def write_estimates(
     # The dipole is dominated by our own motion, and would swamp a map of φ.
     alms *= per_mode(np.sqrt(power_factor(ell, quantity)) * (ell >= 2), alms)
     values = [to_map(alm, nside) for alm in alms] if nside else alms
-    write_fields(path, dict(zip(estimates, values, strict=True)), record, frame=frame)
+    write_fields(path, dict(zip(estimates, values, strict=True)), record, COORDSYS=frame)
 
 
-def write_fields(
-    path: Path, fields: Mapping[str, Any], record: Record, *, unit: str | None = None, frame: str | None = None
-) -> None:
+def write_fields(path: Path, fields: Mapping[str, Any], record: Record, unit: str | None = None, **more: Any) -> None:
     """Real arrays as the columns of a HEALPix map in RING order, or complex ones as a table of coefficients each."""
     first = next(iter(fields.values()))
     real = "D" if first.real.dtype == float else "E"
     if np.iscomplexobj(first):
         lmax = alm_lmax(first)
-        index = fits.Column("index", "J", "l*l+l+m+1", array=alm_ell(lmax) * (alm_ell(lmax) + 1) + alm_m(lmax) + 1)
+        index = fits.Column("index", "J", "l*l+l+m+1", array=fits_index(lmax))
         columns = {
             name: [index, *(fits.Column(part, real, unit, array=getattr(alm, part)) for part in ("real", "imag"))]
             for name, alm in fields.items()
@@ -57,9 +56,10 @@ def write_fields(
     else:
         columns = {"MAPS": [fits.Column(name, real, unit, array=values) for name, values in fields.items()]}
         cards = {"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": nside_of(first), "INDXSCHM": "IMPLICIT"}
-        cards |= {"OBJECT": "FULLSKY", "FIRSTPIX": 0, "LASTPIX": len(first) - 1}
-    cards |= {"COORDSYS": frame} if frame else {}
-    header = fits.Header([*cards.items(), *fits_cards(record)])
+        cards |= {
+            "OBJECT": "FULLSKY",
+        }
+    header = fits.Header([*(card for card in (cards | more).items() if card[1] is not None), *fits_cards(record)])
     tables = [fits.BinTableHDU.from_columns(each, header, name=name) for name, each in columns.items()]
     with replacing(path) as temporary:
         fits.HDUList([fits.PrimaryHDU(header=fits.Header(fits_cards(record))), *tables]).writeto(temporary)

@@ -15,6 +15,7 @@ from lenssim.files.fits import chosen_extensions, open_fits
 from lenssim.files.headings import map_meaning
 from lenssim.files.maps import MAX_BYTES, AnyLayer, Layer, array_layers, fits_layers, names_of
 from lenssim.files.npy import is_numpy, read_arrays
+from lenssim.theory.quantities import LABELS
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,8 @@ class Fields:
 
 
 @contextmanager
-def open_layers(path: Path, lmax: int, hdu: int | str | None = None) -> Iterator[Sequence[AnyLayer]]:
-    """A file's maps; or its sets of coefficients up to `lmax`, as layers without pixels."""
+def open_layers(path: Path, lmax: int, least: int, hdu: int | str | None) -> Iterator[Sequence[AnyLayer]]:
+    """A file's maps; or its sets of coefficients up to `lmax`, which must reach `least`, as layers without pixels."""
     if is_numpy(path):
         arrays = read_arrays(path, MAX_BYTES)
         if all(x.dtype.kind == "c" and x.ndim in (1, 2) and 0 < len(np.atleast_2d(x)) <= 64 for x in arrays.values()):
@@ -36,7 +37,7 @@ def open_layers(path: Path, lmax: int, hdu: int | str | None = None) -> Iterator
                     name if name and x.ndim == 1 else f"{name}:{i}".lstrip(":"),
                     "",
                     None,
-                    partial(array_alm, path, row, lmax),
+                    partial(array_alm, path, row, lmax, least),
                 )
                 for name, x in arrays.items()
                 for i, row in enumerate(np.atleast_2d(x), 1)
@@ -48,7 +49,8 @@ def open_layers(path: Path, lmax: int, hdu: int | str | None = None) -> Iterator
         extensions = chosen_extensions(path, extensions, hdu)
         if tables := [x for x in extensions if x.holds_coefficients]:
             yield [
-                AnyLayer(x.name or str(x.number), x.unit(1), None, partial(table_alm, path, x, lmax), x) for x in tables
+                AnyLayer(x.name or str(x.number), x.unit(1), None, partial(table_alm, path, x, lmax, least), x)
+                for x in tables
             ]
         else:
             yield fits_layers(path, extensions)
@@ -56,10 +58,8 @@ def open_layers(path: Path, lmax: int, hdu: int | str | None = None) -> Iterator
 
 def sky_fields(path: Path, layers: Sequence[AnyLayer], option: str) -> Fields:
     """`option` is how the user would name them."""
-    if lensing := next(
-        (q for x in layers[:1] if x.extension and (q := x.extension.first("QUANTITY")) in LENSING), None
-    ):
-        raise InputError(f"{path} holds the lensing {lensing.lower()}, not the CMB. Give T alone, or T, Q and U.")
+    if (quantity := layers[0].stated("QUANTITY").lower()) in LABELS:
+        raise InputError(f"{path} holds the lensing {quantity}, not the CMB. Give T alone, or T, Q and U.")
     maps = layers[0].pixels is not None
     if fields := _stokes(layers) if maps else _harmonic(layers):
         return fields
@@ -67,9 +67,6 @@ def sky_fields(path: Path, layers: Sequence[AnyLayer], option: str) -> Fields:
     raise InputError(
         f"{path} has the {what} {names_of(layers)}. Give T alone, or {order}; or choose them with {option}."
     )
-
-
-LENSING = ("PHI", "DEFLECTION", "CONVERGENCE")
 
 
 def _stokes(layers: Sequence[AnyLayer]) -> Fields | None:

@@ -51,6 +51,9 @@ class Layer(Generic[OnPixels]):
     def frame(self) -> str | None:
         return self.extension.frame if self.extension else None
 
+    def stated(self, keyword: str) -> str:
+        return self.extension.first(keyword) if self.extension else ""
+
 
 Map = Layer[Pixels]
 AnyLayer = Layer[Pixels | None]

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,7 @@ from lenssim.files.pixels import mask_weights, read_maps, remove_offsets, warn_i
 from lenssim.files.sources import Convention, MapUnits
 from lenssim.files.units import factor_to, parse_unit
 from lenssim.sphere import healpix
-from lenssim.sphere.alm import alm_lmax, alm_size, pair_spectra, per_mode, resize_alm
+from lenssim.sphere.alm import alm_ell, alm_lmax, per_mode, resize_alm
 from lenssim.sphere.car import CarPixels
 
 log = logging.getLogger(__name__)
@@ -36,14 +36,16 @@ class MapOptions:
     hdu: int | str | None = None
     pixel_window: bool = False
     threads: int = 1
+    masked: bool | None = None
     prefix: str = "--"
 
 
 @dataclass(frozen=True)
 class UserSky:
-    """`alm` is (3, nalm), masked but still convolved with the beam; E and B are zero unless `polarized`.
+    """`alm` is (3, nalm), still convolved with the beam; E and B are zero unless `polarized`.
 
-    `units` and `convention` are those taken for the file. Coefficients have no convention.
+    `units` and `convention` are those taken for the file. Coefficients have no convention, and are `masked` only if
+    they came so.
     """
 
     alm: ComplexArray
@@ -51,39 +53,54 @@ class UserSky:
     frame: str | None
     units: str
     convention: Convention | None
+    masked: bool
     description: str
 
 
 def load_sky(path: Path, lmax: int, options: MapOptions, mask: FloatArray | None = None) -> UserSky:
     """A CMB sky, checked as such, with a note on how it was read."""
     sky = read_sky(path, lmax, options, mask)
+    if mask is not None and not sky.masked:
+        raise InputError(f"{path} holds coefficients, but a mask applies to pixels. Give the map instead.")
+    if mask is None and sky.masked:
+        raise InputError(f"{path} is marked MASKED, and so has a mean field. Give its campaign's store with --store.")
     log.info("Read %s: %s", path, sky.description)
     return sky
 
 
 def read_sky(
-    path: Path, lmax: int, options: MapOptions, mask: FloatArray | None = None, *, part_in: str | None = None
+    path: Path,
+    lmax: int,
+    options: MapOptions,
+    mask: FloatArray | None = None,
+    *,
+    part_in: str | None = None,
+    band: int = 0,
 ) -> UserSky:
-    """With `part_in`, the file is noise or foregrounds to add to a sky in those units, and may have any size."""
-    with open_layers(path, lmax, options.hdu) as layers:
+    """With `part_in`, the file is noise or foregrounds to add to a sky in those units, and may have any size.
+
+    Coefficients are read up to `band` where that is higher, and padded with zeros if they end before it.
+    """
+    with open_layers(path, max(lmax, band), lmax, options.hdu) as layers:
         fields = _fields(path, layers, options)
         chosen, pixels = fields.layers, fields.layers[0].pixels
         convention = _convention(path, chosen, options) if len(chosen) == 3 else None
         declared = [options.units or _declared_units(path, layer, options) for layer in chosen]
         frame, others = chosen[0].frame, [layer for layer in layers if layer not in chosen]
+        masked = chosen[0].stated("MASKED") == "TRUE" if options.masked is None else options.masked
         values = np.array([x.read() for x in chosen]) if pixels is None else read_maps(path, chosen, pixels, lmax)
     area, dipole = 1.0, 0.0
     if pixels is not None:
         values[2:] *= -1 if convention == "iau" else 1
-        values, area, dipole = _transformed(path, values, pixels, lmax, mask, options)
-    elif mask is not None or options.pixel_window:
-        what = "a mask applies to pixels" if mask is not None else f"{options.prefix}pixel-window needs pixels"
-        raise InputError(f"{path} holds coefficients, but {what}. Give the map instead.")
+        values, area, dipole = _transformed(path, values, pixels, lmax, mask, replace(options, masked=masked))
+        masked = masked or mask is not None
+    elif options.pixel_window:
+        raise InputError(f"{path} holds coefficients, which have no pixel window. Fold it into experiment.beam.")
     first = options.units or (
         declared[0] or part_in if part_in else _units(path, values[0], area, declared[0], options)
     )
     units = [name or first for name in declared]
-    sky = np.zeros((3, alm_size(lmax)), complex)
+    sky = np.zeros((3, values.shape[1]), complex)
     sky[: len(values)] = values * np.array([TO_MICROKELVIN[name] for name in units])[:, None]
     if fields.guessed and not part_in and not _is_polarization(sky):
         raise InputError(
@@ -97,7 +114,7 @@ def read_sky(
         f"in {', '.join(dict.fromkeys(units))}",
         *([f"less a dipole of {dipole * TO_MICROKELVIN[first]:.0f} µK"] if dipole else []),
     ]
-    return UserSky(sky, len(chosen) == 3, frame, first, convention, "; ".join(notes))
+    return UserSky(sky, len(chosen) == 3, frame, first, convention, masked, "; ".join(notes))
 
 
 def _fields(path: Path, layers: Sequence[AnyLayer], options: MapOptions) -> Fields:
@@ -133,13 +150,15 @@ def _transformed(
 ) -> tuple[ComplexArray, float, float]:
     """The coefficients, the mean of the squared mask, and the dipole removed."""
     weight = mask_weights(path, maps, pixels, mask)
-    warn_if_masked(path, maps[0], weight)
-    unseen = ~maps.any(axis=0) & (weight <= 0.01)
-    dipole = remove_offsets(maps[0], pixels, weight * ~unseen)
-    maps[0, unseen] = 0
+    dipole = 0.0
+    if not options.masked:
+        warn_if_masked(path, maps[0], weight)
+        unseen = ~maps.any(axis=0) & (weight <= 0.01)
+        dipole = remove_offsets(maps[0], pixels, weight * ~unseen)
+        maps[0, unseen] = 0
     if options.pixel_window and isinstance(pixels, CarPixels):
         maps = pixels.without_window(maps)
-    maps *= weight
+    maps *= 1 if options.masked else weight
     alm = pixels.to_alm(maps, lmax, options.threads)
     if options.pixel_window and isinstance(pixels, healpix.HealpixPixels):
         alm /= per_mode(healpix.pixel_window(pixels.nside, lmax), alm)
@@ -160,8 +179,9 @@ def _declared_units(path: Path, layer: AnyLayer, options: MapOptions) -> str | N
 
 def _variances(alm: ComplexArray) -> FloatArray:
     """Of each field, from l = 2."""
-    power = pair_spectra(alm, alm)
-    variances: FloatArray = ((2 * np.arange(power.shape[-1]) + 1) * power)[..., 2:].sum(axis=-1) / (4 * np.pi)
+    weight = 2.0 * (alm_ell(alm_lmax(alm)) >= 2)
+    weight[: alm_lmax(alm) + 1] /= 2
+    variances: FloatArray = (alm.real**2 + alm.imag**2) @ weight / (4 * np.pi)
     return variances
 
 

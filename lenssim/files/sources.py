@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, Strict, model_validator
 
+from lenssim.theory.quantities import Quantity
 from lenssim.theory.spectra import Kind, Spectra
 
 Scaling = Literal["Dl", "Cl"]
@@ -100,3 +101,10 @@ class DepthSource(Source):
     column: Whole | str | None = None
     kind: Literal["noise", "hits"] | None = None
     units: str | None = None
+
+
+class LensingSource(Source):
+    file: str
+    hdu: Whole | str | None = None
+    column: Whole | str | None = None
+    quantity: Quantity | None = None

@@ -71,6 +71,12 @@ def to_map(alm: ComplexArray, nside: int) -> FloatArray:
     return values
 
 
+def to_stokes(sky: ComplexArray, nside: int) -> FloatArray:
+    """T, Q, U from T, E, B, in their precision."""
+    maps: FloatArray = hp.alm2map(sky.astype(complex), nside).astype(sky.real.dtype)
+    return maps
+
+
 def on_latitudes_and_longitudes(alm: ComplexArray, rows: int) -> FloatArray:
     """A map for display, (rows, 2·rows), from north to south and eastward from longitude 0."""
     theta, phi = (np.arange(rows) + 0.5) * np.pi / rows, (np.arange(2 * rows) + 0.5) * np.pi / rows

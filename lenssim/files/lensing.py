@@ -1,0 +1,42 @@
+"""The lensing potential from a file of φ, the deflection or κ."""
+
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from lenssim.arrays import ComplexArray, inverse
+from lenssim.errors import InputError
+from lenssim.files.fields import open_layers
+from lenssim.files.maps import chosen_layer, names_of
+from lenssim.files.pixels import mask_weights, read_maps
+from lenssim.files.sources import LensingSource
+from lenssim.sphere.alm import per_mode, resize_alm
+from lenssim.theory.quantities import LABELS, Quantity, power_factor
+
+
+def read_lensing(
+    path: Path, source: LensingSource, setting: str, lmax: int, least: int, *, whole_sky: bool
+) -> tuple[ComplexArray, Quantity]:
+    """φ from L = 2, with zeros where the file ends between `least` and `lmax`; and the quantity that it holds."""
+    with open_layers(path, lmax, least, source.hdu) as layers:
+        if source.column is not None:
+            layers = [chosen_layer(path, layers, source.column, f"{setting}.column")]
+        layers = [x for x in layers if x.name.upper() == setting.rpartition(".")[2].upper()] or layers
+        if len(layers) > 1:
+            raise InputError(f"{path} holds the fields {names_of(layers)}. Choose one with {setting}.hdu or .column.")
+        (layer,) = layers
+        stated = layer.stated("QUANTITY").lower().replace("kappa", "convergence").replace("potential", "phi")
+        quantity: Quantity = source.quantity or (cast(Quantity, stated) if stated in LABELS else "phi")
+        if stated not in ("", quantity) and (stated in LABELS or not source.quantity):
+            raise InputError(f"{path} has QUANTITY = {stated!r}, not {quantity}. Check {setting}.file and .quantity.")
+        if layer.pixels is None:
+            alm = layer.read()
+        else:
+            reach = max(least, min(lmax, layer.pixels.accurate_lmax))
+            maps = read_maps(path, layers, layer.pixels, reach)
+            if whole_sky:
+                mask_weights(path, maps, layer.pixels, None)
+            alm = resize_alm(layer.pixels.to_alm(np.nan_to_num(maps), reach)[0], lmax)
+    ell = np.arange(lmax + 1)
+    return alm * per_mode(inverse(np.sqrt(power_factor(ell, quantity))) * (ell >= 2), alm), quantity
