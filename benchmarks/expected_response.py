@@ -29,8 +29,8 @@ def compare(settings: dict[str, Any]) -> None:
     print(f"  the prediction takes {middle - start:.1f} s, or {(middle - start) / each:.2f} realizations")
     result = lenssim.validate(dataset)
     for c in result.checks:
-        if c.overall and c.kind == "paired response":
-            print(f"  {c.subject}: {c.value:.4f} ± {c.error:.4f}; expected {c.expected:.4f} ± {c.allowance:.4f}")
+        if c.overall and c.kind in ("paired response", "power"):
+            print(f"  {c.name}: {c.value:.4f} ± {c.error:.4f}; expected {c.expected:.4f} ± {c.allowance:.4f}")
     print(f"  failed: {[check.name for check in result.failures]}", flush=True)
 
 

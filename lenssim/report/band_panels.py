@@ -19,6 +19,7 @@ _KINDS = {
     "paired_response": ("paired response", "paired estimate × φ over φ × φ"),
     "noise": ("noise", "control sky over $N_L$"),
     "curl": ("curl null", "curl estimate × φ over φ × φ"),
+    "power": ("power", "power over signal + N0 + N1"),
     "excess": ("lensed-sky excess", "(estimate − φ)² over $N_L$"),
 }
 _TONES = {"holds": "#11734b", "fails": "#b3261e", "not judged": "0.35"}

@@ -11,15 +11,16 @@ from lenssim.analysis.bands import Edges
 from lenssim.arrays import ComplexArray, inverse
 from lenssim.campaign.plan import plan_of
 from lenssim.report.band_panels import band_figures
-from lenssim.report.style import COLORS, new_figure
+from lenssim.report.style import COLORS, new_figure, panels
 from lenssim.simulation.block import Simulator
 from lenssim.sphere.alm import per_mode, resize_alm
 from lenssim.sphere.healpix import on_latitudes_and_longitudes
 from lenssim.sphere.products import raising
 from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, read_rows
 from lenssim.theory.instrument import ARCMIN
-from lenssim.theory.quantities import best_estimator
+from lenssim.theory.quantities import best_estimator, power_factor
 from lenssim.validation.checks import Check
+from lenssim.validation.power import has_power_theory, power_parts
 from lenssim.validation.verdict import Validation, validate
 
 _MAP_LMAX = 96
@@ -35,6 +36,8 @@ def figures(dataset: DatasetOrStore, validation: Validation | None = None, *, ba
     if result.realizations < 2:
         return {}
     found = dict(band_figures(fixed := expected_part(dataset), result))
+    if has_power_theory(fixed):
+        found["power_parts"] = _power_parts(fixed, result)
     if checks := [check for check in result.checks if check.kind == "covariance" and check.overall]:
         found["correlations"] = _correlations(checks)
     if result.realizations >= 4:
@@ -44,6 +47,26 @@ def figures(dataset: DatasetOrStore, validation: Validation | None = None, *, ba
     if maps := _maps(dataset, fixed):
         found["maps"] = maps
     return found
+
+
+def _power_parts(fixed: xr.Dataset, result: Validation) -> Figure:
+    parts, ell, names = power_parts(fixed), fixed["L"].values[2:], fixed["estimator"].values
+    figure, axes = panels(len(names), sharex=True)
+    for i, (axis, name) in enumerate(zip(axes, names, strict=True)):
+        signal, n0, n1 = (part[i, 2:] * power_factor(ell, "convergence") for part in parts[:3])
+        curves = ("signal", signal, "0.5", "-"), ("N0", n0, COLORS["TT"], "--"), ("|N1|", abs(n1), COLORS["EB"], ":")
+        for label, values, color, style in (*curves, ("sum", signal + n0 + n1, "k", "-")):
+            axis.plot(ell, np.where(values > 0, values, np.nan), style, color=color, lw=1.1, label=label)
+        checks = [c for c in result.checks if (c.kind, c.subject) == ("power", name)]
+        centres, values, errors = np.array([((c.lmin + c.lmax) / 2, c.value, c.error) for c in checks[:-1] or checks]).T
+        total = np.interp(centres, ell, signal + n0 + n1)
+        axis.errorbar(centres, values * total, errors * total, fmt="o", ms=3.5, color="k", label="measured")
+        axis.set(xscale="log", yscale="log", ylim=(max(signal.min(), 1e-4 * total.min()) / 30, 3 * total.max()))
+        axis.set_title(name, loc="left", fontsize=10)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=5, frameon=False)
+    figure.supxlabel("$L$", fontsize=11)
+    figure.supylabel(r"$C_L^{\kappa\kappa}$ of the convergence", fontsize=11)
+    return figure
 
 
 def _correlations(checks: Sequence[Check]) -> Figure:

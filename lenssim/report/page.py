@@ -31,9 +31,14 @@ _CAPTIONS = {
     ),
     "noise": ("Noise", "The estimates' power on a Gaussian control sky with the total spectra, over the analytic N_L."),
     "curl": ("Curl null test", "A potential makes no curl, so the curl estimates must not correlate with it."),
+    "power": (
+        "Power",
+        "The estimates' power on the lensed sky, over signal + N0 + N1. The shade allows for N1's error.",
+    ),
+    "power_parts": ("Signal, N0 and N1", "The three parts of that power, and their sum against the measured bands."),
     "excess": (
         "Excess on the lensed sky",
-        "N1 and terms in φ⁴ raise the error of an estimate above N_L. This is physics: measured, and never judged.",
+        "N1 and terms in φ⁴ raise the error of an estimate above N_L. That is physics, and this ratio is not judged.",
     ),
     "correlations": ("Correlations between estimators", "Averaged over all L. The MV weights depend on them."),
     "convergence": (

@@ -24,6 +24,7 @@ _TITLES = {
     "CMB spectrum": "CMB spectra / theory (TE: the difference, as a correlation coefficient)",
     "curl null": "Curl null: ⟨curl estimate × φ⟩ / ⟨φ × φ⟩",
     "curl noise": "Curl noise: control sky / N_L",
+    "power": "Power on the lensed sky / (signal + N0 + N1)",
     "lensed-sky excess": "Lensed-sky excess: (estimate − φ)² / N_L, raised by N1 and terms in φ⁴",
     "held-out band power": "Debiased band power / input, corrected by the other half",
     "cross-only band power": "The same from the splits' cross-only power",
@@ -50,6 +51,8 @@ def check_tables(result: Validation, *, overall_only: bool = False) -> Iterator[
         last = kind == "paired response" or not any(check.kind == "paired response" for check in result.checks)
         if kind in ("response", "paired response") and last and any(c.lowest != 1 or c.highest != 1 for c in checks):
             yield from _tables("Expected response, with any allowance for theory", checks, _expected_cell)
+        if kind == "power":
+            yield from _tables("Allowance for the flat-sky N1", checks, lambda check: f"±{check.allowance:.4f}")
     if result.estimators:
         yield TextTable("Each estimator alone", list(result.estimators), [list(result.estimators.values())])
 

@@ -77,9 +77,11 @@ def diagnoses(
         if _fits([curve], curve.misfit(0.0)):
             labels = [_UNRELATED if power[curve.probe.subject] > 0.1 else _TOO_SMALL]
         yield f"{curve} Likely cause: {', or '.join(labels)}." if labels else str(curve)
-    explained = {("noise", curve.probe.subject) for curve in failed} | {("CMB spectrum", "TE")}
+    explained = {(kind, curve.probe.subject) for curve in failed for kind in ("noise", "power")} | {
+        ("CMB spectrum", "TE")
+    }
     for key, curve in curves.items():
-        if key[0] in ("noise", "curl noise", "CMB spectrum") and curve.failed and key not in explained:
+        if key[0] in ("noise", "curl noise", "power", "CMB spectrum") and curve.failed and key not in explained:
             yield str(curve)
 
 

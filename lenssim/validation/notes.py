@@ -48,6 +48,12 @@ def theory_notes(fixed: xr.Dataset, table: Prediction | None, checks: Sequence[C
             f"With a beam on a mask the expected response is approximate. An allowance of up to {widest.allowance:.2%} "
             f"overall ({widest.subject}) is made for that, apart from the statistical error."
         )
+    if powers := [check for check in checks if check.kind == "power" and check.overall]:
+        widest = max(powers, key=lambda check: check.allowance)
+        yield (
+            f"N1 is that of a flat sky. The power is allowed up to {widest.allowance:.2%} overall ({widest.subject}) "
+            "for that, apart from the statistical error."
+        )
     if (furthest := max(responses, key=lambda c: abs(c.expected - 1), default=None)) and abs(
         furthest.expected - 1
     ) > 0.01:

@@ -17,6 +17,7 @@ from lenssim.campaign.fixed import mask_moment
 from lenssim.campaign.plan import plan_of
 from lenssim.files.prediction import Prediction
 from lenssim.simulation.function import returned_estimators
+from lenssim.validation.power import has_power_theory, power_parts
 
 Values = Mapping[str, Any]
 Measure = Callable[[Values], FloatArray]
@@ -61,7 +62,7 @@ class Probes:
         self._exact = is_predictable(fixed)
 
     def __iter__(self) -> Iterator[Probe]:
-        for kind in (self._responses, self._noise, self._cmb, self._curl, self._excess, self._band_power):
+        for kind in (self._responses, self._noise, self._cmb, self._curl, self._power, self._excess, self._band_power):
             yield from (probe for probe in kind() if probe.bands.limits)
 
     def _responses(self) -> Iterator[Probe]:
@@ -129,6 +130,21 @@ class Probes:
             null, power = _less("cl_curl_cross", (i,), zero), _less("cl_curl_control", (i,), noise)
             yield Probe("curl null", name, self._bands(inverse(noise), self._signal), null, zero, exact)
             yield Probe("curl noise", name, self._bands(inverse(noise), noise), power, noise, self._ours)
+
+    def _power(self) -> Iterator[Probe]:
+        """Over signal + N0 + N1, with each sky's own φ × φ as the signal, so that its cosmic variance drops out."""
+        if not has_power_theory(self._fixed):
+            return
+        parts, response = power_parts(self._fixed), self._fixed["response_expected"].values
+        for i, name in enumerate(self._names):
+            bias = parts.n0[i] + parts.n1[i]
+
+            def deviation(v: Values, i: int = i, bias: FloatArray = bias) -> Any:
+                return v["cl_lensed"][:, i, i] - response[i] ** 2 * v["cl_input"] - bias
+
+            total = parts.signal[i] + bias
+            bands = self._bands(parts.n0[i] * inverse(total) ** 2, total)
+            yield Probe("power", name, bands, deviation, total, allowance=parts.allowance[i])
 
     def _excess(self) -> Iterator[Probe]:
         """(estimate − φ)² over N_L on the lensed sky, which N1 and terms in φ⁴ raise above 1."""

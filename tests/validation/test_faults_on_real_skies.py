@@ -166,3 +166,8 @@ def test_the_wrong_spectra_in_the_response_are_named(kind, tmp_path):
     wrong = (strongly_lensed(200) if first_order else strong_lensing()).replace(bb=None)
     result = lenssim.validate(compute(settings, reconstruct=ours(settings, wrong)))
     assert f"Likely cause: the {'lensed' if first_order else 'unlensed'} spectra as the response" in result.summary
+
+
+def test_the_power_is_judged_on_exactly_lensed_full_skies_alone(sound, kind):
+    statuses = {check.status for check in lenssim.validate(sound).checks if check.kind == "power"}
+    assert statuses == ({"ok"} if kind == "exact" else set())
