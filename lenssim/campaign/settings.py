@@ -25,6 +25,7 @@ from lenssim.files.sources import (
     SpectraSource,
     Whole,
 )
+from lenssim.notebook import html_table
 from lenssim.theory.instrument import PRESETS
 from lenssim.theory.spectra import BUILT_IN, Kind
 from lenssim.theory.weights import MAX_LMAX, Multipoles, TEFilter, chosen_estimators
@@ -182,6 +183,11 @@ class Campaign(Section):
     def with_settings(self, overrides: Mapping[str, Any]) -> "Campaign":
         """A copy with some dotted keys changed: `campaign.with_settings({"reconstruction.lmax": 256})`."""
         return parsed(Campaign, overridden(_given(self), overrides))
+
+    def _repr_html_(self) -> str:
+        defaults, settings = flattened(Campaign().model_dump()), flattened(self.model_dump())
+        rows = ((key, value, "default" * (defaults.get(key) == value)) for key, value in settings.items())
+        return html_table("Campaign", ["setting", "value", ""], sorted(rows, key=lambda row: row[2]))
 
     @model_validator(mode="after")
     def _is_consistent(self) -> "Campaign":

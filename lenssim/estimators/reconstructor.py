@@ -7,6 +7,7 @@ import xarray as xr
 
 from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, Precision
 from lenssim.errors import InputError
+from lenssim.notebook import html_table, sample_multipoles
 from lenssim.sphere.alm import alm_lmax, alm_size, as_sky, per_mode, resize_alm
 from lenssim.sphere.products import Part, Product, Transform
 from lenssim.sphere.transforms import choose_transform, make_transform
@@ -64,6 +65,13 @@ class Reconstructor:
         names = [str(name) for name in self.theory["estimator"].values]
         names += [f"curl_{name}" for name in names if self._curl]
         return {name: estimates[:, row].reshape(*sky.shape[:-2], estimates.shape[-1]) for row, name in enumerate(names)}
+
+    def _repr_html_(self) -> str:
+        noise, names = np.einsum("iiL->Li", self.theory["noise"].values), self.theory["estimator"].values
+        hardened = "".join(f", hardened against the {field}" for field in self._products.contaminants)
+        title = f"Reconstructor for l ≤ {self._lmax} in {self._precision} precision{hardened}: N_L of φ"
+        rows = ([x, *(f"{value:.3e}" for value in noise[x])] for x in sample_multipoles(len(noise) - 1))
+        return html_table(title, ["L", *names], rows)
 
     def _transform(self, *, batch: bool) -> Transform:
         name = choose_transform(self._precision, self._lmax, batch=batch)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from lenssim.arrays import FloatArray, resized
 from lenssim.errors import InputError
+from lenssim.notebook import html_table, sample_multipoles
 
 T, E, B, PHI = range(4)
 CMB_SPECTRA = {"tt": (T, T), "ee": (E, E), "bb": (B, B), "te": (T, E)}
@@ -61,6 +62,11 @@ class Spectra:
     def up_to(self, lmax: int) -> "Spectra":
         """A copy cut, or padded with zeros, to end at `lmax`."""
         return Spectra(**{name: resized(getattr(self, name), lmax) for name in NAMES})
+
+    def _repr_html_(self) -> str:
+        names = [name for name in NAMES if getattr(self, name).any()]
+        rows = ([x, *(f"{getattr(self, name)[x]:.3e}" for name in names)] for x in sample_multipoles(self.lmax))
+        return html_table(f"Spectra up to l = {self.lmax}: raw C_l, in µK² but for pp", ["l", *names], rows)
 
     def __add__(self, other: "Spectra") -> "Spectra":
         """The sum, as far as both reach."""

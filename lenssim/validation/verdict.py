@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import asdict, dataclass, field, replace
+from html import escape
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,6 +17,7 @@ from lenssim.campaign.fixed import mask_moment
 from lenssim.campaign.plan import plan_of
 from lenssim.errors import InputError
 from lenssim.files.prediction import Prediction, read_prediction
+from lenssim.notebook import html_table
 from lenssim.simulation.function import returned_estimators
 from lenssim.store.damage import damaged_files
 from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, whole_values
@@ -65,6 +67,12 @@ class Validation:
         checks = [{"name": check.name, **{k: _finite(v) for k, v in asdict(check).items()}} for check in self.checks]
         heading = {key: value for key, value in vars(self).items() if key not in ("checks", "convergence")}
         return heading | {"failures": [check.name for check in self.failures], "checks": checks}
+
+    def _repr_html_(self) -> str:
+        shown = [c for c in self.checks if c.overall and (c.kind, c.subject) in self.convergence] + self.failures[:10]
+        rows = ([c.name, f"{c.value:.4f} ± {c.error:.4f}", f"{c.expected:.4f}", c.status] for c in dict.fromkeys(shown))
+        table = html_table(str(self), ["check", "value", "expected", "status"], rows)
+        return table + "".join(f"<p>{escape(line)}</p>" for line in (*self.diagnoses[1:], *self.notes))
 
     def __str__(self) -> str:
         return f"{self.verdict}: {self.summary}"
