@@ -2,13 +2,14 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from lenssim.analysis.bands import Band, Edges, band_limits
+from lenssim.analysis.windows import linear_model
 from lenssim.arrays import FloatArray, inverse
 from lenssim.campaign.expected import with_expectations
 from lenssim.campaign.fixed import mask_moment
@@ -18,6 +19,8 @@ from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, fixed_
 from lenssim.theory.quantities import power_factor
 
 log = logging.getLogger(__name__)
+
+_MEASURED = ("n0", "n1", "signal", "split", "split_n0")
 
 
 def expected_part(dataset: xr.Dataset) -> xr.Dataset:
@@ -34,6 +37,7 @@ class BandSamples:
     numbers: np.ndarray
     samples: dict[str, FloatArray]
     limits: list[Band]
+    cross_only: bool = False
 
     @classmethod
     def of(cls, dataset: xr.Dataset, edges: Edges = None) -> "BandSamples":
@@ -41,7 +45,7 @@ class BandSamples:
         limits = band_limits(fixed.sizes["L"] - 1, edges)
         matrix = convergence_bands(fixed.sizes["L"] - 1, limits)
         for _, _, values in whole_values(dataset, done_flags(dataset)[0]):
-            spectra = {name: values[f"cl_{name}"] for name in ("n0", "n1", "signal") if f"cl_{name}" in values}
+            spectra = {name: values[f"cl_{name}"] for name in _MEASURED if f"cl_{name}" in values}
             spectra |= {"raw": raw_power(values), "uncorrected": np.einsum("riiL->riL", values["cl_lensed"])}
             spectra |= {
                 "cross": values.get("cl_corrected_cross", values["cl_cross"]),
@@ -57,15 +61,43 @@ class BandSamples:
     def matrix(self) -> FloatArray:
         return convergence_bands(self.fixed.sizes["L"] - 1, self.limits)
 
+    def only(self, estimator: str) -> "BandSamples":
+        row = list(self.fixed["estimator"].values).index(estimator)
+        samples = {name: x if name == "input" else x[:, [row]] for name, x in self.samples.items()}
+        return replace(self, fixed=self.fixed.isel(estimator=[row], other=[row]), samples=samples)
+
+    def of_splits(self) -> "BandSamples":
+        """With the cross-only power, and its N0, in place of the ordinary ones. N1 and the signal are the same."""
+        samples = self.samples
+        if "split" not in samples:
+            raise InputError("Cross-only power needs splits. Run the campaign with experiment.splits = 4, or more.")
+        return replace(self, samples=samples | {"raw": samples["split"], "n0": samples["split_n0"]}, cross_only=True)
+
+    def linear_model(self) -> xr.Dataset:
+        return linear_model(self.fixed, self.matrix, self.corrections(), cross_only=self.cross_only)
+
+    def response(self, rows: slice = slice(None)) -> tuple[FloatArray, FloatArray]:
+        """The expected response (estimator, band), and each realization's relative excess over it."""
+        signal, cross, given = (
+            self.fixed["cl_input_expected"].values,
+            self.samples["cross"][rows],
+            self.samples["input"][rows],
+        )
+        expected = (self.fixed["response_expected"].values * signal) @ self.matrix.T * inverse(self.matrix @ signal)
+        return expected, (cross - expected * given) * inverse(expected * given.mean(axis=0))
+
     def corrections(self, rows: slice = slice(None)) -> dict[str, FloatArray]:
         """From these realizations, each (estimator, band).
 
         `normalization` is the response where the mask is 1, and `scale` the factor that it and the mask put on power.
+        Where Monte Carlo does not give the response to 10%, `scale` takes the expected one: it would be noise.
         `coupling` is what is left of the signal's bias: the mask moves power between bands, and lensing is not linear.
         """
         mean = {name: values[rows].mean(axis=0) for name, values in self.samples.items()}
         normalization = mean["cross"] * inverse(mean["input"]) / mask_moment(self.fixed, 2)
-        scale = normalization**2 * mask_moment(self.fixed, 4)
+        expected, excess = self.response(rows)
+        known = excess.std(axis=0, ddof=1) < 0.1 * len(excess) ** 0.5
+        scale = np.where(known, normalization, expected / mask_moment(self.fixed, 2)) ** 2 * mask_moment(self.fixed, 4)
         result = {"normalization": normalization, "scale": scale, "mean_field": mean["uncorrected"] - mean["raw"]}
         if "n0" in mean:
             result |= {"n0": mean["n0"], "n1": mean["n1"], "coupling": mean["signal"] * inverse(scale) - mean["input"]}
@@ -93,16 +125,22 @@ def debiased(raw: FloatArray, corrections: dict[str, FloatArray]) -> FloatArray:
     return (raw - c["n0"] - c["n1"]) * inverse(c["scale"]) - c["coupling"]
 
 
-def band_powers(dataset: DatasetOrStore, *, bands: Edges = None) -> xr.Dataset:
+def band_powers(
+    dataset: DatasetOrStore, *, bands: Edges = None, windows: bool = False, cross_only: bool = False
+) -> xr.Dataset:
     """Debiased band powers of the convergence for each realization, with their mean, covariance and corrections.
 
     Each half of the realizations is corrected by the other half alone. The campaign needs `biases.pairs`.
-    `bands` gives the edges of the bands in L.
+    `bands` gives the edges of the bands in L. `windows` adds the window functions and the linear corrections, which
+    give the band powers of a sky with other spectra. `cross_only` takes the power from `experiment.splits`.
     """
     dataset = as_dataset(dataset)
     if not plan_of(dataset).pairs:
         raise InputError("Band powers need Monte Carlo N0 and N1. Run the campaign with biases.pairs = true.")
-    return band_power_dataset(BandSamples.of(dataset, bands))
+    samples = BandSamples.of(dataset, bands)
+    samples = samples.of_splits() if cross_only else samples
+    powers = band_power_dataset(samples)
+    return powers.merge(samples.linear_model()) if windows else powers
 
 
 def band_power_dataset(bands: BandSamples) -> xr.Dataset:
@@ -133,6 +171,8 @@ def band_power_dataset(bands: BandSamples) -> xr.Dataset:
         "n1": (by_band, everything["n1"] * inverse(everything["scale"]), "Monte Carlo N1"),
         "coupling": (by_band, everything["coupling"], "bias of the signal left after normalization"),
     }
+    if bands.cross_only:  # no power was measured before the mean field was taken out
+        del variables["mean_field"]
     low, high = np.array(bands.limits).T
     coordinates = {"realization": bands.numbers, "estimator": bands.fixed["estimator"].values}
     return xr.Dataset(
@@ -150,10 +190,7 @@ def map_response(bands: BandSamples) -> FloatArray:
 
     It is the expected response, corrected by Monte Carlo in the bands that it gives to 1%: noise would harm a map.
     """
-    fixed, samples = bands.fixed, bands.samples
-    expected = (fixed["response_expected"] * fixed["cl_input_expected"]).values @ bands.matrix.T
-    expected *= inverse(bands.matrix @ fixed["cl_input_expected"].values)
-    excess = (samples["cross"] - expected * samples["input"]) * inverse(expected * samples["input"].mean(axis=0))
+    fixed, (_, excess) = bands.fixed, bands.response()
     known = excess.std(axis=0, ddof=1) < 0.01 * len(bands.numbers) ** 0.5
     log.info(
         "The maps are divided by the expected response, corrected by Monte Carlo in the %d of %d bands where that is "
