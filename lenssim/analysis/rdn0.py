@@ -43,18 +43,18 @@ def realization_dependent_n0(
         delayed(Simulator(plan, fixed, threads=threads), traverse=False),
         dataset["realization"].values[rows],
     )
-    sums = [delayed(_mixed_power)(simulator, data, numbers[i : i + size].tolist()) for i in range(0, len(rows), size)]
-    total = sum(compute(*sums, scheduler=get_scheduler() or "synchronous"))
+    sums = [delayed(mixed_power)(simulator, data, numbers[i : i + size].tolist()) for i in range(0, len(rows), size)]
+    total = sum(x.sum(axis=0) for x in compute(*sums, scheduler=get_scheduler() or "synchronous"))
     result: xr.DataArray = (total / realizations - n0).rename("rdn0")
     return result.assign_attrs(long_name="realization-dependent N0 of the potential", units="1")
 
 
-def _mixed_power(simulator: Simulator, data: ComplexArray, numbers: Sequence[int]) -> FloatArray:
-    """Σ 4 q(d, S)², with q(d, S) = [Q(d + S) − Q(d − S)] / 4."""
+def mixed_power(simulator: Simulator, data: ComplexArray, numbers: Sequence[int]) -> FloatArray:
+    """4 q(d, S)² for each sky S, with q(d, S) = [Q(d + S) − Q(d − S)] / 4."""
     skies = simulator.skies.observed(numbers, simulator.skies.potentials(numbers))
     difference = simulator.estimates(data + skies)
     difference -= simulator.estimates(data - skies)
-    result: FloatArray = pair_spectra(difference, difference).sum(axis=0) / 4
+    result: FloatArray = pair_spectra(difference, difference) / 4
     return result
 
 

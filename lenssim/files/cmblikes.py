@@ -1,0 +1,68 @@
+"""Band powers as a likelihood in the format of cobaya's and CosmoMC's CMBlikes."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from lenssim.arrays import FloatArray, inverse
+from lenssim.files.output import replacing
+from lenssim.files.provenance import Record
+
+DATASET = "lensing.dataset"
+_FROM_CONVERGENCE = 2 / np.pi  # to [L(L+1)]² C_L / 2π
+
+
+def write_cmblikes(folder: Path, likelihood: xr.Dataset, record: Record) -> Path:
+    """From `band_likelihood`'s dataset. The file that names the others is written last, and its path returned."""
+    ell, names = likelihood["ell"].values, [str(name) for name in likelihood["spectrum"].values]
+    # The format's spectra are l(l+1) C_l / 2π, with the factor l(l+1) squared for the potential.
+    to_raw = {name: 2 * np.pi * inverse((ell * (ell + 1.0)) ** (1 + (name == "PP"))) for name in names}
+    window, correction, fiducial = (likelihood[name].values for name in ("window", "correction", "fiducial"))
+    offset = (
+        window @ fiducial[names.index("PP")] + (correction * fiducial).sum(axis=(1, 2)) - likelihood["input"].values
+    )
+    low, high, bins = likelihood["lmin"].values, likelihood["lmax"].values, np.arange(1, len(window) + 1)
+    power, covariance = likelihood["band_power"].values, likelihood["covariance"].values * _FROM_CONVERGENCE**2
+    columns = [bins, low, high, (low + high) / 2, power * _FROM_CONVERGENCE, np.sqrt(covariance.diagonal())]
+    tables = {
+        "band_powers.dat": ("bin L_min L_max L_av PP Error", np.transpose(columns)),
+        "covariance.dat": ("", covariance),
+        "fiducial_correction.dat": ("bin PP", np.transpose([bins, offset * _FROM_CONVERGENCE])),
+    }
+    for number, weights, slopes in zip(bins, window * _FROM_CONVERGENCE, correction * _FROM_CONVERGENCE, strict=True):
+        tables[f"windows/{number}.dat"] = ("L PP", np.transpose([ell, weights * to_raw["PP"]])[2:])
+        rows = np.transpose([ell, *(x * to_raw[name] for name, x in zip(names, slopes, strict=True))])
+        tables[f"corrections/{number}.dat"] = (" ".join(["L", *names]), rows[2:])
+    settings = {
+        "like_approx": "gaussian",
+        "fields_use": "P",
+        "fields_required": "T E B P",
+        "binned": "T",
+        "nbins": len(bins),
+        "cl_lmin": 2,
+        "cl_lmax": ell[-1],
+        "cl_hat_file": "band_powers.dat",
+        "covmat_cl": "PP",
+        "covmat_fiducial": "covariance.dat",
+        "bin_window_files": "windows/%u.dat",
+        "bin_window_in_order": "PP",
+        "linear_correction_fiducial_file": "fiducial_correction.dat",
+        "linear_correction_bin_window_files": "corrections/%u.dat",
+        "linear_correction_bin_window_in_order": " ".join(names),
+        "linear_correction_bin_window_out_order": " ".join(["PP"] * len(names)),
+    }
+    with replacing(folder / DATASET) as path:
+        (folder / DATASET).unlink(missing_ok=True)  # so that an interruption leaves no mixture of two likelihoods
+        for name, (header, table) in tables.items():
+            _write_table(folder / name, header, table)
+        with replacing(folder / "lensing.json") as beside:
+            beside.write_text(json.dumps(record | {"estimator": likelihood["estimator"].item()}, indent=2) + "\n")
+        path.write_text("".join(f"{key} = {value}\n" for key, value in settings.items()))
+    return folder / DATASET
+
+
+def _write_table(out: Path, header: str, table: FloatArray) -> None:
+    with replacing(out) as path:
+        np.savetxt(path, table, "%.12g", header=header)
