@@ -5,6 +5,7 @@ import logging
 import os
 import shutil
 from collections.abc import Iterator
+from contextlib import ExitStack
 
 import cloudpickle
 import numpy as np
@@ -15,7 +16,7 @@ from distributed import Client
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.settings import Campaign
-from lenssim.errors import InputError
+from lenssim.errors import IncompleteRunError, InputError
 from lenssim.execution import tasks
 from lenssim.execution.clusters.choice import Starter, cluster_for, with_workers
 from lenssim.execution.clusters.profile import Profile
@@ -69,16 +70,20 @@ def fill_store(
     if client is not None and (workers is not None or cluster is not None):
         raise InputError("An existing scheduler brings its own workers. Leave out --workers and --cluster, or it.")
     profile = with_workers(Profile() if cluster is None else Profile.from_toml(cluster), workers)
-    with cluster_for(plan, client, profile) as start:
+    with cluster_for(plan, client, profile) as start, ExitStack() as stack:
         stored_attributes(location)
         fixed = for_function(make_fixed(plan), plan, reconstruct)
         check_resumable(location, fixed)
-        with writable(location), driving(location) as driver:
+        with writable(location):
+            driver = stack.enter_context(driving(location))
             prepare_store(location, fixed)
-            try:
-                _run_stages(location, start, driver, reconstruct, progress=progress)
-            finally:
-                location.remove_partial_files()
+        stack.callback(location.remove_partial_files)
+        try:
+            _run_stages(location, start, driver, reconstruct, progress=progress)
+        except Exception as error:
+            if isinstance(error, OSError) or type(error).__module__.startswith("botocore"):
+                raise IncompleteRunError(f"The run stopped on a fault of a disk or the network: {error}.") from None
+            raise
 
 
 def _run_stages(

@@ -17,7 +17,7 @@ from lenssim.execution.clusters.pool import Pool
 from lenssim.execution.progress import Display, Meter
 from lenssim.execution.tasks import Context, Job, OwnInputError, perform
 from lenssim.simulation.block import Results
-from lenssim.store.location import disk_full, is_disk_full
+from lenssim.store.location import DiskFullError
 from lenssim.store.lock import Driver
 
 log = logging.getLogger(__name__)
@@ -86,7 +86,7 @@ class _Window:
             future = self._finished.get(timeout=0.5)
         except queue.Empty:
             return
-        index, error = self._running.pop(future), _error_of(future, self._job)
+        index, error = self._running.pop(future), _error_of(future)
         future.release()
         if error is None:
             self.meter.advance(self._stage.size(index))
@@ -141,15 +141,13 @@ def _slots(pool: Pool, job: Job, need: int) -> int:
         raise IncompleteRunError(f"The scheduler was lost ({error}).") from None
 
 
-def _error_of(future: Future[None], job: Job) -> BaseException | None:
+def _error_of(future: Future[None]) -> BaseException | None:
     """Why a task failed, if it did. Errors that every task would meet stop the run."""
     if future.status == "cancelled":
         raise IncompleteRunError("The scheduler was lost, or the tasks were cancelled.")
     if future.status != "error":  # "lost" says that its worker died after it had finished
         return None
     error: BaseException = future.exception()
-    if isinstance(error, InputError) and not isinstance(error, OwnInputError):
+    if isinstance(error, InputError | DiskFullError) and not isinstance(error, OwnInputError):
         raise error
-    if is_disk_full(error):
-        raise disk_full(job.location)
     return error

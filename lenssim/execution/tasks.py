@@ -19,7 +19,7 @@ from lenssim.errors import InputError
 from lenssim.execution.resources import MMAP_THRESHOLD, TRIM_THRESHOLD
 from lenssim.simulation.block import NO_MEAN_FIELD, Results, Simulator, mean_field_half
 from lenssim.store.layout import Layout
-from lenssim.store.location import Location
+from lenssim.store.location import Location, space_in
 from lenssim.store.reading import fixed_part, open_store, stored_attributes
 from lenssim.store.writing import write_chunk
 from lenssim.version import __version__
@@ -83,7 +83,8 @@ def perform(compute: Callable[[Context, int], Results], job: Job, index: int) ->
     except InputError as error:
         raise OwnInputError(str(error)) from None
     job.check()
-    write_chunk(job.location, index, results)
+    with space_in(job.location):
+        write_chunk(job.location, index, results)
 
 
 def block(context: Context, index: int) -> Results:

@@ -118,26 +118,33 @@ class Location:
                     Path(folder, name).unlink(missing_ok=True)
 
 
+class DiskFullError(IncompleteRunError):
+    pass
+
+
 @contextmanager
-def writable(location: Location) -> Iterator[None]:
-    """Report a store that cannot be written, by its cause."""
-    if location.is_local:
-        check_folder(Path(location.url))
+def space_in(location: Location) -> Iterator[None]:
+    """Only for writes to this place, since the error does not say which disk is full."""
     try:
         yield
     except OSError as error:
-        if is_disk_full(error):
-            raise disk_full(location) from None
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            message = f"No space is left for {location}: the disk is full, or the quota is used up. Make room."
+            raise DiskFullError(message) from None
+        raise
+
+
+@contextmanager
+def writable(location: Location) -> Iterator[None]:
+    """Report a place that cannot be written, by its cause."""
+    if location.is_local:
+        check_folder(Path(location.url))
+    try:
+        with space_in(location):
+            yield
+    except OSError as error:
         if isinstance(error, PermissionError | FileNotFoundError | NotADirectoryError) or error.strerror:
             raise InputError(
                 f"{location} cannot be written: {error}. Check the path, and your right to use it."
             ) from None
         raise
-
-
-def is_disk_full(error: object) -> bool:
-    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-
-def disk_full(location: object) -> IncompleteRunError:
-    return IncompleteRunError(f"No space is left for {location}: the disk is full, or the quota is used up. Make room.")

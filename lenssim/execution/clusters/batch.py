@@ -24,6 +24,7 @@ from lenssim.execution.clusters.job_keeper import JobKeeper
 from lenssim.execution.clusters.pool import Pool
 from lenssim.execution.clusters.profile import PLAIN_PATH, Profile
 from lenssim.execution.resources import Share, require_memory, share, worker_environment
+from lenssim.store.location import Location, writable
 
 log = logging.getLogger(__name__)
 
@@ -156,16 +157,18 @@ def _folder(profile: Profile) -> Path:
 @contextmanager
 def _private_folder(profile: Profile) -> Iterator[Path]:
     """For this run's logs, which stay, and its key, which only the user can read and which goes at the end."""
-    _folder(profile).mkdir(parents=True, exist_ok=True)
-    folder = Path(tempfile.mkdtemp(prefix="run-", dir=_folder(profile)))
+    with writable(place := Location.of(_folder(profile))):
+        _folder(profile).mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix="run-", dir=_folder(profile)))
     secrets = {}
     if profile.tls:
         made = Security.temporary()
         secrets = {"key.pem": made.tls_worker_key, "certificate.pem": made.tls_worker_cert}
     try:
         for name, text in secrets.items():
-            (folder / name).touch(0o600)
-            (folder / name).write_text(text)
+            with writable(place):
+                (folder / name).touch(0o600)
+                (folder / name).write_text(text)
         yield folder
     finally:
         for name in secrets:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,11 +24,31 @@ def inner(function: Function) -> Function:
 
 def compiled(function: Function) -> Function:
     """Compile an entry point, and keep the result on disk. Numba writes its cache files by atomic renames."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder()
     try:
-        return cast(Function, numba.njit(cache=bool(numba.config.CACHE_DIR), **_OPTIONS)(function))
+        with suppress(RuntimeError):  # no folder takes a file
+            if numba.config.CACHE_DIR:
+                dispatcher._cache = _OptionalCache(function)
     finally:
         numba.config.CACHE_DIR = previous
+    return cast(Function, dispatcher)
+
+
+class _OptionalCache(FunctionCache):  # type: ignore[misc]
+    """A cache that is full or damaged costs a compilation, and nothing more."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
 
 
 @cache
