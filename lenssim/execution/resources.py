@@ -1,5 +1,9 @@
 """What a worker needs, and how cores and memory are shared among workers."""
 
+import itertools
+import math
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from dask.utils import format_bytes
@@ -15,6 +19,20 @@ TRIM_THRESHOLD, MMAP_THRESHOLD = 256 << 20, 32 << 20
 class Share(NamedTuple):
     workers: int
     threads: int
+
+
+def cgroup_memory(root: Path = Path("/")) -> float:
+    """The tightest limit of our control group and those above it. Dask reads the topmost alone, not a job's."""
+    limit, lines = math.inf, []
+    with suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        names = {"": ("memory.max", "memory.high"), "memory": ("memory.limit_in_bytes",)}.get(controllers, ())
+        own = Path(group.lstrip("/"))
+        for folder, name in itertools.product((own, *own.parents), names):
+            with suppress(OSError, ValueError):  # "max" is no limit
+                limit = min(limit, int((root / "sys/fs/cgroup" / controllers / folder / name).read_text()))
+    return limit
 
 
 def require_memory(plan: Plan, memory: float, where: str, workers: int = 1) -> int:

@@ -15,7 +15,7 @@ from distributed.system import MEMORY_LIMIT
 from lenssim.campaign.plan import Plan
 from lenssim.execution.clusters.pool import Pool
 from lenssim.execution.clusters.profile import Profile
-from lenssim.execution.resources import Share, require_memory, share, worker_environment
+from lenssim.execution.resources import Share, cgroup_memory, require_memory, share, worker_environment
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ def local_share(plan: Plan, profile: Profile) -> Share:
 
 
 def _memory(profile: Profile) -> float:
-    return profile.bytes or float(MEMORY_LIMIT - _DRIVER_BYTES)
+    return profile.bytes or float(min(MEMORY_LIMIT, cgroup_memory()) - _DRIVER_BYTES)
 
 
 @contextmanager
