@@ -23,6 +23,7 @@ from lenssim.store.lock import Driver
 log = logging.getLogger(__name__)
 
 _TRIES = 3
+_DIED = "its workers died, perhaps for lack of memory or wall time"
 _MOST_FAILURES_IN_A_ROW = 50
 
 
@@ -59,7 +60,10 @@ def run_stage(stage: Stage, job: Job, pool: Pool, need: int, driver: Driver, dis
 
 
 class _Window:
-    """The tasks that the scheduler has, those still to come, and what became of the rest."""
+    """The tasks that the scheduler has, those still to come, and what became of the rest.
+
+    Dask blames a worker's death on every task that it held. Those suspects are run again at the end, each alone.
+    """
 
     def __init__(self, stage: Stage, job: Job, client: Client) -> None:
         self._stage, self._job, self._client = stage, job, client
@@ -68,17 +72,21 @@ class _Window:
         self._waiting, self._errors, self._in_a_row = stage.pending, Counter[int](), 0
         self._running: dict[Future[None], int] = {}
         self._finished: queue.SimpleQueue[Future[None]] = queue.SimpleQueue()
-        # A node of the graph: it is sent once, and made again if its worker dies.
-        self._shared_job = client.submit(_identity, job, key=f"job-{uuid.uuid4().hex}")
+        self._suspects: list[int] = []
+        self._alone = False
+        self._shared_job = self._share_job()
 
     @property
     def has_work(self) -> bool:
-        return bool(len(self._waiting) or self._running)
+        return bool(len(self._waiting) or self._running or self._suspects)
 
     def fill(self, slots: int) -> None:
         while len(self._waiting) and len(self._running) < 2 * slots + bool(slots):
             self._submit(int(self._waiting[0]))
             self._waiting = self._waiting[1:]
+        if self._suspects and not (len(self._waiting) or self._running):
+            self._alone = True
+            self._submit(self._suspects.pop(0))
 
     def settle_one(self) -> None:
         """Wait a moment for a task to end."""
@@ -95,8 +103,11 @@ class _Window:
         self._errors[index] += 1
         if isinstance(error, OwnInputError):
             self._fail(index, InputError, str(error))
+        elif isinstance(error, KilledWorker) and not self._alone:
+            self._suspects.append(index)
+            self._count(IncompleteRunError(f"{self._stage.name(index)}: {_DIED}."))
         elif isinstance(error, KilledWorker):
-            self._fail(index, IncompleteRunError, "its workers died, perhaps for lack of memory or wall time")
+            self._fail(index, IncompleteRunError, _DIED)
         elif self._errors[index] < _TRIES:
             self._submit(index)
         else:
@@ -106,7 +117,14 @@ class _Window:
         with suppress(OSError):
             self._client.cancel([*self._running, self._shared_job])
 
+    def _share_job(self) -> Future[Job]:
+        """A node of the graph: it is sent once, and made again if its worker dies."""
+        future: Future[Job] = self._client.submit(_identity, self._job, key=f"job-{uuid.uuid4().hex}")
+        return future
+
     def _submit(self, index: int) -> None:
+        if self._shared_job.status == "error":  # it was a suspect too
+            self._shared_job = self._share_job()
         compute = self._stage.compute
         key = (f"{compute.__name__}-{self._job.run}", index, self._errors[index])
         future = self._client.submit(perform, compute, self._shared_job, index, key=key, priority=-index)
@@ -116,9 +134,12 @@ class _Window:
     def _fail(self, index: int, kind: type[Exception], reason: str) -> None:
         self.failures.append(kind(f"{self._stage.name(index)} failed: {reason.removesuffix('.')}."))
         log.warning("%s", self.failures[-1])
+        self._count(self.failures[-1])
+
+    def _count(self, failure: Exception) -> None:
         self._in_a_row += 1
         if self._in_a_row >= _MOST_FAILURES_IN_A_ROW:
-            raise kind(f"{self._in_a_row} tasks in a row failed. The last: {self.failures[-1]}")
+            raise type(failure)(f"{self._in_a_row} tasks in a row failed. The last: {failure}")
 
 
 def _summary(failures: list[Exception]) -> Exception:

@@ -1,5 +1,8 @@
 """Blocks that fail: each is named with its cause, and all the others are stored."""
 
+import os
+
+import dask
 import healpy as hp
 import pytest
 import xarray as xr
@@ -38,3 +41,14 @@ def test_bad_input_of_one_realization_reaches_the_user_and_the_others_are_stored
     assert tries.read_text() == "."
     (tmp_path / "mended").touch()
     assert lenssim.run(SMALL, store, client, reconstruct=flawed, progress=False).done.all()
+
+
+@pytest.mark.slow
+def test_only_the_block_that_kills_its_worker_is_blamed(tmp_path):
+    """Block 1 waits on that worker each time. Dask gives up after one death here, and not four, to save time."""
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        pytest.raises(lenssim.IncompleteRunError, match=r"^Block 0 [^.]*workers died[^.]*\. All other"),
+    ):
+        lenssim.run(SMALL, tmp_path / "store", workers=1, reconstruct=failing_at(2, lambda: os._exit(1)))
+    assert list(xr.open_zarr(tmp_path / "store").done.values) == [False] * 8 + [True] * 16
