@@ -1,12 +1,13 @@
 """Which cluster a run gets."""
 
 import asyncio
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 
-from distributed import Client, Security
+from distributed import Client, LocalCluster, Security
 from distributed.comm.core import connect
 
 from lenssim.campaign.plan import Plan
@@ -38,7 +39,7 @@ def cluster_for(plan: Plan, client: Client | str | None, profile: Profile) -> It
         if client is not None:
             if not isinstance(client, Client):
                 raise InputError(f"client is a {type(client).__name__}. Give a distributed.Client, or an address.")
-            pool = Pool(client)
+            pool = _existing_pool(client)
             yield lambda tasks: nullcontext(pool)
         elif profile.kind == "mpi":
             from lenssim.execution.clusters.mpi import mpi_pool
@@ -56,6 +57,13 @@ def cluster_for(plan: Plan, client: Client | str | None, profile: Profile) -> It
             job_share(plan, profile)
             check_batch_system(profile)
             yield partial(batch_pool, plan, profile)
+
+
+def _existing_pool(client: Client) -> Pool:
+    """Only its owner knows whether workers are to come. A cluster object that queues jobs is waited for."""
+    if isinstance(client.cluster, LocalCluster):
+        return Pool(client)
+    return Pool(client, patience=3600 if client.cluster is None else math.inf)
 
 
 def _connected(address: str) -> Client:

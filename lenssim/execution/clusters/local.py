@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import dask
 import psutil
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 from distributed.system import MEMORY_LIMIT
 
 from lenssim.campaign.plan import Plan
@@ -47,12 +47,14 @@ def local_pool(plan: Plan, profile: Profile, tasks: int) -> Iterator[Pool]:
         "distributed.nanny.pre-spawn-environ": environment,
         **{f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")},
     }
+    log.info("Starting %d local workers of %d thread%s", workers, threads, "s" * (threads > 1))
     with (
         dask.config.set(settings),
         _environment(environment),
         _main_module_hidden(),
         LocalCluster(
-            n_workers=workers,
+            n_workers=0,
+            death_timeout=300,
             threads_per_worker=1,
             memory_limit=int(memory),
             host="127.0.0.1",
@@ -64,9 +66,22 @@ def local_pool(plan: Plan, profile: Profile, tasks: int) -> Iterator[Pool]:
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        each = f"{threads} thread{'s' * (threads > 1)}"
-        log.info("Started %d local workers of %s. Dashboard: %s", workers, each, cluster.dashboard_link)
-        yield Pool(client, threads, trusted=True)
+        log.info("Dashboard: %s", cluster.dashboard_link)
+        yield Pool(client, threads, tend=lambda: cluster.sync(_keep_up, cluster, workers), trusted=True)
+
+
+async def _keep_up(cluster: LocalCluster, workers: int) -> None:
+    """Start the workers that are lacking. A nanny restarts its own, but is closed if that fails or takes long."""
+    for name, nanny in list(cluster.workers.items()):
+        if nanny.status in (Status.closed, Status.failed):
+            del cluster.workers[name]
+    while len(cluster.worker_spec) < workers:
+        cluster.worker_spec.update(cluster.new_worker_spec())
+    if len(cluster.workers) < workers:
+        try:
+            await cluster
+        except Exception as error:
+            log.warning("A worker did not start (%s), and is tried again.", error.__cause__ or error)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """A running cluster, as the runner sees it."""
 
 import logging
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,27 +9,38 @@ from typing import Any
 from dask.utils import format_bytes
 from distributed import Client
 
-from lenssim.errors import InputError
+from lenssim.errors import IncompleteRunError, InputError
+from lenssim.execution.progress import duration
 from lenssim.store.location import Location
 from lenssim.version import __version__
 
 log = logging.getLogger(__name__)
 
+SECONDS_FOR_A_RESTART = 60
+
 
 @dataclass
 class Pool:
-    """`threads` is for each task. `tend` is called every second or so, to replace lost jobs."""
+    """`threads` is for each task. `tend` is called every second or so, to replace lost workers or jobs.
+
+    `patience` is how many seconds the pool may be without a worker.
+    """
 
     client: Client
     threads: int = 1
     tend: Callable[[], None] = lambda: None
     trusted: bool = False
+    patience: float = field(default_factory=lambda: SECONDS_FOR_A_RESTART)
+    _empty_since: float | None = None
     _checked: set[str] = field(default_factory=set)
 
     def slots(self, location: Location, need: int) -> int:
         """How many tasks can run at once. Workers are checked as they arrive."""
         self.tend()
         workers: dict[str, int] = self.client.nthreads()
+        self._empty_since = None if workers else self._empty_since or time.monotonic()
+        if self._empty_since and time.monotonic() - self._empty_since > self.patience:
+            raise IncompleteRunError(f"The cluster has had no worker for {duration(self.patience)}.")
         if not self.trusted and (new := sorted(set(workers) - self._checked)):
             reports = self.client.run(_inspection(location), workers=new, on_error="ignore")
             for address, report in reports.items():
