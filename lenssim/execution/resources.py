@@ -62,6 +62,7 @@ def worker_environment(threads: int, memory: float) -> dict[str, str]:
         "DUCC0_NUM_THREADS": str(threads),
         "MALLOC_TRIM_THRESHOLD_": str(int(min(TRIM_THRESHOLD, memory / 8))),
         "MALLOC_MMAP_THRESHOLD_": str(MMAP_THRESHOLD),
+        "DASK_DISTRIBUTED__WORKER__HTTP__ROUTES": "[]",  # its web pages ask for no key
         # A worker holds no results, so spilling and pausing could only stall it.
         **{f"DASK_DISTRIBUTED__WORKER__MEMORY__{name}": "False" for name in ("TARGET", "SPILL", "PAUSE")},
     }

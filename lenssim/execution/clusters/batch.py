@@ -83,7 +83,7 @@ def batch_pool(plan: Plan, profile: Profile, tasks: int) -> Iterator[Pool]:
     jobs = min(profile.jobs or 1, math.ceil(tasks / workers))
     with (
         _private_folder(profile) as folder,
-        dask.config.set({"distributed.deploy.lost-worker-timeout": "1 hour"}),
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1 hour", "distributed.scheduler.http.routes": []}),
         _CLUSTERS[profile.kind](
             security=_security(folder) if profile.tls else None,
             scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},

@@ -1,16 +1,19 @@
-"""A cluster of processes on this machine, on loopback."""
+"""A cluster of processes on this machine, on loopback, and closed to its other users."""
 
 import logging
 import os
+import secrets
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import dask
 import psutil
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, Status
+from distributed import Client, Nanny, Scheduler, Security, SpecCluster, Status
 from distributed.system import MEMORY_LIMIT
+from tornado.routing import PathMatches, Rule, RuleRouter
 
 from lenssim.campaign.plan import Plan
 from lenssim.execution.clusters.pool import Pool
@@ -20,6 +23,14 @@ from lenssim.execution.resources import Share, cgroup_memory, require_memory, sh
 log = logging.getLogger(__name__)
 
 _DRIVER_BYTES = 400e6
+
+
+class _PrivateScheduler(Scheduler):
+    """Its pages show logs, paths and call stacks. Only those under `http_prefix` answer, since the others reveal it."""
+
+    def __init__(self, *, http_prefix: str, **options: Any) -> None:
+        super().__init__(http_prefix=http_prefix, **options)
+        self.http_server.request_callback = RuleRouter([Rule(PathMatches(f"/{http_prefix}/.*"), self.http_application)])
 
 
 def local_share(plan: Plan, profile: Profile) -> Share:
@@ -45,32 +56,32 @@ def local_pool(plan: Plan, profile: Profile, tasks: int) -> Iterator[Pool]:
     environment = worker_environment(threads, memory)
     settings = {
         "distributed.nanny.pre-spawn-environ": environment,
+        "distributed.worker.http.routes": [],
         **{f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")},
     }
+    security, secret = Security.temporary(), secrets.token_hex(16)  # made for this run, and kept in memory
+    common: dict[str, Any] = {"host": "127.0.0.1", "protocol": "tls://", "port": 0, "security": security}
+    common |= {"dashboard_address": "127.0.0.1:0"}
+    nanny: dict[str, Any] = {"nthreads": 1, "memory_limit": int(memory), "dashboard": False, "death_timeout": 300}
+    nanny |= {"silence_logs": logging.CRITICAL, "preload": [f"{__package__}.worker_signals"]}
     log.info("Starting %d local workers of %d thread%s", workers, threads, "s" * (threads > 1))
     with (
         dask.config.set(settings),
         _environment(environment),
         _main_module_hidden(),
-        LocalCluster(
-            n_workers=0,
-            death_timeout=300,
-            threads_per_worker=1,
-            memory_limit=int(memory),
-            host="127.0.0.1",
-            protocol="tcp://",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address=None,
+        SpecCluster(
+            scheduler={"cls": _PrivateScheduler, "options": common | {"dashboard": True, "http_prefix": secret}},
+            worker={"cls": Nanny, "options": common | nanny},
+            security=security,
             silence_logs=logging.CRITICAL,
-            preload=[f"{__package__}.worker_signals"],
         ) as cluster,
-        Client(cluster, set_as_default=False) as client,
+        Client(cluster, security=security, set_as_default=False) as client,
     ):
-        log.info("Dashboard: %s", cluster.dashboard_link)
+        log.info("Dashboard: http://127.0.0.1:%d/%s/status", cluster.scheduler.http_server.port, secret)
         yield Pool(client, threads, tend=lambda: cluster.sync(_keep_up, cluster, workers), trusted=True)
 
 
-async def _keep_up(cluster: LocalCluster, workers: int) -> None:
+async def _keep_up(cluster: SpecCluster, workers: int) -> None:
     """Start the workers that are lacking. A nanny restarts its own, but is closed if that fails or takes long."""
     for name, nanny in list(cluster.workers.items()):
         if nanny.status in (Status.closed, Status.failed):

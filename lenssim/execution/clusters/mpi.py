@@ -29,6 +29,7 @@ def mpi_pool(profile: Profile) -> Iterator[Pool]:
             f"MPI has {world.size} ranks, but a scheduler, a driver and a worker need 3. Use mpirun -np 4."
         )
     settings: dict[str, object] = {f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")}
+    settings |= {f"distributed.{role}.http.routes": [] for role in ("scheduler", "worker")}  # they ask for no key
     if profile.tls:  # the key passes through MPI, and is never written to a shared disk
         made = Security.temporary() if world.rank == 0 else None
         key, certificate = world.bcast(made and (made.tls_worker_key, made.tls_worker_cert), root=0)
