@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+from rich.progress import BarColumn, Progress, TextColumn
 
 _SECONDS_BETWEEN_LINES = 10
 
@@ -22,13 +22,14 @@ class Meter:
 
     def __init__(self, label: str, done: int, total: int) -> None:
         self.label, self.done, self.total = label, done, total
-        self._history = deque([(time.monotonic(), done)], maxlen=500)
+        self._history = deque([(time.monotonic(), float(done))], maxlen=500)
+        self._begun = 0.0
         self._shown = -float("inf")
 
     @property
     def seconds_left(self) -> float | None:
         (start, before), (end, after) = self._history[0], self._history[-1]
-        if after == before:
+        if after <= before:
             return None
         return max(0.0, (self.total - after) * (end - start) / (after - before) - (time.monotonic() - end))
 
@@ -36,9 +37,23 @@ class Meter:
     def time_left(self) -> str:
         return "time left not yet known" if self.seconds_left is None else f"{duration(self.seconds_left)} left"
 
-    def advance(self, count: int) -> None:
-        self.done += count
-        self._history.append((time.monotonic(), self.done))
+    @property
+    def share(self) -> float:
+        """Of all the work, with the parts of running tasks."""
+        return min(1.0, (self.done + self._begun) / self.total)
+
+    def begun(self, amount: float) -> None:
+        if amount != self._begun:
+            self._begun = amount
+            self._history.append((time.monotonic(), self.done + amount))
+
+    def advance(self, count: int, counted: float) -> None:
+        """A task has ended, of which this fraction was counted as begun."""
+        self.done, self._begun = self.done + count, max(0.0, self._begun - count * counted)
+        self._history.append((time.monotonic(), self.done + self._begun))
+
+    def __str__(self) -> str:
+        return f"{self.done}/{self.total} {self.label} ({int(100 * self.share)}%)"
 
     def idle(self) -> None:
         """Time spent waiting for the first workers says nothing about their speed."""
@@ -63,7 +78,7 @@ class _Lines(Display):
     def show(self, meter: Meter, workers: int) -> None:
         if meter.line_is_due() or meter.done == meter.total:
             state = meter.time_left if workers else "waiting for workers"
-            print(f"{time.strftime('%H:%M:%S')} {meter.done}/{meter.total} {meter.label}, {state}", file=sys.stderr)
+            print(f"{time.strftime('%H:%M:%S')} {meter}, {state}", file=sys.stderr)
 
 
 class _Bar(Display):
@@ -72,7 +87,7 @@ class _Bar(Display):
 
     def show(self, meter: Meter, workers: int) -> None:
         state = meter.time_left if workers else "waiting for workers"
-        self._progress.update(self._task, description=meter.label, completed=meter.done, total=meter.total, state=state)
+        self._progress.update(self._task, description=str(meter), completed=meter.share, total=1, state=state)
 
 
 @contextmanager
@@ -81,12 +96,7 @@ def display(enabled: bool) -> Iterator[Display]:
     if not enabled:
         yield Display()
     elif console.is_jupyter or sys.stderr.isatty():
-        columns = (
-            TextColumn("{task.description}"),
-            BarColumn(),
-            MofNCompleteColumn(),
-            TextColumn("{task.fields[state]}"),
-        )
+        columns = (TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[state]}"))
         with Progress(*columns, console=console) as progress:
             yield _Bar(progress)
     else:

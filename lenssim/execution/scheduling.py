@@ -15,8 +15,7 @@ from lenssim.arrays import IntArray
 from lenssim.errors import IncompleteRunError, InputError
 from lenssim.execution.clusters.pool import Pool
 from lenssim.execution.progress import Display, Meter
-from lenssim.execution.tasks import Context, Job, OwnInputError, perform
-from lenssim.simulation.block import Results
+from lenssim.execution.tasks import Compute, Job, OwnInputError, perform, step_name
 from lenssim.store.location import DiskFullError
 from lenssim.store.lock import Driver
 
@@ -32,7 +31,7 @@ class Stage:
     """Tasks that can run side by side. `size` is a task's share of `total`, and `left` that of all `pending`."""
 
     label: str
-    compute: Callable[[Context, int], Results]
+    compute: Compute
     pending: IntArray
     left: int
     total: int
@@ -48,6 +47,7 @@ def run_stage(stage: Stage, job: Job, pool: Pool, need: int, driver: Driver, dis
             if time.monotonic() > next_look:
                 driver.check()
                 slots, next_look = _slots(pool, job, need), time.monotonic() + 1
+                window.measure()
                 driver.seconds_left = window.meter.seconds_left
                 if not slots:
                     window.meter.idle()
@@ -74,7 +74,9 @@ class _Window:
         self._finished: queue.SimpleQueue[Future[None]] = queue.SimpleQueue()
         self._suspects: list[int] = []
         self._alone = False
-        self._shared_job = self._share_job()
+        self._shared_job, self._name = self._share_job(), step_name(job, stage.compute)
+        self._fractions: dict[int, float] = {}  # written by the client's thread
+        client.subscribe_topic(self._name, lambda event: self._fractions.update([event[1]]))
 
     @property
     def has_work(self) -> bool:
@@ -88,6 +90,11 @@ class _Window:
             self._alone = True
             self._submit(self._suspects.pop(0))
 
+    def measure(self) -> None:
+        """Count the parts of running tasks that are done."""
+        self._fractions = {index: self._fractions.get(index, 0.0) for index in self._running.values()}
+        self.meter.begun(sum(self._stage.size(index) * part for index, part in self._fractions.copy().items()))
+
     def settle_one(self) -> None:
         """Wait a moment for a task to end."""
         try:
@@ -97,7 +104,7 @@ class _Window:
         index, error = self._running.pop(future), _error_of(future)
         future.release()
         if error is None:
-            self.meter.advance(self._stage.size(index))
+            self.meter.advance(self._stage.size(index), self._fractions.pop(index, 0.0))
             self._in_a_row = 0
             return
         self._errors[index] += 1
@@ -114,7 +121,8 @@ class _Window:
             self._fail(index, IncompleteRunError, f"{type(error).__name__}: {error}")
 
     def close(self) -> None:
-        with suppress(OSError):
+        with suppress(Exception):  # the scheduler may be gone
+            self._client.unsubscribe_topic(self._name)
             self._client.cancel([*self._running, self._shared_job])
 
     def _share_job(self) -> Future[Job]:
@@ -125,8 +133,7 @@ class _Window:
     def _submit(self, index: int) -> None:
         if self._shared_job.status == "error":  # it was a suspect too
             self._shared_job = self._share_job()
-        compute = self._stage.compute
-        key = (f"{compute.__name__}-{self._job.run}", index, self._errors[index])
+        compute, key = self._stage.compute, (self._name, index, self._errors[index])
         future = self._client.submit(perform, compute, self._shared_job, index, key=key, priority=-index)
         self._running[future] = index
         future.add_done_callback(self._finished.put)

@@ -4,6 +4,7 @@ import ctypes
 import json
 import os
 import threading
+import time
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,11 +14,12 @@ from functools import cached_property, lru_cache
 import cloudpickle
 import numpy as np
 import xarray as xr
+from distributed import get_worker
 
 from lenssim.arrays import ComplexArray
 from lenssim.errors import InputError
 from lenssim.execution.resources import MMAP_THRESHOLD, TRIM_THRESHOLD
-from lenssim.simulation.block import NO_MEAN_FIELD, Results, Simulator, mean_field_half
+from lenssim.simulation.block import NO_MEAN_FIELD, Progress, Results, Simulator, mean_field_half
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location, space_in
 from lenssim.store.reading import fixed_part, open_store, stored_attributes
@@ -68,18 +70,21 @@ class Context:
         return self.dataset["mean_field"].values if "mean_field" in self.dataset else NO_MEAN_FIELD
 
 
+Compute = Callable[[Context, int, Progress], Results]
+
+
 @lru_cache(maxsize=1)
 def _cached_context(job: Job) -> Context:
     return Context(job)
 
 
-def perform(compute: Callable[[Context, int], Results], job: Job, index: int) -> None:
+def perform(compute: Compute, job: Job, index: int) -> None:
     """Compute and write one chunk of each array."""
     job.check()
     with _loading:
         context = _cached_context(job)
     try:
-        results = compute(context, index)
+        results = compute(context, index, _reporter(job, compute, index))
     except InputError as error:
         raise OwnInputError(str(error)) from None
     job.check()
@@ -87,19 +92,37 @@ def perform(compute: Callable[[Context, int], Results], job: Job, index: int) ->
         write_chunk(job.location, index, results)
 
 
-def block(context: Context, index: int) -> Results:
+def block(context: Context, index: int, progress: Progress) -> Results:
     numbers = context.layout.numbers(index)
-    return {**context.simulator.block(numbers, context.mean_field), "done": np.ones(len(numbers), bool)}
+    return {**context.simulator.block(numbers, context.mean_field, progress), "done": np.ones(len(numbers), bool)}
 
 
-def group(context: Context, index: int) -> Results:
-    return {"mean_field_sum": context.simulator.mean_field_sum(index)[None]}
+def group(context: Context, index: int, progress: Progress) -> Results:
+    return {"mean_field_sum": context.simulator.mean_field_sum(index, progress)[None]}
 
 
-def half(context: Context, index: int) -> Results:
+def half(context: Context, index: int, progress: Progress) -> Results:
     size = context.layout.sizes["group"] // 2
     sums = (context.dataset["mean_field_sum"][i].values for i in range(index * size, (index + 1) * size))
     return {"mean_field": mean_field_half(context.layout.plan.mean_field_skies, sums)[None]}
+
+
+def step_name(job: Job, compute: Compute) -> str:
+    """Names a step's tasks, and the topic of their progress."""
+    return f"{compute.__name__}-{job.run}"
+
+
+def _reporter(job: Job, compute: Compute, index: int) -> Progress:
+    """Tells the driver, at most once a second, so that short tasks send nothing."""
+    worker, last = get_worker(), time.monotonic()
+
+    def report(fraction: float) -> None:
+        nonlocal last
+        if time.monotonic() - last > 1:
+            last = time.monotonic()
+            worker.log_event(step_name(job, compute), [index, float(fraction)])
+
+    return report
 
 
 def _keep_freed_memory() -> None:
