@@ -7,11 +7,25 @@ import numpy as np
 import xarray as xr
 
 from lenssim.arrays import FloatArray, inverse
-from lenssim.files.output import replacing
+from lenssim.errors import InputError
+from lenssim.files.output import check_folder, replacing
 from lenssim.files.provenance import Record
 
-DATASET = "lensing.dataset"
+DATASET, _RECORD = "lensing.dataset", "lenssim.json"
 _FROM_CONVERGENCE = 2 / np.pi  # to [L(L+1)]² C_L / 2π
+
+
+def check_likelihood_folder(folder: Path) -> None:
+    """Only an earlier likelihood is overwritten."""
+    if "%" in str(folder.absolute()):
+        raise InputError(f"--likelihood {folder} has a % in its path, which cobaya cannot read. Give another folder.")
+    check_folder(folder)
+    ours = (
+        folder / name
+        for name in ("band_powers.dat", "covariance.dat", "fiducial_correction.dat", "windows", "corrections", DATASET)
+    )
+    if not (folder / _RECORD).exists() and (taken := [path for path in ours if path.exists()]):
+        raise InputError(f"{taken[0]} is not from lenssim, and would be overwritten. Give --likelihood another folder.")
 
 
 def write_cmblikes(folder: Path, likelihood: xr.Dataset, record: Record) -> Path:
@@ -55,10 +69,10 @@ def write_cmblikes(folder: Path, likelihood: xr.Dataset, record: Record) -> Path
     }
     with replacing(folder / DATASET) as path:
         (folder / DATASET).unlink(missing_ok=True)  # so that an interruption leaves no mixture of two likelihoods
+        with replacing(folder / _RECORD) as beside:
+            beside.write_text(json.dumps(record | {"estimator": likelihood["estimator"].item()}, indent=2) + "\n")
         for name, (header, table) in tables.items():
             _write_table(folder / name, header, table)
-        with replacing(folder / "lensing.json") as beside:
-            beside.write_text(json.dumps(record | {"estimator": likelihood["estimator"].item()}, indent=2) + "\n")
         path.write_text("".join(f"{key} = {value}\n" for key, value in settings.items()))
     return folder / DATASET
 
