@@ -27,6 +27,8 @@ def stored_power(dataset: xr.Dataset) -> FloatArray:
     plan, total = plan_of(dataset), dataset["cl_total"].values
     used = inverse_variance(from_rows(total), plan.multipoles) > 0
     power = dataset["cl_cmb"][np.flatnonzero(done_flags(dataset)[0])[:_SKIES_COMPARED], :3].values.copy()
+    if plan.files:
+        return np.where(used, power, 0)
     unlensed, lmax = from_rows(dataset["cl_unlensed"].values, dataset["cl_potential"].values), plan.multipoles.lmax
     simulated = added_power(unlensed, lmax_sky=plan.lmax_sky, lmax_phi=plan.lmax_potential, lmax=lmax)[2]
     simulated += sum(dataset[name].values[2, : lmax + 1] for name in ("cl_unlensed", "cl_noise", "cl_foreground"))

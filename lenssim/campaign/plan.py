@@ -8,12 +8,13 @@ import xarray as xr
 
 from lenssim.arrays import FloatArray
 from lenssim.campaign.settings import Campaign, multipoles
+from lenssim.campaign.simulations import set_aside
 from lenssim.errors import InputError
 from lenssim.sky.sources import PointSources
 from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX, choose_transform
 from lenssim.theory.instrument import ARCMIN
 from lenssim.theory.spectra import Kind, Spectra
-from lenssim.theory.weights import Estimators, chosen_estimators, estimator_products
+from lenssim.theory.weights import CHOICES, Estimators, chosen_estimators, estimator_products
 
 SKY_MARGIN = 500
 
@@ -31,14 +32,17 @@ class Plan:
         sky, r, biases = campaign.sky, campaign.reconstruction, campaign.biases
         self.seed, self.numbers = campaign.seed, range(campaign.first, campaign.first + campaign.realizations)
         self.multipoles = used = multipoles(campaign)
-        self.exact_lensing, self.fixed_potential = sky.lensing == "exact", sky.potential == "fixed"
+        self.files = files = campaign.simulations
+        self.given_estimates = bool(files and files.estimates)
+        lensing = "exact" if files and "lensing" not in sky.model_fields_set else sky.lensing
+        self.exact_lensing, self.fixed_potential = lensing == "exact", sky.potential == "fixed"
         self.uneven = campaign.experiment.mask is not None or campaign.experiment.depth is not None
         self.theory_is_exact = not (self.exact_lensing or self.uneven)
         self.lmax_sky = sky.lmax or used.lmax + min(SKY_MARGIN, used.lmax)
         self.lmax_potential = sky.lmax_phi or max(self.lmax_sky, used.lmax_phi)
         self.lmax_observed = min(self.lmax_sky, used.lmax + _LEAKAGE_MARGIN * self.uneven)
         self.paired, self.te, self.bb, self.curl, self.precision = sky.paired, r.te, r.bb, r.curl, r.precision
-        self.estimators = chosen_estimators(r.estimators)
+        self.estimators = chosen_estimators(r.estimators or (CHOICES if files and "GMV" in files.estimates else None))
         self.harden = tuple(x if isinstance(x, str) else "source" for x in r.harden or ())
         self.sources = None
         if given := campaign.experiment.sources:
@@ -47,7 +51,9 @@ class Plan:
         self.response: Kind = r.response or (real_response if self.exact_lensing else "unlensed")
         self.transform = choose_transform(r.precision, used.lmax, batch=True) if r.transform == "auto" else r.transform
         self.mean_field_skies = 64 * self.uneven if biases.mean_field is None else biases.mean_field
-        self.pairs = not (self.theory_is_exact or self.fixed_potential) if biases.pairs is None else biases.pairs
+        self.set_aside = set_aside(self.numbers, self.mean_field_skies, files.mean_field_first if files else None)
+        unpaired = self.theory_is_exact or self.fixed_potential or self.given_estimates
+        self.pairs = not unpaired if biases.pairs is None else biases.pairs
         self.splits = campaign.experiment.splits or 0
         self.pairs |= bool(self.splits)
         full_batch = _full_batch(max(used.lmax, used.lmax_phi), skies=2 + sky.paired, curl=r.curl)
@@ -56,6 +62,7 @@ class Plan:
         one_by_one = self.transform == "ducc0" and used.lmax >= LOWEST_BATCHED_LMAX
         self.at_once = 1 if one_by_one else min(full_batch, self.block_size)
         written = {
+            "sky.lensing": lensing,
             "sky.lmax": self.lmax_sky,
             "sky.lmax_phi": self.lmax_potential,
             "reconstruction.lmax_phi": used.lmax_phi,
@@ -65,6 +72,8 @@ class Plan:
             "biases.pairs": self.pairs,
             "output.block_size": self.block_size,
         }
+        if files and self.set_aside:
+            written["simulations.mean_field_first"] = self.set_aside.start
         self.campaign = campaign.with_settings(written)
 
     def over(self, numbers: range) -> "Plan":

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from lenssim.arrays import Precision
+from lenssim.campaign.simulations import Simulations, in_folder
 from lenssim.errors import InputError
 from lenssim.estimators.splits import MAX_SPLITS, MIN_SPLITS
 from lenssim.files.parsing import explained, flattened, overridden, parsed, read_toml
@@ -158,6 +159,7 @@ class Campaign(Section):
     reconstruction: Reconstruction = Reconstruction()
     biases: Biases = Biases()
     output: Output = Output()
+    simulations: Simulations | None = None
 
     def __init__(self, /, **settings: Any) -> None:
         try:
@@ -178,6 +180,8 @@ class Campaign(Section):
         if isinstance(harden := _as_list(given.get("reconstruction.harden")), list):
             items = [_beside(Path(path), x) for x in harden]
             settings = overridden(settings, {"reconstruction.harden": items})
+        if "simulations" in settings:
+            settings["simulations"] = in_folder(settings["simulations"], Path(path).absolute().parent)
         return parsed(cls, overridden(settings, overrides or {}))
 
     def with_settings(self, overrides: Mapping[str, Any]) -> "Campaign":
@@ -209,6 +213,8 @@ class Campaign(Section):
                 raise InputError('experiment.splits needs biases.pairs = true and sky.potential = "random". Set them.')
         if self.biases.pairs and self.sky.potential == "fixed":
             raise InputError('biases.pairs needs skies with different potentials. Set sky.potential = "random".')
+        if self.simulations:
+            self.simulations.check(self)
         return self
 
 

@@ -36,7 +36,7 @@ def estimate_cost(plan: Plan) -> Cost:
     tiny = np.ones((1, 3, alm_size(8)), np.complex64)
     first_order_change(tiny, tiny[:, 0], 8, simulator.transform)  # so that compiling is not timed
     start = time.thread_time()
-    simulator.block(range(plan.at_once), NO_MEAN_FIELD)
+    simulator.block(np.resize(plan.numbers[: plan.at_once], plan.at_once).tolist(), NO_MEAN_FIELD)
     seconds = (time.thread_time() - start) / plan.at_once / scale**3
     # A sky of the mean field is one lensing and one reconstruction.
     equivalent = len(plan.numbers) + 2 * plan.mean_field_skies / (3 + plan.paired + 6 * plan.pairs)

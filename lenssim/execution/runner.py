@@ -29,6 +29,7 @@ from lenssim.store.layout import Layout
 from lenssim.store.location import Location, writable
 from lenssim.store.lock import Driver, driving
 from lenssim.store.reading import blocks_with, missing_chunks, open_store, stored_attributes, whole_realizations
+from lenssim.store.stamps import forget_changed
 from lenssim.store.writing import prepare_store
 
 log = logging.getLogger(__name__)
@@ -77,6 +78,7 @@ def fill_store(
         with writable(location):
             driver = stack.enter_context(driving(location))
             prepare_store(location, fixed)
+            forget_changed(location, plan)
         stack.callback(location.remove_partial_files)
         try:
             _run_stages(location, start, driver, reconstruct, progress=progress)

@@ -60,6 +60,7 @@ class Job:
 
 class Context:
     def __init__(self, job: Job) -> None:
+        self.job = job
         self.dataset: xr.Dataset = open_store(job.location)
         self.layout, fixed = Layout(self.dataset), fixed_part(self.dataset)
         self.simulator = Simulator(self.layout.plan, fixed, cloudpickle.loads(job.reconstruct), job.threads)
@@ -94,7 +95,32 @@ def perform(compute: Compute, job: Job, index: int) -> None:
 
 def block(context: Context, index: int, progress: Progress) -> Results:
     numbers = context.layout.numbers(index)
-    return {**context.simulator.block(numbers, context.mean_field, progress), "done": np.ones(len(numbers), bool)}
+    try:
+        return {**context.simulator.block(numbers, context.mean_field, progress), "done": np.ones(len(numbers), bool)}
+    except InputError:
+        if not context.layout.plan.files:
+            raise
+    return _around_bad_files(context, index)
+
+
+def _around_bad_files(context: Context, index: int) -> Results:
+    """Store the realizations of a block that can be made, and then name the files of the others."""
+    layout, numbers, errors = context.layout, context.layout.numbers(index), []
+    results = {x: np.full((len(numbers), *layout.shape(x)[1:]), np.nan, layout.dtype(x)) for x in layout.measured}
+    results["done"] = np.zeros(len(numbers), bool)
+    for row, number in enumerate(numbers):
+        try:
+            for name, values in context.simulator.block([number], context.mean_field).items():
+                results[name][row] = values[0]
+            results["done"][row] = True
+        except InputError as error:
+            errors.append(str(error))
+    if not errors:
+        return results
+    context.job.check()
+    with space_in(context.job.location):
+        write_chunk(context.job.location, index, results)
+    raise InputError(" ".join(errors))
 
 
 def group(context: Context, index: int, progress: Progress) -> Results:

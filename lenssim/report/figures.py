@@ -10,6 +10,7 @@ from lenssim.analysis.band_powers import band_powers, expected_part
 from lenssim.analysis.bands import Edges
 from lenssim.arrays import ComplexArray, inverse
 from lenssim.campaign.plan import plan_of
+from lenssim.errors import InputError
 from lenssim.report.band_panels import band_figures
 from lenssim.report.style import COLORS, new_figure, panels
 from lenssim.simulation.block import Simulator
@@ -155,8 +156,11 @@ def _one_realization(dataset: xr.Dataset, fixed: xr.Dataset, row: int) -> tuple[
         phi, estimate = stored[0][0], stored[1][0, row]
     elif fixed.attrs["reconstructed_by"] == "lenssim":
         simulator = Simulator(plan_of(dataset), fixed)
-        potentials = simulator.skies.potentials([number])
-        phi, estimate = potentials[0], simulator.estimates(simulator.skies.observed([number], potentials))[0, row]
+        try:
+            potentials = simulator.skies.potentials([number])
+            phi, estimate = potentials[0], simulator.estimates(simulator.skies.observed([number], potentials))[0, row]
+        except InputError:  # the store has outlived its files
+            return None
     else:  # a user's function is not in the store
         return None
     if (

@@ -22,6 +22,7 @@ _TITLES = {
     "noise": "Noise: control sky / N_L",
     "covariance": "Covariance: control sky − N_L, as a correlation coefficient",
     "CMB spectrum": "CMB spectra / theory (TE: the difference, as a correlation coefficient)",
+    "input spectrum": "Spectrum of the files' potentials / the campaign's",
     "curl null": "Curl null: ⟨curl estimate × φ⟩ / ⟨φ × φ⟩",
     "curl noise": "Curl noise: control sky / N_L",
     "power": "Power on the lensed sky / (signal + N0 + N1)",

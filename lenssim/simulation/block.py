@@ -1,6 +1,7 @@
 """The work of one task: draw, lens, observe, reconstruct and take spectra for a block of realizations."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from lenssim.campaign.plan import Plan
 from lenssim.estimators.reconstructor import estimate
 from lenssim.estimators.splits import cross_only_power
 from lenssim.simulation.drawn import DrawnSkies
-from lenssim.simulation.function import Reconstruct
+from lenssim.simulation.function import Function, Reconstruct
 from lenssim.simulation.measurements import (
     OF_PARTNERS,
     OF_SAMPLE,
@@ -45,9 +46,15 @@ class Simulator:
     """Computes what a store holds. `reconstruct` is a user's function to use in place of ours."""
 
     def __init__(self, plan: Plan, fixed: xr.Dataset, reconstruct: Reconstruct | None = None, threads: int = 1) -> None:
-        self._plan, self._fixed, self._reconstruct = plan, fixed, reconstruct
+        self._plan, self._fixed = plan, fixed
+        self._function = None if reconstruct is None else Function(reconstruct, plan, fixed)
         self.transform = make_transform(plan.transform, threads, buffer_bytes(plan))
-        self.skies: SkySource = DrawnSkies(plan, fixed, self.transform)
+        self._files = None
+        if plan.files:
+            from lenssim.simulation.from_files import FileSkies  # healpy and astropy are slow to import
+
+            self._files = FileSkies(plan, plan.files, fixed, self.transform)
+        self.skies: SkySource = self._files or DrawnSkies(plan, fixed, self.transform)
         self._names, self._total = (
             [str(name) for name in fixed["estimator"].values],
             from_rows(fixed["cl_total"].values),
@@ -59,7 +66,7 @@ class Simulator:
         rows = [
             row
             for batch, step in self._batches(numbers, progress)
-            for row in self._realizations(batch, mean_field, step)
+            for row in (self._given if self._plan.given_estimates else self._realizations)(batch, mean_field, step)
         ]
         results = {name: np.array([row[name] for row in rows]) for name in measured(self._plan)}
         for name, values in results.items():
@@ -71,24 +78,30 @@ class Simulator:
         """The sum of the estimates, (estimator, nalm), of one group of the mean field's own skies."""
         total: Any = 0.0
         for batch, step in self._batches(self._plan.mean_field_groups[group], progress):
-            skies = self.skies.observed(batch, self.skies.potentials(batch, Family.MEAN_FIELD), Family.MEAN_FIELD)
-            step(0.5)
-            rows = [self.estimates(skies)]
-            if self._plan.splits:
-                rows.append(self.estimates(skies - self.skies.noise(batch, Family.MEAN_FIELD)))
+            if self._files and self._plan.given_estimates:
+                rows = [self._files.estimates(batch, Family.MEAN_FIELD)]
+            else:
+                skies = self.skies.observed(batch, self.skies.potentials(batch, Family.MEAN_FIELD), Family.MEAN_FIELD)
+                step(0.5)
+                rows = [self.estimates(skies, numbers := [self._plan.set_aside[index] for index in batch])]
+                if self._plan.splits:
+                    rows.append(self.estimates(skies - self.skies.noise(batch, Family.MEAN_FIELD), numbers))
             for estimates in zip(*rows, strict=True):
                 total = total + np.concatenate(estimates, dtype=complex)
-        result: ComplexArray = total.astype(skies.dtype)
+        result: ComplexArray = total.astype(rows[0].dtype)
         return result
 
-    def estimates(self, skies: ComplexArray, *, curl: bool = False) -> ComplexArray:
-        """(n, estimator, nalm), followed along the second axis by the curl estimates if asked."""
-        if self._reconstruct is None:
+    def estimates(self, skies: ComplexArray, numbers: Sequence[int] = (), *, curl: bool = False) -> ComplexArray:
+        """(n, estimator, nalm), followed along the second axis by the curl estimates if asked.
+
+        `numbers` repeats along the skies, and tells a user's function their realizations.
+        """
+        if self._function is None:
             return estimate(skies, self._products, self._fixed, self.transform, curl=curl)
         names = self._names + [f"curl_{name}" for name in self._names if curl]
         result = np.empty((len(skies), len(names), alm_size(self._plan.multipoles.lmax_phi)), skies.dtype)
-        for row, sky in zip(result, skies, strict=True):
-            estimates = dict(self._reconstruct(sky.astype(complex)))
+        for row, returned in zip(result, self._function(skies, np.resize(numbers, len(skies)).tolist()), strict=True):
+            estimates = dict(returned)
             if "MV" in names and "MV" not in estimates:
                 five = np.array([estimates[name] for name in FIVE])
                 estimates["MV"] = (five * per_mode(self._fixed["mv_weight"].values[: len(FIVE)], five)).sum(axis=0)
@@ -112,24 +125,26 @@ class Simulator:
             control[:] = draw_sky(Stream(plan.seed, number, Component.CONTROL), self._total, plan.precision)
         stage = 1 / (6 if plan.pairs else 2)
         step(stage)
-        estimates, rows = self.estimates(skies, curl=plan.curl), []
-        for i in range(count):
-            phi = resize_alm(potentials[i], plan.multipoles.lmax_phi)
-            sample = Sample(skies[i], phi, estimates[i::count, :size], estimates[i::count, size:], mean_field)
-            rows.append({name: each.compute(sample) for name, each in OF_SAMPLE.items() if each.present(plan)})
+        estimates, rows = self.estimates(skies, numbers, curl=plan.curl), []
+        for i, number in enumerate(numbers):
+            rows.append(self._measured(number, skies[i], potentials[i], estimates[i::count], mean_field))
         if plan.pairs:
             step(2 * stage)
             own, skies = estimates[:count, :size].copy(), skies[:count].copy()
-            del estimates, sample
+            del estimates
             # The partners share their CMB and noise, so that little but the effect of φ is left in the differences.
-            same = self._with_partners(skies, own, self.skies.observed(numbers, potentials, Family.PARTNER))
+            same = self._with_partners(numbers, skies, own, self.skies.observed(numbers, potentials, Family.PARTNER))
             step(4 * stage)
             partners = self.skies.observed(numbers, self.skies.potentials(numbers, Family.PARTNER), Family.PARTNER)
             if plan.splits:
                 for row, splits in zip(rows, self._splits(numbers, skies, partners, noiseless_mean_field), strict=True):
                     row.update({name: each.compute(splits) for name, each in OF_SPLITS.items()})
-            other = self._with_partners(skies, own, partners)
-            for row, *spectra in zip(rows, *same, *other, strict=True):
+            other = self._with_partners(numbers, skies, own, partners)
+            n0 = other[0]
+            if self._files and self._files.serve_n0:
+                neighbours = self._files.neighbours(numbers, skies, own, self.estimates)
+                n0 = self._with_partners(numbers, skies, own, *neighbours)[0]
+            for row, *spectra in zip(rows, *same, *other, n0, strict=True):
                 row.update({name: each.compute(Partners(*spectra)) for name, each in OF_PARTNERS.items()})
         return rows
 
@@ -139,23 +154,39 @@ class Simulator:
         """The splits of each sky have independent noise, and that sky as their mean."""
         signal, m = skies - self.skies.noise(numbers), self._plan.splits
         n0, _ = self._with_partners(
-            signal, self.estimates(signal), partners - self.skies.noise(numbers, Family.PARTNER)
+            numbers, signal, self.estimates(signal, numbers), partners - self.skies.noise(numbers, Family.PARTNER)
         )
         for number, sky, noiseless in zip(numbers, skies, n0, strict=True):
             noise = np.concatenate([self.skies.noise([number], split=i + 1) for i in range(m)])
             splits = sky + m**0.5 * (noise - noise.mean(axis=0))
-            yield Splits(cross_only_power(splits, self.estimates, mean_field), noiseless)
+            yield Splits(cross_only_power(splits, partial(self.estimates, numbers=[number]), mean_field), noiseless)
+
+    def _given(self, numbers: Sequence[int], mean_field: ComplexArray, step: Progress) -> list[Results]:
+        """Another pipeline's estimates. Its skies, if there are any, serve to check their spectra."""
+        assert self._files
+        potentials = self._files.potentials(numbers)
+        skies = self._files.observed(numbers, potentials) if self._files.hold_skies else potentials[:, :0]
+        found = zip(numbers, skies, potentials, self._files.estimates(numbers)[:, None], strict=True)
+        return [self._measured(*realization, mean_field) for realization in found]
+
+    def _measured(
+        self, number: int, sky: ComplexArray, phi: ComplexArray, estimates: ComplexArray, mean_field: ComplexArray
+    ) -> Results:
+        phi, size = resize_alm(phi, self._plan.multipoles.lmax_phi), len(self._names)
+        neighbours = self._files and self._files.neighbouring_potentials(number)
+        sample = Sample(sky, phi, estimates[:, :size], estimates[:, size:], mean_field, neighbours)
+        return {name: each.compute(sample) for name, each in OF_SAMPLE.items() if each.present(self._plan)}
 
     def _with_partners(
-        self, skies: ComplexArray, own: ComplexArray, partners: ComplexArray
+        self, numbers: Sequence[int], skies: ComplexArray, own: ComplexArray, partners: ComplexArray, theirs: Any = None
     ) -> tuple[FloatArray, FloatArray]:
         """2 q(S, S')² and Q(S) × Q(S'), for partners S' with another CMB and noise, which are overwritten.
 
         Q is the estimator, and q(S, S') = [Q(S + S') − Q(S) − Q(S')] / 2 has one leg on each sky.
         """
-        theirs = self.estimates(partners)
+        theirs = self.estimates(partners, numbers) if theirs is None else theirs
         partners += skies
-        mixed = self.estimates(partners)
+        mixed = self.estimates(partners, numbers)
         mixed -= own
         mixed -= theirs
         return pair_spectra(mixed, mixed) / 2, pair_spectra(own, theirs)

@@ -1,7 +1,9 @@
 """A user's function in place of our estimators."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from inspect import Signature, signature
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,17 +16,75 @@ from lenssim.sphere.alm import alm_lmax, alm_size, cross_spectra, per_mode
 from lenssim.theory.spectra import from_rows
 from lenssim.theory.weights import FIVE
 
-Reconstruct = Callable[[ComplexArray], Mapping[str, ComplexArray]]
+Estimates = Mapping[str, ComplexArray]
+Reconstruct = Callable[..., Any]
+
+_ASKED = ("sky", "maps", "number", "mask", "skies", "numbers")
+
+
+class Function:
+    """Calls a user's function with the sky; or, if it needs any other argument, with those that it names."""
+
+    def __init__(self, function: Reconstruct, plan: Plan, fixed: xr.Dataset) -> None:
+        self._function, self._mask = function, fixed["mask"].values if "mask" in fixed else None
+        self._nside = 1 << ((plan.multipoles.lmax + 1) // 2 - 1).bit_length()
+        try:
+            parameters = signature(function).parameters.values()
+        except (ValueError, TypeError):  # compiled functions may have no signature
+            parameters = Signature().parameters.values()
+        needed = [p for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        names = [p.name for p in needed]
+        plain = not needed or (
+            needed[0].kind != needed[0].KEYWORD_ONLY and (len(needed) == 1 or names[0] not in _ASKED)
+        )
+        self._first, self._named = ["sky"] * plain, names[plain:]
+        self._batch = bool({"skies", "numbers"} & set(self._named))
+        if unknown := [name for name in self._named if name not in _ASKED]:
+            raise InputError(f"The reconstruction function needs {unknown[0]!r}. It may ask for {', '.join(_ASKED)}.")
+
+    def __call__(self, skies: ComplexArray, numbers: list[int]) -> Iterable[Estimates]:
+        if not self._batch:
+            return (self._called(sky, number) for sky, number in zip(skies, numbers, strict=True))
+        returned = self._called(skies, numbers)
+        if isinstance(returned, Mapping) and all(np.shape(x)[:-1] == (len(skies),) for x in returned.values()):
+            return ({name: values[i] for name, values in returned.items()} for i in range(len(skies)))
+        raise InputError("A function that asks for a batch must return a dictionary of arrays (skies, nalm).")
+
+    def _called(self, sky: ComplexArray, number: int | list[int]) -> Any:
+        def argument(name: str) -> Any:
+            if name in ("sky", "skies"):
+                return sky.astype(complex)
+            if name in ("number", "numbers"):
+                return number
+            from lenssim.sphere import healpix  # healpy is slow to import
+
+            if name == "mask":
+                return (
+                    np.ones(12 * self._nside**2)
+                    if self._mask is None
+                    else healpix.interpolated(self._mask, self._nside).astype(float)
+                )
+            maps = [healpix.to_stokes(each.astype(complex), self._nside) for each in sky.reshape(-1, *sky.shape[-2:])]
+            return np.reshape(maps, (*sky.shape[:-1], -1))
+
+        return self._function(*map(argument, self._first), **{name: argument(name) for name in self._named})
 
 
 def for_function(fixed: xr.Dataset, plan: Plan, reconstruct: Reconstruct | None) -> xr.Dataset:
-    """The fixed part, for the function's estimators. It is tried on one sky, so that faults show at once."""
+    """The fixed part, for the estimators of a function or of files. Either is tried, so that faults show at once."""
+    if plan.files:
+        from lenssim.simulation.from_files import for_files  # healpy and astropy are slow to import
+
+        if reconstruct is not None and plan.given_estimates:
+            raise InputError("A function and simulations.estimates both give the estimates. Leave one out.")
+        fixed = for_files(fixed, plan, plan.files)
     if reconstruct is None:
         return fixed
     if not callable(reconstruct):
         raise InputError(f"reconstruct = {reconstruct!r} is not a function. Give one that takes a sky (3, nalm).")
     known = [str(name) for name in fixed["estimator"].values]
-    estimates = reconstruct(draw_sky(Stream(plan.seed, 0, Component.CONTROL), from_rows(fixed["cl_total"].values)))
+    sky = draw_sky(Stream(plan.seed, 0, Component.CONTROL), from_rows(fixed["cl_total"].values))
+    (estimates,) = Function(reconstruct, plan, fixed)(sky[None], [plan.numbers.start])
     valid = known + [f"curl_{name}" for name in known]
     if not isinstance(estimates, Mapping) or not set(estimates) & set(known) or set(estimates) - set(valid):
         found = list(estimates) if isinstance(estimates, Mapping) else f"a {type(estimates).__name__}"

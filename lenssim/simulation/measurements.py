@@ -19,13 +19,17 @@ MODES_LMAX = 64
 
 @dataclass(frozen=True)
 class Sample:
-    """One realization. `estimates` and `curl` are (sky, estimator, nalm): lensed, its twin if paired, and control."""
+    """One realization. `estimates` and `curl` are (sky, estimator, nalm): lensed, its twin if paired, and control.
+
+    With files, `neighbours` holds the potentials numbered one lower and one higher.
+    """
 
     sky: ComplexArray
     phi: ComplexArray
     estimates: ComplexArray
     curl: ComplexArray
     mean_field: ComplexArray
+    neighbours: Any = None
 
     @cached_property
     def spectra(self) -> FloatArray:
@@ -34,12 +38,16 @@ class Sample:
 
 
 class Partners(NamedTuple):
-    """2 q(S, S')² and Q(S) × Q(S') for a partner S' with another CMB and noise, and with the same φ or another."""
+    """2 q(S, S')² and Q(S) × Q(S') for a partner S' with another CMB and noise, and with the same φ or another.
+
+    `n0` is `mixed_other`, or the same for an S' from the user's files.
+    """
 
     mixed_same: FloatArray
     common_same: FloatArray
     mixed_other: FloatArray
     common_other: FloatArray
+    n0: FloatArray
 
 
 class Splits(NamedTuple):
@@ -77,9 +85,12 @@ OF_SAMPLE: dict[str, Measurement[Sample]] = {
     "cl_lensed": Measurement("estimator other L", "estimate x estimate, on the lensed sky",
         lambda s: s.spectra[:-1, :-1]),
     "cl_control": Measurement("estimator other L", "estimate x estimate, on a Gaussian sky with the total spectra",
-        lambda s: cross_spectra(s.estimates[-1])),
+        lambda s: cross_spectra(s.estimates[-1]), lambda plan: not plan.given_estimates),
     "cl_cmb": Measurement("spectrum ell", "spectra of the observed sky",
-        lambda s: cross_spectra(s.sky)[tuple(np.transpose(list(CMB_SPECTRA.values())))], units="uK2"),
+        lambda s: cross_spectra(s.sky)[tuple(np.transpose(list(CMB_SPECTRA.values())))],
+        lambda plan: not plan.files or plan.files.sky, units="uK2"),
+    "cl_neighbours": Measurement("neighbour estimator L", "estimate x the potentials numbered one lower and one higher",
+        lambda s: pair_spectra(s.estimates[0], s.neighbours[:, None]), lambda plan: plan.files),
     "cl_paired": Measurement("estimator L", "half the difference of the estimates for +phi and -phi, x potential",
         lambda s: pair_spectra(_linear(s.estimates), s.phi), lambda plan: plan.paired),
     "mode_residual": Measurement("estimator low_mode", "paired estimate minus potential, at low L",
@@ -99,7 +110,7 @@ OF_SAMPLE: dict[str, Measurement[Sample]] = {
 
 # These are present with `biases.pairs`.
 OF_PARTNERS: dict[str, Measurement[Partners]] = {
-    "cl_n0": Measurement("estimator L", "Monte Carlo N0, from two independent skies", lambda p: p.mixed_other),
+    "cl_n0": Measurement("estimator L", "Monte Carlo N0, from two independent skies", lambda p: p.n0),
     "cl_n1": Measurement("estimator L", "Monte Carlo N1, from two skies that share the potential",
         lambda p: p.mixed_same - p.mixed_other),
     "cl_signal": Measurement("estimator L", "power common to the estimates of two skies that share the potential",
@@ -133,7 +144,7 @@ def dimension_sizes(plan: Plan, estimators: int) -> dict[str, int]:
     sizes = {"realization": len(plan.numbers), "estimator": estimators, "other": estimators, "L": lmax + 1}
     sizes |= {"mode": alm_size(lmax), "low_mode": alm_size(min(lmax, MODES_LMAX)), "spectrum": len(CMB_SPECTRA)}
     sizes["estimator_twice"] = 2 * estimators
-    return sizes | {"ell": plan.multipoles.lmax + 1, "half": 2, "group": len(plan.mean_field_groups)}
+    return sizes | {"ell": plan.multipoles.lmax + 1, "half": 2, "neighbour": 2, "group": len(plan.mean_field_groups)}
 
 
 def dtype_of(variable: Variable, plan: Plan) -> np.dtype[Any]:

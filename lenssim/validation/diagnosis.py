@@ -15,6 +15,7 @@ from lenssim.validation.statistics import p_value
 
 _FITS = 1e-3  # the least p-value of a cause that fits
 _AS_GOOD, _CLEARLY_BETTER = 4.0, 9.0  # differences of χ²
+_DESCRIBED = ("noise", "curl noise", "power", "CMB spectrum", "input spectrum")
 _UNRELATED = "φ from another realization: the estimates have power, but it is unrelated to the input"
 _TOO_SMALL = "estimates that are far too small, as when φ is taken for κ or the deflection, or the sky is in kelvin"
 
@@ -58,9 +59,17 @@ class _Curve:
 
 
 def diagnoses(
-    fixed: xr.Dataset, probes: Sequence[Probe], checks: Sequence[Check], count: int, power: Mapping[str, float]
+    fixed: xr.Dataset,
+    probes: Sequence[Probe],
+    checks: Sequence[Check],
+    count: int,
+    power: Mapping[str, float],
+    shifts: Mapping[str, int],
 ) -> Iterator[str]:
-    """A line for each estimator or spectrum that fails. `power` is each estimate's over the input's, roughly."""
+    """A line for each estimator or spectrum that fails. `power` is each estimate's over the input's, roughly.
+
+    `shifts` says by how many numbers the potential that an estimate follows lies from its own.
+    """
     curves: dict[tuple[str, str], _Curve] = {}
     for probe in probes:
         own = [check for check in checks if (check.kind, check.subject) == (probe.kind, probe.subject)]
@@ -76,12 +85,13 @@ def diagnoses(
         labels = shared or _matches([curve], responses, known, names)
         if _fits([curve], curve.misfit(0.0)):
             labels = [_UNRELATED if power[curve.probe.subject] > 0.1 else _TOO_SMALL]
+        if (shift := shifts.get(curve.probe.subject)) and abs(curve.ratio) < 0.5:
+            labels = [f"files shifted by one number: the estimate numbered n follows the potential numbered n{shift:+}"]
         yield f"{curve} Likely cause: {', or '.join(labels)}." if labels else str(curve)
-    explained = {(kind, curve.probe.subject) for curve in failed for kind in ("noise", "power")} | {
-        ("CMB spectrum", "TE")
-    }
+    explained = {(kind, curve.probe.subject) for curve in failed for kind in ("noise", "power")}
+    explained.add(("CMB spectrum", "TE"))
     for key, curve in curves.items():
-        if key[0] in ("noise", "curl noise", "power", "CMB spectrum") and curve.failed and key not in explained:
+        if key[0] in _DESCRIBED and curve.failed and key not in explained:
             yield str(curve)
 
 

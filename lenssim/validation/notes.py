@@ -33,7 +33,8 @@ def theory_notes(fixed: xr.Dataset, table: Prediction | None, checks: Sequence[C
             "lenssim's theory, or are marked as measured."
         )
     if author != "lenssim":
-        yield f"The estimates are by the {author}; its noise is judged only against a prediction."
+        noise = "is not judged" if plan.given_estimates else "is judged only against a prediction"
+        yield f"The estimates are by the {author}; its noise {noise}."
         if "MV" in fixed["estimator"] and "MV" not in returned_estimators(fixed):
             yield "MV is lenssim's combination of those estimates, and is measured, not judged."
         if any(c.highest - c.lowest > 2 * c.allowance + 1e-4 for c in responses):
@@ -41,6 +42,11 @@ def theory_notes(fixed: xr.Dataset, table: Prediction | None, checks: Sequence[C
                 "Its filters may differ from ours, so any response between 1 and our expected one is allowed. "
                 "A prediction with columns such as R_EB states its own, and is judged strictly."
             )
+    if plan.files and plan.files.sky:
+        yield (
+            "How far in l the files were lensed is not known. Their CMB spectra may lie between the unlensed and the "
+            "lensed ones, and their response between 1 and the expected one."
+        )
     if "mask" in fixed:
         yield f"Responses and CMB spectra are divided by the mask's mean square, {mask_moment(fixed, 2):.4g}."
     if (widest := max(responses, key=lambda c: c.allowance, default=None)) and widest.allowance > 5e-5:

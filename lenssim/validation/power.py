@@ -26,9 +26,12 @@ class PowerParts(NamedTuple):
 
 
 def has_power_theory(fixed: xr.Dataset) -> bool:
-    """First order leaves terms in φ⁴ uncancelled, sources add a trispectrum, and other filters have other noise."""
+    """First order leaves terms in φ⁴ uncancelled, and sources add a trispectrum.
+
+    Other filters have other noise, and so have files that were lensed with other band limits.
+    """
     plan, ours = plan_of(fixed), fixed.attrs["reconstructed_by"] == "lenssim"
-    return ours and plan.exact_lensing and not (plan.uneven or plan.fixed_potential or plan.sources)
+    return ours and plan.exact_lensing and not (plan.uneven or plan.fixed_potential or plan.sources or plan.files)
 
 
 def power_parts(fixed: xr.Dataset) -> PowerParts:

@@ -17,6 +17,8 @@ from lenssim.campaign.fixed import mask_moment
 from lenssim.campaign.plan import plan_of
 from lenssim.files.prediction import Prediction
 from lenssim.simulation.function import returned_estimators
+from lenssim.theory.correlations import as_rows, lensed, of_fields
+from lenssim.theory.spectra import from_rows
 from lenssim.validation.power import has_power_theory, power_parts
 
 Values = Mapping[str, Any]
@@ -62,7 +64,8 @@ class Probes:
         self._exact = is_predictable(fixed)
 
     def __iter__(self) -> Iterator[Probe]:
-        for kind in (self._responses, self._noise, self._cmb, self._curl, self._power, self._excess, self._band_power):
+        of_skies, of_power = (self._cmb, self._phi), (self._power, self._excess, self._band_power)
+        for kind in (self._responses, self._noise, *of_skies, self._curl, *of_power):
             yield from (probe for probe in kind() if probe.bands.limits)
 
     def _responses(self) -> Iterator[Probe]:
@@ -98,13 +101,14 @@ class Probes:
             precise=precise and judged,
             allowance=allowance * self._signal,
             # Other filters than ours weight the loss otherwise, and a user's normalization may make up for it.
-            alternative=None if self._ours or name in table.response else self._signal,
+            # Files may have been lensed from higher l than the campaign's own skies.
+            alternative=None if (self._ours and not self._plan.files) or name in table.response else self._signal,
         )
 
     def _noise(self) -> Iterator[Probe]:
         """The control sky's spectra over N_L; for two estimators, their correlation coefficient."""
         for (i, a), (j, b) in combinations_with_replacement(enumerate(self._names), 2):
-            if "MV" in (a, b) and a != b:
+            if ("MV" in (a, b) and a != b) or self._plan.given_estimates:
                 continue
             theirs = self._prediction.noise.get(frozenset({a, b}))
             noise = self._covariance[i, j] if theirs is None else theirs
@@ -116,11 +120,21 @@ class Probes:
             yield Probe(kind, subject, bands, _less("cl_control", (i, j), noise), noise, judged, judged and i == j)
 
     def _cmb(self) -> Iterator[Probe]:
+        if (files := self._plan.files) and not files.sky:
+            return
         expected = self._fixed["cl_cmb_expected"].values / self._area
+        near, far = lensing_range(self._fixed) if files and self._plan.exact_lensing else np.zeros((2, *expected.shape))
         for i, name in enumerate(map(str, self._fixed["spectrum"].values)):
             scale = np.sqrt(expected[0] * expected[1]) if name == "TE" else expected[i]
             deviation = _less("cl_cmb", (i,), expected[i], self._area)
-            yield Probe("CMB spectrum", name, Bands.of(inverse(scale), scale), deviation, expected[i], self._exact)
+            bands = Bands.of(inverse(scale), scale)
+            probe = Probe("CMB spectrum", name, bands, deviation, expected[i], self._exact)
+            yield replace(probe, allowance=np.abs(near[i]), alternative=expected[i] + far[i])
+
+    def _phi(self) -> Iterator[Probe]:
+        if self._plan.files:
+            bands, deviation = self._bands(inverse(self._signal), self._signal), _less("cl_input", (), self._signal)
+            yield Probe("input spectrum", "φ", bands, deviation, self._signal)
 
     def _curl(self) -> Iterator[Probe]:
         """A potential makes no curl. Nor does it under a mask, whose correlation function has no handedness."""
@@ -178,6 +192,15 @@ class Probes:
             held_out=True,
             correction=lambda v: (v[n0][:, i] + v["cl_n1"][:, i] + v["cl_signal"][:, i]) / area - v["cl_input"],
         )
+
+
+def lensing_range(fixed: xr.Dataset) -> FloatArray:
+    """What no lensing, and lensing from all l, would add to the expected spectra: the smaller first."""
+    unlensed, size = fixed["cl_unlensed"].values, fixed.sizes["ell"]
+    ours = as_rows(lensed(of_fields(from_rows(unlensed)), fixed["cl_potential"].values, size - 1))
+    whole = fixed["cl_total"].values - sum(fixed[name].values[:, :size] for name in ("cl_noise", "cl_foreground"))
+    ends = np.nan_to_num([unlensed[:, :size] - ours, whole - ours])
+    return np.take_along_axis(ends, np.argsort(np.abs(ends), axis=0), axis=0)
 
 
 def is_predictable(fixed: xr.Dataset) -> bool:

@@ -128,7 +128,11 @@ class DuplicateTally:
     def add(self, values: Values) -> None:
         self._numbers.append(values["realization"])
         # A few numbers tell skies apart; single precision makes copies that differ by rounding mostly agree.
-        samples = [values[name].reshape(len(values[name]), -1)[:, 2:12].astype("f4") for name in self._variables]
+        samples = [
+            values[name].reshape(len(values[name]), -1)[:, 2:12].astype("f4")
+            for name in self._variables
+            if name in values
+        ]
         rows = (
             row.tobytes() if row.any() else number.tobytes()
             for number, *of_one in zip(values["realization"], *samples, strict=True)
@@ -146,3 +150,23 @@ class DuplicateTally:
             twins |= set(zip(numbers[order[same]].tolist(), numbers[order[same + 1]].tolist(), strict=True))
         subject = "({} and {} are the same sky)".format(*min(twins)) if twins else "(no two are the same sky)"
         yield Check("distinct realizations", subject, 0, 0, True, len(twins), 0.0, 0.0, 0.0 if twins else 1.0)
+
+
+class NeighbourTally:
+    """Finds estimates that belong to the potentials of the files numbered one lower, or one higher."""
+
+    def __init__(self, fixed: xr.Dataset) -> None:
+        self._names, self._moments = [str(name) for name in fixed["estimator"].values], Moments()
+        weight = (2 * fixed["L"].values + 1) * inverse(np.einsum("iiL->iL", fixed["noise"].values))
+        self._weight = weight * inverse(weight @ fixed["cl_input_expected"].values)[:, None]
+
+    def add(self, values: Values) -> None:
+        if "cl_neighbours" in values:
+            self._moments.add((values["cl_neighbours"] * self._weight).sum(axis=-1))
+
+    def shifts(self) -> dict[str, int]:
+        """By estimator, where its response to a neighbour is beyond doubt."""
+        if (moments := self._moments).count < 2:
+            return {}
+        found = (moments.mean > 0) & (p_value(moments.mean, moments.error, moments.count) < 1e-3)
+        return {self._names[i]: 2 * int(side) - 1 for side, i in np.argwhere(found)}

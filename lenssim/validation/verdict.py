@@ -26,7 +26,7 @@ from lenssim.validation.diagnosis import diagnoses
 from lenssim.validation.notes import store_notes, theory_notes
 from lenssim.validation.probes import Probes, is_predictable
 from lenssim.validation.statistics import Moments, critical_t
-from lenssim.validation.tallies import DuplicateTally, ModeTally, ProbeTally
+from lenssim.validation.tallies import DuplicateTally, ModeTally, NeighbourTally, ProbeTally
 
 # The promise is 1%. Half of it is kept back, because band powers are not exactly Gaussian.
 FALSE_ALARM_BUDGET = 0.005
@@ -102,11 +102,12 @@ def validate(
     others: list[ModeTally | DuplicateTally] = [DuplicateTally(fixed_potential=plan.fixed_potential)]
     if "mode_residual" in dataset:
         others.insert(0, ModeTally(fixed, int(done.sum())))
+    neighbours = NeighbourTally(fixed)
     used, power, signal = np.zeros_like(done), Moments(), fixed["cl_input_expected"].values
     for rows, whole, values in whole_values(dataset, done):
         used[rows] = whole
         power.add(np.median(np.einsum("riiL,L->riL", values["cl_lensed"], inverse(signal)), axis=-1))
-        for tally in (*tallies, *others):
+        for tally in (*tallies, *others, neighbours):
             tally.add(values)
     count, damaged = int(used.sum()), damaged | (done & ~used)
     files = damaged_files(dataset, done, damaged)
@@ -130,7 +131,10 @@ def validate(
         powers = dict(zip(fixed["estimator"].values, power.mean, strict=True))
         with np.errstate(all="ignore"):
             result = replace(
-                result, diagnoses=list(diagnoses(fixed, [x.probe for x in tallies], checks, count, powers))
+                result,
+                diagnoses=list(
+                    diagnoses(fixed, [x.probe for x in tallies], checks, count, powers, neighbours.shifts())
+                ),
             )
     return _with_verdicts(result, fixed, _obstacle(fixed, count, int(damaged.sum()), files))
 
@@ -156,7 +160,11 @@ def _with_verdicts(result: Validation, fixed: xr.Dataset, obstacle: str) -> Vali
     """Each estimator is judged by its own checks, and cannot pass on skies or a theory that failed."""
     normalization, paired = fixed["normalization"].sel(L=slice(2, None)), plan_of(fixed).paired
     names = [name for name in returned_estimators(fixed) if np.isfinite(normalization.sel(estimator=name)).any()]
-    general = [c for c in result.failures if c.kind in ("CMB spectrum", "distinct realizations", "finite theory")]
+    general = [
+        c
+        for c in result.failures
+        if c.kind in ("CMB spectrum", "input spectrum", "distinct realizations", "finite theory")
+    ]
     each = {}
     for name in names:
         own = replace(result, checks=[c for c in result.checks if c.subject.split()[0] == name and c.symbol == "L"])

@@ -1,0 +1,119 @@
+"""The settings that put a team's numbered files in the place of our skies, or of our estimates."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import Field, field_validator, model_validator
+
+from lenssim.errors import InputError
+from lenssim.files.sources import Convention, Flag, LensingSource, MapUnits, Section, Source, Whole
+
+if TYPE_CHECKING:
+    from lenssim.campaign.settings import Campaign
+
+_NUMBER = re.compile(r"\{n(?::(0?[0-9]?d?))?\}")
+
+
+class Numbered(Source):
+    """`file` is a pattern. Nothing in it but {n} or {n:04d} has a meaning."""
+
+    file: str
+
+    def path(self, number: int) -> Path:
+        return Path(_NUMBER.sub(lambda match: format(number, match[1] or ""), self.file))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_options(cls, value: Any) -> Any:
+        """A dotted key adds an option to a file that has some already."""
+        inner = value.get("file") if isinstance(value, dict) else None
+        inner = inner.model_dump(exclude_unset=True) if isinstance(inner, Numbered) else inner
+        return inner | value | {"file": inner.get("file")} if isinstance(inner, dict) else value
+
+    @field_validator("file")
+    @classmethod
+    def _absolute(cls, file: str) -> str:
+        """Workers may start in another folder."""
+        if not _NUMBER.search(file) or "\0" in file:
+            raise ValueError("it has no place for the realization's number; write {n} there, or {n:04d} for 0001")
+        return os.path.abspath(os.path.expanduser(file))  # noqa: PTH100, PTH111 (keeps links; never raises)
+
+
+class SkyFiles(Numbered):
+    hdu: Whole | str | None = None
+    columns: tuple[Whole | str, ...] | None = None
+    units: MapUnits | None = None
+    convention: Convention | None = None
+    pixel_window: Flag = False
+
+
+class LensingFiles(Numbered, LensingSource):
+    pass
+
+
+class Simulations(Section):
+    potential: LensingFiles
+    sky: tuple[SkyFiles, ...] = ()
+    estimates: dict[str, LensingFiles] = Field(default_factory=dict)
+    observed: Flag = False
+    masked: Flag | None = None
+    n0: Literal["files", "drawn"] = "files"
+    mean_field_first: Annotated[Whole, Field(ge=0, le=2**40)] | None = None
+
+    @field_validator("sky", mode="before")
+    @classmethod
+    def _as_parts(cls, value: Any) -> Any:
+        """One file or a list of them, whose options may be given once for all."""
+        if isinstance(value, dict) and isinstance(value.get("file"), list | tuple):
+            return [value | {"file": part} for part in value["file"]]
+        return value if isinstance(value, list | tuple) else [value]
+
+    def check(self, campaign: "Campaign") -> None:
+        """Refuse the settings that files cannot serve."""
+        sky, given = campaign.sky, bool(self.estimates)
+        conflicts = {
+            "simulations needs skies or estimates. Give simulations.sky, or simulations.estimates.MV and the like.": (
+                not (self.sky or given)
+            ),
+            "Files have one sky for each potential. Leave out sky.paired and sky.potential.": (
+                sky.paired or sky.potential == "fixed"
+            ),
+            "simulations.masked is for files that hold the beam and the noise. Set simulations.observed = true.": (
+                self.masked and not self.observed
+            ),
+            "experiment.splits divides noise that lenssim adds. Leave it out, or give skies without their noise.": (
+                campaign.experiment.splits and (given or self.observed)
+            ),
+            "experiment.sources are not added to files. Add them there, and set simulations.observed = true.": (
+                campaign.experiment.sources and self.sky and not self.observed
+            ),
+            "biases.pairs and reconstruction.curl need our estimators. Leave them out, or simulations.estimates.": (
+                given and (campaign.biases.pairs or campaign.reconstruction.curl)
+            ),
+        }
+        if message := next((message for message, found in conflicts.items() if found), None):
+            raise InputError(message)
+
+
+def set_aside(numbers: range, count: int, first: int | None) -> range:
+    """The numbers of the mean field's files, which by default follow those of the realizations."""
+    first = numbers.stop if first is None else first
+    if count and first < numbers.stop and numbers.start < first + count:
+        raise InputError(
+            f"The mean field's files, {first} to {first + count - 1}, are among the realizations, {numbers.start} to "
+            f"{numbers.stop - 1}. Set simulations.mean_field_first to the first number of files set aside for it."
+        )
+    return range(first, first + count)
+
+
+def in_folder(settings: Any, folder: Path) -> Any:
+    """The [simulations] of a campaign file, with its patterns taken from that file's folder."""
+    if isinstance(settings, Mapping):
+        return {key: in_folder(value, folder) for key, value in settings.items()}
+    if isinstance(settings, list):
+        return [in_folder(value, folder) for value in settings]
+    is_pattern = isinstance(settings, str) and _NUMBER.search(settings)
+    return str(folder / os.path.expanduser(settings)) if is_pattern else settings  # noqa: PTH111 (never raises)

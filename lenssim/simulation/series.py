@@ -1,0 +1,113 @@
+"""Numbered files of one kind, each of which must be like the rest."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, lru_cache
+from itertools import chain, islice
+from pathlib import Path
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from lenssim.arrays import ComplexArray, FloatArray
+from lenssim.campaign.plan import Plan
+from lenssim.campaign.simulations import Numbered
+from lenssim.errors import InputError
+from lenssim.sphere.alm import alm_lmax, pair_spectra, resize_alm
+
+# Chance moves `amplitude` by a few percent, and the nearest two units, K and ΔT/T, differ by 2.7.
+SAME_UNITS = 2.0
+# N0 pairs a sky with the first of these neighbours that is among the realizations and can be read.
+NEIGHBOURS = (-1, 2, -2, 1)
+_TELLING_LMAX = 256
+_FILES_TRIED, _FILES_COMPARED = 16, 3
+
+Content = TypeVar("Content")
+
+
+class Read(NamedTuple, Generic[Content]):
+    """`size` is the `amplitude` of the numbers as the file has them."""
+
+    content: Content
+    size: float
+    description: str
+    units: str = ""
+
+
+class Series(Generic[Content]):
+    def __init__(
+        self, setting: str, files: Numbered, numbers: range, read: Callable[[Path], Read[Content]], kept: int = 0
+    ) -> None:
+        """The last `kept` files stay in memory."""
+        self.setting, self.files, self._numbers = setting, files, numbers
+        self._read = lru_cache(kept)(read)
+
+    def __call__(self, number: int) -> Content:
+        path, (other, typical) = self.files.path(number), self.typical
+        read = self._read(path)
+        if not typical.size / SAME_UNITS <= read.size <= typical.size * SAME_UNITS:
+            raise InputError(
+                f"{path} has numbers of the size {read.size:.3g}, and {other.name} of {typical.size:.3g}, so it seems "
+                f"to be in other units than the rest of {self.setting}. Write it as they are written."
+            )
+        return read.content
+
+    @cached_property
+    def typical(self) -> tuple[Path, Read[None]]:
+        """The middle one in size of the first files that can be read."""
+        found, errors = [], []
+        for path in map(self.files.path, self._numbers[:_FILES_TRIED]):
+            try:
+                found.append((path, Read(None, *self._read(path)[1:])))
+            except InputError as error:
+                errors.append(error)
+            if len(found) == _FILES_COMPARED:
+                break
+        if not found:
+            raise InputError(f"{self.setting}: {errors[0]}")
+        return sorted(found, key=lambda each: each[1].size)[len(found) // 2]
+
+
+def low_power(alm: ComplexArray) -> FloatArray:
+    """Of all fields together."""
+    low = np.atleast_2d(resize_alm(alm, min(alm_lmax(alm), _TELLING_LMAX)))
+    power: FloatArray = pair_spectra(low, low).sum(axis=0)
+    return power
+
+
+def amplitude(power: FloatArray) -> float:
+    """The geometric mean of √C_l where there is any, which no single multipole sways."""
+    power = power[2:][power[2:] > 0]
+    return float(np.exp(np.log(power).mean() / 2)) if len(power) else 0.0
+
+
+def needed_files(plan: Plan) -> Iterator[tuple[str, Numbered, Sequence[range]]]:
+    """Each pattern with its setting, and its numbers. The mean field needs no potentials."""
+    if files := plan.files:
+        yield "simulations.potential", files.potential, [plan.numbers]
+        for part in files.sky:
+            yield "simulations.sky", part, [plan.numbers, *([] if files.estimates else [plan.set_aside])]
+        for name, source in files.estimates.items():
+            yield f"simulations.estimates.{name}", source, [plan.numbers, plan.set_aside]
+
+
+def require_files(plan: Plan) -> None:
+    """List what is missing."""
+    lines, hints = [], set()
+    for setting, files, ranges in needed_files(plan):
+        missing = np.fromiter((n for n in chain(*ranges) if not os.path.isfile(files.path(n))), int)  # noqa: PTH113
+        if not len(missing):
+            continue
+        runs = np.split(missing, np.flatnonzero(np.diff(missing) != 1) + 1)
+        numbers = [f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:50]]
+        names = [str(files.path(number)) for number in islice(missing.tolist(), 5)]
+        more = f", …; n = {', '.join(numbers + ['…'] * (len(runs) > 50))}" * (len(missing) > 5)
+        lines.append(f"{setting} lacks {len(missing)} of its files: {', '.join(names)}{more}.")
+        if int(missing[-1]) in plan.set_aside:
+            hints.add(
+                f" The {len(plan.set_aside)} from n = {plan.set_aside.start} are for the mean field: see "
+                "biases.mean_field and simulations.mean_field_first."
+            )
+    if lines:
+        remedy = "Supply them, or set `first` and `realizations` to the numbers that there are."
+        raise InputError("\n".join([*lines, remedy + "".join(hints)]))
