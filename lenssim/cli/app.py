@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from lenssim.cli import forecast, judging, running, user_map
+from lenssim.cli import export, forecast, judging, running, user_map
 from lenssim.cli.terminal import BAD_INPUT, INCOMPLETE, show_notes, tell
 from lenssim.errors import IncompleteRunError, InputError
 from lenssim.version import __version__
@@ -22,6 +22,7 @@ for command in (
     judging.report,
     running.status,
     running.merge,
+    export.export,
     forecast.noise,
     user_map.reconstruct,
     judging.paper,

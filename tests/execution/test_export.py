@@ -1,0 +1,101 @@
+"""Skies that leave as FITS files, and come back."""
+
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.io import fits
+from made_files import X, Z, healpix, saved
+from support import compute, relative_error
+
+import lenssim
+from lenssim.cli.app import app
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def export(client, tmp_path, monkeypatch):
+    """Exports a campaign file, and returns its campaign and the one that reads the skies back."""
+    monkeypatch.chdir(tmp_path)
+
+    def of(text, *words):
+        (tmp_path / "ours.toml").write_text(f"realizations = 5\nfirst = 3\nreconstruction.lmax = 32\n{text}")
+        app(
+            ["export", "ours.toml", "--out=out", f"--scheduler={client.scheduler.address}", *words],
+            standalone_mode=False,
+        )
+        back = {"simulations.estimates": {}}
+        return lenssim.Campaign.from_toml("ours.toml"), lenssim.Campaign.from_toml("out/campaign.toml", back)
+
+    return of
+
+
+SURVEY = """
+sky.lensing = "exact"
+biases.mean_field = 4
+[experiment]
+beam_fwhm = 120
+mask = "mask.fits"
+depth = "depth.fits"
+"""
+
+
+@pytest.mark.parametrize(
+    ("text", "words", "tolerance"), [("", [], 1e-5), (SURVEY, [], 1e-5), (SURVEY, ["--nside=64"], 1e-4)], ids=range(3)
+)
+def test_read_back_a_campaign_equals_the_direct_one(export, tmp_path, text, words, tolerance):
+    saved(tmp_path / "mask.fits", healpix({"MASK": np.clip(4 * abs(Z) - 1, 0, 1)}))
+    saved(tmp_path / "depth.fits", healpix({"NOISE": 2 + X}, "uK arcmin"))
+    direct, back = map(compute, export(text, *words))
+    assert set(back.data_vars) == {*direct.data_vars, "cl_neighbours"}
+    for name in (
+        name for name in direct.data_vars if {"realization", "half"} & set(direct[name].dims) and name != "done"
+    ):
+        # N1 and the signal are small differences of two spectra of the size of N0.
+        scale = direct["cl_n0" if name in ("cl_n1", "cl_signal") else name]
+        assert np.linalg.norm(back[name] - direct[name]) <= tolerance * np.linalg.norm(scale), name
+
+
+def test_healpy_reads_the_files_and_its_estimates_are_judged(export, tmp_path):
+    direct = compute(export("output.alms = true\nexperiment.beam_fwhm = 120", "--estimator=TT")[0])
+    beam = np.genfromtxt("out/spectra.csv", delimiter=",", names=True)["beam"]
+    np.testing.assert_allclose(beam, hp.gauss_beam(np.radians(2), 32))
+    for n in range(3, 8):
+        power = hp.alm2cl(hp.read_alm(f"out/sky_{n:04}.fits", 2).astype(complex)) / beam**2
+        assert relative_error(power, direct["cl_cmb"].sel(realization=n, spectrum="EE").values) < 1e-6
+        hp.write_alm(f"out/estimates/TT_{n:04}.fits", direct["alm_estimate"].sel(realization=n, estimator="TT").values)
+    judged = compute(lenssim.Campaign.from_toml("out/campaign.toml"))
+    np.testing.assert_allclose(judged["cl_cross"][:, 0, 2:], direct["cl_cross"][:, 0, 2:], rtol=1e-6)
+    assert not lenssim.validate(judged).failures
+    assert fits.getval("out/phi_0003.fits", "QUANTITY") == "phi"
+
+
+def test_an_export_resumes_extends_and_loses_nothing(export, tmp_path):
+    export(text := "output.block_size = 2")
+    out = tmp_path / "out"
+    whole, kept = {path: path.read_bytes() for path in out.glob("*.fits")}, (out / "sky_0003.fits").stat().st_mtime_ns
+    (out / "phi_0005.fits").unlink()
+    (out / "sky_0007.fits").write_bytes(whole[out / "sky_0007.fits"][:-3000])
+    export(text)
+    assert {path: path.read_bytes() for path in out.glob("*.fits")} == whole
+    assert export(text, "--realizations=6")[1].realizations == 6
+    assert (out / "sky_0008.fits").exists()
+    assert (out / "sky_0003.fits").stat().st_mtime_ns == kept
+    edited = (out / "campaign.toml").read_text().replace('"phi"', '"convergence"')
+    (out / "campaign.toml").write_text(edited)
+    export(text, "--realizations=6")
+    assert (out / "campaign.toml").read_text() == edited
+    for words, message in (
+        (["--seed=1"], "seed is 0"),
+        (["--nside=16"], "it holds coefficients"),
+        (["--nside=8"], "higher"),
+    ):
+        with pytest.raises(lenssim.InputError, match=message):
+            export(text, "--realizations=6", *words)
+
+
+def test_files_of_others_are_not_overwritten(export, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "sky_0003.fits").write_text("theirs")
+    with pytest.raises(lenssim.InputError, match=r"it holds sky_0003.fits"):
+        export("")
