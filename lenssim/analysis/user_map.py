@@ -2,18 +2,18 @@
 
 import json
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
-from lenssim.analysis.band_powers import BandSamples, band_power_dataset, debiased, map_response
+from lenssim.analysis.band_powers import BandSamples, map_response
 from lenssim.analysis.bands import Edges
 from lenssim.analysis.forecast import forecast_for
 from lenssim.analysis.map_power import stored_power, warn_of_power
-from lenssim.analysis.rdn0 import own_fixed_part, realization_dependent_n0
+from lenssim.analysis.rdn0 import own_fixed_part
+from lenssim.analysis.sky_powers import SkyPowers
 from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, inverse
 from lenssim.campaign.fixed import mask_moment
 from lenssim.campaign.inputs import real_sky
@@ -24,7 +24,7 @@ from lenssim.estimators.reconstructor import estimate
 from lenssim.files.sky import MapOptions, UserSky, load_sky
 from lenssim.simulation.block import NO_MEAN_FIELD, Simulator
 from lenssim.simulation.measurements import mean_fields
-from lenssim.sphere.alm import pair_spectra, per_mode
+from lenssim.sphere.alm import per_mode
 from lenssim.sphere.products import Product
 from lenssim.sphere.transforms import make_transform
 from lenssim.store.reading import missing_chunks
@@ -40,6 +40,7 @@ class Reconstruction:
     theory: xr.Dataset
     sky: UserSky
     band_powers: dict[str, FloatArray] | None = None
+    likelihood: xr.Dataset | None = None
 
 
 def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> Reconstruction:
@@ -63,7 +64,14 @@ def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> Reco
 
 
 def reconstruct_with_store(
-    path: Path, dataset: xr.Dataset, options: MapOptions, rdn0_skies: int, edges: Edges = None
+    path: Path,
+    dataset: xr.Dataset,
+    options: MapOptions,
+    rdn0_skies: int,
+    edges: Edges = None,
+    *,
+    splits: Sequence[Path] = (),
+    likelihood: bool = False,
 ) -> Reconstruction:
     """The campaign's own mask, filters, mean field and Monte Carlo normalization."""
     plan, fixed = plan_of(dataset), own_fixed_part(dataset)
@@ -73,35 +81,27 @@ def reconstruct_with_store(
     if plan.mean_field_skies and missing_chunks(dataset, "mean_field"):
         raise InputError("The store's mean field is unfinished or damaged. Its `lenssim run` command completes it.")
     bands, used = BandSamples.of(dataset, edges), plan.multipoles
+    powers = SkyPowers(dataset, bands, rdn0_skies, splits, likelihood=likelihood)
     mask = fixed["mask"].values if "mask" in fixed else None
-    sky = load_sky(path, used.lmax, options, mask)
-    if sky.frame and fixed.attrs["coordinate_system"] not in ("", sky.frame):
-        raise InputError(f"{path} is in coordinates {sky.frame}, and the store's mask in others. Rotate one of them.")
-    alm = _deconvolved(sky, fixed["beam"].values[: used.lmax + 1])
+    sky, *_ = skies = [load_sky(each, used.lmax, options, mask) for each in (path, *splits)]
+    for file, each in zip((path, *splits), skies, strict=True):
+        if each.frame and fixed.attrs["coordinate_system"] not in ("", each.frame):
+            raise InputError(
+                f"{file} is in coordinates {each.frame}, and the store's mask in others. Rotate one of them."
+            )
+        if sky.polarized and not each.polarized:
+            raise InputError(f"{file} has no polarization, and {path} has. Give splits with the same fields.")
+    alm, *split_alms = (_deconvolved(each, fixed["beam"].values[: used.lmax + 1]) for each in skies)
     warn_of_power(sky, alm, stored_power(dataset), mask_moment(fixed, 2) ** 2 / mask_moment(fixed, 4))
     simulator = Simulator(plan, fixed, threads=options.threads)
     estimates = simulator.estimates(alm[None].astype(COMPLEX[plan.precision]))[0].astype(complex)
     halves, _ = mean_fields(dataset["mean_field"].values if plan.mean_field_skies else NO_MEAN_FIELD, len(estimates))
-    corrections, limits = bands.corrections(), np.array(bands.limits)
     corrected = (estimates - halves.mean(axis=0)) * per_mode(
         inverse(map_response(bands if edges is None else BandSamples.of(dataset))), estimates
     )
     result = _result(corrected, fixed.assign(cl_potential=fixed["cl_input_expected"]), sky)
-    if not plan.pairs:
-        if rdn0_skies:
-            raise InputError("--rdn0 needs a campaign with biases.pairs = true. Leave it out, or run one.")
-        return result
-    matrix = bands.matrix
-    if rdn0_skies:
-        n0 = realization_dependent_n0(dataset, alm, realizations=rdn0_skies, threads=options.threads)
-        corrections["n0"] = n0.values @ matrix.T
-    power = debiased(pair_spectra(estimates - halves[0], estimates - halves[1]) @ matrix.T, corrections)
-    simulated = band_power_dataset(bands)
-    columns = {"L_min": limits[:, 0], "L_max": limits[:, 1], "input_kappakappa": simulated["input"].values}
-    for name in result.estimates:
-        row = list(fixed["estimator"].values).index(name)
-        columns |= {f"C_{name}": power[row], f"error_{name}": np.sqrt(simulated["covariance"].values[row].diagonal())}
-    return Reconstruction(result.estimates, result.theory, sky, columns)
+    columns, model = powers(alm, estimates, split_alms, list(result.estimates), options.threads)
+    return replace(result, band_powers=columns, likelihood=model)
 
 
 def _deconvolved(sky: UserSky, beam: FloatArray) -> ComplexArray:

@@ -32,6 +32,12 @@ def reconstruct(
     pixel_window: Annotated[bool, typer.Option("--pixel-window", help="Undo the pixel window too.")] = False,
     rdn0: Annotated[int, typer.Option(min=0, help="Skies of the store for realization-dependent N0.")] = 0,
     bands: options.Bands = None,
+    split: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="A split of the map, for cross-only power. Repeatable.")
+    ] = None,
+    likelihood: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Write the best estimator's band powers for cobaya.")
+    ] = None,
     threads: Annotated[int, typer.Option(min=1, max=1024)] = 1,
     assignments: options.Assignments = None,
     lmax: options.Lmax = None,
@@ -41,6 +47,7 @@ def reconstruct(
     """Estimate the lensing potential from a map, and write it with its noise curves."""
     from lenssim.analysis.user_map import reconstruct_map, reconstruct_with_store
     from lenssim.campaign.settings import input_files
+    from lenssim.files.cmblikes import check_likelihood_folder, write_cmblikes
     from lenssim.files.estimates import check_nside, write_estimates
     from lenssim.files.output import check_target
     from lenssim.files.prediction import noise_columns
@@ -52,26 +59,38 @@ def reconstruct(
         store, file = str(file), None
     if store is not None and (file or assignments or lmax is not None):
         raise InputError("A store brings its own settings. Leave out the campaign file, --set and --lmax.")
-    if store is None and (rdn0 or bands):
+    if store is None and (rdn0 or bands or split or likelihood):
         raise InputError(
-            "--rdn0 and --bands are for band powers, which need a campaign's skies. Give its store with --store."
+            "--split, --likelihood, --rdn0 and --bands are for band powers, which need a campaign's skies. "
+            "Give its store with --store."
         )
     check_nside(nside)
     campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
     fits = out if out.suffix.lower() == ".fits" else out / f"{'kappa' if quantity == 'convergence' else quantity}.fits"
     tables = {name: fits.with_name(f"{fits.stem}_{name}.csv") for name in ("noise", "band_powers")}
     for path in (fits, *tables.values(), *map(sidecar, tables.values())):
-        check_target(path, [sky, *input_files(campaign)])
+        check_target(path, [sky, *(split or ()), *input_files(campaign)])
+    if likelihood:
+        check_likelihood_folder(likelihood)
     how = MapOptions(
         units, convention, columns.replace(",", " ").split() if columns else None, hdu, pixel_window, threads
     )
     if store is None:
         result = reconstruct_map(sky, campaign, how)
     else:
-        result = reconstruct_with_store(sky, as_dataset(store), how, rdn0, options.band_edges(bands))
+        result = reconstruct_with_store(
+            sky,
+            as_dataset(store),
+            how,
+            rdn0,
+            options.band_edges(bands),
+            splits=split or (),
+            likelihood=bool(likelihood),
+        )
     taken = {"units": result.sky.units, "convention": result.sky.convention, "columns": how.columns, "hdu": hdu}
     taken_as = taken | {"pixel_window": pixel_window, "store": store, "rdn0": rdn0, "bands": bands}
-    record = provenance(result.theory.attrs, quantity, files={"map": sky}, options=taken_as)
+    files = {"map": sky} | {f"split {number}": path for number, path in enumerate(split or (), 1)}
+    record = provenance(result.theory.attrs, quantity, files=files, options=taken_as)
     write_estimates(fits, result.estimates, quantity, nside, result.sky.frame, record)
     print(plain(f"Wrote {fits}: {', '.join(result.estimates)}, as {'maps' if nside else 'alm'} of {quantity}"))
     write_csv(tables["noise"], noise_columns(result.theory, quantity), record)
@@ -79,3 +98,5 @@ def reconstruct(
     if result.band_powers:
         write_csv(tables["band_powers"], result.band_powers, record | {"quantity": "convergence"})
         print(plain(f"Wrote {tables['band_powers']}"))
+    if likelihood and result.likelihood is not None:
+        print(plain(f"Wrote {write_cmblikes(likelihood, result.likelihood, record)}"))
