@@ -1,6 +1,7 @@
 """Against a real Slurm and a real MPI, which .ci/with-slurm starts in a private network namespace."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,6 +10,8 @@ from pathlib import Path
 import pytest
 from distributed import Client
 from support import ROOT, blocks_done, campaign, command, finish, start, store_bytes, wait_until
+
+from lenssim.execution.clusters.job_keeper import slurm_queue
 
 pytestmark = [
     pytest.mark.xdist_group("slurm"),
@@ -98,3 +101,16 @@ def test_the_shipped_job_scripts(tmp_path, undisturbed, script, size):
     )
     assert done.returncode == 0, (tmp_path / "log").read_text()
     assert store_bytes(tmp_path / "store") == undisturbed(campaign(20))
+
+
+def test_a_job_in_a_hidden_partition_is_seen(tmp_path, monkeypatch):
+    """Root sees everything, so squeue runs as an ordinary user, who has also set defaults for it."""
+    subprocess.run(["scontrol", "create", "PartitionName=hidden", "Nodes=ALL", "Hidden=YES"], check=True)
+    job = subprocess.check_output(["sbatch", "--parsable", "--hold", "--partition=hidden", "--wrap=true"], text=True)
+    (tmp_path / "squeue").write_text(f'#!/bin/sh\nexec setpriv --reuid=nobody {shutil.which("squeue")} "$@"')
+    (tmp_path / "squeue").chmod(0o755)
+    with monkeypatch.context() as user:
+        user.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+        assert not jobs()
+        user.setenv("SQUEUE_STATES", "RUNNING")
+        assert slurm_queue() == {job.strip()}

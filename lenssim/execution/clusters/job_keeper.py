@@ -3,6 +3,7 @@
 import getpass
 import itertools
 import logging
+import os
 import subprocess
 import time
 from contextlib import suppress
@@ -77,7 +78,13 @@ class JobKeeper:
         jobs = dict(self._cluster.workers)
         if self._kind == "slurm":
             with suppress(OSError, subprocess.SubprocessError):
-                query = ["squeue", "--noheader", "--format=%i", f"--user={getpass.getuser()}"]
-                listed = subprocess.run(query, capture_output=True, text=True, check=True, timeout=20).stdout.split()
+                listed = slurm_queue()
                 return {name for name, job in jobs.items() if job.job_id not in listed}
         return {name for name, job in jobs.items() if not job.job_id}
+
+
+def slurm_queue() -> set[str]:
+    """The user's jobs, in hidden partitions too, and whatever filters the user has set as squeue's defaults."""
+    query = ["squeue", "--all", "--noheader", "--format=%i", f"--user={getpass.getuser()}"]
+    unfiltered = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
+    return set(subprocess.check_output(query, env=unfiltered, stderr=subprocess.DEVNULL, text=True, timeout=20).split())
