@@ -1,3 +1,4 @@
+import os
 import subprocess
 
 import pytest
@@ -82,3 +83,15 @@ def test_a_dry_run_prints_the_script_and_the_cost_and_writes_nothing(tmp_path, u
     for words in ("#SBATCH", "Core-hours: ", "Memory for each worker: ", f" in {len(undisturbed(campaign(20)))} files"):
         assert words in printed
     assert {path.name for path in tmp_path.iterdir()} <= {".config"}  # dask-jobqueue writes its defaults there
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", [">&2; exit 255", "; exit 0"], ids=["as bsub does", "as a site's wrapper may"])
+def test_the_reason_why_lsf_refuses_a_job_is_shown(tmp_path, ending):
+    """LSF is not free, so a script stands in for bsub."""
+    (tmp_path / "bsub").write_text(f"#!/bin/sh\necho 'No such queue. Job not submitted.' {ending}")
+    (tmp_path / "bsub").chmod(0o755)
+    (tmp_path / "p.toml").write_text('kind = "lsf"\nmemory = "2GB"\ninterface = "lo"\nfolder = "logs"')
+    path = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    done = command("run", "--lmax", 16, "--cluster", "p.toml", cwd=tmp_path, env=path, status=2)
+    assert "lsf refused a job: No such queue. Job not submitted. Check" in done.stderr

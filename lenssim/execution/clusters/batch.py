@@ -28,11 +28,22 @@ from lenssim.store.location import Location, writable
 
 log = logging.getLogger(__name__)
 
+
+class _LSFJob(LSFCluster.job_cls):  # type: ignore[misc]
+    async def _submit_job(self, script: str) -> Any:
+        """As dask-jobqueue's, which sends bsub's reasons to /dev/null."""
+        return await self._call([f"{self.submit_command} < {shlex.quote(script)}"], shell=True)
+
+
+class _LSFCluster(LSFCluster):  # type: ignore[misc]
+    job_cls = _LSFJob
+
+
 _CLUSTERS = {
     "slurm": SLURMCluster,
     "pbs": PBSCluster,
     "sge": SGECluster,
-    "lsf": LSFCluster,
+    "lsf": _LSFCluster,
     "htcondor": HTCondorCluster,
 }
 

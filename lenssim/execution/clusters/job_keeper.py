@@ -4,6 +4,7 @@ import getpass
 import itertools
 import logging
 import os
+import re
 import subprocess
 import time
 from contextlib import suppress
@@ -38,8 +39,9 @@ class JobKeeper:
 
         try:
             self._cluster.sync(scale)
-        except RuntimeError as error:
-            reason = " ".join(str(error).rpartition("stderr:")[2].split())
+        except (RuntimeError, ValueError) as error:  # the command failed, or printed no job's number
+            printed = re.split("stdout:|output is:", str(error), maxsplit=1)[-1].replace("stderr:", "")
+            reason = " ".join(printed.split()).removesuffix(".")
             raise InputError(f"{self._kind} refused a job: {reason}. Check the profile with --dry-run.") from None
 
     def replace_lost_jobs(self) -> None:
