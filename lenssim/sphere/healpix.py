@@ -100,12 +100,16 @@ def interpolated(values: FloatArray, nside: int) -> FloatArray:
     return np.concatenate([hp.get_interp_val(values, *hp.pix2ang(nside, pixels)) for pixels in pieces(12 * nside**2)])
 
 
+def at_centres(values: FloatArray, nside: int) -> FloatArray:
+    """The pixel of a map that lies under each pixel centre of another nside."""
+    under = (hp.ang2pix(nside_of(values), *hp.pix2ang(nside, pixels)) for pixels in pieces(12 * nside**2))
+    return np.concatenate([values[pixels] for pixels in under])
+
+
 def multiplied(a: FloatArray, b: FloatArray) -> FloatArray:
     """The product of two maps, on the finer one's pixels."""
     coarse, fine = sorted((a, b), key=len)
-    nside = nside_of(fine)
-    under = [coarse[hp.ang2pix(nside_of(coarse), *hp.pix2ang(nside, pixels))] for pixels in pieces(12 * nside**2)]
-    product: FloatArray = fine * np.concatenate(under)
+    product: FloatArray = fine * at_centres(coarse, nside_of(fine))
     return product
 
 
