@@ -23,6 +23,7 @@ def make_fixed(plan: Plan) -> xr.Dataset:
     if not np.isfinite(fixed["normalization"][:, 2:]).any():
         raise InputError("No estimator has any response: the experiment observes none of the multipoles used. "
                          "Check its beam and noise against reconstruction.lmin and lmax.")  # fmt: skip
+    mask = inputs.footprint.mask
     arrays = {
         "cl_unlensed": cmb_rows(inputs.unlensed.up_to(plan.lmax_sky)),
         "cl_potential": pp,
@@ -32,7 +33,7 @@ def make_fixed(plan: Plan) -> xr.Dataset:
         "cl_foreground": cmb_rows(inputs.foreground),
         "beam": inputs.beam,
         "source_profile": inputs.profile,
-        "mask": inputs.footprint.mask,
+        "mask": (mask > 0).astype(mask.dtype) if plan.optimal and mask is not None else mask,  # it needs no taper
         "noise_pattern": inputs.footprint.pattern,
     }
     for name, values in arrays.items():

@@ -37,6 +37,7 @@ class Plan:
         lensing = "exact" if files and "lensing" not in sky.model_fields_set else sky.lensing
         self.exact_lensing, self.fixed_potential = lensing == "exact", sky.potential == "fixed"
         self.uneven = campaign.experiment.mask is not None or campaign.experiment.depth is not None
+        self.optimal = r.filter == "optimal" and self.uneven  # on an even, whole sky the two filters are one
         self.theory_is_exact = not (self.exact_lensing or self.uneven)
         self.lmax_sky = sky.lmax or used.lmax + min(SKY_MARGIN, used.lmax)
         self.lmax_potential = sky.lmax_phi or max(self.lmax_sky, used.lmax_phi)
@@ -56,6 +57,7 @@ class Plan:
         self.pairs = not unpaired if biases.pairs is None else biases.pairs
         self.splits = campaign.experiment.splits or 0
         self.pairs |= bool(self.splits)
+        self.solves = self.optimal * (3 + self.paired + 2 * self.pairs)  # for each realization; two are control skies
         full_batch = _full_batch(max(used.lmax, used.lmax_phi), skies=2 + sky.paired, curl=r.curl)
         self.alms, self.block_size = campaign.output.alms, campaign.output.block_size or full_batch
         # How many realizations are in memory together. It changes no result.

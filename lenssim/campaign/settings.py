@@ -124,6 +124,7 @@ class Reconstruction(Section):
     lmax_p: Whole | None = None
     lmax_phi: Whole | None = None
     response: Kind | None = None
+    filter: Literal["diagonal", "optimal"] = "diagonal"
     te: TEFilter = "separable"
     bb: Flag = False
     curl: Flag = False
@@ -211,6 +212,8 @@ class Campaign(Section):
                 )
             if self.biases.pairs is False or self.sky.potential == "fixed":
                 raise InputError('experiment.splits needs biases.pairs = true and sky.potential = "random". Set them.')
+            if self.reconstruction.filter == "optimal":
+                raise InputError('experiment.splits works with reconstruction.filter = "diagonal" only. Drop either.')
         if self.biases.pairs and self.sky.potential == "fixed":
             raise InputError('biases.pairs needs skies with different potentials. Set sky.potential = "random".')
         if self.simulations:

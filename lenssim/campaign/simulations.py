@@ -90,6 +90,9 @@ class Simulations(Section):
             "experiment.sources are not added to files. Add them there, and set simulations.observed = true.": (
                 campaign.experiment.sources and self.sky and not self.observed
             ),
+            'Files are filtered diagonally. Leave out reconstruction.filter = "optimal", or [simulations].': (
+                campaign.reconstruction.filter == "optimal"
+            ),
             "biases.pairs and reconstruction.curl need our estimators. Leave them out, or simulations.estimates.": (
                 given and (campaign.biases.pairs or campaign.reconstruction.curl)
             ),

@@ -28,6 +28,7 @@ FIXED = {
     "cl_total": Variable(("spectrum", "ell"), "total spectra in the filters and of the control sky", "uK2"),
     "cl_noise": Variable(("spectrum", "ell_observed"), "beam-deconvolved noise; infinite where unobserved", "uK2"),
     "cl_foreground": Variable(("spectrum", "ell_observed"), "Gaussian foreground power", "uK2"),
+    "cl_filter": Variable(("spectrum", "ell_observed"), "spectra of the sky that the optimal filter assumes", "uK2"),
     "beam": Variable(("ell_observed",), "beam transfer function"),
     "source_profile": Variable(("ell",), "profile u_l of the sources that the estimators are hardened against"),
     "mask": Variable(("mask_pixel",), "apodized mask, HEALPix RING"),
@@ -35,5 +36,6 @@ FIXED = {
     "cl_input_expected": Variable(("L",), "expected cl_input"),
     "cl_cmb_expected": Variable(("spectrum", "ell"), "expected cl_cmb", "uK2"),
     "response_expected": Variable(("estimator", "L"), "expected cl_cross over cl_input"),
+    "response_spread": Variable(("estimator", "L"), "mean square of the local response over its squared mean"),
     "response_allowance": Variable(("estimator", "L"), "how far off response_expected may be, with a beam on a mask"),
 }

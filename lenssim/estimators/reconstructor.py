@@ -98,7 +98,7 @@ def estimate(
                 parts.append(Part(index, result[:, part, row], factors[row, index], curl=bool(part)))
     fields = list(skies.swapaxes(0, 1))
     if isinstance(products, Estimators) and len(products.mixing) > len(fields):
-        fields += list(_mixed(skies, products.mixing[len(fields) :]).swapaxes(0, 1))
+        fields += list(mixed(skies, products.mixing[len(fields) :]).swapaxes(0, 1))
     transform(fields, list(products.values()), parts)
     if "MV" in names and (shown := len(set(names) & set(FIVE))):
         for part, prefix in enumerate(prefixes):
@@ -111,10 +111,10 @@ def unfiltered(skies: ComplexArray, total: Spectra) -> ComplexArray:
 
     `total` is what their filter inverts on an even, full sky: without TE if T and E were filtered apart.
     """
-    return _mixed(skies, field_covariance(total.up_to(min(total.lmax, alm_lmax(skies))))[:3, :3])
+    return mixed(skies, field_covariance(total.up_to(min(total.lmax, alm_lmax(skies))))[:3, :3])
 
 
-def _mixed(skies: ComplexArray, mixing: FloatArray) -> ComplexArray:
+def mixed(skies: ComplexArray, mixing: FloatArray) -> ComplexArray:
     """The fields (n, field, nalm) that `mixing`, (field, T E B, l), makes of skies."""
     lmax = mixing.shape[-1] - 1
     result = np.zeros((len(skies), len(mixing), alm_size(lmax)), skies.dtype)

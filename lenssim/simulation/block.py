@@ -1,6 +1,7 @@
 """The work of one task: draw, lens, observe, reconstruct and take spectra for a block of realizations."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -26,6 +27,7 @@ from lenssim.simulation.measurements import (
     measured,
 )
 from lenssim.simulation.memory import buffer_bytes
+from lenssim.simulation.optimal import OptimalSkies, reporting
 from lenssim.simulation.skies import SkySource
 from lenssim.sky.gaussian import Component, Family, Stream, draw_sky
 from lenssim.sphere.alm import alm_size, pair_spectra, per_mode, resize_alm
@@ -54,7 +56,8 @@ class Simulator:
             from lenssim.simulation.from_files import FileSkies  # healpy and astropy are slow to import
 
             self._files = FileSkies(plan, plan.files, fixed, self.transform)
-        self.skies: SkySource = self._files or DrawnSkies(plan, fixed, self.transform)
+        self._optimal = OptimalSkies(plan, fixed, self.transform, threads) if plan.optimal else None
+        self.skies: SkySource = self._files or self._optimal or DrawnSkies(plan, fixed, self.transform)
         self._names, self._total = (
             [str(name) for name in fixed["estimator"].values],
             from_rows(fixed["cl_total"].values),
@@ -63,11 +66,13 @@ class Simulator:
 
     def block(self, numbers: Sequence[int], mean_field: ComplexArray, progress: Progress = _silent) -> Results:
         """Each variable for these realizations. `mean_field` is (half, estimator, nalm), or else NO_MEAN_FIELD."""
-        rows = [
-            row
-            for batch, step in self._batches(numbers, progress)
-            for row in (self._given if self._plan.given_estimates else self._realizations)(batch, mean_field, step)
-        ]
+        rows = []
+        for batch, step in self._batches(numbers, progress):
+            with self._stages(step, len(batch) * self._plan.solves) as stage:
+                rows += (self._given if self._plan.given_estimates else self._realizations)(batch, mean_field, stage)
+                if self._optimal:
+                    for row, fisher in zip(rows[-len(batch) :], self._optimal.fisher(batch), strict=True):
+                        row["cl_fisher"] = fisher
         results = {name: np.array([row[name] for row in rows]) for name in measured(self._plan)}
         for name, values in results.items():
             if not np.isfinite(values).all():
@@ -81,8 +86,10 @@ class Simulator:
             if self._files and self._plan.given_estimates:
                 rows = [self._files.estimates(batch, Family.MEAN_FIELD)]
             else:
-                skies = self.skies.observed(batch, self.skies.potentials(batch, Family.MEAN_FIELD), Family.MEAN_FIELD)
-                step(0.5)
+                with self._stages(step, len(batch)) as stage:
+                    family = Family.MEAN_FIELD
+                    skies = self.skies.observed(batch, self.skies.potentials(batch, family), family)
+                    stage(0.5)
                 rows = [self.estimates(skies, numbers := [self._plan.set_aside[index] for index in batch])]
                 if self._plan.splits:
                     rows.append(self.estimates(skies - self.skies.noise(batch, Family.MEAN_FIELD), numbers))
@@ -107,6 +114,12 @@ class Simulator:
                 estimates["MV"] = (five * per_mode(self._fixed["mv_weight"].values[: len(FIVE)], five)).sum(axis=0)
             row[:] = [estimates[name] for name in names]
         return result
+
+    @contextmanager
+    def _stages(self, step: Progress, solves: int) -> Iterator[Progress]:
+        """Where a batch's stages report. An optimal filter's solves take nearly all the time, and report instead."""
+        with reporting(step, solves):
+            yield _silent if self._optimal else step
 
     def _batches(self, numbers: Sequence[int], progress: Progress) -> Iterator[tuple[Sequence[int], Progress]]:
         """Each batch, and a way to report the fraction of it that is done."""

@@ -24,7 +24,7 @@ class DrawnSkies:
             from_rows(fixed[name].values) for name in ("cl_unlensed", "cl_noise", "cl_foreground")
         )
         self._survey = None
-        if plan.uneven:
+        if plan.uneven and not plan.optimal:
             from lenssim.sky.survey import Survey  # healpy costs each worker a second and 80 MB
 
             mask, pattern = (fixed[name].values if name in fixed else None for name in ("mask", "noise_pattern"))

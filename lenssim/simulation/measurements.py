@@ -57,7 +57,7 @@ class Splits(NamedTuple):
     noiseless: FloatArray
 
 
-Of = TypeVar("Of", Sample, Partners, Splits)
+Of = TypeVar("Of", Sample, Partners, Splits, FloatArray)
 
 
 @dataclass(frozen=True)
@@ -117,6 +117,11 @@ OF_PARTNERS: dict[str, Measurement[Partners]] = {
         lambda p: p.common_same - p.common_other),
 }  # fmt: skip
 
+# With the optimal filter; `OptimalSkies.fisher` computes it.
+FISHER: Measurement[FloatArray] = Measurement(
+    "estimator L", "estimate x likelihood gradient, on Gaussian skies behind the filter: the response", lambda x: x
+)
+
 OF_SPLITS: dict[str, Measurement[Splits]] = {
     "cl_split": Measurement("estimator L", "cross-only power of the splits, less its mean field", lambda s: s.power),
     "cl_split_n0": Measurement("estimator L", "Monte Carlo N0 of the cross-only power", lambda s: s.noiseless),
@@ -132,6 +137,7 @@ def measured(plan: Plan) -> dict[str, Variable]:
     """What a block returns."""
     declared: dict[str, Measurement[Any]] = {**OF_SAMPLE, **(OF_PARTNERS if plan.pairs else {})}
     declared |= OF_SPLITS if plan.splits else {}
+    declared |= {"cl_fisher": FISHER} if plan.optimal else {}
     return {
         name: Variable(("realization", *each.dimensions.split()), each.long_name, each.units)
         for name, each in declared.items()
