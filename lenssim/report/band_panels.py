@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from lenssim.campaign.fixed import mask_moment
+from lenssim.campaign.plan import plan_of
 from lenssim.report.style import COLORS, panels
 from lenssim.validation.checks import Check
 from lenssim.validation.statistics import critical_t
@@ -35,7 +36,7 @@ def band_figures(fixed: xr.Dataset, result: Validation) -> Iterator[tuple[str, F
             for axis, subject in zip(axes, subjects, strict=True):
                 own = [check for check in checks if check.subject == subject]
                 _panel(axis, own, reach)
-                if "response" in kind:
+                if "response" in kind and not plan_of(fixed).optimal:
                     axis.plot(expected.sel(estimator=subject), color="0.2", lw=1, label="expected")
                 else:
                     for c in own[:-1] or own:

@@ -47,7 +47,14 @@ def theory_notes(fixed: xr.Dataset, table: Prediction | None, checks: Sequence[C
             "How far in l the files were lensed is not known. Their CMB spectra may lie between the unlensed and the "
             "lensed ones, and their response between 1 and the expected one."
         )
-    if "mask" in fixed:
+    if plan.optimal:
+        yield (
+            "Behind the optimal filter, each response is shown over that of lenssim's estimator on Gaussian control "
+            "skies: its covariance with the likelihood's gradient, which for the best estimator is its variance. That "
+            "identity is exact, and has no allowance. The noise checks test the estimators on an even, whole sky. "
+            "response_expected and cl_cmb_expected neglect the mask's edges, and are not judged."
+        )
+    elif "mask" in fixed:
         yield f"Responses and CMB spectra are divided by the mask's mean square, {mask_moment(fixed, 2):.4g}."
     if (widest := max(responses, key=lambda c: c.allowance, default=None)) and widest.allowance > 5e-5:
         yield (

@@ -91,6 +91,15 @@ class Probes:
         if name in table.response:
             expected, allowance = table.response[name], 0 * allowance
         judged = exact and name in self._returned
+        if self._plan.optimal and name not in table.response:
+            # The control skies give the response exactly. The rough one only sets the unit, so that 1 is expected.
+            unit = inverse(expected)
+
+            def deviation(v: Values) -> Any:
+                return (v[variable][:, i] * factor - v["cl_fisher"][:, i] / self._area * v["cl_input"]) * unit
+
+            bands = self._bands(inverse(self._variance[i]) * np.isfinite(factor) * (expected > 0), self._signal)
+            return Probe(kind, name, bands, deviation, self._signal, judged, precise and judged)
         return Probe(
             kind,
             name,
@@ -120,7 +129,7 @@ class Probes:
             yield Probe(kind, subject, bands, _less("cl_control", (i, j), noise), noise, judged, judged and i == j)
 
     def _cmb(self) -> Iterator[Probe]:
-        if (files := self._plan.files) and not files.sky:
+        if ((files := self._plan.files) and not files.sky) or self._plan.optimal:
             return
         expected = self._fixed["cl_cmb_expected"].values / self._area
         near, far = lensing_range(self._fixed) if files and self._plan.exact_lensing else np.zeros((2, *expected.shape))
@@ -140,7 +149,7 @@ class Probes:
         """A potential makes no curl. Nor does it under a mask, whose correlation function has no handedness."""
         for i, name in enumerate(self._names if self._plan.curl else ()):
             noise, zero = self._fixed["curl_noise"].values[i, i], 0 * self._signal
-            exact = self._exact and (self._plan.paired or not self._plan.fixed_potential)
+            exact = self._exact and (self._plan.paired or not self._plan.fixed_potential) and not self._plan.optimal
             null, power = _less("cl_curl_cross", (i,), zero), _less("cl_curl_control", (i,), noise)
             yield Probe("curl null", name, self._bands(inverse(noise), self._signal), null, zero, exact)
             yield Probe("curl noise", name, self._bands(inverse(noise), noise), power, noise, self._ours)
@@ -206,4 +215,4 @@ def lensing_range(fixed: xr.Dataset) -> FloatArray:
 def is_predictable(fixed: xr.Dataset) -> bool:
     """Theory averages over φ's orientation under a mask, and over its values beyond first order."""
     plan = plan_of(fixed)
-    return not (plan.fixed_potential and (plan.exact_lensing or "mask" in fixed))
+    return not (plan.fixed_potential and (plan.exact_lensing or plan.optimal or "mask" in fixed))
