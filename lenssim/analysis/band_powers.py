@@ -74,6 +74,7 @@ class BandSamples:
         return replace(self, samples=samples | {"raw": samples["split"], "n0": samples["split_n0"]}, cross_only=True)
 
     def linear_model(self) -> xr.Dataset:
+        check_linear_model(self.fixed)
         return linear_model(self.fixed, self.matrix, self.corrections(), cross_only=self.cross_only)
 
     def response(self, rows: slice = slice(None)) -> tuple[FloatArray, FloatArray]:
@@ -98,10 +99,20 @@ class BandSamples:
         expected, excess = self.response(rows)
         known = excess.std(axis=0, ddof=1) < 0.1 * len(excess) ** 0.5
         scale = np.where(known, normalization, expected / mask_moment(self.fixed, 2)) ** 2 * mask_moment(self.fixed, 4)
+        if "response_spread" in self.fixed:  # behind an optimal filter the response follows the depth
+            scale *= self.fixed["response_spread"].values @ self.matrix.T / self.matrix.sum(axis=1)
         result = {"normalization": normalization, "scale": scale, "mean_field": mean["uncorrected"] - mean["raw"]}
         if "n0" in mean:
             result |= {"n0": mean["n0"], "n1": mean["n1"], "coupling": mean["signal"] * inverse(scale) - mean["input"]}
         return result
+
+
+def check_linear_model(fixed: xr.Dataset) -> None:
+    if plan_of(fixed).optimal:
+        raise InputError(
+            "Windows and likelihoods take their derivatives from a filter that is the same everywhere, and this "
+            'campaign\'s follows the depth. Leave them out, or run it with reconstruction.filter = "diagonal".'
+        )
 
 
 def raw_power(values: Mapping[str, Any]) -> FloatArray:

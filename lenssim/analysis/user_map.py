@@ -8,8 +8,9 @@ from pathlib import Path
 
 import xarray as xr
 
-from lenssim.analysis.band_powers import BandSamples, map_response
+from lenssim.analysis.band_powers import BandSamples, check_linear_model, map_response
 from lenssim.analysis.bands import Edges
+from lenssim.analysis.filtered_map import filtered_map
 from lenssim.analysis.forecast import forecast_for
 from lenssim.analysis.map_power import stored_power, warn_of_power
 from lenssim.analysis.rdn0 import own_fixed_part
@@ -81,8 +82,11 @@ def reconstruct_with_store(
     if plan.mean_field_skies and missing_chunks(dataset, "mean_field"):
         raise InputError("The store's mean field is unfinished or damaged. Its `lenssim run` command completes it.")
     bands, used = BandSamples.of(dataset, edges), plan.multipoles
+    if likelihood:
+        check_linear_model(fixed)
     powers = SkyPowers(dataset, bands, rdn0_skies, splits, likelihood=likelihood)
     mask = fixed["mask"].values if "mask" in fixed else None
+    options = replace(options, keep_maps=plan.optimal)
     sky, *_ = skies = [load_sky(each, used.lmax, options, mask) for each in (path, *splits)]
     for file, each in zip((path, *splits), skies, strict=True):
         if each.frame and fixed.attrs["coordinate_system"] not in ("", each.frame):
@@ -92,6 +96,8 @@ def reconstruct_with_store(
         if sky.polarized and not each.polarized:
             raise InputError(f"{file} has no polarization, and {path} has. Give splits with the same fields.")
     alm, *split_alms = (_deconvolved(each, fixed["beam"].values[: used.lmax + 1]) for each in skies)
+    if plan.optimal:
+        alm = filtered_map(path, sky, fixed, options)
     warn_of_power(sky, alm, stored_power(dataset), mask_moment(fixed, 2) ** 2 / mask_moment(fixed, 4))
     simulator = Simulator(plan, fixed, threads=options.threads)
     estimates = simulator.estimates(alm[None].astype(COMPLEX[plan.precision]))[0].astype(complex)

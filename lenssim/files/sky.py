@@ -37,6 +37,7 @@ class MapOptions:
     pixel_window: bool = False
     threads: int = 1
     masked: bool | None = None
+    keep_maps: bool = False
     prefix: str = "--"
 
 
@@ -55,6 +56,7 @@ class UserSky:
     convention: Convention | None
     masked: bool
     description: str
+    maps: FloatArray | None = None  # with `keep_maps`, those of a HEALPix file in µK, without the mask
 
 
 def load_sky(path: Path, lmax: int, options: MapOptions, mask: FloatArray | None = None) -> UserSky:
@@ -89,9 +91,10 @@ def read_sky(
         frame, others = chosen[0].frame, [layer for layer in layers if layer not in chosen]
         masked = chosen[0].stated("MASKED") == "TRUE" if options.masked is None else options.masked
         values = np.array([x.read() for x in chosen]) if pixels is None else read_maps(path, chosen, pixels, lmax)
-    area, dipole = 1.0, 0.0
+    area, dipole, maps = 1.0, 0.0, None
     if pixels is not None:
         values[2:] *= -1 if convention == "iau" else 1
+        maps = values.copy() if options.keep_maps and isinstance(pixels, healpix.HealpixPixels) else None
         values, area, dipole = _transformed(path, values, pixels, lmax, mask, replace(options, masked=masked))
         masked = masked or mask is not None
     elif options.pixel_window:
@@ -101,7 +104,8 @@ def read_sky(
     )
     units = [name or first for name in declared]
     sky = np.zeros((3, values.shape[1]), complex)
-    sky[: len(values)] = values * np.array([TO_MICROKELVIN[name] for name in units])[:, None]
+    factors = np.array([TO_MICROKELVIN[name] for name in units])[:, None]
+    sky[: len(values)], maps = values * factors, None if maps is None else maps * factors
     if fields.guessed and not part_in and not _is_polarization(sky):
         raise InputError(
             f"{path} has the columns {names_of(chosen)}, and the last two are too strong to be polarization. "
@@ -114,7 +118,7 @@ def read_sky(
         f"in {', '.join(dict.fromkeys(units))}",
         *([f"less a dipole of {dipole * TO_MICROKELVIN[first]:.0f} µK"] if dipole else []),
     ]
-    return UserSky(sky, len(chosen) == 3, frame, first, convention, masked, "; ".join(notes))
+    return UserSky(sky, len(chosen) == 3, frame, first, convention, masked, "; ".join(notes), maps)
 
 
 def _fields(path: Path, layers: Sequence[AnyLayer], options: MapOptions) -> Fields:
