@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -36,16 +37,18 @@ def computed(settings: dict[str, Any]) -> xr.Dataset:
     return lenssim.simulate(lenssim.Campaign().with_settings(settings)).compute(scheduler="synchronous")
 
 
-def fails(settings: dict[str, Any]) -> bool:
-    return lenssim.validate(computed(settings)).verdict == "fail"
+def worst_failure(settings: dict[str, Any]) -> str:
+    return next((check.kind for check in lenssim.validate(computed(settings)).failures), "")
 
 
 def small_campaigns(settings: dict[str, Any], count: int, workers: int) -> str:
     """Seeds count up from 0, and each campaign has the fewest realizations that can pass."""
     small = [settings | {"realizations": 8, "reconstruction.lmax": 48, "seed": seed} for seed in range(count)]
     with ProcessPoolExecutor(workers) as pool:
-        failed = sum(pool.map(fails, small))
-    return f"{failed} of {count} failed; under {beta.ppf(0.95, failed + 1, count - failed):.2%} with 95% confidence"
+        kinds = Counter(filter(None, pool.map(worst_failure, small)))
+    failed = kinds.total()
+    bound = beta.ppf(0.95, failed + 1, count - failed)
+    return f"{failed} of {count} failed, {dict(kinds)}; under {bound:.2%} with 95% confidence"
 
 
 def large_campaigns(settings: dict[str, Any], count: int, pool: int = 1200, size: int = 200) -> str:
