@@ -22,7 +22,7 @@ def tenth():
     """A tenth of the sky in two polar caps, on which EB loses a few per cent."""
     mask = {"experiment.mask": {"latitude": 62, "apodization": 4}, "experiment.beam_fwhm": 0, "biases.mean_field": 0}
     settings = on_sky("first order", None, 640, strength=1000, sky__paired=False).with_settings(mask)
-    return compute(settings)
+    return compute(settings.with_settings({"reconstruction.estimators": ["EB"]}))
 
 
 @pytest.mark.slow

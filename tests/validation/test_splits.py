@@ -5,7 +5,7 @@ from itertools import permutations
 import healpy as hp
 import numpy as np
 import pytest
-from skies import on_sky
+from skies import REAL_SKIES, on_sky
 from support import campaign, compute, random_alm, random_sky, realistic, standard_errors_from_zero
 
 import lenssim
@@ -35,8 +35,8 @@ def test_splits_change_nothing_else():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["first order", "both"])
-def test_the_cross_only_power_holds_and_fails_with_the_noise_of_the_coadd_in_it(kind, tmp_path):
+@pytest.mark.parametrize("kind", ["first order", *REAL_SKIES])
+def test_both_band_powers_hold_and_each_fails_with_the_others_noise_in_it(kind, tmp_path):
     options = {
         "biases__pairs": True,
         "experiment__splits": 4,
@@ -48,8 +48,10 @@ def test_the_cross_only_power_holds_and_fails_with_the_noise_of_the_coadd_in_it(
     assert not result.failures
     assert "ok" in {check.status for check in result.checks if check.kind == "cross-only band power"}
     assert standard_errors_from_zero((dataset.cl_split_n0 / dataset.cl_n0).values[:, 0, 2:].mean(axis=-1) - 1) > 10
-    dataset["cl_split"] = dataset.cl_corrected
-    assert {check.kind for check in lenssim.validate(dataset).failures} == {"cross-only band power"}
+    faults = {"cross-only": {"cl_split": dataset.cl_corrected}, "held-out": {"cl_n0": dataset.cl_split_n0}}
+    for kind_of_power, fault in faults.items():
+        failures = lenssim.validate(dataset.assign(fault)).failures
+        assert {check.kind for check in failures} == {f"{kind_of_power} band power"}
 
 
 @pytest.mark.parametrize(
