@@ -1,8 +1,9 @@
-"""Peak memory of a real worker beside lenssim's estimate of it, and of the validation of a long campaign."""
+"""A real worker's peak memory and time beside `--dry-run`'s, and the memory of validating a long campaign."""
 
 import argparse
 import json
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
@@ -13,23 +14,73 @@ from harness import describe_machine, in_fresh_process, peak_gigabytes, row
 import lenssim
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
+from lenssim.execution.cost import estimate_cost
+from lenssim.simulation.block import Simulator
 from lenssim.simulation.memory import worker_memory
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location
 from lenssim.store.writing import prepare_store, write_chunk
 
+REAL_SKY = {
+    "sky.lensing": "exact",
+    "experiment.preset": "planck",
+    "experiment.mask": {"latitude": 20, "apodization": 2},
+}
+_SECONDS: list[float] = []
 
-def worker_peak(settings: dict[str, Any], blocks: int) -> tuple[float, float]:
-    campaign = lenssim.Campaign().with_settings(settings)
-    campaign = campaign.with_settings({"realizations": blocks * Plan(campaign).block_size})
+
+def _time_blocks() -> None:
+    """On the worker."""
+    block = Simulator.block
+
+    def timed(*arguments: Any) -> Any:
+        start = time.process_time()
+        result = block(*arguments)
+        _SECONDS.append(time.process_time() - start)
+        return result
+
+    Simulator.block = timed
+
+
+def _block_seconds() -> float:
+    return _SECONDS[-1]
+
+
+def _campaign(file: str | None, settings: dict[str, Any], blocks: int) -> lenssim.Campaign:
+    """A mean field takes the same memory however few its skies."""
+    campaign = (lenssim.Campaign.from_toml(file) if file else lenssim.Campaign()).with_settings(settings)
+    plan = Plan(campaign)
+    few = {"realizations": blocks * plan.block_size, "biases.mean_field": min(2, plan.mean_field_skies)}
+    return campaign.with_settings(few)
+
+
+def on_a_worker(file: str | None, settings: dict[str, Any], blocks: int) -> dict[str, float]:
+    """Its peak, and the processor time of its last block."""
+    campaign = _campaign(file, settings, blocks)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
     ):
+        client.run(_time_blocks)
         lenssim.run(campaign, Path(folder, "store"), client, progress=False)
-        return max(client.run(peak_gigabytes).values()), worker_memory(Plan(campaign)) / 1e9
+        (peak,), (seconds,) = (client.run(f).values() for f in (peak_gigabytes, _block_seconds))
+    return {"peak": peak, "seconds": seconds, "estimate": worker_memory(Plan(campaign)) / 1e9}
+
+
+def dry_run_seconds(file: str | None, settings: dict[str, Any]) -> float:
+    return estimate_cost(Plan(_campaign(file, settings, 1))).seconds_per_block
+
+
+def compare(file: str | None, settings: dict[str, Any], blocks: int = 1, limit: float | None = None) -> None:
+    found = in_fresh_process(on_a_worker, file=file, settings=settings, blocks=blocks)
+    print(file or "", *(f"{key} = {json.dumps(value)};" for key, value in settings.items()))
+    row("  worker's peak GB", [found["peak"]], at_most=limit)
+    row("  processor seconds for a block", [found["seconds"]])
+    row("  --dry-run's memory over that peak", [found["estimate"] / found["peak"]])
+    seconds = in_fresh_process(dry_run_seconds, file=file, settings=settings)
+    row("  --dry-run's time over those seconds", [seconds / found["seconds"]])
 
 
 def synthetic_store(path: str, realizations: int, lmax: int) -> None:
@@ -53,18 +104,20 @@ def validation_peak(path: str, realizations: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--settings", type=json.loads, nargs="+", help="measure these alone: JSON with dotted keys")
+    parser.add_argument("--workflow", help="measure one block of this campaign file alone, with any --settings")
     arguments = parser.parse_args()
     describe_machine()
-    cases = [
-        ({"reconstruction.lmax": 1000}, 2, 1.5),
-        ({"reconstruction.lmax": 1000, "reconstruction.precision": "double", "output.block_size": 2}, 1, 1.5),
-        ({"reconstruction.lmax": 3000}, 1, 6),
-    ]
-    for settings, blocks, limit in [(x, 1, None) for x in arguments.settings] if arguments.settings else cases:
-        peak, estimate = in_fresh_process(worker_peak, settings=settings, blocks=blocks)
-        described = ", ".join(f"{key.split('.')[-1]} {value}" for key, value in settings.items())
-        row(f"worker's peak GB, {described} (estimated {estimate:.2f})", [peak], at_most=limit)
-    if not arguments.settings:
+    if arguments.settings or arguments.workflow:
+        for settings in arguments.settings or [{}]:
+            compare(arguments.workflow, settings)
+    else:
+        compare(None, {"reconstruction.lmax": 1000}, 2, 1.5)
+        compare(
+            None, {"reconstruction.lmax": 1000, "reconstruction.precision": "double", "output.block_size": 2}, 1, 1.5
+        )
+        compare(None, {"reconstruction.lmax": 3000}, 1, 6)
+        compare(None, {"reconstruction.lmax": 1000, **REAL_SKY}, 1, 3)
+        compare(None, {"reconstruction.lmax": 3000, **REAL_SKY}, 1, 8)
         with tempfile.TemporaryDirectory() as folder:  # 13 GB
             store = {"path": f"{folder}/store", "realizations": 10_000}
             in_fresh_process(synthetic_store, lmax=2000, **store)
