@@ -11,7 +11,7 @@ from lenssim.campaign.settings import Campaign, multipoles
 from lenssim.campaign.simulations import set_aside
 from lenssim.errors import InputError
 from lenssim.sky.sources import PointSources
-from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX, choose_transform
+from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX, choose_transform, skies_solved_at_once
 from lenssim.theory.instrument import ARCMIN
 from lenssim.theory.spectra import Kind, Spectra
 from lenssim.theory.weights import CHOICES, Estimators, chosen_estimators, estimator_products
@@ -59,6 +59,8 @@ class Plan:
         self.pairs |= bool(self.splits)
         self.solves = self.optimal * (3 + self.paired + 2 * self.pairs)  # for each realization; two are control skies
         full_batch = _full_batch(max(used.lmax, used.lmax_phi), skies=2 + sky.paired, curl=r.curl)
+        if self.optimal:  # no more than are solved for together
+            full_batch = min(full_batch, skies_solved_at_once(self.lmax_observed) // (1 + sky.paired))
         self.alms, self.block_size = campaign.output.alms, campaign.output.block_size or full_batch
         # How many realizations are in memory together. It changes no result.
         one_by_one = self.transform == "ducc0" and used.lmax >= LOWEST_BATCHED_LMAX

@@ -9,7 +9,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.sphere.grid import Grid, thinned_grid
@@ -64,6 +63,8 @@ def _kernels(signal_to_noise: FloatArray, *, polarized: bool) -> list[FloatArray
     The first takes as much of the signal as there is at lmax, or of noise. The rest of the signal is fitted by
     Gaussians, since only tails as short as theirs let a wavelet under the mask stay clear of the data beside it.
     """
+    from scipy.optimize import nnls  # slow to import
+
     lmax = len(signal_to_noise) - 1
     ell, floor = np.arange(lmax + 1.0), max(1.0, signal_to_noise[-(lmax // 8 + 1) :].mean())
     finest = floor / (floor + signal_to_noise)

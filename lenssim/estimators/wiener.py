@@ -13,22 +13,12 @@ from lenssim.estimators.preconditioner import Wavelets
 from lenssim.sky.gaussian import cholesky_factor
 from lenssim.sphere.alm import alm_ell, alm_size
 from lenssim.sphere.products import Transform
-from lenssim.sphere.transforms import choose_transform, make_transform
+from lenssim.sphere.transforms import choose_transform, make_transform, skies_solved_at_once
 from lenssim.sphere.weighting import PixelWeights, pixel_sum
 from lenssim.theory.spectra import Spectra, T, cmb_rows
 
 MAX_ITERATIONS = 1000
-_SOLVED_BYTES, _MOST_SOLVED = 1.2e9, 8
 _UNSEEN = -1e30  # healpy marks missing pixels below this
-
-
-def solved_bytes(lmax: int) -> int:
-    """What each sky takes while it is solved for."""
-    return 10 * 3 * 8 * alm_size(lmax)
-
-
-def skies_solved_at_once(lmax: int) -> int:
-    return max(2, min(_MOST_SOLVED, int(_SOLVED_BYTES / solved_bytes(lmax))))
 
 
 def wiener_filter(
@@ -114,6 +104,7 @@ class WienerFilter:
         self._root[T, T, :2] = self._root[T, T, :6].max() or 1.0
         self._observed = _Mixing(self._root * self.beam)
         self._wavelets = Wavelets(self._root * self.beam, self.weights)
+        self.weights.release()
         self._free = np.flatnonzero(alm_ell(lmax) < 2)
         self._bands = np.searchsorted([2, *(8 * 2 ** np.arange(0, 12, 0.5))], alm_ell(lmax), "right").astype(np.int8)
 

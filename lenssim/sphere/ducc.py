@@ -14,7 +14,7 @@ from lenssim.sphere.alm import alm_lmax, alm_size, per_mode, resize_alm
 from lenssim.sphere.grid import Grid, remapping_grid, thinned_grid
 from lenssim.sphere.products import Field, Leg, OnPixels, Part, Product, Term, product_band, raising
 
-_CACHED_PIXELS = 1 << 14
+_CACHED_PIXELS, _PIXELS_AT_ONCE = 1 << 14, 1 << 24
 
 
 def reserve_threads(threads: int) -> int:
@@ -85,25 +85,27 @@ class DuccTransform:
                         part.out[sky] += alm[int(part.curl)] * per_mode(part.weight, alm)
 
     def through_pixels(self, grid: Grid, inputs: Sequence[Field], change: OnPixels, outputs: Sequence[Field]) -> None:
-        options = {"nthreads": reserve_threads(self.threads), **grid.geometry}
-        maps = np.empty((sum(field.maps for field in inputs), grid.npix), inputs[0].alm.real.dtype)
-        for sky in range(len(inputs[0].alm)):
-            for field, values in zip(inputs, _maps_of(inputs, maps), strict=True):
-                lmax = len(field.weight) - 1
-                alm = np.zeros((field.maps, alm_size(lmax)), field.alm.dtype)
-                alm[: field.alm.shape[1]] = resize_alm(field.alm[sky], lmax) * _signed_weight(field, alm)
-                ducc0.sht.synthesis(alm=alm, map=values, lmax=lmax, spin=field.spin, **options)
-            change(maps, slice(0, grid.npix))
-            for field, values in zip(outputs, _maps_of(outputs, maps), strict=True):
-                alm = ducc0.sht.adjoint_synthesis(
-                    map=values,
-                    lmax=len(field.weight) - 1,
-                    spin=field.spin,
-                    ringfactor=grid.weight / grid.nphi,
-                    **options,
-                )
-                alm *= _signed_weight(field, alm)
-                field.alm[sky] += resize_alm(alm, alm_lmax(field.alm))
+        for zone, places in grid.zones(_PIXELS_AT_ONCE):
+            options = {"nthreads": reserve_threads(self.threads), **zone.geometry}
+            maps = np.empty((sum(field.maps for field in inputs), zone.npix), inputs[0].alm.real.dtype)
+            for sky in range(len(inputs[0].alm)):
+                for field, values in zip(inputs, _maps_of(inputs, maps), strict=True):
+                    lmax = len(field.weight) - 1
+                    alm = np.zeros((field.maps, alm_size(lmax)), field.alm.dtype)
+                    alm[: field.alm.shape[1]] = resize_alm(field.alm[sky], lmax) * _signed_weight(field, alm)
+                    ducc0.sht.synthesis(alm=alm, map=values, lmax=lmax, spin=field.spin, **options)
+                for values, points in zip(np.split(maps, len(places), axis=1), places, strict=True):
+                    change(values, points)
+                for field, values in zip(outputs, _maps_of(outputs, maps), strict=True):
+                    alm = ducc0.sht.adjoint_synthesis(
+                        map=values,
+                        lmax=len(field.weight) - 1,
+                        spin=field.spin,
+                        ringfactor=zone.weight / zone.nphi,
+                        **options,
+                    )
+                    alm *= _signed_weight(field, alm)
+                    field.alm[sky] += resize_alm(alm, alm_lmax(field.alm))
 
     def remap(self, skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
         lensed = np.empty((len(potentials), 3, alm_size(lmax)), skies.dtype)

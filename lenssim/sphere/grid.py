@@ -1,7 +1,10 @@
 """Gauss-Legendre rings on which products of band-limited fields are analysed exactly."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import ducc0
@@ -31,6 +34,18 @@ class Grid:
             "phi0": np.zeros(len(self.theta)),
             "ringstart": (np.cumsum(self.nphi) - self.nphi).astype(np.uint64),
         }
+
+    def zones(self, points: int) -> Iterator[tuple["Grid", list[slice]]]:
+        """The grid in parts of about so many points, and where they lie in it: northern rings and their twins."""
+        if self.npix <= points:
+            yield self, [slice(0, self.npix)]
+            return
+        count, starts = len(self.theta), np.concatenate([[0], np.cumsum(self.nphi)])
+        cuts = np.searchsorted(starts, np.linspace(0, self.npix // 2, math.ceil(self.npix / points) + 1))
+        for first, last in pairwise(np.unique(cuts)):
+            rings = np.r_[first:last, count - last : count - first]
+            places = [slice(starts[first], starts[last]), slice(starts[count - last], starts[count - first])]
+            yield Grid(self.theta[rings], self.weight[rings], self.nphi[rings]), places
 
 
 @lru_cache(maxsize=8)

@@ -59,6 +59,10 @@ class PixelWeights:
         alm = resize_alm(self._alm[spin], top)
         return synthesis(alm * per_mode(profile, alm), 0, grid, threads=self._threads).real.clip(0)
 
+    def release(self) -> None:
+        """Free what only `felt_by` needs: as much as five skies."""
+        self._alm.clear()
+
     def _weigh(self, spin: int, maps: FloatArray, points: slice) -> None:
         extra = None
         if spin and self._unequal is not None:

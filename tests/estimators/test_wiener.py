@@ -74,6 +74,13 @@ def test_against_a_dense_solve(case):
         assert np.linalg.norm(a - b) <= 1e-6 * np.linalg.norm(b)
 
 
+def test_a_large_grid_is_weighed_in_zones(monkeypatch):
+    (maps,), signal, weights, beam = survey(8, 14)
+    monkeypatch.setattr("lenssim.sphere.ducc._PIXELS_AT_ONCE", 500)
+    found = lenssim.wiener_filter(maps, signal, weights, beam=beam, lmax=14, tolerance=1e-8)
+    assert max(map(relative_error, found, dense(maps, signal, weights, beam))) < 1e-6
+
+
 def test_an_even_whole_sky_gives_the_diagonal_filter():
     """The pixels are small, since HEALPix's sum over them is a quadrature only in that limit."""
     lmax, nside, noise = 16, 256, np.array([30, 3e-3, 3e-3])
