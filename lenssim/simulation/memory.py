@@ -5,7 +5,13 @@ import math
 from lenssim.campaign.plan import Plan
 from lenssim.simulation.measurements import dimension_sizes, dtype_of, measured
 from lenssim.sphere.alm import alm_size
-from lenssim.sphere.transforms import BUFFER_BYTES, oversampled_bytes, skies_remapped_at_once
+from lenssim.sphere.transforms import (
+    BUFFER_BYTES,
+    oversampled_bytes,
+    skies_remapped_at_once,
+    skies_solved_at_once,
+    solved_bytes,
+)
 
 _PYTHON_BYTES, _HEALPY_BYTES = 400e6, 80e6
 
@@ -40,9 +46,19 @@ def worker_memory(plan: Plan) -> int:
     lensing += count * 3 * (sky + (1 + 2 * plan.paired) * observed) + 3 * sky
     reconstruction = transform(2 * used.lmax + used.lmax_phi, used.lmax, 9 if plan.te == "optimal" else 7)
     reconstruction += skies * estimates * (1 + plan.curl) + 2 * estimates
-    work = max(lensing, reconstruction) + count * (estimates + phi) * plan.pairs
+    solving, solver = _optimal_filter(plan, observed)
+    work = max(lensing, reconstruction, solving) + count * (estimates + phi) * plan.pairs + solver
     work += (plan.splits * (plan.splits + 1) // 2) * (estimates + 6 * observed) + 4 * estimates * bool(plan.splits)
     held = count * phi + skies * 3 * observed + (16 * 3 / item) * sky
     held += 6 * estimates * bool(plan.mean_field_skies) + (_HEALPY_BYTES + 20 * used.lmax**2) * plan.uneven
     results = (math.prod(sizes[d] for d in x.dimensions) * dtype_of(x, plan).itemsize for x in measured(plan).values())
     return int(_PYTHON_BYTES + held + work + 3 * sum(results))
+
+
+def _optimal_filter(plan: Plan, observed: int) -> tuple[float, float]:
+    """What its solves take, and what it keeps between them. A mask with more pixels than lmax needs takes more."""
+    if not plan.optimal:
+        return 0, 0
+    band, skies = plan.lmax_observed, 2 * plan.at_once
+    solving = min(skies, skies_solved_at_once(band)) * solved_bytes(band) + skies * 3 * observed + 130 * band**2
+    return solving + min(buffer_bytes(plan), 3e5 * band), 170 * band**2

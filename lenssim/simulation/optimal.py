@@ -1,5 +1,6 @@
 """A campaign's skies behind the optimal filter, and the control skies that give its response."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,11 +14,12 @@ from lenssim.arrays import COMPLEX, ComplexArray, FloatArray
 from lenssim.campaign.expected import noise_model, pixel_variances, products_of, true_gradients
 from lenssim.campaign.plan import Plan
 from lenssim.estimators.reconstructor import estimate, mixed, unfiltered
-from lenssim.estimators.wiener import WienerFilter, skies_solved_at_once, weighted_sum
+from lenssim.estimators.wiener import WienerFilter, weighted_sum
 from lenssim.simulation.drawn import DrawnSkies
 from lenssim.sky.gaussian import Component, Family, Stream, draw_sky, generator
 from lenssim.sphere.alm import alm_size, pair_spectra, per_mode
 from lenssim.sphere.products import Part, Transform, raising
+from lenssim.sphere.transforms import skies_solved_at_once
 from lenssim.sphere.weighting import pixel_sum
 from lenssim.theory.expected import kernel
 from lenssim.theory.noise import noise_dataset
@@ -100,6 +102,24 @@ class OptimalSkies(DrawnSkies):
         estimates[:count] -= estimates[count:]
         return pair_spectra(estimates[:count], (scores[:count] - scores[count:])[:, None])[:, rows] / 2
 
+    def seconds_for_a_solve(self) -> float:
+        """Processor time for each sky. One is solved alone, and each iteration is credited with what a batch saves."""
+        solver, plan, steps = self._solver, self._plan, list[float]()
+        stream = Stream(plan.seed, 0, Component.CONTROL)
+        sky = draw_sky(stream, self._model.isotropic, plan.precision)[None]
+
+        def iteration(skies: ComplexArray) -> float:
+            start = time.thread_time()
+            solver.precondition(solver.apply(skies))
+            return (time.thread_time() - start) / len(skies)
+
+        batch = sky.repeat(plan.at_once, axis=0)
+        saved = min(iteration(sky) for _ in range(3)) - min(iteration(batch) for _ in range(2))
+        start = time.thread_time()
+        with reporting(steps.append, 1):
+            self._observe_and_filter(sky, [stream], floor=True)
+        return time.thread_time() - start - len(steps) * saved
+
     @cached_property
     def _our_estimator(self) -> tuple[xr.Dataset, list[int]]:
         """Its theory, and the campaign's rows of that: a user's function may return some estimators only."""
@@ -119,8 +139,13 @@ class OptimalSkies(DrawnSkies):
         return [t, p, p]
 
     def _inverse_variance(self, field: int) -> FloatArray:
-        power = np.float32(self._model.white[field]) * self._variances + np.float32(self._model.floor[field])
-        return np.nan_to_num(np.float32(4 * np.pi / len(power)) / power, copy=False)
+        return np.nan_to_num(1 / self._pixel_variance(field, floor=True), copy=False)
+
+    def _pixel_variance(self, field: int, *, floor: bool) -> FloatArray:
+        """In single precision, like the depth map, and NaN under the mask."""
+        pixels = len(self._variances) / (4 * np.pi)
+        white, extra = (np.float32(pixels * x[field]) for x in (self._model.white, floor * self._model.floor))
+        return np.asarray(white * self._variances + extra)
 
     def _observe_and_filter(self, skies: ComplexArray, streams: Sequence[Stream], *, floor: bool) -> None:
         """Replace beam-convolved skies by X̄ of their maps with noise. With `floor`, that is the filter's own noise."""
@@ -134,9 +159,10 @@ class OptimalSkies(DrawnSkies):
 
     def _weighted_noise(self, stream: Stream, field: int, *, floor: bool) -> ComplexArray:
         """Yᵀ N⁻¹ n for T, or for Q and U. The stream's first three fields are those of its isotropic draws."""
-        power = np.nan_to_num(self._model.white[field] * self._variances + floor * self._model.floor[field])
-        maps = generator(stream, 3 + field).standard_normal((1 + field, len(power)))
-        maps *= np.sqrt(power * len(power) / (4 * np.pi)) * self._inverse_variance(field)
+        rms = np.sqrt(self._pixel_variance(field, floor=floor))
+        rms *= self._inverse_variance(field)
+        maps = generator(stream, 3 + field).standard_normal((1 + field, len(rms)))
+        maps *= np.nan_to_num(rms, copy=False)
         return pixel_sum(maps, 2 * field, self._band, self._threads)
 
     def _filtered(self, weighted: ComplexArray) -> ComplexArray:

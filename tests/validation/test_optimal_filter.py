@@ -10,6 +10,7 @@ import lenssim
 from lenssim.analysis.user_map import MapOptions, reconstruct_with_store
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
+from lenssim.execution.cost import estimate_cost
 from lenssim.simulation import optimal
 from lenssim.simulation.block import NO_MEAN_FIELD, Simulator
 from lenssim.sky.gaussian import Component, Stream, draw_sky
@@ -20,7 +21,7 @@ from lenssim.theory.spectra import from_rows
 
 pytestmark = pytest.mark.xdist_group("optimal")
 
-NSIDE, LMAX = 16, 24
+NSIDE, LMAX, DUCC = 16, 24, make_transform("ducc0", 1)
 X, Y, Z = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))
 MASK, HITS = 1.0 * (abs(0.6 * X + 0.8 * Z) > 0.4), 10**Y
 ELL = np.arange(33.0)
@@ -91,6 +92,16 @@ def test_a_realization_is_the_same_alone_and_progress_moves_within_it(settings):
     assert np.diff([0, *seen]).max() < 0.2
 
 
+def test_the_dry_run_counts_every_solve(settings, monkeypatch):
+    plan, solved = Plan(settings.with_settings({"biases.pairs": True, "biases.mean_field": 10})), []
+    fixed = make_fixed(plan)
+    assert optimal.OptimalSkies(plan, fixed, DUCC, 1).seconds_for_a_solve() > 0
+    monkeypatch.setattr(optimal.OptimalSkies, "_filtered", lambda _, skies: solved.extend(skies) or skies)
+    Simulator(plan, fixed).block([0], NO_MEAN_FIELD)
+    monkeypatch.setattr(optimal.OptimalSkies, "seconds_for_a_solve", lambda _: 3600.0)
+    assert estimate_cost(plan).core_hours == pytest.approx(len(solved) * len(plan.numbers) + 10, abs=0.5)
+
+
 def test_an_even_whole_sky_comes_through_as_it_is(settings, tmp_path):
     """With noise that is not white. The estimators' own filter is then the optimal one."""
     hp.write_map(tmp_path / "hits.fits", np.ones(12 * 64**2), dtype="f4")
@@ -109,7 +120,7 @@ def test_an_even_whole_sky_comes_through_as_it_is(settings, tmp_path):
     fixed = make_fixed(plan)
     sky = draw_sky(Stream(0, 0, Component.CMB), from_rows(fixed["cl_total"].values * (ELL[: LMAX + 1] > 1)))
     maps = hp.alm2map([hp.almxfl(alm, fixed["beam"].values) for alm in sky], 64)
-    found = optimal.OptimalSkies(plan, fixed, make_transform("ducc0", 1), 1).of_maps(maps)
+    found = optimal.OptimalSkies(plan, fixed, DUCC, 1).of_maps(maps)
     assert max(map(relative_error, found, sky)) < 2e-3
 
 
