@@ -30,6 +30,7 @@ def curve_column(table: Table, choice: int | str | None, field: str, setting: st
 
 def _default_column(table: Table, field: str, setting: str) -> int:
     columns = [i for i in range(table.values.shape[1]) if i != multipole_index(table)]
+    columns = [i for i in columns if not np.isnan(table.values[:, i]).all()] or columns  # not one of remarks
     headings = dict(enumerate(table.headings))
     if not headings and len(named := re.findall(_FIELD, table.comments.split("\n")[-1])) == len(columns) > 1:
         headings = dict(zip(columns, named, strict=True))  # a header that does not line up

@@ -54,7 +54,10 @@ def parse_table(text: str, name: str) -> Table:
     start = next((index for index, (_, line) in enumerate(body) if _is_data(line)), None)
     if start is None:
         raise InputError(f"{name} holds no rows of numbers. Give a table with one line for each multipole.")
-    body = body[start - (start > 0 and _is_spoiled_row(body[start - 1][1], body[start][1])) :]
+    sound = body[start][1]
+    while start and _is_spoiled_row(body[start - 1][1], sound):
+        start -= 1
+    body = body[start:]
     above = [line for n, line in lines if n < body[0][0]]
     delimiter = _delimiter(body[0][1] if len(body) < 3 else body[1][1])
     rows = [_cells(re.split(r"\s#(?!N/A)", line)[0], delimiter) for _, line in body]
@@ -113,10 +116,13 @@ def _is_data(line: str) -> bool:
 
 
 def _is_spoiled_row(line: str, below: str) -> bool:
-    """A first row with a bad multipole must not pass for a title."""
-    first, *rest = _cells(line, _delimiter(below)) or [""]
-    fits = len(rest) + 1 == len(_cells(below, _delimiter(below))) and plain_name(first) != "l"
-    return fits and all(_number(cell) is not None for cell in rest) and not "".join(rest or "0").isdigit()
+    """A first row with a bad multipole, or with a lower one and bad values, must not pass for a title."""
+    (first, *rest), cells = _cells(line, _delimiter(below)) or [""], _cells(below, _delimiter(below))
+    if len(rest) + 1 != len(cells) or plain_name(first) == "l":
+        return False
+    if (ell := _number(first)) is not None and 0 < (_number(cells[0]) or 0) - ell <= 2:
+        return True
+    return all(_number(cell) is not None for cell in rest) and not "".join(rest or "0").isdigit()
 
 
 def _numbers(rows: Sequence[Sequence[str]], width: int) -> tuple[FloatArray, dict[int, str]]:

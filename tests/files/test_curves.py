@@ -134,3 +134,17 @@ SPECTRA = {
 def test_spectra_in_binary_files(tmp_path, form):
     found = inputs(spectra__lensed=saved(tmp_path / "cls.bin", SPECTRA[form])).lensed
     np.testing.assert_allclose(np.array([found.tt, found.ee, found.bb, found.te])[:, :LMAX], ROWS[:, :LMAX], rtol=1e-10)
+
+
+@pytest.mark.parametrize("spoiled", [1, 2])
+def test_a_bad_value_in_the_first_rows_of_two_columns_is_not_taken_for_a_title(tmp_path, spoiled):
+    rows = [f"{ell},{'#REF!' if ell < 2 + spoiled else value}\n" for ell, value in zip(ELL[2:], BEAM[2:], strict=True)]
+    (path := tmp_path / "beam.csv").write_text("ell,beam\n" + "".join(rows))
+    with pytest.raises(lenssim.InputError, match="line 2: '#REF!' is not a number"):
+        inputs(experiment__beam=path).beam.sum()
+
+
+def test_a_column_of_remarks_is_no_rival(tmp_path):
+    rows = [f"{ell},{value},checked\n" for ell, value in zip(ELL, BEAM, strict=True)]
+    (path := tmp_path / "beam.csv").write_text("ell,beam,Remarks\n" + "".join(rows))
+    assert inputs(experiment__beam=path).beam[2:LMAX] == pytest.approx(BEAM[2:LMAX])
