@@ -79,6 +79,10 @@ def _check(plan: Plan, nside: int | None) -> None:
         raise InputError(
             "Only drawn skies with potentials of their own are exported. Leave out [simulations] and sky.potential."
         )
+    if plan.optimal:
+        raise InputError(
+            'The optimal filter is part of a reconstruction, not of the skies. Set reconstruction.filter = "diagonal".'
+        )
     if nside and 2 * nside < (lmax := max(plan.multipoles.lmax, plan.multipoles.lmax_phi)):
         raise InputError(
             f"--nside {nside} holds l up to {2 * nside} accurately, and lmax is {lmax}. Give a higher one."

@@ -99,3 +99,8 @@ def test_files_of_others_are_not_overwritten(export, tmp_path):
     (tmp_path / "out" / "sky_0003.fits").write_text("theirs")
     with pytest.raises(lenssim.InputError, match=r"it holds sky_0003.fits"):
         export("")
+
+
+def test_filtered_skies_are_not_exported(export):
+    with pytest.raises(lenssim.InputError, match="part of a reconstruction"):
+        export('experiment.mask.latitude = 20\nreconstruction.filter = "optimal"')
