@@ -1,5 +1,10 @@
 """Skies that leave as FITS files, and come back."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -104,3 +109,12 @@ def test_files_of_others_are_not_overwritten(export, tmp_path):
 def test_filtered_skies_are_not_exported(export):
     with pytest.raises(lenssim.InputError, match="part of a reconstruction"):
         export('experiment.mask.latitude = 20\nreconstruction.filter = "optimal"')
+
+
+def test_a_pipeline_of_other_peoples_code_ends_in_a_verdict(tmp_path):
+    script = Path(__file__).parents[2] / "workflows" / "outside_pipeline.sh"
+    assert "import lenssim" not in script.with_suffix(".py").read_text()
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    words = ["sh", script, "--lmax", "128", "--realizations", "12", "--workers", "1"]
+    done = subprocess.run(words, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True)
+    assert "Verdict: pass" in done.stdout, done.stdout + done.stderr
