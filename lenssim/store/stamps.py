@@ -3,7 +3,6 @@
 import io
 import logging
 import os
-from contextlib import suppress
 from hashlib import blake2b
 from pathlib import Path
 from typing import Any
@@ -25,12 +24,14 @@ def forget_changed(location: Location, plan: Plan) -> None:
     """Drop whatever was computed from a file that has changed since, and then record the files as they are now."""
     if not plan.files:
         return
-    old, new = _recorded(location), dict[str, Any]()
+    old, new = recorded_stamps(location), dict[str, Any]()
+    if old is None:
+        log.warning("%s was damaged, and is written anew. A file that has changed until now goes unnoticed.", STAMPS)
     changed: dict[int, Path] = {}
     for index, (_, files, ranges) in enumerate(needed_files(plan)):
         for key, numbers in zip((f"realizations_{index}", f"mean_field_{index}"), ranges, strict=False):
             new[key] = _stamps(files, numbers)
-            known = old.get(key, new[key])
+            known = (old or {}).get(key, new[key])
             for row in np.flatnonzero(known != new[key][: len(known)]):
                 changed[numbers[row]] = files.path(numbers[row])
     if changed:
@@ -38,18 +39,24 @@ def forget_changed(location: Location, plan: Plan) -> None:
         log.warning("%s changed since the last run. What depends on that is computed again.", names)
         for key in _dependents(plan, list(changed)):
             location.remove(key)
-    document = io.BytesIO()
-    np.savez(document, **new)
-    location.write(STAMPS, document.getvalue())
+    write_stamps(location, new)
 
 
-def _recorded(location: Location) -> dict[str, IntArray]:
-    """A merged store has no record."""
-    if document := location.read(STAMPS):
-        with suppress(Exception):
-            return dict(np.load(io.BytesIO(document), allow_pickle=False))
-        log.warning("%s in %s is damaged, so a file that has changed would go unnoticed.", STAMPS, location)
-    return {}
+def write_stamps(location: Location, stamps: dict[str, Any]) -> None:
+    """Zip's own checksums leave out its headers, and readers ignore what follows an archive."""
+    np.savez(archive := io.BytesIO(), **stamps)
+    location.write(STAMPS, archive.getvalue() + _checksum(archive.getvalue()))
+
+
+def recorded_stamps(location: Location) -> dict[str, IntArray] | None:
+    """None if the record is lost or damaged. That of a new or merged store is empty."""
+    document = location.read(STAMPS) or b""
+    archive, checksum = document[:-8], document[-8:]
+    return dict(np.load(io.BytesIO(archive), allow_pickle=False)) if checksum == _checksum(archive) else None
+
+
+def _checksum(archive: bytes) -> bytes:
+    return blake2b(archive, digest_size=8).digest()
 
 
 def _stamps(files: Numbered, numbers: range) -> IntArray:

@@ -19,6 +19,7 @@ from lenssim.store.layout import Layout, chunk_key
 from lenssim.store.location import Location
 from lenssim.store.reading import damaged_fixed
 from lenssim.store.record import ROOT, Metadata, Record, array_of, mark_unfinished, publish, read_metadata, read_record
+from lenssim.store.stamps import write_stamps
 
 log = logging.getLogger(__name__)
 
@@ -88,6 +89,8 @@ def _begin(location: Location, fixed: xr.Dataset) -> Record:
     mark_unfinished(location)
     for name in [name for name in location.entries() if "." not in name and location.exists(f"{name}/{ROOT}")]:
         location.remove_folder(name)  # of a creation that was killed, perhaps with other settings
+    if plan_of(fixed).files:
+        write_stamps(location, {})
     return Record(dict(fixed.attrs), {})
 
 

@@ -10,6 +10,7 @@ import zarr
 from support import campaign, store_bytes
 
 import lenssim
+from lenssim.cli.app import app
 
 SURVEY = {"experiment": {"mask": {"latitude": 20}}, "biases": {"mean_field": 20}, "sky": {"lensing": "exact"}}
 CAMPAIGNS = {"plain": campaign(10, lmax=16), "survey": campaign(10, lmax=16, output={"alms": True}, **SURVEY)}
@@ -122,3 +123,22 @@ def test_what_a_user_adds_is_no_damage_and_is_kept(sound, tmp_path, client):
     assert not lenssim.validate(store).notes
     extended = lenssim.run(campaign(12, lmax=16), store, client, progress=False)
     assert (extended.attrs["note"], list(extended["mine"].values)) == ("for the paper", [7, 7, 7])
+
+
+@pytest.mark.slow
+def test_the_record_of_a_teams_files(tmp_path, client, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ours.toml").write_text("realizations = 4\nreconstruction.lmax = 16")
+    app(["export", "ours.toml", "--out=out", f"--scheduler={client.scheduler.address}"], standalone_mode=False)
+    theirs, store = lenssim.Campaign.from_toml("out/campaign.toml", {"simulations.estimates": {}}), tmp_path / "s"
+    lenssim.run(theirs, store, client, progress=False)
+    whole, rng = store_bytes(store), random.Random(0)
+    for way in WAYS:
+        damage(store / "simulations.npz", way, rng)
+        assert ": simulations.npz" in complaint(store), way
+        before = write_times(store)
+        lenssim.run(theirs, store, client, progress=False)
+        assert store_bytes(store) == whole, way
+        assert {x for x, time in write_times(store).items() if before.get(x) != time} == {"simulations.npz"}
+    app(["merge", "s", "s", "--out=merged"], standalone_mode=False)
+    assert "damaged" not in " ".join(lenssim.validate("merged").notes)
