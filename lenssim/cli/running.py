@@ -42,9 +42,9 @@ def run(
             return
         from lenssim.execution.runner import fill_store
         from lenssim.store.location import Location
-        from lenssim.validation.verdict import validate
 
         fill_store(campaign, Location.of(out), scheduler, workers=workers, cluster=cluster)
+        from lenssim.validation.verdict import validate  # only now, to start sooner
     except KeyboardInterrupt:
         raise IncompleteRunError(f"Stopped. {resume}") from None
     except IncompleteRunError as error:
