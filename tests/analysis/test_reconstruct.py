@@ -68,6 +68,21 @@ def test_every_form_of_one_sky_gives_the_same_estimate(estimate):
     assert relative_error(alone["TT"], expected["TT"]) < 1e-10
 
 
+def test_a_map_gets_the_chosen_and_hardened_estimators_with_gmv_first(estimate):
+    choice = {"estimators": ["TT", "MV", "GMV"], "harden": ["source"]}
+    settings = {f"reconstruction.{key}": value for key, value in choice.items()}
+    real = lenssim.Campaign(sky={"lensing": "exact"}).with_settings(SETTINGS)
+    found, expected = (
+        estimate(MAPS, settings),
+        lenssim.Reconstructor(*lenssim.assumed_spectra(real), lmax=LMAX, **choice),
+    )
+    assert list(found) == ["GMV", "TT", "MV"]
+    assert all(relative_error(found[name], alm) < 1e-3 for name, alm in expected(SKY).items())
+    assert list(estimate(MAPS[0], settings)) == ["TT"]
+    with pytest.raises(lenssim.InputError, match="Add TT"):
+        estimate(MAPS[0], {"reconstruction.estimators": ["GMV"]})
+
+
 def test_the_pixel_window_is_that_of_averaging_fine_pixels(estimate):
     averaged = hp.ud_grade(hp.alm2map(SKY[0], 16 * NSIDE), NSIDE)
     measured = hp.alm2cl(hp.map2alm(averaged, lmax=LMAX), SKY[0])[30:] / hp.alm2cl(SKY[0])[30:]

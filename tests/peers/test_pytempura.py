@@ -4,7 +4,6 @@ import pytest
 from support import FIVE, realistic
 
 import lenssim
-from lenssim.analysis.forecast import forecast
 
 LMAX = 600
 
@@ -42,8 +41,10 @@ def test_cross_terms(both, a, b):
 def test_iterated_noise():
     """Theirs delenses with the same multipoles of E and of φ."""
     lmax, settings = 1000, {"spectra": {"unlensed": "planck-2018"}, "sky": {"lensing": "exact"}}
-    campaign = lenssim.Campaign(reconstruction={"lmax": lmax}, experiment={"noise_t": 0.3}, **settings)
-    ours, (response, total) = forecast(campaign, iterative=True), lenssim.assumed_spectra(campaign)
+    campaign = lenssim.Campaign(
+        reconstruction={"lmax": lmax, "estimators": ["EB"]}, experiment={"noise_t": 0.3}, **settings
+    )
+    ours, (response, total) = lenssim.forecast(campaign, iterative=True), lenssim.assumed_spectra(campaign)
     spectra = response.ee, response.ee, total.ee, total.bb, ours.cl_potential.values
     theirs = pytempura.norm_lens.qeb_iter(lmax, lmax, 2, lmax, 2, lmax, *spectra, iter=50, conv=1e-9)[0]
     eb = ours.sel(estimator="EB", other="EB", L=slice(2, lmax - 1))
