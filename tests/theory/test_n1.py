@@ -39,12 +39,14 @@ def test_monte_carlo_n1_is_the_dense_trace():
     toy = toy_spectra(np.random.default_rng(1), lmax)[0]
     unlensed = {name: x * (np.arange(lmax + 1) >= 2) * (name != "bb") for name, x in toy.items()}
     settings = {"spectra": {"unlensed": lenssim.Spectra(**unlensed, pp=pp)}, "sky": {"lmax": lmax, "lmax_phi": 4}}
-    dataset = compute(campaign(400, lmax, reconstruction={"lmax_phi": 20}, biases={"pairs": True}, **settings))
+    dataset = compute(
+        campaign(600, lmax, reconstruction={"lmax_phi": 20, "estimators": ["EB"]}, biases={"pairs": True}, **settings)
+    )
     total = dict(zip(CMB_SPECTRA, dataset.cl_total.values, strict=True))
     dense = oracle.Dense(oracle.Matrices(unlensed, total, dict.fromkeys("TEB", (2, lmax))), pp)
-    trace, mv = np.array([dense.n1("MV", int(L)) for L in ell]), dataset.sel(estimator="MV", other="MV", L=ell)
-    each_and_all = np.column_stack([np.eye(len(ell)), (2 * ell + 1) * trace / mv.noise.values**2])
-    ratio = mv.cl_n1.values @ each_and_all / (trace @ each_and_all)
+    trace, eb = np.array([dense.n1("EB", int(L)) for L in ell]), dataset.sel(estimator="EB", other="EB", L=ell)
+    each_and_all = np.column_stack([np.eye(len(ell)), (2 * ell + 1) * trace / eb.noise.values**2])
+    ratio = eb.cl_n1.values @ each_and_all / (trace @ each_and_all)
     error = ratio.std(axis=0, ddof=1) / len(ratio) ** 0.5
     assert (abs(ratio.mean(axis=0) - 1) < 3.5 * error).all()
     assert error[-1] < 0.1
