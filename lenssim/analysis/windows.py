@@ -15,7 +15,7 @@ from lenssim.theory.derivatives import noise_derivatives, response_derivatives
 from lenssim.theory.expected import first_order_spectra
 from lenssim.theory.n1 import n1_derivatives
 from lenssim.theory.quantities import power_factor
-from lenssim.theory.spectra import NAMES, from_rows
+from lenssim.theory.spectra import NAMES, Spectra, from_rows
 
 
 def linear_model(
@@ -36,9 +36,14 @@ def linear_model(
     slopes = n1_derivatives(products, fixed, response.replace(pp=pp), ("tt", "ee", "te", "pp"), matrix)
     of_response = response_derivatives(products, fixed, 2 * matrix * pp[: lmax_phi + 1])
     for name in ("tt", "ee", "te"):
-        slopes[name] += resized(of_response[name], reach)
+        # N1's grid reaches to lmax + 1, where `fiducial` is zero and a theory code's spectra are not.
+        slopes[name] = resized(slopes[name][..., : lmax + 1] + of_response[name], reach)
     correction = np.stack([unit * slopes.get(name, 0 * slopes["pp"]) for name in NAMES], axis=2)
-    observed = from_rows(cmb + fixed["cl_foreground"].values[:, : lmax + 1]) if cross_only else total
+    observed = total
+    if cross_only:
+        observed = from_rows(cmb + fixed["cl_foreground"].values[:, : lmax + 1])
+        if plan.sources:
+            observed += Spectra(tt=plan.sources.spectrum(pp, lmax))
     of_n0 = [unit * resized(x, reach) for x in noise_derivatives(products, fixed, observed, matrix).values()]
 
     # The window's height makes all that grows with C^φφ add up to what Monte Carlo finds.
