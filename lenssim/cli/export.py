@@ -1,6 +1,5 @@
 """The command that hands skies to another pipeline: export."""
 
-import hashlib
 import json
 import re
 from pathlib import Path
@@ -102,6 +101,8 @@ def _read_back(fixed: "xr.Dataset", names: list[str]) -> dict[str, Any]:
 
 
 def _write_campaign(path: Path, settings: dict[str, Any]) -> None:
+    import hashlib
+
     from lenssim.files.output import replacing
 
     def signed(body: str) -> str:
