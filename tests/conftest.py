@@ -10,6 +10,8 @@ SLOW = set(Path(__file__).with_name("slow.txt").read_text().split())
 
 # The tests run two at a time, and their subprocesses inherit this.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# cobaya would start MPI in this process, which aborts it where the only network is loopback.
+os.environ["COBAYA_NOMPI"] = "1"
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
