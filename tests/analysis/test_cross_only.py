@@ -1,6 +1,8 @@
 """Band powers from splits, and from a user's files of them."""
 
+import json
 from itertools import combinations, permutations
+from pathlib import Path
 
 import healpy as hp
 import numpy as np
@@ -89,6 +91,8 @@ def test_a_users_splits_give_cross_only_band_powers_and_their_likelihood(store, 
     for name, expected in zip(("TT", "EE"), debiased(np.array(raw) @ bands.matrix.T, bands.corrections()), strict=True):
         assert (abs(table[f"C_cross_only_{name}"] - expected) < 0.01 * table[f"error_cross_only_{name}"]).all()
     np.testing.assert_allclose(np.loadtxt("like/band_powers.dat")[:, 4], table["C_cross_only_TT"] * 2 / np.pi)
+    record = json.loads(Path("like/lenssim.json").read_text())
+    assert (record["estimator"], "split 4" in record["inputs"]) == ("TT", True)
 
 
 def test_cobaya_takes_the_commands_likelihood_with_camb_as_the_manual_says(store, splits, tmp_path):
@@ -115,8 +119,9 @@ def test_cobaya_takes_the_commands_likelihood_with_camb_as_the_manual_says(store
         ([0, 1, 2, "t"], "", "t.fits has no polarization"),
         ([], "--likelihood=theirs", "covariance.dat is not from lenssim"),
         ([], "--likelihood=100%", "cobaya cannot read"),
+        ([], "--likelihood=sky.fits", "not a writable folder"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_bad_splits_and_folders_are_refused_before_anything_is_written(store, splits, tmp_path, names, option, message):
     hp.write_map("t.fits", splits[3, 0], column_units="uK_CMB", dtype=float)
@@ -125,6 +130,11 @@ def test_bad_splits_and_folders_are_refused_before_anything_is_written(store, sp
     with pytest.raises(lenssim.InputError, match=message):
         reconstruct(store, *option.split(), splits=names)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_likelihood_needs_a_store(splits):
+    with pytest.raises(lenssim.InputError, match="--store"):
+        app(["reconstruct", "sky.fits", "--likelihood=like"], standalone_mode=False)
 
 
 def test_a_campaign_without_splits_has_no_cross_only_power():
