@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test check lint
+.PHONY: demo test check lint lowest
 
 demo: .venv/installed
 	$(BIN)/lenssim run
@@ -12,6 +12,15 @@ test: .venv/installed-dev
 
 check: lint
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m 'not slow' $(ARGS)
+
+# The quick tests, with every dependency at the lowest version that pyproject.toml allows. Run it with Python 3.11.
+LOWEST := .venv/lowest
+lowest: | $(BIN)/python
+	$(BIN)/pip install --quiet --disable-pip-version-check uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --requirements pyproject.toml --all-extras
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --no-deps --editable .
+	$(LOWEST)/bin/pytest --numprocesses 2 --dist loadgroup -m 'not slow' $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
