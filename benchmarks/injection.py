@@ -78,13 +78,13 @@ class Injection:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--lmax", type=int, default=500)
-    parser.add_argument("--realizations", type=int, default=64, help="and skies for the mean field and each amplitude")
+    parser.add_argument("--lmax", type=int, default=300)
+    parser.add_argument("--realizations", type=int, default=128, help="and skies for the mean field and each amplitude")
     options = parser.parse_args()
     campaign = lenssim.Campaign(
         realizations=options.realizations,
         spectra={"unlensed": "planck-2018"},
-        experiment={"preset": "cmb-s4", "mask": {"latitude": 20, "apodization": 15}},
+        experiment={"preset": "cmb-s4", "mask": {"latitude": 30, "apodization": 6}},
         sky={"lensing": "exact"},
         reconstruction={"lmin": 40, "lmax": options.lmax, "estimators": ["GMV"]},
         biases={"mean_field": options.realizations},
