@@ -155,8 +155,7 @@ class Simulator:
             other = self._with_partners(numbers, skies, own, partners)
             n0 = other[0]
             if self._files and self._files.serve_n0:
-                neighbours = self._files.neighbours(numbers, skies, own, self.estimates)
-                n0 = self._with_partners(numbers, skies, own, *neighbours)[0]
+                n0 = self._files.n0(numbers, skies, own, self.estimates)
             for row, *spectra in zip(rows, *same, *other, n0, strict=True):
                 row.update({name: each.compute(Partners(*spectra)) for name, each in OF_PARTNERS.items()})
         return rows
@@ -191,13 +190,13 @@ class Simulator:
         return {name: each.compute(sample) for name, each in OF_SAMPLE.items() if each.present(self._plan)}
 
     def _with_partners(
-        self, numbers: Sequence[int], skies: ComplexArray, own: ComplexArray, partners: ComplexArray, theirs: Any = None
+        self, numbers: Sequence[int], skies: ComplexArray, own: ComplexArray, partners: ComplexArray
     ) -> tuple[FloatArray, FloatArray]:
         """2 q(S, S')² and Q(S) × Q(S'), for partners S' with another CMB and noise, which are overwritten.
 
         Q is the estimator, and q(S, S') = [Q(S + S') − Q(S) − Q(S')] / 2 has one leg on each sky.
         """
-        theirs = self.estimates(partners, numbers) if theirs is None else theirs
+        theirs = self.estimates(partners, numbers)
         partners += skies
         mixed = self.estimates(partners, numbers)
         mixed -= own

@@ -11,7 +11,7 @@ from typing import Any, get_args
 import numpy as np
 import xarray as xr
 
-from lenssim.arrays import COMPLEX, ComplexArray, inverse
+from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, inverse
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.simulations import LensingFiles, Simulations, SkyFiles
 from lenssim.errors import InputError, LenssimWarning
@@ -20,7 +20,7 @@ from lenssim.files.sky import TO_MICROKELVIN, MapOptions, UserSky, read_sky
 from lenssim.simulation.drawn import DrawnSkies
 from lenssim.simulation.series import NEIGHBOURS, SAME_UNITS, Read, Series, amplitude, low_power, require_files
 from lenssim.sky.gaussian import Component, Family
-from lenssim.sphere.alm import alm_ell, alm_size, per_mode, resize_alm
+from lenssim.sphere.alm import alm_ell, alm_size, pair_spectra, per_mode, resize_alm
 from lenssim.sphere.products import Transform
 from lenssim.sphere.transforms import make_transform
 from lenssim.theory.quantities import LABELS, Quantity, power_factor
@@ -114,23 +114,27 @@ class FileSkies(DrawnSkies):
                 row[:] = resize_alm(self._phi(other), lmax)
         return result
 
-    def neighbours(
-        self, numbers: Sequence[int], skies: ComplexArray, own: ComplexArray, estimator: Estimator
-    ) -> tuple[ComplexArray, ComplexArray]:
-        """For each of a batch, an independent sky with the files' own noise and foregrounds; and its estimates."""
-        known = dict(zip(numbers, zip(skies, own, strict=True), strict=True))
+    def n0(self, numbers: Sequence[int], skies: ComplexArray, own: ComplexArray, estimator: Estimator) -> FloatArray:
+        """2 q(S, S')², where S' is a neighbour: an independent sky with the files' own noise and foregrounds."""
+        known, count = dict(zip(numbers, skies, strict=True)), len(numbers)
 
-        def neighbour(number: int) -> tuple[ComplexArray, ComplexArray]:
+        def neighbour(number: int) -> int:
             for other in (number + step for step in NEIGHBOURS if number + step in self._plan.numbers):
-                if other in known:
-                    return known[other]
                 with suppress(InputError):
-                    sky = self.observed([other], skies[:1, 0])
-                    return sky[0], estimator(sky, [other])[0]
+                    if other not in known:
+                        known[other] = self.observed([other], skies[:1, 0])[0]
+                    return other
             raise InputError(f"N0 pairs sky {number} with a neighbour, and none can be read. Give more, or mend them.")
 
-        partners, theirs = zip(*map(neighbour, numbers), strict=True)
-        return np.array(partners), np.array(theirs)
+        others = [neighbour(number) for number in numbers]
+        outside = [number for number in known if number not in numbers]  # alone, each would cost four times as much
+        sums = [sky + known[other] for sky, other in zip(skies, others, strict=True)]
+        found = estimator(np.array(sums + [known[number] for number in outside]), [*numbers, *outside])
+        estimates = dict(zip([*numbers, *outside], [*own, *found[count:]], strict=True))
+        mixed = found[:count]
+        mixed -= own
+        mixed -= [estimates[other] for other in others]
+        return pair_spectra(mixed, mixed) / 2
 
     def try_first_files(self) -> None:
         every: list[Series[Any]] = [self._phi, *self._parts, *self._estimates]

@@ -73,6 +73,20 @@ def test_a_mean_field_comes_from_the_files_set_aside(pipeline):
     assert lenssim.validate(dataset).verdict == "pass"
 
 
+@pytest.mark.parametrize("block_size", [2, 5])
+def test_n0_pairs_each_sky_with_a_neighbour_in_its_block_or_outside(tmp_path, block_size):
+    skies = [random_sky(np.random.default_rng(n), LMAX, UNLENSED) for n in range(5)]
+    for n, sky in enumerate(skies):
+        write(tmp_path / f"sky_{n}.fits", list(sky))
+        write(tmp_path / f"phi_{n}.fits", potential(n))
+    files = {"sky": tmp_path / "sky_{n}.fits", "potential": tmp_path / "phi_{n}.fits", "observed": True}
+    settings = campaign(5, LMAX, experiment={"beam_fwhm": 0}, simulations=files, output={"block_size": block_size})
+    estimate = lenssim.Reconstructor(*lenssim.assumed_spectra(settings), lmax=LMAX)
+    for found, sky, other in zip(compute(settings).cl_n0.sel(estimator="TT"), skies, [2, 0, 1, 2, 3], strict=True):
+        mixed = (estimate(sky + skies[other])["TT"] - estimate(sky - skies[other])["TT"]) / 4
+        np.testing.assert_allclose(found[2:], 2 * hp.alm2cl(mixed)[2:], rtol=1e-3)
+
+
 def test_potentials_of_another_spectrum_fail(pipeline, tmp_path):
     settings = pipeline(lambda n: 1.1 * potential(n))
     for n in range(1, 17):
