@@ -134,7 +134,7 @@ def test_bad_splits_and_folders_are_refused_before_anything_is_written(store, sp
 
 def test_a_likelihood_needs_a_store(splits):
     with pytest.raises(lenssim.InputError, match="--store"):
-        app(["reconstruct", "sky.fits", "--likelihood=like"], standalone_mode=False)
+        app(["reconstruct", "sky.fits", "--out=out", "--likelihood=like"], standalone_mode=False)
 
 
 def test_a_campaign_without_splits_has_no_cross_only_power():
