@@ -13,7 +13,7 @@ from lenssim.sphere.transforms import (
     solved_bytes,
 )
 
-_PYTHON_BYTES, _HEALPY_BYTES = 400e6, 80e6
+_PYTHON_BYTES, _HEALPY_BYTES, _CELL_BYTES = 400e6, 80e6, 2048
 
 
 def buffer_bytes(plan: Plan) -> int:
@@ -27,10 +27,13 @@ def worker_memory(plan: Plan) -> int:
     sky, phi, observed = (item * alm_size(lmax) for lmax in (plan.lmax_sky, plan.lmax_potential, plan.lmax_observed))
     sizes = dimension_sizes(plan, len(plan.estimators) + plan.bb) | {"realization": plan.block_size}
     estimates, skies = item * sizes["estimator"] * sizes["mode"], count * (2 + plan.paired)
+    slots = 9 if plan.te == "optimal" else 7
+    # The work space is kept between calls. It has a cell for each order of each map of up to 16 skies.
+    buffer = min(buffer_bytes(plan), _CELL_BYTES * plan.lmax_sky * slots * min(skies, 16))
 
     def transform(band: int, lmax: int, maps: int) -> float:
         if plan.transform == "batched":
-            return min(buffer_bytes(plan), 3e5 * lmax) + 600 * maps * band
+            return buffer + 600 * maps * band
         return item * (0.36 * maps * band**2 + 1.5 * band * lmax)
 
     lensing_band = plan.lmax_sky + plan.lmax_potential + used.lmax
@@ -44,7 +47,7 @@ def worker_memory(plan: Plan) -> int:
     elif plan.uneven and plan.transform != "batched":
         lensing = max(lensing, 8 * item * used.lmax**2 * 2.5)
     lensing += count * 3 * (sky + (1 + 2 * plan.paired) * observed) + 3 * sky
-    reconstruction = transform(2 * used.lmax + used.lmax_phi, used.lmax, 9 if plan.te == "optimal" else 7)
+    reconstruction = transform(2 * used.lmax + used.lmax_phi, used.lmax, slots)
     reconstruction += skies * estimates * (1 + plan.curl) + 2 * estimates
     solving, solver = _optimal_filter(plan, observed)
     work = max(lensing, reconstruction, solving) + count * (estimates + phi) * plan.pairs + solver
