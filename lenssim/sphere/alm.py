@@ -82,8 +82,14 @@ def cross_spectra(alms: ComplexArray | Sequence[ComplexArray]) -> FloatArray:
 def pair_spectra(a: ComplexArray, b: ComplexArray) -> FloatArray:
     """The cross-spectrum of each row of `a` with the matching row of `b`; the two broadcast."""
     a, b = np.broadcast_arrays(a, b)
-    spectra = [cross_spectra([a[index], b[index]])[0, 1] for index in np.ndindex(a.shape[:-1])]
-    return np.reshape(spectra, (*a.shape[:-1], alm_lmax(a) + 1))
+    lmax = alm_lmax(a)
+    sums = np.empty((*a.shape[:-1], lmax + 1))
+    for row in np.ndindex(a.shape[:-1]):
+        products = np.multiply(a[row].real, b[row].real, dtype=float)
+        zonal = products[: lmax + 1].copy()
+        products += np.multiply(a[row].imag, b[row].imag, dtype=float)
+        sums[row] = 2 * np.bincount(alm_ell(lmax), products) - zonal
+    return sums / (2 * np.arange(lmax + 1) + 1)
 
 
 def as_sky(sky: object, name: str = "sky") -> ComplexArray:
