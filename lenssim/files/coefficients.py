@@ -21,14 +21,16 @@ def table_alm(path: Path, table: Extension, lmax: int, least: int) -> ComplexArr
     names = [name.upper().replace("ELL", "L") for name in table.names]
 
     def column(word: str, default: int) -> Any:
-        return table.hdu.data.field(next((i for i, name in enumerate(names) if word in name), default)).ravel()
+        return table.hdu.data.field(next((i for i, name in enumerate(names) if word in name), default)).reshape(-1)
 
     if {"L", "M"} <= set(names):
         ell, m = (table.hdu.data.field(names.index(name)).ravel().astype(np.int64) for name in "LM")
     else:
         index = column("INDEX", 0)
-        if np.array_equal(index, fits_index((isqrt(8 * len(index) + 1) - 3) // 2)):
-            return array_alm(path, column("REAL", 1) + 1j * column("IMAG", 2), lmax, least)
+        if np.array_equal(index, fits_index(end := (isqrt(8 * len(index) + 1) - 3) // 2)):
+            alm = np.empty(alm_size(kept_lmax := min(end, lmax)), complex)
+            alm.real, alm.imag = (resize_alm(column(*x), kept_lmax) for x in (("REAL", 1), ("IMAG", 2)))
+            return array_alm(path, alm, lmax, least)
         if index.min() < 1:
             raise InputError(f"{path} has the index {index.min()}. Number coefficients by l² + l + m + 1, from 1.")
         ell = np.sqrt(index - 1.0).astype(np.int64)
@@ -75,7 +77,7 @@ def _too_short(path: Path, ell: int, m: int, lmax: int) -> InputError:
 def _checked(path: Path, alm: ComplexArray) -> ComplexArray:
     lowest = [0, 1, alm_lmax(alm) + 1]  # no estimator has a response at L < 2, where some codes leave NaN
     alm[lowest] = np.where(np.isfinite(alm[lowest]), alm[lowest], 0)
-    if not (abs(alm.view(float)) < 1e25).all():
+    if not -1e25 < alm.view(float).min() <= alm.view(float).max() < 1e25:
         raise InputError(f"{path} holds NaN or infinite coefficients. Fill the map's gaps before transforming it.")
     zonal = alm[2 : alm_lmax(alm) + 1]
     if np.linalg.norm(zonal.imag) > 0.1 * np.linalg.norm(zonal.real) and len(zonal) > 8:

@@ -105,7 +105,8 @@ def read_sky(
     units = [name or first for name in declared]
     sky = np.zeros((3, values.shape[1]), complex)
     factors = np.array([TO_MICROKELVIN[name] for name in units])[:, None]
-    sky[: len(values)], maps = values * factors, None if maps is None else maps * factors
+    np.multiply(values, factors, out=sky[: len(values)])
+    maps = None if maps is None else maps * factors
     if fields.guessed and not part_in and not _is_polarization(sky):
         raise InputError(
             f"{path} has the columns {names_of(chosen)}, and the last two are too strong to be polarization. "
