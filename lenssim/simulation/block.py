@@ -25,6 +25,7 @@ from lenssim.simulation.measurements import (
     Splits,
     mean_fields,
     measured,
+    mixed_power,
 )
 from lenssim.simulation.memory import buffer_bytes
 from lenssim.simulation.optimal import OptimalSkies, reporting
@@ -192,16 +193,10 @@ class Simulator:
     def _with_partners(
         self, numbers: Sequence[int], skies: ComplexArray, own: ComplexArray, partners: ComplexArray
     ) -> tuple[FloatArray, FloatArray]:
-        """2 q(S, S')² and Q(S) × Q(S'), for partners S' with another CMB and noise, which are overwritten.
-
-        Q is the estimator, and q(S, S') = [Q(S + S') − Q(S) − Q(S')] / 2 has one leg on each sky.
-        """
+        """2 q(S, S')² and Q(S) × Q(S'), for partners S' with another CMB and noise, which are overwritten."""
         theirs = self.estimates(partners, numbers)
         partners += skies
-        mixed = self.estimates(partners, numbers)
-        mixed -= own
-        mixed -= theirs
-        return pair_spectra(mixed, mixed) / 2, pair_spectra(own, theirs)
+        return mixed_power(self.estimates(partners, numbers), own, theirs), pair_spectra(own, theirs)
 
 
 def mean_field_half(skies: int, sums: Iterable[ComplexArray]) -> ComplexArray:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any, get_args
 
@@ -18,9 +19,10 @@ from lenssim.errors import InputError, LenssimWarning
 from lenssim.files.lensing import read_lensing
 from lenssim.files.sky import TO_MICROKELVIN, MapOptions, UserSky, read_sky
 from lenssim.simulation.drawn import DrawnSkies
+from lenssim.simulation.measurements import mixed_power
 from lenssim.simulation.series import NEIGHBOURS, SAME_UNITS, Read, Series, amplitude, low_power, require_files
 from lenssim.sky.gaussian import Component, Family
-from lenssim.sphere.alm import alm_ell, alm_size, pair_spectra, per_mode, resize_alm
+from lenssim.sphere.alm import alm_ell, alm_size, per_mode, resize_alm
 from lenssim.sphere.products import Transform
 from lenssim.sphere.transforms import make_transform
 from lenssim.theory.quantities import LABELS, Quantity, power_factor
@@ -94,9 +96,9 @@ class FileSkies(DrawnSkies):
     ) -> ComplexArray:
         if family == Family.PARTNER:
             return super().lensed(numbers, phi, family)
-        skies = np.array(
-            [sum(part(n).alm for part in self._parts) for n in self._numbered(numbers, family)], self._dtype
-        )
+        skies = np.zeros((len(numbers), 3, alm_size(self._plan.lmax_observed)), self._dtype)
+        for (sky, number), part in product(zip(skies, self._numbered(numbers, family), strict=True), self._parts):
+            sky += part(number).alm
         if self._plan.campaign.experiment.foreground:
             skies += self._draws(numbers, Component.FOREGROUND, family, self._foreground)
         return skies
@@ -128,13 +130,11 @@ class FileSkies(DrawnSkies):
 
         others = [neighbour(number) for number in numbers]
         outside = [number for number in known if number not in numbers]  # alone, each would cost four times as much
-        sums = [sky + known[other] for sky, other in zip(skies, others, strict=True)]
-        found = estimator(np.array(sums + [known[number] for number in outside]), [*numbers, *outside])
+        batch = np.array([known[number] for number in others + outside])
+        batch[:count] += skies
+        found = estimator(batch, [*numbers, *outside])
         estimates = dict(zip([*numbers, *outside], [*own, *found[count:]], strict=True))
-        mixed = found[:count]
-        mixed -= own
-        mixed -= [estimates[other] for other in others]
-        return pair_spectra(mixed, mixed) / 2
+        return mixed_power(found[:count], own, [estimates[other] for other in others])
 
     def try_first_files(self) -> None:
         every: list[Series[Any]] = [self._phi, *self._parts, *self._estimates]

@@ -1,6 +1,6 @@
 """What is measured on each realization. The store's layout, a block's work and its memory derive from this."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -48,6 +48,14 @@ class Partners(NamedTuple):
     mixed_other: FloatArray
     common_other: FloatArray
     n0: FloatArray
+
+
+def mixed_power(of_sums: ComplexArray, own: ComplexArray, theirs: Iterable[ComplexArray]) -> FloatArray:
+    """2 q(S, S')², where q = [Q(S + S') − Q(S) − Q(S')] / 2 has one leg on each sky. `of_sums` is overwritten."""
+    of_sums -= own
+    for row, other in zip(of_sums, theirs, strict=True):
+        row -= other
+    return pair_spectra(of_sums, of_sums) / 2
 
 
 class Splits(NamedTuple):
