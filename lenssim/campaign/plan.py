@@ -60,7 +60,7 @@ class Plan:
         self.solves = self.optimal * (3 + self.paired + 2 * self.pairs)  # for each realization; two are control skies
         full_batch = _full_batch(max(used.lmax, used.lmax_phi), skies=2 + sky.paired, curl=r.curl)
         if self.optimal:  # no more than are solved for together
-            full_batch = min(full_batch, skies_solved_at_once(self.lmax_observed) // (1 + sky.paired))
+            full_batch = min(full_batch, skies_solved_at_once(self.lmax_observed) // (1 + sky.paired) or 1)
         self.alms, self.block_size = campaign.output.alms, campaign.output.block_size or full_batch
         # How many realizations are in memory together. It changes no result.
         one_by_one = self.transform == "ducc0" and used.lmax >= LOWEST_BATCHED_LMAX

@@ -49,7 +49,7 @@ def worker_memory(plan: Plan) -> int:
     lensing += count * 3 * (sky + (1 + 2 * plan.paired) * observed) + 3 * sky
     reconstruction = transform(2 * used.lmax + used.lmax_phi, used.lmax, slots)
     reconstruction += skies * estimates * (1 + plan.curl) + 2 * estimates
-    solving, solver = _optimal_filter(plan, observed)
+    solving, solver = _optimal_filter(plan, observed, buffer)
     work = max(lensing, reconstruction, solving) + count * (estimates + phi) * plan.pairs + solver
     work += (plan.splits * (plan.splits + 1) // 2) * (estimates + 6 * observed) + 4 * estimates * bool(plan.splits)
     held = count * phi + skies * 3 * observed + (16 * 3 / item) * sky
@@ -58,10 +58,10 @@ def worker_memory(plan: Plan) -> int:
     return int(_PYTHON_BYTES + held + work + 3 * sum(results))
 
 
-def _optimal_filter(plan: Plan, observed: int) -> tuple[float, float]:
+def _optimal_filter(plan: Plan, observed: int, buffer: int) -> tuple[float, float]:
     """What its solves take, and what it keeps between them. A mask with more pixels than lmax needs takes more."""
     if not plan.optimal:
         return 0, 0
     band, skies = plan.lmax_observed, 2 * plan.at_once
     solving = min(skies, skies_solved_at_once(band)) * solved_bytes(band) + skies * 3 * observed + 130 * band**2
-    return solving + min(buffer_bytes(plan), 3e5 * band), 170 * band**2
+    return solving + buffer, 170 * band**2

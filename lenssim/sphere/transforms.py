@@ -1,5 +1,6 @@
 """The choice between the two transforms."""
 
+import math
 from typing import Literal
 
 from lenssim.arrays import COMPLEX, Precision
@@ -17,7 +18,7 @@ BUFFER_BYTES = 640 << 20
 # The batched remapping keeps an oversampled copy of each sky of a group.
 OVERSAMPLING = 1.5
 _REMAPPED_BYTES, _MOST_REMAPPED = 3 << 30, 8
-_SOLVED_BYTES, _MOST_SOLVED = 1.2e9, 8
+_SOLVED_BYTES, _MOST_SOLVED = 0.9e9, 8
 
 
 def oversampled_bytes(lmax_sky: int) -> int:
@@ -34,7 +35,7 @@ def solved_bytes(lmax: int) -> int:
 
 
 def skies_solved_at_once(lmax: int) -> int:
-    return max(2, min(_MOST_SOLVED, int(_SOLVED_BYTES / solved_bytes(lmax))))
+    return min(_MOST_SOLVED, math.ceil(_SOLVED_BYTES / solved_bytes(lmax)))
 
 
 def choose_transform(precision: Precision, lmax: int, *, batch: bool) -> TransformName:
