@@ -53,7 +53,9 @@ def check_tables(result: Validation, *, overall_only: bool = False) -> Iterator[
         if kind in ("response", "paired response") and last and any(c.lowest != 1 or c.highest != 1 for c in checks):
             yield from _tables("Expected response, with any allowance for theory", checks, _expected_cell)
         if kind == "power":
-            yield from _tables("Allowance for the flat-sky N1", checks, lambda check: f"±{check.allowance:.4f}")
+            yield from _tables(
+                "Allowance for the flat-sky N1 and higher orders", checks, lambda check: f"±{check.allowance:.4f}"
+            )
     if result.estimators:
         yield TextTable("Each estimator alone", list(result.estimators), [list(result.estimators.values())])
 

@@ -64,8 +64,8 @@ def theory_notes(fixed: xr.Dataset, table: Prediction | None, checks: Sequence[C
     if powers := [check for check in checks if check.kind == "power" and check.overall]:
         widest = max(powers, key=lambda check: check.allowance)
         yield (
-            f"N1 is that of a flat sky. The power is allowed up to {widest.allowance:.2%} overall ({widest.subject}) "
-            "for that, apart from the statistical error."
+            "N1 is that of a flat sky, and higher orders are left out. The power is allowed up to "
+            f"{widest.allowance:.2%} overall ({widest.subject}) for that, apart from the statistical error."
         )
     if (furthest := max(responses, key=lambda c: abs(c.expected - 1), default=None)) and abs(
         furthest.expected - 1

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from lenssim.arrays import FloatArray
+from lenssim.arrays import FloatArray, inverse
 from lenssim.campaign.expected import products_of
 from lenssim.campaign.plan import plan_of
 from lenssim.theory.n1 import n1, n1_allowance
@@ -17,12 +17,13 @@ _LAST: dict[str, "PowerParts"] = {}  # N1 takes seconds, and a report needs it f
 
 
 class PowerParts(NamedTuple):
-    """Each is (estimator, L). `allowance` is how far off the flat-sky N1 may be."""
+    """Each is (estimator, L). `allowance` is how far off the flat-sky N1 may be, and `next_order` the rest."""
 
     signal: FloatArray
     n0: FloatArray
     n1: FloatArray
     allowance: FloatArray
+    next_order: FloatArray
 
 
 def has_power_theory(fixed: xr.Dataset) -> bool:
@@ -50,10 +51,21 @@ def _parts(fixed: xr.Dataset) -> PowerParts:
         extra = (fixed["cl_noise"] + fixed["cl_foreground"]).values[:, : observed.shape[1]]
         tt, ee, _, te = np.where(np.isfinite(observed), observed - np.nan_to_num(extra), 0)
         kernel = Spectra(tt=tt.clip(0), ee=ee.clip(0), te=te * (te**2 <= tt * ee))
-    bias = n1(products, fixed, kernel.replace(pp=fixed["cl_potential"].values))
-    return PowerParts(
-        fixed["response_expected"].values ** 2 * fixed["cl_input_expected"].values,
-        np.einsum("iiL->iL", gaussian_noise(products, fixed, from_rows(observed))),
-        bias,
-        n1_allowance(products, fixed, bias),
+    bias, unsmoothed = (
+        n1(products, fixed, spectra.replace(pp=fixed["cl_potential"].values))
+        for spectra in (kernel, from_rows(fixed["cl_unlensed"].values))
     )
+    signal = fixed["response_expected"].values ** 2 * fixed["cl_input_expected"].values
+    n0 = np.einsum("iiL->iL", gaussian_noise(products, fixed, from_rows(observed)))
+    rest = _next_order(bias, unsmoothed, signal + n0 + bias)
+    return PowerParts(signal, n0, bias, n1_allowance(products, fixed, bias), rest)
+
+
+def _next_order(bias: FloatArray, unsmoothed: FloatArray, power: FloatArray) -> FloatArray:
+    """The size of the terms in (C^φφ)² that the power's theory lacks.
+
+    A large lens moves the acoustic peaks of all four legs alike, so N1 is smoothed half as much as the spectra are.
+    That is the term that shows in EE. Others are as large, with other phases in L, so its largest share stands for all.
+    """
+    power = np.nan_to_num(power, posinf=0)
+    return np.asarray(np.abs((unsmoothed - bias) / 2 * inverse(power)).max(axis=1, keepdims=True) * power)

@@ -167,7 +167,7 @@ class Probes:
 
             total = parts.signal[i] + bias
             bands = self._bands(parts.n0[i] * inverse(total) ** 2, total)
-            yield Probe("power", name, bands, deviation, total, allowance=parts.allowance[i])
+            yield Probe("power", name, bands, deviation, total, allowance=parts.allowance[i] + parts.next_order[i])
 
     def _excess(self) -> Iterator[Probe]:
         """(estimate − φ)² over N_L on the lensed sky, which N1 and terms in φ⁴ raise above 1."""

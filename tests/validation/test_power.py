@@ -1,5 +1,6 @@
 """The estimates' power against signal + N0 + N1."""
 
+import numpy as np
 import pytest
 from support import campaign, compute
 
@@ -40,3 +41,18 @@ def test_noise_added_to_an_estimate_fails(sound):
     faulty = sound.copy(deep=True)
     faulty.cl_lensed[:, 0, 0] += 0.03 * sound.noise.values[0, 0]
     assert failed(faulty) == {"power TT"}
+
+
+def test_the_next_order_shows_in_sharp_peaks_and_stays_within_its_allowance(monkeypatch):
+    """Large lenses of 7% in κ smooth these peaks at l = 150 as the real ones smooth those of EE at 1500."""
+    ell = np.arange(401.0)
+    peaks = (1.1 + np.cos(2 * np.pi * ell / 70)) * (ell > 1) / (ell + 50) ** 2
+    kappa = 4 * np.pi * 0.07**2 / 30**2 * np.where((ell >= 4) & (ell < 30), 1, 1e-4)
+    table = lenssim.Spectra(tt=1e3 * peaks, ee=10 * peaks, bb=peaks, pp=4 * kappa / (ell * (ell + 1)).clip(1) ** 2)
+    options = {"sky": {"lensing": "exact", "lmax": 300}, "biases": {"pairs": False}, "experiment": {"noise_t": 0.3}}
+    options |= {"reconstruction": {"response": "unlensed", "estimators": ["TT", "EE"]}}
+    dataset = compute(campaign(100, lmax=200, spectra={"unlensed": table, "lensed": table}, **options))
+    assert not failed(dataset)
+    parts = power_parts(fixed_part(dataset))
+    monkeypatch.setattr("lenssim.validation.probes.power_parts", lambda _: parts._replace(next_order=0 * parts.n1))
+    assert failed(dataset) == {"power TT", "power EE"}
