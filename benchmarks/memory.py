@@ -14,7 +14,9 @@ from harness import describe_machine, in_fresh_process, peak_gigabytes, row
 import lenssim
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
+from lenssim.estimators import conjugate_gradients
 from lenssim.execution.cost import estimate_cost
+from lenssim.simulation import optimal
 from lenssim.simulation.block import Simulator
 from lenssim.simulation.memory import worker_memory
 from lenssim.store.layout import Layout
@@ -42,6 +44,11 @@ def _time_blocks() -> None:
     Simulator.block = timed
 
 
+def _shorten_solves() -> None:
+    """On the worker. One iteration and its check in double precision need all the arrays that a whole solve needs."""
+    optimal.TOLERANCE, conjugate_gradients._FALL = 1e30, 1.0
+
+
 def _block_seconds() -> float:
     return _SECONDS[-1]
 
@@ -54,7 +61,7 @@ def _campaign(file: str | None, settings: dict[str, Any], blocks: int) -> lenssi
     return campaign.with_settings(few)
 
 
-def on_a_worker(file: str | None, settings: dict[str, Any], blocks: int) -> dict[str, float]:
+def on_a_worker(file: str | None, settings: dict[str, Any], blocks: int, shortened: bool) -> dict[str, float]:
     """Its peak, and the processor time of its last block."""
     campaign = _campaign(file, settings, blocks)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
@@ -64,6 +71,8 @@ def on_a_worker(file: str | None, settings: dict[str, Any], blocks: int) -> dict
         Client(cluster) as client,
     ):
         client.run(_time_blocks)
+        if shortened:
+            client.run(_shorten_solves)
         lenssim.run(campaign, Path(folder, "store"), client, progress=False)
         (peak,), (seconds,) = (client.run(f).values() for f in (peak_gigabytes, _block_seconds))
     return {"peak": peak, "seconds": seconds, "estimate": worker_memory(Plan(campaign)) / 1e9}
@@ -73,14 +82,17 @@ def dry_run_seconds(file: str | None, settings: dict[str, Any]) -> float:
     return estimate_cost(Plan(_campaign(file, settings, 1))).seconds_per_block
 
 
-def compare(file: str | None, settings: dict[str, Any], blocks: int = 1, limit: float | None = None) -> None:
-    found = in_fresh_process(on_a_worker, file=file, settings=settings, blocks=blocks)
+def compare(
+    file: str | None, settings: dict[str, Any], blocks: int = 1, limit: float | None = None, *, shortened: bool = False
+) -> None:
+    found = in_fresh_process(on_a_worker, file=file, settings=settings, blocks=blocks, shortened=shortened)
     print(file or "", *(f"{key} = {json.dumps(value)};" for key, value in settings.items()))
     row("  worker's peak GB", [found["peak"]], at_most=limit)
-    row("  processor seconds for a block", [found["seconds"]])
     row("  --dry-run's memory over that peak", [found["estimate"] / found["peak"]])
-    seconds = in_fresh_process(dry_run_seconds, file=file, settings=settings)
-    row("  --dry-run's time over those seconds", [seconds / found["seconds"]])
+    if not shortened:
+        row("  processor seconds for a block", [found["seconds"]])
+        seconds = in_fresh_process(dry_run_seconds, file=file, settings=settings)
+        row("  --dry-run's time over those seconds", [seconds / found["seconds"]])
 
 
 def synthetic_store(path: str, realizations: int, lmax: int) -> None:
@@ -105,19 +117,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--settings", type=json.loads, nargs="+", help="measure these alone: JSON with dotted keys")
     parser.add_argument("--workflow", help="measure one block of this campaign file alone, with any --settings")
+    parser.add_argument("--shortened", action="store_true", help="with those, stop solves after one iteration")
     arguments = parser.parse_args()
     describe_machine()
     if arguments.settings or arguments.workflow:
         for settings in arguments.settings or [{}]:
-            compare(arguments.workflow, settings)
+            compare(arguments.workflow, settings, shortened=arguments.shortened)
     else:
         compare(None, {"reconstruction.lmax": 1000}, 2, 1.5)
         compare(
             None, {"reconstruction.lmax": 1000, "reconstruction.precision": "double", "output.block_size": 2}, 1, 1.5
         )
         compare(None, {"reconstruction.lmax": 3000}, 1, 6)
-        compare(None, {"reconstruction.lmax": 1000, **REAL_SKY}, 1, 3)
-        compare(None, {"reconstruction.lmax": 3000, **REAL_SKY}, 1, 8)
+        for lmax, limit in ((1000, 3), (3000, 8)):
+            real = {"reconstruction.lmax": lmax, **REAL_SKY}
+            compare(None, real, 1, limit)
+            compare(None, real | {"reconstruction.filter": "optimal"}, 1, limit, shortened=True)
         with tempfile.TemporaryDirectory() as folder:  # 13 GB
             store = {"path": f"{folder}/store", "realizations": 10_000}
             in_fresh_process(synthetic_store, lmax=2000, **store)
