@@ -4,9 +4,11 @@ A whole run of the rival takes hours, so its time is estimated: that of a joint 
 temperature alone needs, with the joint solution as its answer. Polarization could only add to their number. They stop
 at our error, or at `--patience` times our time, and the ratio is then a lower limit.
 Errors are the worst over T, E, B and octaves of l, against a solve to 1e-7.
+With `--plancklens`, which must be importable, the rival is its default multigrid, at the least lmax that it takes.
 """
 
 import argparse
+import os
 import tempfile
 import time
 from pathlib import Path
@@ -102,18 +104,45 @@ def rival(lmax: int, path: str, fields: int, error: float, most: int) -> dict[st
     return {"seconds": spent / iterations, "error": reached, "iterations": iterations}
 
 
+def multigrid(lmax: int, path: str) -> dict[str, float]:
+    """plancklens's `cinv_tp` on one sky, to its own default residual."""
+    os.environ.update(PLANCKLENS_NOMPI="1", USE_PLANCKLENS_MPI="0")
+    from plancklens.filt.filt_cinv import cinv_tp
+
+    (maps, signal, weights, beam), folder = _survey(lmax, 1), Path(path).parent
+    files = [[str(folder / f"weights_{name}.fits")] for name in "TP"]
+    for (file,), weight in zip(files, weights, strict=False):
+        hp.write_map(file, weight)
+    cl, start = {name: getattr(signal, name) for name in ("tt", "te", "ee", "bb")}, time.process_time()
+    solver = cinv_tp(str(folder), lmax, hp.get_nside(weights), cl, beam, files, marge_monopole=True, marge_dipole=True)
+    middle, ell = time.process_time(), hp.Alm.getlm(lmax)[0]
+    t, e, b = solver.apply_ivf(maps[0].astype(float))
+    found = [signal.tt[ell] * t + signal.te[ell] * e, signal.te[ell] * t + signal.ee[ell] * e, signal.bb[ell] * b]
+    error = _error(np.array(found), np.load(path))
+    return {"set-up": middle - start, "seconds": time.process_time() - middle, "error": error}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lmax", type=int, default=1000)
     parser.add_argument("--patience", type=float, default=15)
+    parser.add_argument("--plancklens", action="store_true")
     arguments = parser.parse_args()
     describe_machine()
     with tempfile.TemporaryDirectory() as folder:
-        case = {"lmax": arguments.lmax, "path": str(Path(folder, "reference.npy"))}
+        case = {"lmax": max(arguments.lmax, 1024 * arguments.plancklens), "path": str(Path(folder, "reference.npy"))}
         in_fresh_process(reference, **case)
         we = in_fresh_process(ours, **case)
         row(f"seconds for each sky, lenssim ({we['iterations']} iterations, error {we['error']:.1e})", [we["seconds"]])
         row(f"peak GB, batch of {BATCH}", [we["gigabytes"]])
+        if arguments.plancklens:
+            they = in_fresh_process(multigrid, **case)
+            row(
+                f"seconds, plancklens (error {they['error']:.1e}, set-up {they['set-up']:.0f} s more)",
+                [they["seconds"]],
+            )
+            row("times as fast", [they["seconds"] / we["seconds"]])
+            return
         each = in_fresh_process(rival, fields=3, error=0, most=10, **case)["seconds"]
         most = int(arguments.patience * we["seconds"] / each)
         they = in_fresh_process(rival, fields=1, error=we["error"], most=most, **case)
