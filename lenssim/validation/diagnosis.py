@@ -98,17 +98,25 @@ def diagnoses(
 def _matches(failed: list[_Curve], everyone: list[_Curve], known: list[Cause], names: list[str]) -> list[str]:
     """The causes that fit all of `failed`, the best first."""
     constant, found = sum(curve.misfit(curve.ratio) for curve in failed), []
+    common = _misfit_of_one_factor(everyone)
     for cause in known:
 
         def misfit(curves: list[_Curve], cause: Cause = cause) -> float:
             return sum(curve.misfit(cause.factor[names.index(curve.probe.subject)]) for curve in curves)
 
-        value, holding = misfit(failed), [curve for curve in everyone if not curve.failed]
-        # A subtle cause must explain the shape better than a constant does, or else the other estimators too.
-        telling = value < constant - _CLEARLY_BETTER or _fits(holding, misfit(holding))
+        value, overall = misfit(failed), misfit(everyone)
+        # A subtle cause must explain the shape better than a constant does, or else every estimator as well as one.
+        telling = value < constant - _CLEARLY_BETTER or (_fits(everyone, overall) and overall < common)
         if _fits(failed, value) and (telling or not cause.subtle):
             found.append((value, cause.label))
     return list(dict.fromkeys(label for value, label in sorted(found) if value < min(found)[0] + _AS_GOOD))
+
+
+def _misfit_of_one_factor(curves: list[_Curve]) -> float:
+    """χ² if all that fail share a factor, plus what fitting that factor would gain by chance."""
+    failed = [curve for curve in curves if curve.failed]
+    best = min((sum(curve.misfit(one.ratio) + _AS_GOOD for curve in failed) for one in failed), default=0.0)
+    return best + sum(curve.misfit(1.0) for curve in curves if not curve.failed)
 
 
 def _fits(curves: Sequence[_Curve], misfit: float) -> bool:

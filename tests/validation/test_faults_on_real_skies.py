@@ -64,6 +64,16 @@ def test_three_per_cent_in_eb(dataset, factor):
     assert float(line.split(" is ")[1].split()[0]) == pytest.approx(factor, abs=0.015)
 
 
+@pytest.mark.parametrize("factor", [0.95, 0.97, 1.03, 1.05])
+def test_one_factor_in_every_estimator_is_not_blamed_on_the_spectra(dataset, factor):
+    """The wrong spectra may move one estimator by as much, but not the others."""
+    for name in dataset.estimator.values:
+        scaled(dataset, name, factor)
+    result = lenssim.validate(dataset)
+    assert len(result.diagnoses) > 3
+    assert all(line.endswith("a constant factor.") for line in result.diagnoses)
+
+
 @pytest.mark.parametrize(
     ("factor", "shape", "cause"),
     [
