@@ -80,7 +80,7 @@ def diagnoses(
     responses = [curve for (kind, _), curve in curves.items() if kind == "response"]
     failed, names = [curve for curve in responses if curve.failed], list(fixed["estimator"].values)
     known = causes(fixed) if failed else []
-    shared = _matches(failed, responses, known, names)
+    shared = _matches(failed, responses, known, names) if failed else []
     for curve in failed:
         labels = shared or _matches([curve], responses, known, names)
         if _fits([curve], curve.misfit(0.0)):
@@ -105,7 +105,7 @@ def _matches(failed: list[_Curve], everyone: list[_Curve], known: list[Cause], n
             return sum(curve.misfit(cause.factor[names.index(curve.probe.subject)]) for curve in curves)
 
         value, overall = misfit(failed), misfit(everyone)
-        # A subtle cause must explain the shape better than a constant does, or else every estimator as well as one.
+        # A subtle cause must fit the shape better than a constant, or all estimators as well as a common factor.
         telling = value < constant - _CLEARLY_BETTER or (_fits(everyone, overall) and overall < common)
         if _fits(failed, value) and (telling or not cause.subtle):
             found.append((value, cause.label))
@@ -115,13 +115,13 @@ def _matches(failed: list[_Curve], everyone: list[_Curve], known: list[Cause], n
 def _misfit_of_one_factor(curves: list[_Curve]) -> float:
     """χ² if all that fail share a factor, plus what fitting that factor would gain by chance."""
     failed = [curve for curve in curves if curve.failed]
-    best = min((sum(curve.misfit(one.ratio) + _AS_GOOD for curve in failed) for one in failed), default=0.0)
+    best = min(sum(curve.misfit(one.ratio) + _AS_GOOD for curve in failed) for one in failed)
     return best + sum(curve.misfit(1.0) for curve in curves if not curve.failed)
 
 
 def _fits(curves: Sequence[_Curve], misfit: float) -> bool:
     """Estimators share their sky, so their χ² are averaged and not added."""
-    return not curves or chdtrc(max(len(curve.checks) for curve in curves), misfit / len(curves)) > _FITS
+    return bool(chdtrc(max(len(curve.checks) for curve in curves), misfit / len(curves)) > _FITS)
 
 
 def _ratio(check: Check) -> float:
