@@ -20,8 +20,10 @@ from harness import describe_machine, in_fresh_process, peak_gigabytes, row
 
 import lenssim
 from lenssim.arrays import ComplexArray, FloatArray
+from lenssim.estimators.reconstructor import mixed
 from lenssim.sky.gaussian import Component, Stream, cholesky_factor, draw_sky
 from lenssim.theory.instrument import ARCMIN, PRESETS, gaussian_beam
+from lenssim.theory.spectra import field_covariance
 
 BATCH, HOLES = 4, 1500
 
@@ -115,10 +117,9 @@ def multigrid(lmax: int, path: str) -> dict[str, float]:
         hp.write_map(file, weight)
     cl, start = {name: getattr(signal, name) for name in ("tt", "te", "ee", "bb")}, time.process_time()
     solver = cinv_tp(str(folder), lmax, hp.get_nside(weights), cl, beam, files, marge_monopole=True, marge_dipole=True)
-    middle, ell = time.process_time(), hp.Alm.getlm(lmax)[0]
-    t, e, b = solver.apply_ivf(maps[0].astype(float))
-    found = [signal.tt[ell] * t + signal.te[ell] * e, signal.te[ell] * t + signal.ee[ell] * e, signal.bb[ell] * b]
-    error = _error(np.array(found), np.load(path))
+    middle = time.process_time()
+    (found,) = mixed(np.array([solver.apply_ivf(maps[0].astype(float))]), field_covariance(signal)[:3, :3])
+    error = _error(found, np.load(path))
     return {"set-up": middle - start, "seconds": time.process_time() - middle, "error": error}
 
 
