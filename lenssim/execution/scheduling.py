@@ -161,12 +161,18 @@ def _identity(job: Job) -> Job:
 
 
 def _slots(pool: Pool, job: Job, need: int) -> int:
-    try:
-        return pool.slots(job.location, need)
-    except (OSError, RuntimeError) as error:
-        if isinstance(error, IncompleteRunError):
+    """How many tasks can run at once. One connection can fail while the scheduler lives, so it is asked again."""
+    for attempt in range(_TRIES):
+        time.sleep(attempt / 2)
+        try:
+            return pool.slots(job.location, need)
+        except IncompleteRunError:
             raise
-        raise IncompleteRunError(f"The scheduler was lost ({error}).") from None
+        except (OSError, RuntimeError) as error:
+            reason = error
+        if pool.client.status != "running":
+            break
+    raise IncompleteRunError(f"The scheduler was lost ({reason}).")
 
 
 def _error_of(future: Future[None]) -> BaseException | None:

@@ -46,3 +46,16 @@ def test_a_run_stops_when_no_worker_comes(tmp_path, monkeypatch):
         pytest.raises(lenssim.IncompleteRunError, match="no worker for 0:00:01"),
     ):
         lenssim.run(campaign(), tmp_path / "store", client, progress=False)
+
+
+def test_a_connection_that_breaks_once_is_not_a_lost_scheduler(tmp_path, client, monkeypatch):
+    faults, ask = [BrokenPipeError()], client.nthreads
+
+    def ask_after_a_fault():
+        if faults:
+            raise faults.pop()
+        return ask()
+
+    monkeypatch.setattr(client, "nthreads", ask_after_a_fault)
+    assert lenssim.run(campaign(), tmp_path / "store", client, progress=False)["done"].all()
+    assert not faults

@@ -23,6 +23,7 @@ from lenssim.errors import InputError
 from lenssim.execution.clusters.job_keeper import JobKeeper
 from lenssim.execution.clusters.pool import Pool
 from lenssim.execution.clusters.profile import PLAIN_PATH, Profile
+from lenssim.execution.clusters.tls import Credentials
 from lenssim.execution.resources import Share, require_memory, share, worker_environment
 from lenssim.store.location import Location, writable
 
@@ -117,6 +118,7 @@ def _job_options(plan: Plan, profile: Profile, folder: Path) -> dict[str, Any]:
     environment = worker_environment(threads, memory / workers)
     life, spread = lifetime(profile)
     arguments = f"--lifetime {life}s --lifetime-stagger {spread}s --no-dashboard --dashboard-address 127.0.0.1:0"
+    arguments += f" --preload {__package__}.tls --preload-nanny {__package__}.tls"
     hours, rest = divmod(profile.seconds, 3600)
     walltime = f"{hours:02}:{rest // 60:02}:{rest % 60:02}"
     queue = {"queue": profile.queue, "walltime": walltime, "job_extra_directives": list(profile.directives)}
@@ -173,8 +175,8 @@ def _private_folder(profile: Profile) -> Iterator[Path]:
         folder = Path(tempfile.mkdtemp(prefix="run-", dir=_folder(profile)))
     secrets = {}
     if profile.tls:
-        made = Security.temporary()
-        secrets = {"key.pem": made.tls_worker_key, "certificate.pem": made.tls_worker_cert}
+        made = Credentials.new()
+        secrets = {"key.pem": made.key, "certificate.pem": made.certificate}
     try:
         for name, text in secrets.items():
             with writable(place):
@@ -187,7 +189,4 @@ def _private_folder(profile: Profile) -> Iterator[Path]:
 
 
 def _security(folder: Path) -> Security:
-    key, certificate = str(folder / "key.pem"), str(folder / "certificate.pem")
-    roles = ("client", "scheduler", "worker")
-    files = {f"tls_{role}_{part}": path for role in roles for part, path in (("key", key), ("cert", certificate))}
-    return Security(require_encryption=True, tls_ca_file=certificate, **files)
+    return Credentials(str(folder / "key.pem"), str(folder / "certificate.pem")).security()

@@ -15,6 +15,7 @@ from lenssim.errors import InputError
 from lenssim.execution.clusters.local import local_pool, local_share
 from lenssim.execution.clusters.pool import Pool
 from lenssim.execution.clusters.profile import BATCH_SYSTEMS, Profile
+from lenssim.execution.clusters.tls import tolerate_abrupt_closes
 from lenssim.execution.resources import require_memory
 from lenssim.files.parsing import parsed
 
@@ -33,6 +34,7 @@ def with_workers(profile: Profile, workers: int | None) -> Profile:
 @contextmanager
 def cluster_for(plan: Plan, client: Client | str | None, profile: Profile) -> Iterator[Starter]:
     """Check that the cluster can run the campaign, before any store is touched."""
+    tolerate_abrupt_closes()
     with ExitStack() as stack:
         if isinstance(client, str):
             client = stack.enter_context(_connected(client))

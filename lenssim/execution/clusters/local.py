@@ -11,13 +11,14 @@ from typing import Any
 import dask
 import psutil
 from dask.system import CPU_COUNT
-from distributed import Client, Nanny, Scheduler, Security, SpecCluster, Status
+from distributed import Client, Nanny, Scheduler, SpecCluster, Status
 from distributed.system import MEMORY_LIMIT
 from tornado.routing import PathMatches, Rule, RuleRouter
 
 from lenssim.campaign.plan import Plan
 from lenssim.execution.clusters.pool import Pool
 from lenssim.execution.clusters.profile import Profile
+from lenssim.execution.clusters.tls import Credentials
 from lenssim.execution.resources import Share, cgroup_memory, require_memory, share, worker_environment
 
 log = logging.getLogger(__name__)
@@ -59,11 +60,11 @@ def local_pool(plan: Plan, profile: Profile, tasks: int) -> Iterator[Pool]:
         "distributed.worker.http.routes": [],
         **{f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")},
     }
-    security, secret = Security.temporary(), secrets.token_hex(16)  # made for this run, and kept in memory
+    security, secret = Credentials.new().security(), secrets.token_hex(16)  # made for this run, and kept in memory
     common: dict[str, Any] = {"host": "127.0.0.1", "protocol": "tls://", "port": 0, "security": security}
     common |= {"dashboard_address": "127.0.0.1:0"}
     nanny: dict[str, Any] = {"nthreads": 1, "memory_limit": int(memory), "dashboard": False, "death_timeout": 300}
-    nanny |= {"silence_logs": logging.CRITICAL, "preload": [f"{__package__}.worker_signals"]}
+    nanny |= {"silence_logs": logging.CRITICAL, "preload": [f"{__package__}.worker_signals", f"{__package__}.tls"]}
     log.info("Starting %d local workers of %d thread%s", workers, threads, "s" * (threads > 1))
     with (
         dask.config.set(settings),

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import dask
-from distributed import Client, Security
+from distributed import Client
 
 from lenssim.errors import InputError
 from lenssim.execution.clusters.pool import Pool
 from lenssim.execution.clusters.profile import Profile
+from lenssim.execution.clusters.tls import Credentials
 
 log = logging.getLogger(__name__)
 
@@ -31,11 +32,7 @@ def mpi_pool(profile: Profile) -> Iterator[Pool]:
     settings: dict[str, object] = {f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")}
     settings |= {f"distributed.{role}.http.routes": [] for role in ("scheduler", "worker")}  # they ask for no key
     if profile.tls:  # the key passes through MPI, and is never written to a shared disk
-        made = Security.temporary() if world.rank == 0 else None
-        key, certificate = world.bcast(made and (made.tls_worker_key, made.tls_worker_cert), root=0)
-        settings |= {"distributed.comm.require-encryption": True, "distributed.comm.tls.ca-file": certificate}
-        for role in ("client", "scheduler", "worker"):
-            settings |= {f"distributed.comm.tls.{role}.key": key, f"distributed.comm.tls.{role}.cert": certificate}
+        settings |= world.bcast(Credentials.new().settings() if world.rank == 0 else None, root=0)
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     with dask.config.set(settings):
         is_driver = initialize(
