@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 
 import pytest
@@ -95,3 +96,46 @@ def test_the_reason_why_lsf_refuses_a_job_is_shown(tmp_path, ending):
     path = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
     done = command("run", "--lmax", 16, "--cluster", "p.toml", cwd=tmp_path, env=path, status=2)
     assert "lsf refused a job: No such queue. Job not submitted. Check" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("kind", "lines", "present", "absent"),
+    [
+        ("slurm", 'directives = ["--mem-per-cpu=2000M"]', "#SBATCH --mem-per-cpu=2000M", "--mem="),
+        ("slurm", 'directives = ["--time=2:00:00", "--mem-bind=local"]', "#SBATCH --mem=3815M", "#SBATCH -t"),
+        ("slurm", 'omit = ["--mem", "MALLOC_"]', "#SBATCH -n 1", "--mem=|MALLOC_"),
+        ("slurm", 'prologue = ["export OMP_NUM_THREADS=2"]', "export OMP_NUM_THREADS=2", "OMP_NUM_THREADS=1"),
+        ("pbs", 'directives = ["-l nodes=1:ppn=2"]', "#PBS -l walltime=01:00:00", "select="),
+        ("sge", 'directives = ["-pe smp 2", "-l h_vmem=2G"]', "#$ -pe smp 2", "m_mem_free"),
+        ("lsf", "", '#BSUB -R "rusage[mem=4000000]"', "dask-worker"),
+        ("lsf", "directives = ['-R rusage[mem=2GB]']", "#BSUB -M 4000000", "mem=4000000"),
+        ("htcondor", 'directives = ["request_memory = 5GB"]', "request_memory = 5GB", "RequestMemory"),
+        ("htcondor", 'omit = ["Stream_"]', "RequestMemory = 3815", "Stream_"),
+    ],
+)
+def test_a_profile_replaces_or_drops_our_lines(profile, kind, lines, present, absent):
+    script = job_script(campaign(), profile(f'kind = "{kind}"\ncores = 2\nmemory = "4GB"\n{lines}'))
+    assert present in script.splitlines()
+    assert not re.search(absent, script)
+
+
+@pytest.mark.parametrize(
+    ("kind", "lines", "message"),
+    [
+        ("slurm", 'directives = ["--mem=4G", "--mem-per-cpu=2G"]', "in two ways"),
+        ("slurm", 'directives = ["--mem-per-cpu 1G"]', "gives a job 2048 MiB"),
+        ("slurm", 'omit = ["--memory"]', "in no line of lenssim's"),
+        ("sge", "", "-pe smp 2"),
+        ("sge", 'directives = ["-pe smp 1"]', "would give the job 1"),
+        ("htcondor", 'prologue = ["module load python # ours"]', "Drop the comment"),
+    ],
+)
+def test_a_clash_is_refused(profile, kind, lines, message):
+    with pytest.raises(lenssim.InputError, match=message):
+        job_script(campaign(), profile(f'kind = "{kind}"\ncores = 2\nmemory = "4GB"\n{lines}'))
+
+
+def test_htcondor_runs_the_prologue_in_a_login_shell(profile):
+    script = job_script(campaign(), profile('kind = "htcondor"\nmemory = "2GB"\nprologue = ["module load $(site)"]'))
+    assert "Arguments = \"-l -c 'module load $(DOLLAR)(site); " in script
+    assert "Executable = /bin/bash" in script

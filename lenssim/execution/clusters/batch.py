@@ -16,10 +16,12 @@ from typing import Any
 import dask
 import psutil
 from dask_jobqueue import HTCondorCluster, LSFCluster, PBSCluster, SGECluster, SLURMCluster
+from dask_jobqueue.htcondor import quote_arguments
 from distributed import Client, Security
 
 from lenssim.campaign.plan import Plan
 from lenssim.errors import InputError
+from lenssim.execution.clusters.directives import script_lines
 from lenssim.execution.clusters.job_keeper import JobKeeper
 from lenssim.execution.clusters.pool import Pool
 from lenssim.execution.clusters.profile import PLAIN_PATH, Profile
@@ -31,6 +33,9 @@ log = logging.getLogger(__name__)
 
 
 class _LSFJob(LSFCluster.job_cls):  # type: ignore[misc]
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, use_stdin=True, **options)  # or it would ask LSF for its version
+
     async def _submit_job(self, script: str) -> Any:
         """As dask-jobqueue's, which sends bsub's reasons to /dev/null."""
         return await self._call([f"{self.submit_command} < {shlex.quote(script)}"], shell=True)
@@ -40,12 +45,28 @@ class _LSFCluster(LSFCluster):  # type: ignore[misc]
     job_cls = _LSFJob
 
 
+class _HTCondorJob(HTCondorCluster.job_cls):  # type: ignore[misc]
+    def __init__(self, *arguments: Any, job_extra_directives: list[str], **options: Any) -> None:
+        self.directives = job_extra_directives
+        super().__init__(*arguments, disk="1GB", **options)
+
+    def job_script(self) -> str:
+        """With our directives alone. A job gets none of the user's environment, so `module` needs a login shell."""
+        command = self._command_template.replace("$(", "$(DOLLAR)(")  # or HTCondor would take it for a macro
+        arguments = f'Arguments = "{quote_arguments(["-l", "-c", command])}"'
+        return "\n".join([*self.directives, "", arguments, "Executable = /bin/bash", "", "Queue", ""])
+
+
+class _HTCondorCluster(HTCondorCluster):  # type: ignore[misc]
+    job_cls = _HTCondorJob
+
+
 _CLUSTERS = {
     "slurm": SLURMCluster,
     "pbs": PBSCluster,
     "sge": SGECluster,
     "lsf": _LSFCluster,
-    "htcondor": HTCondorCluster,
+    "htcondor": _HTCondorCluster,
 }
 
 
@@ -61,7 +82,7 @@ def check_batch_system(profile: Profile) -> None:
             f"{command} is not on the PATH, so no {profile.kind} job can be submitted. Run on a login node."
         )
     check_interface(profile)
-    _folder(profile)
+    script_lines(profile, _folder(profile), worker_environment(1, 0))
 
 
 def check_interface(profile: Profile) -> None:
@@ -80,13 +101,8 @@ def lifetime(profile: Profile) -> tuple[int, int]:
 def job_script(plan: Plan, profile: Profile) -> str:
     folder = _folder(profile) / "run-XXXXXXXX"
     options = _job_options(plan, profile, folder)
-    job = _CLUSTERS[profile.kind].job_cls
-    # The job would make its folder for logs, and a dry run makes nothing.
-    with tempfile.TemporaryDirectory() as logs:
-        options |= {"log_directory": logs, "security": _security(folder) if profile.tls else None}
-        return str(job(f"{options['protocol']}SCHEDULER:PORT", name="NAME", **options).job_script()).replace(
-            logs, str(folder)
-        )
+    job = _CLUSTERS[profile.kind].job_cls(f"{options['protocol']}SCHEDULER:PORT", name="NAME", **options)
+    return str(job.job_script())
 
 
 @contextmanager
@@ -97,7 +113,6 @@ def batch_pool(plan: Plan, profile: Profile, tasks: int) -> Iterator[Pool]:
         _private_folder(profile) as folder,
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1 hour", "distributed.scheduler.http.routes": []}),
         _CLUSTERS[profile.kind](
-            security=_security(folder) if profile.tls else None,
             scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             silence_logs=logging.CRITICAL,
             **_job_options(plan, profile, folder),
@@ -114,47 +129,27 @@ def batch_pool(plan: Plan, profile: Profile, tasks: int) -> Iterator[Pool]:
 
 
 def _job_options(plan: Plan, profile: Profile, folder: Path) -> dict[str, Any]:
-    (workers, threads), memory, cores = job_share(plan, profile), profile.bytes or 0, profile.cores or 1
-    environment = worker_environment(threads, memory / workers)
+    """For dask-jobqueue, which writes none of its own directives."""
+    (workers, threads), memory = job_share(plan, profile), profile.bytes or 0
+    directives, prologue = script_lines(profile, folder, worker_environment(threads, memory / workers))
     life, spread = lifetime(profile)
     arguments = f"--lifetime {life}s --lifetime-stagger {spread}s --no-dashboard --dashboard-address 127.0.0.1:0"
     arguments += f" --preload {__package__}.tls --preload-nanny {__package__}.tls"
-    hours, rest = divmod(profile.seconds, 3600)
-    walltime = f"{hours:02}:{rest // 60:02}:{rest % 60:02}"
-    queue = {"queue": profile.queue, "walltime": walltime, "job_extra_directives": list(profile.directives)}
-    # dask-jobqueue gives a worker cores / processes threads, and each would run a task. Ours run one task at a time,
-    # so it is told of one core for each worker, and the batch system of them all.
-    megabytes = math.ceil(memory / 2**20)
-    particular: dict[str, dict[str, Any]] = {
-        "slurm": queue | {"account": profile.account, "job_cpu": cores, "job_mem": f"{megabytes}M"},
-        "pbs": queue | {"account": profile.account, "resource_spec": f"select=1:ncpus={cores}:mem={megabytes}MB"},
-        "sge": queue | {"project": profile.account, "resource_spec": f"m_mem_free={megabytes // cores}M"},
-        "lsf": queue | {"project": profile.account, "ncpus": cores, "walltime": walltime[:-3], "use_stdin": True},
-    }
-    if profile.kind == "htcondor":
-        particular["htcondor"] = {"disk": "1GB", "job_extra_directives": _condor_directives(profile)}
-    return particular[profile.kind] | {
+    return {
+        # It gives a worker cores / processes threads, and each would run a task. Ours run one task at a time.
         "cores": workers,
         "processes": workers,
         "memory": f"{memory}B",
-        "job_name": "lenssim",
         "interface": profile.interface,
         "protocol": "tls://" if profile.tls else "tcp://",
+        "security": _security(folder) if profile.tls else None,
         "python": shlex.quote(profile.python or sys.executable),
-        "log_directory": str(folder),
         "death_timeout": 60,
-        "job_script_prologue": [*profile.prologue, *(f"export {key}={value}" for key, value in environment.items())],
+        "job_directives_skip": [] if profile.kind == "htcondor" else ["#"],
+        "job_extra_directives": directives,
+        "job_script_prologue": prologue,
         "worker_extra_args": arguments.split(),
     }
-
-
-def _condor_directives(profile: Profile) -> dict[str, str]:
-    directives = {"RequestCpus": str(profile.cores or 1), "allowed_execute_duration": str(profile.seconds)}
-    if profile.account:
-        directives["accounting_group"] = profile.account
-    if profile.queue or any("=" not in line for line in profile.directives):
-        raise InputError('HTCondor has no queue, and takes directives such as "requirements = ...". Mend the profile.')
-    return directives | {key.strip(): value.strip() for key, value in (x.split("=", 1) for x in profile.directives)}
 
 
 def _folder(profile: Profile) -> Path:

@@ -48,6 +48,7 @@ class Profile(Section):
     python: Line | None = None
     prologue: tuple[Line, ...] = ()
     directives: tuple[Line, ...] = ()
+    omit: tuple[Line, ...] = ()
     folder: Line = "~/.lenssim"
     tls: Flag = True
 
@@ -60,7 +61,7 @@ class Profile(Section):
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> "Profile":
-        batch = {"jobs", "walltime", "queue", "account", "python", "prologue", "directives", "folder"}
+        batch = {"jobs", "walltime", "queue", "account", "python", "prologue", "directives", "omit", "folder"}
         unused = {"local": batch | {"interface", "tls"}, "mpi": batch | {"workers"}}.get(self.kind, {"workers"})
         if given := sorted(unused & self.model_fields_set):
             raise InputError(f'A profile of kind = "{self.kind}" has no use for {given[0]}. Remove it, or change kind.')

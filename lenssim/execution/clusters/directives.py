@@ -1,0 +1,162 @@
+"""The lines of a job script: ours, less those that the profile replaces or omits, and then the profile's."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from dask_jobqueue.lsf import lsf_detect_units, lsf_format_bytes_ceil
+
+from lenssim.errors import InputError
+from lenssim.execution.clusters.profile import Profile
+
+# Each line of ours, with the pattern of the directives that take its place. None is a line that is not needed.
+Lines = list[tuple[str | None, str]]
+
+
+def script_lines(profile: Profile, logs: Path, environment: Mapping[str, str]) -> tuple[list[str], list[str]]:
+    """The directives, without the batch system's prefix, and the shell lines that come before the worker."""
+    header = [
+        line
+        for line, rival in _SYSTEMS[profile.kind](profile, logs)
+        if line and not any(re.search(rf"(?<![\w-])(?:{rival})", directive) for directive in profile.directives)
+    ]
+    exports = [
+        f"export {name}={value}"
+        for name, value in environment.items()
+        if not any(re.search(rf"\b{name}=|\bunset\b.*\b{name}\b", line) for line in profile.prologue)
+    ]
+    for words in profile.omit:
+        if not any(words in line for line in (*header, *exports)):
+            raise InputError(f"omit has {words!r}, which is in no line of lenssim's. They are: {'; '.join(header)}.")
+
+    def kept(lines: list[str]) -> list[str]:
+        return [line for line in lines if not any(words in line for words in profile.omit)]
+
+    return [*kept(header), *profile.directives], [*profile.prologue, *kept(exports)]
+
+
+def _slurm(profile: Profile, logs: Path) -> Lines:
+    _check_slurm_memory(profile)
+    return [
+        ("-J lenssim", r"-J|--job-name"),
+        (f"-e {logs}/lenssim-%J.err", r"-e|--error"),
+        (f"-o {logs}/lenssim-%J.out", r"-o|--output"),
+        (profile.queue and f"-p {profile.queue}", r"-p|--partition"),
+        (profile.account and f"-A {profile.account}", r"-A|--account"),
+        ("-n 1", r"-n|--ntasks[= ]"),
+        (f"--cpus-per-task={_cores(profile)}", r"-c|--cpus-per-(task|gpu)"),
+        (f"--mem={_megabytes(profile)}M", r"--mem(-per-[cg]pu)?[= ]"),
+        (f"-t {_walltime(profile)}", r"-t|--time[= ]"),
+    ]
+
+
+def _check_slurm_memory(profile: Profile) -> None:
+    """Slurm takes one way of asking for memory, and the workers are sized by the profile's `memory`."""
+    requests = re.findall(r"--mem(-per-[cg]pu)?[= ]\s*(\d+)([KMGT]?)", " ".join(profile.directives), re.IGNORECASE)
+    if len({kind for kind, _, _ in requests}) > 1:
+        raise InputError("directives ask for memory in two ways, such as --mem and --mem-per-cpu. Slurm takes one.")
+    for kind, number, unit in requests:
+        size = int(number) * 1024 ** " KMGT".index(unit.upper() or "M")
+        if kind == "-per-cpu":
+            size *= _cores(profile)
+        if kind != "-per-gpu" and 0 < size < (profile.bytes or 0):  # 0 asks for the whole node
+            raise InputError(
+                f'--mem{kind}={number}{unit} gives a job {size >> 20} MiB, but its workers use memory = "'
+                f'{profile.memory}". Raise the one, or lower the other.'
+            )
+
+
+def _pbs(profile: Profile, logs: Path) -> Lines:
+    return [
+        ("-N lenssim", "-N"),
+        (profile.queue and f"-q {profile.queue}", "-q"),
+        (profile.account and f"-A {profile.account}", "-A"),
+        (f"-l select=1:ncpus={_cores(profile)}:mem={_megabytes(profile)}MB", "(select|nodes|ncpus|mem)="),
+        (f"-l walltime={_walltime(profile)}", "walltime="),
+        (f"-e {logs}/", "-e"),
+        (f"-o {logs}/", "-o"),
+    ]
+
+
+def _grid_engine(profile: Profile, logs: Path) -> Lines:
+    slots = re.search(r"-pe\s+\S+\s+(\d+)", " ".join(profile.directives))
+    if (given := int(slots[1]) if slots else 1) < _cores(profile):
+        raise InputError(
+            f"cores = {profile.cores}, but Grid Engine would give the job {given}. Ask for them with your site's "
+            f'parallel environment, as in directives = ["-pe smp {profile.cores}"]; `qconf -spl` lists them.'
+        )
+    return [
+        ("-N lenssim", "-N"),
+        (profile.queue and f"-q {profile.queue}", "-q"),
+        (profile.account and f"-P {profile.account}", "-P"),
+        (f"-l m_mem_free={_megabytes(profile) // _cores(profile)}M", r"(\w*mem\w*|virtual_free|h_data|h_rss)="),
+        (f"-l h_rt={_walltime(profile)}", "h_rt="),
+        (f"-e {logs}/", "-e"),
+        (f"-o {logs}/", "-o"),
+        ("-cwd", "-c?wd"),
+        ("-j y", "-j"),
+    ]
+
+
+def _lsf(profile: Profile, logs: Path) -> Lines:
+    memory = lsf_format_bytes_ceil(profile.bytes, lsf_detect_units())
+    return [
+        ("-J lenssim", "-J"),
+        (f"-e {logs}/lenssim-%J.err", r"-eo?\s"),
+        (f"-o {logs}/lenssim-%J.out", r"-oo?\s"),
+        (profile.queue and f"-q {profile.queue}", "-q"),
+        (profile.account and f'-P "{profile.account}"', "-P"),
+        (f"-n {_cores(profile)}", "-n"),
+        ('-R "span[hosts=1]"' if _cores(profile) > 1 else None, r"span\["),
+        (f"-M {memory}", "-M"),  # a limit, which reserves nothing
+        (f'-R "rusage[mem={memory}]"', r"rusage\[[^]]*mem="),
+        (f"-W {_walltime(profile).rpartition(':')[0]}", r"-W(?!e)"),
+    ]
+
+
+def _htcondor(profile: Profile, logs: Path) -> Lines:
+    if profile.queue or any("=" not in line for line in profile.directives):
+        raise InputError('HTCondor has no queue, and takes directives such as "requirements = ...". Mend the profile.')
+    if commented := [line for line in profile.prologue if re.search(r"(^|\s)#", line)]:
+        raise InputError(f"HTCondor runs the prologue as one line, which {commented[0]!r} would end. Drop the comment.")
+    values = {
+        "batch_name": "lenssim",
+        "RequestCpus": _cores(profile),
+        "RequestMemory": _megabytes(profile),
+        "RequestDisk": "1GB",
+        "allowed_execute_duration": profile.seconds,
+        "accounting_group": profile.account,
+        "Output": f"{logs}/lenssim-$(ClusterId).out",
+        "Error": f"{logs}/lenssim-$(ClusterId).err",
+        "Log": f"{logs}/lenssim-$(ClusterId).log",
+        "Stream_Output": True,
+        "Stream_Error": True,
+    }
+    # RequestCpus and request_cpus are one key.
+    return [
+        (f"{key} = {value}" if value else None, rf"(?i:^\s*{key.replace('Request', 'Request_?')}\s*=)")
+        for key, value in values.items()
+    ]
+
+
+def _cores(profile: Profile) -> int:
+    return profile.cores or 1
+
+
+def _megabytes(profile: Profile) -> int:
+    return math.ceil((profile.bytes or 0) / 2**20)
+
+
+def _walltime(profile: Profile) -> str:
+    hours, rest = divmod(profile.seconds, 3600)
+    return f"{hours:02}:{rest // 60:02}:{rest % 60:02}"
+
+
+_SYSTEMS: dict[str, Callable[[Profile, Path], Lines]] = {
+    "slurm": _slurm,
+    "pbs": _pbs,
+    "sge": _grid_engine,
+    "lsf": _lsf,
+    "htcondor": _htcondor,
+}
