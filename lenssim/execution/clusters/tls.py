@@ -62,19 +62,25 @@ def tolerate_abrupt_closes() -> None:
     """
 
     def tolerant(method: Callable[[Security, str], dict[str, Any]]) -> Callable[[Security, str], dict[str, Any]]:
-        return lambda security, role: _made_tolerant(method(security, role))
+        def arguments(security: Security, role: str) -> dict[str, Any]:
+            result = method(security, role)
+            _make_tolerant(result["ssl_context"])
+            return result
+
+        return arguments
 
     for name in ("get_connection_args", "get_listen_args"):
         setattr(Security, name, tolerant(getattr(Security, name)))
 
 
 def dask_setup(server: Any) -> None:
-    """Dask calls this in a worker or nanny, which has made its context for outgoing connections already."""
+    """Dask calls this in a worker or nanny, which has made its contexts already."""
     tolerate_abrupt_closes()
-    _made_tolerant(server.connection_args)
+    _make_tolerant(server.connection_args["ssl_context"])
+    for listener in server.listeners:
+        _make_tolerant(listener.server_args.get("ssl_options"))
 
 
-def _made_tolerant(arguments: dict[str, Any]) -> dict[str, Any]:
-    if context := arguments["ssl_context"]:
+def _make_tolerant(context: ssl.SSLContext | None) -> None:
+    if context:
         context.options |= getattr(ssl, "OP_IGNORE_UNEXPECTED_EOF", 0)  # OpenSSL 1.1 neither has nor needs it
-    return arguments
