@@ -49,12 +49,15 @@ class Inputs:
         if not self.simulated:
             return self._spectra("unlensed")
         lmax, lmax_phi = self.plan.lmax_sky, self.plan.lmax_potential
+        need = f" for the sky (by default, reconstruction.lmax {self.lmax} plus a margin of up to {SKY_MARGIN})"
+        if lmax != self.lmax + min(SKY_MARGIN, self.lmax) or lmax_phi > max(lmax, self.plan.multipoles.lmax_phi):
+            need = f" for the sky (sky.lmax = {lmax} and sky.lmax_phi = {lmax_phi})"
         spectra = load_spectra(
             self.campaign.spectra.unlensed,
             role="unlensed",
             lmax=lmax,
             lmax_phi=lmax_phi,
-            need=f" for the sky (by default, reconstruction.lmax {self.lmax} plus a margin of up to {SKY_MARGIN})",
+            need=need,
             remedy="set sky.lmax and sky.lmax_phi to {end}, with reconstruction.lmax no higher",
         )
         rows, pp = cmb_rows(spectra.up_to(lmax)), spectra.up_to(lmax_phi).pp

@@ -61,7 +61,13 @@ def main() -> None:
     except IncompleteRunError as error:
         tell(error)
         sys.exit(INCOMPLETE)
-    except Exception:
+    except MemoryError as error:
+        tell(f"Error: the memory ran out ({error or 'no size given'}). Lower lmax or nside, or use more memory.")
+        sys.exit(BAD_INPUT)
+    except Exception as error:
+        if isinstance(error, OSError) and error.filename:
+            tell(f"Error: {error.filename} cannot be used: {error.strerror}. Check the path and its permissions.")
+            sys.exit(BAD_INPUT)
         traceback.print_exc()
         tell("lenssim crashed, which is a fault of its own. No verdict was reached, and what is stored is kept.")
         sys.exit(_CRASH)

@@ -1,9 +1,5 @@
 """What a worker needs, and how cores and memory are shared among workers."""
 
-import itertools
-import math
-from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 from dask.utils import format_bytes
@@ -21,29 +17,19 @@ class Share(NamedTuple):
     threads: int
 
 
-def cgroup_memory(root: Path = Path("/")) -> float:
-    """The tightest limit of our control group and those above it. Dask reads the topmost alone, not a job's."""
-    limit, lines = math.inf, []
-    with suppress(OSError):
-        lines = (root / "proc/self/cgroup").read_text().splitlines()
-    for _, controllers, group in (line.split(":", 2) for line in lines):
-        names = {"": ("memory.max", "memory.high"), "memory": ("memory.limit_in_bytes",)}.get(controllers, ())
-        own = Path(group.lstrip("/"))
-        for folder, name in itertools.product((own, *own.parents), names):
-            with suppress(OSError, ValueError):  # "max" is no limit
-                limit = min(limit, int((root / "sys/fs/cgroup" / controllers / folder / name).read_text()))
-    return limit
-
-
 def require_memory(plan: Plan, memory: float, where: str, workers: int = 1) -> int:
     """Refuse a campaign that does not fit, and return what a worker needs."""
     need = worker_memory(plan)
     if need * workers > memory:
-        fewer = f"Use {int(memory // need)} workers or fewer" if need <= memory else "Lower reconstruction.lmax"
+        setting, value = "reconstruction.lmax", plan.multipoles.lmax
+        sky_limits = {"sky.lmax": plan.lmax_sky, "sky.lmax_phi": plan.lmax_potential}
+        if max(sky_limits.values()) > 2 * value:  # beyond any default
+            setting, value = max(sky_limits.items(), key=lambda item: item[1])
+        remedy = f"Use {int(memory // need)} workers or fewer" if need <= memory else f"Lower {setting}"
+        together = f", and {workers} need {format_bytes(need * workers)}" if workers > 1 else ""
         raise InputError(
-            f"At lmax {plan.multipoles.lmax} a worker needs about {format_bytes(need)} of memory"
-            f"{f', and {workers} need {format_bytes(need * workers)}' if workers > 1 else ''}, but {where} has "
-            f"{format_bytes(int(memory))}. {fewer}, lower output.block_size, or use a cluster with more memory."
+            f"With {setting} = {value} a worker needs about {format_bytes(need)} of memory{together}, but {where} has "
+            f"{format_bytes(max(0, int(memory)))}. {remedy}, lower output.block_size, or use more memory."
         )
     return need
 

@@ -88,6 +88,8 @@ def perform(compute: Compute, job: Job, index: int) -> None:
         results = compute(context, index, _reporter(job, compute, index))
     except InputError as error:
         raise OwnInputError(str(error)) from None
+    except MemoryError:
+        raise InputError("A worker ran out of memory. Use more memory, or a new campaign with a lower lmax.") from None
     job.check()
     with space_in(job.location):
         write_chunk(job.location, index, results)

@@ -17,7 +17,7 @@ from lenssim.arrays import FloatArray
 from lenssim.errors import InputError, LenssimWarning
 from lenssim.files.fits import Extension, open_fits
 from lenssim.files.npy import is_numpy, read_arrays
-from lenssim.files.sizes import require_memory
+from lenssim.machine import require_free_memory
 from lenssim.sphere.car import CarPixels
 from lenssim.sphere.healpix import HealpixPixels, smoother_reordered
 
@@ -132,7 +132,7 @@ def _healpix_pixels(path: Path, nside: int) -> HealpixPixels:
 
 def require_room(path: Path, pixels: Pixels, maps: int = 1) -> None:
     size = 8 * (maps + _WORKING_COPIES) * pixels.count
-    require_memory(size, f"{path}, with {pixels},", "Give a coarser map, or use a larger machine.")
+    require_free_memory(size, f"{path}, with {pixels},", "Give a coarser map, or use a larger machine.")
 
 
 def _wrong_length(path: Path, table: Extension) -> InputError:

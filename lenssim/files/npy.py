@@ -10,8 +10,8 @@ from typing import IO, Any
 import numpy as np
 
 from lenssim.errors import InputError
-from lenssim.files.sizes import require_memory
 from lenssim.files.text import open_binary, read_bytes, stored_size
+from lenssim.machine import require_free_memory
 
 _MAX_ARRAYS = 200
 _DAMAGE = (
@@ -75,4 +75,4 @@ def _array(file: IO[bytes] | Any, size: int, limit: int, path: Path) -> Any:
 def _check_size(size: int, limit: int, path: Path) -> None:
     if size > limit:
         raise InputError(f"{path} holds {size >> 20} MiB; the limit here is {limit >> 20} MiB. Is it the right file?")
-    require_memory(size, str(path), "Give a smaller file.")
+    require_free_memory(size, str(path), "Give a smaller file.")

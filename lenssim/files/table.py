@@ -17,6 +17,7 @@ from lenssim.files.text import MAX_TEXT_BYTES, is_fits, read_text
 
 MAX_ELL = 200_000
 MAX_COLUMNS = 200
+_MOST_OTHER_LINES, _LONGEST_LINE = 10_000, 1_000_000
 
 _COMMENT = re.compile(r'["\t]*(#(?!N/A|DIV/0!|(REF|NUM|VALUE)!)|%|!|//|```)')  # but not a spreadsheet's error
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
@@ -48,8 +49,7 @@ def read_table(path: Path) -> Table:
 
 def parse_table(text: str, name: str) -> Table:
     """Read rows of numbers below any comments, titles and a header."""
-    lines = [(n, line.strip(" ")) for n, line in enumerate(text.replace("−", "-").split("\n"), 1)]
-    lines = [(n, line) for n, line in lines if line.strip().strip(',;"| \t')]
+    lines = _filled_lines(text.replace("−", "-"), name)
     body = [(n, line) for n, line in lines if not _COMMENT.match(line)]
     start = next((index for index, (_, line) in enumerate(body) if _is_data(line)), None)
     if start is None:
@@ -60,6 +60,10 @@ def parse_table(text: str, name: str) -> Table:
     body = body[start:]
     above = [line for n, line in lines if n < body[0][0]]
     delimiter = _delimiter(body[0][1] if len(body) < 3 else body[1][1])
+    if (
+        filled := min(sum(map(bool, _cells(line.partition(" #")[0], delimiter))) for _, line in body[:50])
+    ) > MAX_COLUMNS:
+        _check_shape(name, len(body), filled)  # before millions of cells are split
     rows = [_cells(re.split(r"\s#(?!N/A)", line)[0], delimiter) for _, line in body]
     # Spreadsheets add empty columns at either side.
     margin = min(next((i for i, cell in enumerate(row) if cell), 0) for row in rows[:50])
@@ -75,6 +79,19 @@ def parse_table(text: str, name: str) -> Table:
         values, headings = values[:, 1:], headings[1 - width :]
     numbers = np.array([n for n, _ in body])
     return Table(name, values, numbers, headings, "\n".join(above), faults)
+
+
+def _filled_lines(text: str, name: str) -> list[tuple[int, str]]:
+    """The lines that hold more than delimiters, with their numbers. A text far too large for a table is refused."""
+    lines, number, position = [], 1, 0
+    for match in re.finditer(r"""(?m)^(?=[^\n]*?[^\s,;"|])[^\n]+""", text):
+        number, position = number + text.count("\n", position, match.start()), match.start()
+        lines.append((number, match[0].strip(" ")))
+        if len(lines) > MAX_ELL + _MOST_OTHER_LINES:
+            _check_shape(name, number + text.count("\n", match.end(), -1), len(_cells(match[0], _delimiter(match[0]))))
+        if len(match[0]) > _LONGEST_LINE and not _COMMENT.match(lines[-1][1]):
+            raise InputError(f"{name}, line {number}: the line is too long. Give one line for each multipole.")
+    return lines
 
 
 def _number(cell: str) -> float | None:

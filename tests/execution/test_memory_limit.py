@@ -2,7 +2,7 @@
 
 import pytest
 
-from lenssim.execution.resources import cgroup_memory
+from lenssim.machine import cgroup_memory
 
 STEP = "job_7/step_batch/task_0"
 

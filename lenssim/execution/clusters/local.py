@@ -19,7 +19,8 @@ from lenssim.campaign.plan import Plan
 from lenssim.execution.clusters.pool import Pool
 from lenssim.execution.clusters.profile import Profile
 from lenssim.execution.clusters.tls import Credentials
-from lenssim.execution.resources import Share, cgroup_memory, require_memory, share, worker_environment
+from lenssim.execution.resources import Share, require_memory, share, worker_environment
+from lenssim.machine import cgroup_memory, process_memory
 
 log = logging.getLogger(__name__)
 
@@ -36,17 +37,17 @@ class _PrivateScheduler(Scheduler):
 
 def local_share(plan: Plan, profile: Profile) -> Share:
     """Workers that are asked for by number get one thread each, unless the profile gives cores too."""
-    memory = _memory(profile)
-    need = require_memory(
-        plan, memory, "this machine" if profile.memory is None else "the profile", profile.workers or 1
-    )
+    memory, where = _memory(profile), "the profile" if _memory(profile) == profile.bytes else "this machine"
+    need = require_memory(plan, memory, where, profile.workers or 1)
+    require_memory(plan, process_memory(), "each process, under its ulimit,")
     if profile.workers:
         return Share(profile.workers, max(1, (profile.cores or 1) // profile.workers))
     return share(need, profile.cores or CPU_COUNT, min(memory, psutil.virtual_memory().available))
 
 
 def _memory(profile: Profile) -> float:
-    return profile.bytes or float(min(MEMORY_LIMIT, cgroup_memory()) - _DRIVER_BYTES)
+    allowed = cgroup_memory() - _DRIVER_BYTES
+    return float(min(profile.bytes or MEMORY_LIMIT - _DRIVER_BYTES, allowed))
 
 
 @contextmanager
