@@ -1,7 +1,8 @@
 """A campaign's settings, checked once, at the edge."""
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -239,8 +240,18 @@ def multipoles(campaign: Campaign) -> Multipoles:
     return Multipoles.of(r.lmin, r.lmax, r.lmax_phi, prefix="reconstruction.", **limits)
 
 
-def input_files(campaign: Campaign) -> list[str]:
-    given = flattened(campaign.model_dump())
+def input_files(campaign: Campaign) -> dict[str, str]:
+    """The paths of the tables and maps that a campaign names, by setting."""
+    given = flattened(campaign.model_dump(exclude={"simulations"}))
     if profile := campaign.reconstruction.profile:
         given["reconstruction.harden.file"] = profile.file
-    return [given[key] for key in given if key.endswith(".file") and given[key] not in (*BUILT_IN, IN_PYTHON)]
+    files = {key.removesuffix(".file"): value for key, value in given.items() if key.endswith(".file")}
+    return {setting: file for setting, file in files.items() if file not in (*BUILT_IN, IN_PYTHON)}
+
+
+def inputs_at_risk(campaign: Campaign, outputs: Iterable[Path]) -> list[str | Path]:
+    """A campaign's input files. Of its numbered ones, only those are listed whose number is in an output's path."""
+    numbers = {int(digits) for path in outputs for digits in re.findall(r"[0-9]+", f"{path} {os.path.realpath(path)}")}
+    series = campaign.simulations.series() if campaign.simulations else {}
+    numbered = (files.path(number) for files in series.values() for number in numbers)
+    return [*input_files(campaign).values(), *numbered]

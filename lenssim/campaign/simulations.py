@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 
@@ -14,16 +14,23 @@ from lenssim.files.sources import Convention, Flag, LensingSource, MapUnits, Sec
 if TYPE_CHECKING:
     from lenssim.campaign.settings import Campaign
 
-_NUMBER = re.compile(r"\{n(?::(0?[0-9]?d?))?\}")
+_NUMBER = re.compile(r"(?<!\{)\{n(?::(0?[0-9]?d?))?\}")
 
 
 class Numbered(Source):
-    """`file` is a pattern. Nothing in it but {n} or {n:04d} has a meaning."""
+    """`file` is a pattern. Nothing in it but {n} or {n:04d} has a meaning, and {{n}} stands for the letters {n}."""
 
     file: str
 
     def path(self, number: int) -> Path:
-        return Path(_NUMBER.sub(lambda match: format(number, match[1] or ""), self.file))
+        filled = _NUMBER.sub(lambda match: format(number, match[1] or ""), self.file)
+        return Path(re.sub(r"\{(\{n(?::0?[0-9]?d?)?\})\}", r"\1", filled))
+
+    @property
+    def name(self) -> str:
+        """The pattern without the folders that all its files share, which change when the files are moved."""
+        first = _NUMBER.search(self.file)
+        return self.file[self.file.rfind("/", 0, first.start() if first else None) + 1 :]
 
     @model_validator(mode="before")
     @classmethod
@@ -39,7 +46,10 @@ class Numbered(Source):
         """Workers may start in another folder."""
         if not _NUMBER.search(file) or "\0" in file:
             raise ValueError("it has no place for the realization's number; write {n} there, or {n:04d} for 0001")
-        return os.path.abspath(os.path.expanduser(file))  # noqa: PTH100, PTH111 (keeps links; never raises)
+        return os.path.normpath(_below(Path.cwd(), file))
+
+
+Series = TypeVar("Series", bound=Numbered)
 
 
 class SkyFiles(Numbered):
@@ -70,6 +80,13 @@ class Simulations(Section):
         if isinstance(value, dict) and isinstance(value.get("file"), list | tuple):
             return [value | {"file": part} for part in value["file"]]
         return value if isinstance(value, list | tuple) else [value]
+
+    def series(self) -> dict[str, Numbered]:
+        """Every pattern, by its setting. The parts of a sum of skies are numbered from 1."""
+        parts = {f"simulations.sky[{place}]": part for place, part in enumerate(self.sky, 1)}
+        skies = {"simulations.sky": self.sky[0]} if len(self.sky) == 1 else parts
+        estimates = {f"simulations.estimates.{name}": files for name, files in self.estimates.items()}
+        return {"simulations.potential": self.potential, **skies, **estimates}
 
     def check(self, campaign: "Campaign") -> None:
         """Refuse the settings that files cannot serve."""
@@ -119,4 +136,25 @@ def in_folder(settings: Any, folder: Path) -> Any:
     if isinstance(settings, list):
         return [in_folder(value, folder) for value in settings]
     is_pattern = isinstance(settings, str) and _NUMBER.search(settings)
-    return str(folder / os.path.expanduser(settings)) if is_pattern else settings  # noqa: PTH111 (never raises)
+    return _below(folder, settings) if is_pattern else settings
+
+
+def found_near(files: Simulations, store: Path, number: int) -> Simulations:
+    """The same files. One that is not at its path is sought by the end of that path, in the folders above the store."""
+
+    def found(series: Series) -> Series:
+        parts = Path(series.file).parts
+        ends = ("/".join(parts[start:]) for start in range(1, len(parts) - series.name.count("/")))
+        patterns = [series.file, *(_below(folder, end) for end in ends for folder in store.parents)]
+        candidates = (series.model_copy(update={"file": pattern}) for pattern in patterns)
+        return next((each for each in candidates if os.path.isfile(each.path(number))), series)  # noqa: PTH113
+
+    estimates = {name: found(series) for name, series in files.estimates.items()}
+    moved = {"potential": found(files.potential), "sky": tuple(map(found, files.sky)), "estimates": estimates}
+    return files.model_copy(update=moved)
+
+
+def _below(folder: Path, pattern: str) -> str:
+    """The pattern as seen from a folder, whose own name is taken literally."""
+    literal = re.sub(r"\{n(?::0?[0-9]?d?)?\}", r"{\g<0>}", str(folder))
+    return str(Path(literal, os.path.expanduser(pattern)))  # noqa: PTH111 (never raises)

@@ -38,8 +38,9 @@ def noise(
 ) -> None:
     """Forecast A_L, N_L and the signal-to-noise for the real, lensed sky. Nothing is simulated."""
     from lenssim.analysis.forecast import forecast
-    from lenssim.campaign.settings import input_files
-    from lenssim.files.output import check_target
+    from lenssim.campaign.settings import inputs_at_risk
+    from lenssim.files.output import check_named
+    from lenssim.files.provenance import check_table
     from lenssim.report.lensing_tables import lensing_tables
     from lenssim.report.tables import forecast_tables
 
@@ -53,7 +54,10 @@ def noise(
             raise InputError(
                 f"--out {path} exists, and a folder is never overwritten. Remove it, or give another name."
             )
-        check_target(path, input_files(campaign))
+        inputs = [*inputs_at_risk(campaign, [path]), *filter(None, [file])]
+        check_named(path, inputs)
+        if path.suffix.lower() == ".csv":
+            check_table(path, inputs, named=True)
     theory = forecast(campaign, n1=n1, iterative=iterative, as_simulated=as_simulated)
     fsky = fsky or theory.attrs["sky_fraction"]
     print_tables([*forecast_tables(theory, quantity, fsky), *lensing_tables(theory, quantity, fsky)])
@@ -66,7 +70,7 @@ def _write_forecast(out: Path, theory: "xr.Dataset", quantity: Quantity, options
     from lenssim.analysis.forecast import lensing_columns
     from lenssim.files.output import replacing
     from lenssim.files.prediction import noise_columns
-    from lenssim.files.provenance import as_attributes, provenance, save_figure, write_csv
+    from lenssim.files.provenance import as_attributes, figure_bytes, provenance, write_csv
     from lenssim.theory.quantities import in_quantity
 
     record = provenance(theory.attrs, quantity, options=options)
@@ -75,7 +79,8 @@ def _write_forecast(out: Path, theory: "xr.Dataset", quantity: Quantity, options
     elif out.suffix.lower() in _PLOTS:
         from lenssim.report.noise_plot import noise_figure
 
-        save_figure(noise_figure(theory, quantity), out, record, dpi=150)
+        with replacing(out) as path:
+            path.write_bytes(figure_bytes(noise_figure(theory, quantity), out.suffix, record))
     else:
         with replacing(out) as path, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")

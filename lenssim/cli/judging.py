@@ -39,7 +39,9 @@ def report(
     bands: options.Bands = None,
 ) -> None:
     """Write a store's verdict and figures as one self-contained page."""
-    from lenssim.files.output import check_target, replacing
+    from lenssim.campaign.plan import plan_of
+    from lenssim.campaign.settings import inputs_at_risk
+    from lenssim.files.output import check_named, replacing
     from lenssim.files.provenance import provenance
     from lenssim.report.figures import figures
     from lenssim.report.page import html_page, write_pdf
@@ -48,8 +50,8 @@ def report(
 
     if out.suffix.lower() not in (".html", ".htm", ".pdf"):
         raise InputError(f"--out {out} has no known ending. Use .html for the page, or .pdf for the figures.")
-    check_target(out, [prediction] if prediction else [])
     dataset, name = as_dataset(store), store.rstrip("/").rsplit("/", 1)[-1]
+    check_named(out, [*inputs_at_risk(plan_of(dataset).campaign, [out]), *filter(None, [prediction])])
     result = judge(dataset, prediction=prediction, tolerance=tolerance, bands=options.band_edges(bands))
     drawn = figures(dataset, result, bands=options.band_edges(bands))
     chosen = {"tolerance": tolerance, "bands": bands}
@@ -64,17 +66,20 @@ def report(
 
 def paper(out: Annotated[Path, typer.Option(metavar="FOLDER", help="For the figures.")] = Path("paper")) -> None:
     """Draw the three figures of Okamoto & Hu (2003), and check the paper's numerical claims."""
-    from lenssim.files.output import check_folder
-    from lenssim.files.provenance import provenance, save_figure
-    from lenssim.report.paper import LMAX, Paper
+    from lenssim.files.output import check_unnamed, write_recorded
+    from lenssim.files.provenance import FOLDER_RECORD, figure_bytes, provenance
+    from lenssim.report.paper import FIGURES, LMAX, Paper
     from lenssim.report.tables import TextTable
 
-    check_folder(out)
+    paths = {out / f"figure-{name}{ending}": name for name in FIGURES for ending in (".pdf", ".png")}
+    check_unnamed(out / FOLDER_RECORD)
+    for path in paths:
+        check_unnamed(path, record=out / FOLDER_RECORD)
     tell(f"Computing full-sky and flat-sky noise for l ≤ {LMAX}…")
     results, record = Paper.computed(), provenance({}, "deflection", options={"paper": "Okamoto & Hu 2003"})
-    for name, figure in results.figures().items():
-        for ending in ("pdf", "png"):
-            save_figure(figure, out / f"figure-{name}.{ending}", record, dpi=150)
+    drawn = results.figures()
+    files = {path: figure_bytes(drawn[name], path.suffix, record) for path, name in paths.items()}
+    write_recorded(out / FOLDER_RECORD, record, files)
     rows = [list(claim) for claim in results.claims()]
     print_tables([TextTable("Okamoto & Hu (2003)", ["claim", "found", "status"], rows)], numbers=False)
     tell(f"Wrote three figures to {out}, as PDF and PNG.")

@@ -46,12 +46,13 @@ def reconstruct(
 ) -> None:
     """Estimate the lensing potential from a map, and write it with its noise curves."""
     from lenssim.analysis.user_map import reconstruct_map, reconstruct_with_store
-    from lenssim.campaign.settings import input_files
+    from lenssim.campaign.plan import Plan, plan_of
+    from lenssim.campaign.settings import inputs_at_risk
     from lenssim.files.cmblikes import check_likelihood_folder, write_cmblikes
     from lenssim.files.estimates import check_nside, write_estimates
-    from lenssim.files.output import check_target
+    from lenssim.files.output import check_name, check_named, check_unnamed
     from lenssim.files.prediction import noise_columns
-    from lenssim.files.provenance import provenance, sidecar, write_csv
+    from lenssim.files.provenance import check_table, provenance, sidecar, write_csv
     from lenssim.files.sky import MapOptions
     from lenssim.store.reading import as_dataset
 
@@ -64,23 +65,32 @@ def reconstruct(
             "--split, --likelihood, --rdn0 and --bands are for band powers, which need a campaign's skies. "
             "Give its store with --store."
         )
-    check_nside(nside)
     campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
+    dataset = None if store is None else as_dataset(store)
+    plan = Plan(campaign) if dataset is None else plan_of(dataset)
+    check_nside(nside, maps=len(plan.estimators))
     fits = out if out.suffix.lower() == ".fits" else out / f"{'kappa' if quantity == 'convergence' else quantity}.fits"
     tables = {name: fits.with_name(f"{fits.stem}_{name}.csv") for name in ("noise", "band_powers")}
-    for path in (fits, *tables.values(), *map(sidecar, tables.values())):
-        check_target(path, [sky, *(split or ()), *input_files(campaign)])
+    inputs = [sky, *(split or ()), *inputs_at_risk(plan.campaign, [fits]), *filter(None, [file])]
+    for path in (sky, *(split or ())):
+        check_name(path)
+    if fits == out:
+        check_named(fits, inputs)
+    else:
+        check_unnamed(fits, inputs)
+    for table in tables.values():
+        check_table(table, inputs)
     if likelihood:
-        check_likelihood_folder(likelihood)
+        check_likelihood_folder(likelihood, inputs)
     how = MapOptions(
         units, convention, columns.replace(",", " ").split() if columns else None, hdu, pixel_window, threads
     )
-    if store is None:
+    if dataset is None:
         result = reconstruct_map(sky, campaign, how)
     else:
         result = reconstruct_with_store(
             sky,
-            as_dataset(store),
+            dataset,
             how,
             rdn0,
             options.band_edges(bands),
@@ -91,6 +101,8 @@ def reconstruct(
     taken_as = taken | {"pixel_window": pixel_window, "store": store, "rdn0": rdn0, "bands": bands}
     files = {"map": sky} | {f"split {number}": path for number, path in enumerate(split or (), 1)}
     record = provenance(result.theory.attrs, quantity, files=files, options=taken_as)
+    for stale in (tables["band_powers"], sidecar(tables["band_powers"])):  # they are of an earlier map
+        stale.unlink(missing_ok=True)
     write_estimates(fits, result.estimates, quantity, nside, result.sky.frame, record)
     print(plain(f"Wrote {fits}: {', '.join(result.estimates)}, as {'maps' if nside else 'alm'} of {quantity}"))
     write_csv(tables["noise"], noise_columns(result.theory, quantity), record)

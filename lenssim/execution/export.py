@@ -2,6 +2,9 @@
 
 import json
 import logging
+import os
+import shutil
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,11 +20,14 @@ from lenssim.errors import InputError
 from lenssim.execution.clusters.choice import cluster_for
 from lenssim.execution.clusters.profile import Profile
 from lenssim.execution.progress import display
+from lenssim.execution.read_back import PATTERNS, ReadBack, is_older_export, set_aside
 from lenssim.execution.scheduling import Stage, run_stage
 from lenssim.execution.tasks import Context, Job
 from lenssim.files.estimates import write_fields
 from lenssim.files.fits import open_fits
+from lenssim.files.output import STAGING, check_folder, check_named, is_unchanged
 from lenssim.files.provenance import provenance
+from lenssim.files.text import read_bytes
 from lenssim.simulation.block import Progress, Results
 from lenssim.simulation.memory import worker_memory
 from lenssim.sky.gaussian import Family
@@ -35,43 +41,47 @@ from lenssim.store.writing import prepare_store
 
 log = logging.getLogger(__name__)
 
-PATTERNS = {"sky": "sky_{n:04d}.fits", "potential": "phi_{n:04d}.fits"}
 
 # An empty store tells the workers the plan, locks the folder, and keeps another campaign out of it.
 _STORE = ".lenssim"
-
-
-def set_aside(plan: Plan) -> range:
-    """The mean field's files are numbered far from the realizations, which can then be extended."""
-    first = 10 ** max(6, len(str(plan.numbers.stop)))
-    return range(first, first + plan.mean_field_skies)
+_SKIES = ("sky_*.fits", "phi_*.fits")
+_OURS = (*_SKIES, "mask.fits", "spectra.csv*", "campaign*.toml")
 
 
 def export(
-    campaign: Campaign, folder: Path, nside: int | None, client: Client | str | None, profile: Profile
-) -> xr.Dataset:
-    """Write the files that `folder` lacks, and return the campaign's fixed part."""
+    campaign: Campaign,
+    folder: Path,
+    nside: int | None,
+    estimators: Sequence[str],
+    client: Client | str | None,
+    profile: Profile,
+    campaign_file: Path | None = None,
+) -> Path:
+    """Write the files that `folder` lacks, and return the campaign file that reads these estimators back."""
     plan, location = Plan(campaign), Location.of(folder / _STORE)
     _check(plan, nside)
+    check_folder(folder / _STORE)
     with cluster_for(plan, client, profile) as start:
         fixed = make_fixed(plan).assign_attrs(export=f"maps of nside {nside}" if nside else "coefficients")
         _check_folder(folder, location, fixed)
+        read_back, writer = ReadBack(plan, folder, estimators, campaign_file), _Writer(folder.absolute(), nside)
+        batches = _batches(plan)
+        # A list, so that every file is looked at before any is written.
+        whole = [[_is_whole(path, read_back.inputs) for path in writer.paths(plan, *batch)] for batch in batches]
         with writable(location), driving(location) as driver:
             prepare_store(location, fixed)
-            writer = _Writer(folder.absolute(), nside)
-            batches = _batches(plan)
-            pending = [i for i, batch in enumerate(batches) if not all(map(_is_whole, writer.paths(plan, *batch)))]
-            if not pending:
+            _clear_staging(folder)
+            if pending := [index for index, files in enumerate(whole) if not all(files)]:
+                name, sizes = "Batch {} of the skies".format, [len(numbers) for _, numbers in batches]
+                left = sum(sizes[index] for index in pending)
+                stage = Stage("skies", writer.files, np.array(pending), left, sum(sizes), sizes.__getitem__, name)
+                with start(len(pending)) as pool, display(True) as shown:
+                    job = Job(location, json.dumps(stored_attributes(location)), cloudpickle.dumps(None), pool.threads)
+                    run_stage(stage, job, pool, worker_memory(plan), driver, shown)
+            else:
                 log.info("%s already holds every sky", folder)
-                return fixed
-            name = "Batch {} of the skies".format
-            sizes = [len(numbers) for _, numbers in batches]
-            left = sum(sizes[index] for index in pending)
-            stage = Stage("skies", writer.files, np.array(pending), left, sum(sizes), sizes.__getitem__, name)
-            with start(len(pending)) as pool, display(True) as shown:
-                job = Job(location, json.dumps(stored_attributes(location)), cloudpickle.dumps(None), pool.threads)
-                run_stage(stage, job, pool, worker_memory(plan), driver, shown)
-    return fixed
+            read_back.write(fixed)
+    return read_back.path
 
 
 def _check(plan: Plan, nside: int | None) -> None:
@@ -92,8 +102,7 @@ def _check(plan: Plan, nside: int | None) -> None:
 def _check_folder(folder: Path, location: Location, fixed: xr.Dataset) -> None:
     stored = stored_attributes(location)
     if stored is None:
-        ours = ("sky_*.fits", "phi_*.fits", "mask.fits", "spectra.csv*")
-        found = [f"it holds {path.name}" for pattern in ours for path in folder.glob(pattern)]
+        found = [f"it holds {path.name}" for pattern in _SKIES for path in folder.glob(pattern)]
     else:
         found = differences(stored, fixed.attrs, ignore=("realizations",))
         found += [f"it holds {stored['export']}"] * (stored["export"] != fixed.attrs["export"])
@@ -111,13 +120,37 @@ def _batches(plan: Plan) -> list[tuple[Family, range]]:
     ]
 
 
-def _is_whole(path: Path) -> bool:
-    """Files appear whole or not at all, but a machine that stops can still cut one off."""
+def _is_whole(path: Path, inputs: Sequence[str | Path] = ()) -> bool:
+    """True for a file as lenssim wrote it, and False if it is absent or was cut off. Any other is refused."""
+    if is_unchanged(path):
+        return True
+    if not os.path.lexists(path):
+        return False
+    if path.is_file() and not path.is_symlink() and _is_cut_off(path):
+        check_named(path, inputs)
+        return False
+    if is_older_export(path):
+        return True
+    raise InputError(f"{path} is not from this export, or has been changed. Move it away, or give another --out.")
+
+
+def _is_cut_off(path: Path) -> bool:
+    """Whether this is the beginning of a file of ours, as a machine that stops or a broken copy leaves it."""
+    start = read_bytes(path, 2880)
+    if start and b"CREATOR = 'lenssim " not in start:
+        return False
     try:
         with open_fits(path) as extensions:
-            return len(extensions) == extensions[0].hdu.header["NEXTEND"] and path.stat().st_size % 2880 == 0
+            return len(extensions) < extensions[0].hdu.header.get("NEXTEND", 0) or path.stat().st_size % 2880 != 0
     except InputError:
-        return False
+        return True
+
+
+def _clear_staging(folder: Path) -> None:
+    """Remove the folders in which a killed export was writing."""
+    for staging in folder.glob(f"{STAGING}*/"):
+        if all(path.is_dir() or any(map(path.match, _OURS)) for path in staging.rglob("*")):
+            shutil.rmtree(staging, ignore_errors=True)
 
 
 @dataclass(frozen=True)
@@ -145,6 +178,8 @@ class _Writer:
                 phi = to_map(resize_alm(phi, min(plan.lmax_potential, 2 * self.nside)), self.nside)
             record = provenance(fixed.attrs, "observed CMB", options=options)
             count = 1 if self.nside else 3
-            write_fields(next(paths), fields, record, "uK_CMB", COORDSYS=frame, MASKED="mask" in fixed, NEXTEND=count)
-            write_fields(next(paths), {"PHI": phi}, record | {"quantity": "phi"}, COORDSYS=frame, NEXTEND=1)
+            if not _is_whole(path := next(paths)):
+                write_fields(path, fields, record, "uK_CMB", COORDSYS=frame, MASKED="mask" in fixed, NEXTEND=count)
+            if not _is_whole(path := next(paths)):
+                write_fields(path, {"PHI": phi}, record | {"quantity": "phi"}, COORDSYS=frame, NEXTEND=1)
         return {}

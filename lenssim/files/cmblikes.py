@@ -1,6 +1,7 @@
 """Band powers as a likelihood in the format of cobaya's and CosmoMC's CMBlikes."""
 
-import json
+import io
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -8,24 +9,21 @@ import xarray as xr
 
 from lenssim.arrays import FloatArray, inverse
 from lenssim.errors import InputError
-from lenssim.files.output import check_folder, replacing
-from lenssim.files.provenance import Record
+from lenssim.files.output import check_unnamed, is_unchanged, write_recorded
+from lenssim.files.provenance import FOLDER_RECORD, Record
 
-DATASET, _RECORD = "lensing.dataset", "lenssim.json"
+DATASET = "lensing.dataset"
 _FROM_CONVERGENCE = 2 / np.pi  # to [L(L+1)]² C_L / 2π
 
 
-def check_likelihood_folder(folder: Path) -> None:
-    """Only an earlier likelihood is overwritten."""
+def check_likelihood_folder(folder: Path, inputs: Iterable[str | Path] = ()) -> None:
+    """Only an earlier likelihood is replaced, and only if it is unchanged."""
     if "%" in str(folder.absolute()):
         raise InputError(f"--likelihood {folder} has a % in its path, which cobaya cannot read. Give another folder.")
-    check_folder(folder)
-    ours = (
-        folder / name
-        for name in ("band_powers.dat", "covariance.dat", "fiducial_correction.dat", "windows", "corrections", DATASET)
-    )
-    if not (folder / _RECORD).exists() and (taken := [path for path in ours if path.exists()]):
-        raise InputError(f"{taken[0]} is not from lenssim, and would be overwritten. Give --likelihood another folder.")
+    check_unnamed(folder / FOLDER_RECORD, inputs)
+    names = ("band_powers.dat", "covariance.dat", "fiducial_correction.dat", "windows/1.dat", "corrections/1.dat")
+    for path in (*(folder / name for name in (*names, DATASET)), *_tables_of_bands(folder)):
+        check_unnamed(path, inputs, folder / FOLDER_RECORD)
 
 
 def write_cmblikes(folder: Path, likelihood: xr.Dataset, record: Record) -> Path:
@@ -67,16 +65,19 @@ def write_cmblikes(folder: Path, likelihood: xr.Dataset, record: Record) -> Path
         "linear_correction_bin_window_in_order": " ".join(names),
         "linear_correction_bin_window_out_order": " ".join(["PP"] * len(names)),
     }
-    with replacing(folder / DATASET) as path:
-        (folder / DATASET).unlink(missing_ok=True)  # so that an interruption leaves no mixture of two likelihoods
-        with replacing(folder / _RECORD) as beside:
-            beside.write_text(json.dumps(record | {"estimator": likelihood["estimator"].item()}, indent=2) + "\n")
-        for name, (header, table) in tables.items():
-            _write_table(folder / name, header, table)
-        path.write_text("".join(f"{key} = {value}\n" for key, value in settings.items()))
+    files = {folder / name: _table_bytes(header, table) for name, (header, table) in tables.items()}
+    files[folder / DATASET] = "".join(f"{key} = {value}\n" for key, value in settings.items()).encode()
+    for path in (folder / DATASET, *_tables_of_bands(folder)):  # an earlier likelihood may have had more bands
+        if is_unchanged(path, folder / FOLDER_RECORD):
+            path.unlink()
+    write_recorded(folder / FOLDER_RECORD, record | {"estimator": likelihood["estimator"].item()}, files)
     return folder / DATASET
 
 
-def _write_table(out: Path, header: str, table: FloatArray) -> None:
-    with replacing(out) as path:
-        np.savetxt(path, table, "%.12g", header=header)
+def _tables_of_bands(folder: Path) -> list[Path]:
+    return [path for kind in ("windows", "corrections") for path in folder.glob(f"{kind}/*.dat") if path.stem.isdigit()]
+
+
+def _table_bytes(header: str, table: FloatArray) -> bytes:
+    np.savetxt(content := io.BytesIO(), table, "%.12g", header=header)
+    return content.getvalue()

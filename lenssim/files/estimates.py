@@ -12,16 +12,22 @@ from lenssim.arrays import ComplexArray
 from lenssim.errors import InputError
 from lenssim.files.coefficients import fits_index
 from lenssim.files.maps import MAX_NSIDE
-from lenssim.files.output import replacing
+from lenssim.files.output import BLANK_SEAL, replacing, seal
 from lenssim.files.provenance import Record, fits_cards
+from lenssim.machine import require_free_memory
 from lenssim.sphere.alm import alm_lmax, per_mode
 from lenssim.sphere.healpix import nside_of, to_map
 from lenssim.theory.quantities import Quantity, power_factor
 
 
-def check_nside(nside: int | None) -> None:
-    if nside is not None and not (1 <= nside <= MAX_NSIDE and hp.isnsideok(nside, nest=True)):
+def check_nside(nside: int | None, maps: int) -> None:
+    """Refuse an nside at which a file of so many maps cannot be made."""
+    if nside is None:
+        return
+    if not (1 <= nside <= MAX_NSIDE and hp.isnsideok(nside, nest=True)):
         raise InputError(f"--nside {nside} cannot be used. Give a power of 2 up to {MAX_NSIDE}.")
+    copies = 2  # the maps, and the FITS table made of them
+    require_free_memory(copies * maps * 8 * hp.nside2npix(nside), f"--nside {nside}", "Lower it, or leave it out.")
 
 
 def write_estimates(
@@ -56,10 +62,10 @@ def write_fields(path: Path, fields: Mapping[str, Any], record: Record, unit: st
     else:
         columns = {"MAPS": [fits.Column(name, real, unit, array=values) for name, values in fields.items()]}
         cards = {"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": nside_of(first), "INDXSCHM": "IMPLICIT"}
-        cards |= {
-            "OBJECT": "FULLSKY",
-        }
+        cards["OBJECT"] = "FULLSKY"
     header = fits.Header([*(card for card in (cards | more).items() if card[1] is not None), *fits_cards(record)])
     tables = [fits.BinTableHDU.from_columns(each, header, name=name) for name, each in columns.items()]
     with replacing(path) as temporary:
-        fits.HDUList([fits.PrimaryHDU(header=fits.Header(fits_cards(record))), *tables]).writeto(temporary)
+        primary = fits.PrimaryHDU(header=fits.Header([("SEAL", BLANK_SEAL), *fits_cards(record)]))
+        fits.HDUList([primary, *tables]).writeto(temporary)
+        seal(temporary)

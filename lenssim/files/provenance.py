@@ -1,20 +1,22 @@
 """The record of how a result was made, and its place in each kind of file."""
 
 import csv
-import hashlib
+import io
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lenssim.arrays import FloatArray
-from lenssim.files.output import replacing
+from lenssim.files.output import check_named, check_unnamed, digest, write_recorded
 from lenssim.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Record = dict[str, Any]
+
+FOLDER_RECORD = "lenssim.json"
 
 _CARDS = {"quantity": "QUANTITY", "polarization": "POLCCONV", "settings": "SETTINGS", "inputs": "INPUTS"}
 
@@ -27,9 +29,7 @@ def provenance(
     It holds no date, so that the same inputs give the same bytes.
     """
     inputs = json.loads(attributes.get("inputs", "{}"))
-    for name, path in files.items():
-        with path.open("rb") as file:
-            inputs[name] = "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
+    inputs |= {name: digest(path) for name, path in files.items()}
     return {
         "lenssim": __version__,
         "quantity": quantity,
@@ -56,9 +56,12 @@ def figure_metadata(record: Record, suffix: str) -> dict[str, str]:
     return {"Creator": f"lenssim {record['lenssim']}", where: json.dumps(record)}
 
 
-def save_figure(figure: "Figure", out: Path, record: Record, **options: Any) -> None:
-    with replacing(out) as path:
-        figure.savefig(path, metadata=figure_metadata(record, out.suffix), **options)
+def figure_bytes(figure: "Figure", suffix: str, record: Record) -> bytes:
+    """The content of a PNG, PDF or SVG file."""
+    figure.savefig(
+        content := io.BytesIO(), format=suffix[1:].lower(), metadata=figure_metadata(record, suffix), dpi=150
+    )
+    return content.getvalue()
 
 
 def sidecar(table: Path) -> Path:
@@ -66,12 +69,19 @@ def sidecar(table: Path) -> Path:
     return table.with_name(f"{table.name}.json")
 
 
+def check_table(table: Path, inputs: Iterable[str | Path] = (), *, named: bool = False) -> None:
+    """Refuse a table, or its record, that must not be replaced. `named` says that the user chose its name."""
+    if named:
+        check_named(table, inputs)
+    else:
+        check_unnamed(table, inputs, sidecar(table))
+    check_unnamed(sidecar(table), inputs)
+
+
 def write_csv(out: Path, columns: Mapping[str, FloatArray], record: Record) -> None:
     """The table, and a record that holds the table's own digest, so that a stale one can be told."""
-    with replacing(sidecar(out)) as beside, replacing(out) as path:
-        with path.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(columns)
-            writer.writerows([f"{value:.10g}" for value in row] for row in zip(*columns.values(), strict=True))
-        digest = "sha256:" + hashlib.sha256(path.read_bytes()).hexdigest()
-        beside.write_text(json.dumps(record | {"table": digest}, indent=2) + "\n", encoding="utf-8")
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows([f"{value:.10g}" for value in row] for row in zip(*columns.values(), strict=True))
+    content = text.getvalue().encode()
+    write_recorded(sidecar(out), record | {"table": digest(content)}, {out: content})

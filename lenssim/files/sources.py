@@ -4,10 +4,11 @@ import os
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, Strict, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, Strict, field_validator, model_validator
 
+from lenssim.files.output import check_name
 from lenssim.theory.quantities import Quantity
-from lenssim.theory.spectra import Kind, Spectra
+from lenssim.theory.spectra import BUILT_IN, Kind, Spectra
 
 Scaling = Literal["Dl", "Cl"]
 Units = Literal["uK", "mK", "K", "dimensionless"]
@@ -35,6 +36,13 @@ class Source(Section):
         if isinstance(value, dict) and isinstance(value.get("file"), os.PathLike):
             return {**value, "file": os.fspath(value["file"])}
         return value
+
+    @field_validator("file", mode="before", check_fields=False)
+    @classmethod
+    def _is_text(cls, file: Any) -> Any:
+        if isinstance(file, str) and file not in (*BUILT_IN, IN_PYTHON):
+            check_name(file)
+        return file
 
 
 class SpectraSource(Source):

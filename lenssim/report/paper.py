@@ -19,6 +19,7 @@ from lenssim.theory.weights import FIVE
 
 # The paper states neither limit.
 LMAX, LMAX_PHI = 3000, 2000
+FIGURES = ("1-signal-and-noise", "2-separable-te", "3-flat-sky")
 
 
 class Claim(NamedTuple):
@@ -67,11 +68,7 @@ class Paper:
         axis.set(xscale="log", xlabel="$L$", ylabel="deflection noise, flat over full sky − 1  (%)")
         axis.set(xlim=(10, LMAX_PHI), ylim=(-3, 12))
         axis.legend(frameon=False)
-        return {
-            "1-signal-and-noise": noise_figure(self.optimal, "deflection"),
-            "2-separable-te": te,
-            "3-flat-sky": flat,
-        }
+        return dict(zip(FIGURES, (noise_figure(self.optimal, "deflection"), te, flat), strict=True))
 
     def claims(self) -> Iterator[Claim]:
         worst = self.te_excess.idxmax().item()

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
 from lenssim.errors import IncompleteRunError, InputError
-from lenssim.files.output import check_folder
+from lenssim.files.output import check_folder, check_name, is_read_only
 
 _S3_OPTIONS = {"use_listings_cache": False}
 
@@ -30,6 +31,7 @@ class Location:
     @classmethod
     def of(cls, store: str | os.PathLike[str]) -> "Location":
         url = os.fspath(store).removeprefix("file://")
+        check_name(url)
         if url.startswith("s3://"):
             return cls(url.rstrip("/"))
         if "://" in url or not url:
@@ -114,7 +116,7 @@ class Location:
         """What writers left when they were killed."""
         for folder, _, names in os.walk(self.url) if self.is_local else ():
             for name in names:
-                if name.endswith(".partial"):
+                if re.search(r"\.[0-9a-f]{32}\.partial$", name):
                     Path(folder, name).unlink(missing_ok=True)
 
 
@@ -139,6 +141,8 @@ def writable(location: Location) -> Iterator[None]:
     """Report a place that cannot be written, by its cause."""
     if location.is_local:
         check_folder(Path(location.url))
+        if location.exists("zarr.json") and is_read_only(Path(location.url, "zarr.json")):
+            raise InputError(f"{location} is read-only. Give another --out, or make its files writable.")
     try:
         with space_in(location):
             yield

@@ -1,6 +1,8 @@
 """Skies that leave as FITS files, and come back."""
 
+import itertools
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -104,6 +106,31 @@ def test_files_of_others_are_not_overwritten(export, tmp_path):
     (tmp_path / "out" / "sky_0003.fits").write_text("theirs")
     with pytest.raises(lenssim.InputError, match=r"it holds sky_0003.fits"):
         export("")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("experiment.splits = 4", []),
+        ('reconstruction.filter = "optimal"', []),
+        ('reconstruction.estimators = ["TT"]', ["--estimator=GMV", "--estimator=TT"]),
+        ("sky.paired = true\nreconstruction.curl = true\nbiases.pairs = true", ["--nside=16"]),
+        ("experiment.sources.depth = 5\nexperiment.sources.density = 0.1", ["--set=reconstruction.harden=u.txt"]),
+        ("biases.mean_field = 2", ["--set=experiment.mask=mask.fits", "--set=experiment.beam=u.txt"]),
+    ],
+    ids=["splits", "optimal on a whole sky", "another estimator", "paired with curl", "a profile", "relative paths"],
+)
+def test_what_is_exported_runs_wherever_the_folder_goes(export, tmp_path, text, words):
+    saved(tmp_path / "mask.fits", healpix({"MASK": np.clip(4 * abs(Z) - 1, 0, 1)}))
+    np.savetxt("u.txt", np.column_stack([np.arange(200), np.exp(-np.arange(200) / 900)]))
+    export(text, *words)
+    moved = (tmp_path / "out").rename(tmp_path / "moved {n}")
+    for name in ("mask.fits", "u.txt"):
+        (tmp_path / name).unlink()
+    back = lenssim.Campaign.from_toml(moved / "campaign.toml")
+    for path, name in itertools.product(moved.glob("phi_*.fits"), back.simulations.estimates):
+        shutil.copy(path, moved / "estimates" / path.name.replace("phi", name))
+    assert lenssim.validate(compute(back)).realizations == 5
 
 
 def test_filtered_skies_are_not_exported(export):
