@@ -70,7 +70,7 @@ class BandSamples:
         """With the cross-only power, and its N0, in place of the ordinary ones. N1 and the signal are the same."""
         samples = self.samples
         if "split" not in samples:
-            raise InputError("Cross-only power needs splits. Run the campaign with experiment.splits = 4, or more.")
+            raise InputError("Cross-only power needs a new campaign that draws its noise, with experiment.splits = 4.")
         return replace(self, samples=samples | {"raw": samples["split"], "n0": samples["split_n0"]}, cross_only=True)
 
     def linear_model(self) -> xr.Dataset:
@@ -147,7 +147,7 @@ def band_powers(
     """
     dataset = as_dataset(dataset)
     if not plan_of(dataset).pairs:
-        raise InputError("Band powers need Monte Carlo N0 and N1. Run the campaign with biases.pairs = true.")
+        raise InputError(f"Band powers need Monte Carlo N0 and N1. {plan_of(dataset).how_to_get_pairs}")
     samples = BandSamples.of(dataset, bands)
     samples = samples.of_splits() if cross_only else samples
     powers = band_power_dataset(samples)

@@ -8,11 +8,10 @@ from dask.base import compute, get_scheduler
 from dask.delayed import delayed
 
 from lenssim.arrays import COMPLEX, ComplexArray, FloatArray
-from lenssim.campaign.plan import plan_of
 from lenssim.errors import InputError
 from lenssim.simulation.block import Simulator
 from lenssim.sphere.alm import alm_lmax, as_sky, pair_spectra, resize_alm
-from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, fixed_part
+from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, fixed_part, with_files_found
 
 
 def realization_dependent_n0(
@@ -24,9 +23,9 @@ def realization_dependent_n0(
     there is one. It is laid out like `cl_n0`, and responds to the data's own power, to first order.
     """
     dataset, sky = as_dataset(dataset), as_sky(sky)
-    plan, fixed = plan_of(dataset), own_fixed_part(dataset)
+    plan, fixed = with_files_found(dataset), own_fixed_part(dataset)
     if not plan.pairs:
-        raise InputError("Realization-dependent N0 needs Monte Carlo N0. Run the campaign with biases.pairs = true.")
+        raise InputError(f"Realization-dependent N0 needs Monte Carlo N0. {plan.how_to_get_pairs}")
     lmax, rows = plan.multipoles.lmax, np.flatnonzero(done_flags(dataset)[0])
     if sky.ndim != 2 or alm_lmax(sky) < lmax:
         raise InputError(f"The sky has shape {sky.shape}. Give one sky, (3, nalm), up to l = {lmax} at least.")
@@ -43,15 +42,30 @@ def realization_dependent_n0(
         delayed(Simulator(plan, fixed, threads=threads), traverse=False),
         dataset["realization"].values[rows],
     )
-    sums = [delayed(mixed_power)(simulator, data, numbers[i : i + size].tolist()) for i in range(0, len(rows), size)]
+    stored = dataset["cl_cmb"].isel(realization=rows).values if plan.series else None
+    batches = [slice(start, start + size) for start in range(0, len(rows), size)]
+    sums = [
+        delayed(mixed_power)(simulator, data, numbers[batch].tolist(), None if stored is None else stored[batch])
+        for batch in batches
+    ]
     total = sum(x.sum(axis=0) for x in compute(*sums, scheduler=get_scheduler() or "synchronous"))
     result: xr.DataArray = (total / realizations - n0).rename("rdn0")
     return result.assign_attrs(long_name="realization-dependent N0 of the potential", units="1")
 
 
-def mixed_power(simulator: Simulator, data: ComplexArray, numbers: Sequence[int]) -> FloatArray:
-    """4 q(d, S)² for each sky S, with q(d, S) = [Q(d + S) − Q(d − S)] / 4."""
+def mixed_power(
+    simulator: Simulator, data: ComplexArray, numbers: Sequence[int], stored: FloatArray | None = None
+) -> FloatArray:
+    """4 q(d, S)² for each sky S, with q(d, S) = [Q(d + S) − Q(d − S)] / 4. S must have the spectra `stored`."""
     skies = simulator.skies.observed(numbers, simulator.skies.potentials(numbers))
+    if stored is not None:
+        close = np.isclose(pair_spectra(skies, skies), stored[:, :3], rtol=1e-3, atol=0)
+        same = close[..., 2:].mean(axis=(1, 2)) > 0.99
+        if not same.all():
+            raise InputError(
+                f"The file of sky {numbers[same.argmin()]} has changed since the store was made. "
+                "The campaign's `lenssim run` command brings the store up to date."
+            )
     difference = simulator.estimates(data + skies)
     difference -= simulator.estimates(data - skies)
     result: FloatArray = pair_spectra(difference, difference) / 4

@@ -27,7 +27,7 @@ class SkyPowers:
         self._dataset, self._bands, self._rdn0_skies, self._likelihood = dataset, bands, rdn0_skies, likelihood
         self._plan = plan = plan_of(dataset)
         if rdn0_skies and not plan.pairs:
-            raise InputError("--rdn0 needs a campaign with biases.pairs = true. Leave it out, or run one.")
+            raise InputError(f"--rdn0 needs Monte Carlo N0. {plan.how_to_get_pairs}")
         if splits and len(splits) != plan.splits:
             raise InputError(
                 f"--split is given {len(splits)} times, and the campaign has {plan.splits or 'no'} splits. "

@@ -33,6 +33,7 @@ class Plan:
         self.seed, self.numbers = campaign.seed, range(campaign.first, campaign.first + campaign.realizations)
         self.multipoles = used = multipoles(campaign)
         self.files = files = campaign.simulations
+        self.series = files.series() if files else {}
         self.given_estimates = bool(files and files.estimates)
         lensing = "exact" if files and "lensing" not in sky.model_fields_set else sky.lensing
         self.exact_lensing, self.fixed_potential = lensing == "exact", sky.potential == "fixed"
@@ -82,6 +83,15 @@ class Plan:
 
     def over(self, numbers: range) -> "Plan":
         return Plan(self.campaign.with_settings({"first": numbers.start, "realizations": len(numbers)}))
+
+    @property
+    def how_to_get_pairs(self) -> str:
+        """The remedy for a campaign without Monte Carlo N0 and N1."""
+        if self.given_estimates:
+            return "Files of estimates cannot give them: run a new campaign without simulations.estimates."
+        if self.fixed_potential:
+            return 'Run a new campaign with sky.potential = "random" and biases.pairs = true.'
+        return "Run a new campaign with biases.pairs = true."
 
     def products(self, response: Spectra, total: Spectra, profile: FloatArray | None) -> Estimators:
         """`profile` is the sources' u_l, if the plan names a table of it."""

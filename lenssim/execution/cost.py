@@ -11,6 +11,7 @@ from lenssim.campaign.plan import Plan
 from lenssim.simulation.block import NO_MEAN_FIELD, Simulator
 from lenssim.simulation.memory import buffer_bytes, worker_memory
 from lenssim.simulation.optimal import OptimalSkies
+from lenssim.simulation.series import require_files
 from lenssim.sky.lensing import first_order_change
 from lenssim.sphere.alm import alm_size
 from lenssim.sphere.transforms import make_transform
@@ -33,6 +34,7 @@ class Cost:
 
 def estimate_cost(plan: Plan) -> Cost:
     """Time one batch on one core, and one solve of any optimal filter. Above lmax 1000 the sample is scaled down."""
+    require_files(plan)
     layout = Layout(fixed := make_fixed(plan))
     scale = min(1.0, _SAMPLE_LMAX / plan.multipoles.lmax)
     sample = plan if scale == 1 else _scaled(plan, scale)

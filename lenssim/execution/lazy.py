@@ -12,6 +12,7 @@ from lenssim.campaign.plan import Plan
 from lenssim.campaign.settings import Campaign
 from lenssim.simulation.block import NO_MEAN_FIELD, Simulator, mean_field_half
 from lenssim.simulation.function import Reconstruct, for_function
+from lenssim.simulation.series import require_files
 from lenssim.store.layout import Layout
 
 
@@ -22,6 +23,7 @@ def simulate(campaign: Campaign, *, reconstruct: Reconstruct | None = None) -> x
     normalized φ_LM under any of the estimators' names.
     """
     plan = Plan(campaign)
+    require_files(plan)
     fixed = for_function(make_fixed(plan), plan, reconstruct)
     layout = Layout(fixed)
     # A node of the graph, and not scattered data, so that it is made again if its worker dies.

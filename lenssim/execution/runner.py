@@ -24,12 +24,13 @@ from lenssim.execution.progress import display
 from lenssim.execution.scheduling import Stage, run_stage
 from lenssim.simulation.function import Reconstruct, for_function
 from lenssim.simulation.memory import worker_memory
+from lenssim.simulation.series import require_files
 from lenssim.store.identity import check_resumable
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location, writable
 from lenssim.store.lock import Driver, driving
 from lenssim.store.reading import blocks_with, missing_chunks, open_store, stored_attributes, whole_realizations
-from lenssim.store.stamps import forget_changed
+from lenssim.store.stamps import STAMPS, check_moved_files, find_changes, forget_changed, recorded_stamps
 from lenssim.store.writing import prepare_store
 
 log = logging.getLogger(__name__)
@@ -71,14 +72,21 @@ def fill_store(
     if client is not None and (workers is not None or cluster is not None):
         raise InputError("An existing scheduler brings its own workers. Leave out --workers and --cluster, or it.")
     profile = with_workers(Profile() if cluster is None else Profile.from_toml(cluster), workers)
+    require_files(plan)
     with cluster_for(plan, client, profile) as start, ExitStack() as stack:
-        stored_attributes(location)
+        is_new = stored_attributes(location) is None
         fixed = for_function(make_fixed(plan), plan, reconstruct)
         check_resumable(location, fixed)
         with writable(location):
             driver = stack.enter_context(driving(location))
+            if plan.series and not is_new and recorded_stamps(location) is None:
+                log.warning("%s was damaged. A file that has changed until now goes unnoticed.", STAMPS)
+            changes = find_changes(location, plan)
+            check_moved_files(location, plan, changes)
             prepare_store(location, fixed)
-            forget_changed(location, plan)
+            if changes.changed:
+                log.warning("%s changed since the last run. What depends on that is computed again.", changes)
+            forget_changed(location, plan, changes)
         stack.callback(location.remove_partial_files)
         try:
             _run_stages(location, start, driver, reconstruct, progress=progress)
@@ -86,6 +94,9 @@ def fill_store(
             if isinstance(error, OSError) or type(error).__module__.startswith("botocore"):
                 raise IncompleteRunError(f"The run stopped on a fault of a disk or the network: {error}.") from None
             raise
+        if (changes := find_changes(location, plan, touched=True)).changed:
+            forget_changed(location, plan, changes)
+            raise IncompleteRunError(f"{changes} changed during the run, so what depends on that was dropped.")
 
 
 def _run_stages(

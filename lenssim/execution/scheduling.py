@@ -152,7 +152,10 @@ class _Window:
 def _summary(failures: list[Exception]) -> Exception:
     named = " ".join(map(str, failures[:3])) + f" So did {len(failures) - 3} more." * (len(failures) > 3)
     if any(isinstance(failure, InputError) for failure in failures):
-        return InputError(f"{named} All other work of that step is stored. Mend the input, and the same run resumes.")
+        return InputError(
+            f"{named} All other work of that step is stored. Once a file is mended, the same run resumes; "
+            "other settings make another campaign, which needs another --out."
+        )
     return IncompleteRunError(f"{named} All other work of that step is stored.")
 
 

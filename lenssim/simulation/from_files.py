@@ -20,7 +20,7 @@ from lenssim.files.lensing import read_lensing
 from lenssim.files.sky import TO_MICROKELVIN, MapOptions, UserSky, read_sky
 from lenssim.simulation.drawn import DrawnSkies
 from lenssim.simulation.measurements import mixed_power
-from lenssim.simulation.series import NEIGHBOURS, SAME_UNITS, Read, Series, amplitude, low_power, require_files
+from lenssim.simulation.series import NEIGHBOURS, SAME_UNITS, Read, Series, amplitude, low_power
 from lenssim.sky.gaussian import Component, Family
 from lenssim.sphere.alm import alm_ell, alm_size, per_mode, resize_alm
 from lenssim.sphere.products import Transform
@@ -38,7 +38,6 @@ def for_files(fixed: xr.Dataset, plan: Plan, files: Simulations) -> xr.Dataset:
     known = [str(name) for name in fixed["estimator"].values]
     if unknown := [name for name in files.estimates if name not in known]:
         raise InputError(f"simulations.estimates.{unknown[0]} is no estimator. Name it as one of {', '.join(known)}.")
-    require_files(plan)
     if files.estimates:
         names = [name for name in known if name in files.estimates]
         fixed = fixed.sel(estimator=names, other=names).assign_attrs(

@@ -26,7 +26,7 @@ from lenssim.theory.noise import noise_dataset
 from lenssim.theory.spectra import field_covariance, from_rows
 
 TOLERANCE = 1e-4
-_REMEDY = 'Lower the contrast of the depth map, raise the noise, or use reconstruction.filter = "diagonal".'
+_REMEDY = 'Run a new campaign with less contrast in depth, more noise, or reconstruction.filter = "diagonal".'
 
 
 @dataclass

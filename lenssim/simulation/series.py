@@ -21,6 +21,7 @@ SAME_UNITS = 2.0
 NEIGHBOURS = (-1, 2, -2, 1)
 _TELLING_LMAX = 256
 _FILES_TRIED, _FILES_COMPARED = 16, 3
+_MOST_MISSING = 1000  # the search stops there
 
 Content = TypeVar("Content")
 
@@ -83,26 +84,25 @@ def amplitude(power: FloatArray) -> float:
 
 def needed_files(plan: Plan) -> Iterator[tuple[str, Numbered, Sequence[range]]]:
     """Each pattern with its setting, and its numbers. The mean field needs no potentials."""
-    if files := plan.files:
-        yield "simulations.potential", files.potential, [plan.numbers]
-        for part in files.sky:
-            yield "simulations.sky", part, [plan.numbers, *([] if files.estimates else [plan.set_aside])]
-        for name, source in files.estimates.items():
-            yield f"simulations.estimates.{name}", source, [plan.numbers, plan.set_aside]
+    for setting, files in plan.series.items():
+        gives_mean_field = setting.startswith("simulations.estimates" if plan.given_estimates else "simulations.sky")
+        yield setting, files, [plan.numbers, plan.set_aside] if gives_mean_field else [plan.numbers]
 
 
 def require_files(plan: Plan) -> None:
     """List what is missing."""
     lines, hints = [], set()
     for setting, files, ranges in needed_files(plan):
-        missing = np.fromiter((n for n in chain(*ranges) if not os.path.isfile(files.path(n))), int)  # noqa: PTH113
+        absent = (n for n in chain(*ranges) if not os.path.isfile(files.path(n)))  # noqa: PTH113
+        missing = np.fromiter(islice(absent, _MOST_MISSING), int)
         if not len(missing):
             continue
         runs = np.split(missing, np.flatnonzero(np.diff(missing) != 1) + 1)
         numbers = [f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:50]]
         names = [str(files.path(number)) for number in islice(missing.tolist(), 5)]
         more = f", …; n = {', '.join(numbers + ['…'] * (len(runs) > 50))}" * (len(missing) > 5)
-        lines.append(f"{setting} lacks {len(missing)} of its files: {', '.join(names)}{more}.")
+        count = f"{len(missing)} or more" if len(missing) == _MOST_MISSING else len(missing)
+        lines.append(f"{setting} lacks {count} of its files: {', '.join(names)}{more}.")
         if int(missing[-1]) in plan.set_aside:
             hints.add(
                 f" The {len(plan.set_aside)} from n = {plan.set_aside.start} are for the mean field: see "

@@ -16,6 +16,7 @@ from lenssim.store.layout import Layout
 from lenssim.store.location import Location, writable
 from lenssim.store.lock import driving
 from lenssim.store.reading import fixed_part, missing_chunks, open_store, whole_realizations
+from lenssim.store.stamps import merged_stamps, write_stamps
 from lenssim.store.writing import prepare_store, write_chunk
 
 log = logging.getLogger(__name__)
@@ -42,6 +43,7 @@ def merge(sources: Sequence[Location], out: Location) -> BoolArray:
     first, end = min(x.start for x in ranges), max(x.stop for x in ranges)
     fixed = with_realizations(fixed_part(datasets[0]), plan_of(datasets[0]).over(range(first, end)))
     check_resumable(out, fixed)
+    stamps = merged_stamps([*sources, out])
     origin = np.full(end - first, -1)
     for index, (source, dataset) in enumerate(zip(sources, datasets, strict=True)):
         whole, damaged = whole_realizations(dataset)
@@ -53,6 +55,8 @@ def merge(sources: Sequence[Location], out: Location) -> BoolArray:
         origin[rows[origin[rows] < 0]] = index
     with writable(out), driving(out):
         prepare_store(out, fixed)
+        if stamps:
+            write_stamps(out, stamps)
         target, layout = open_store(out), Layout(fixed)
         _copy_mean_field(datasets, target, out)
         present, _ = whole_realizations(target)

@@ -3,13 +3,16 @@
 import os
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from lenssim.arrays import BoolArray, IntArray
-from lenssim.campaign.plan import recorded_plan
+from lenssim.campaign.plan import Plan, plan_of, recorded_plan
+from lenssim.campaign.simulations import found_near
 from lenssim.errors import InputError
 from lenssim.store.layout import Layout, filled
 from lenssim.store.location import Location
@@ -52,6 +55,15 @@ def fixed_part(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.drop_vars([*layout.variables, *layout.mode_coordinates], errors="ignore").compute()
 
 
+def with_files_found(dataset: xr.Dataset) -> Plan:
+    """A store's plan, with any numbered files that were moved together with the store at their new place."""
+    plan, location = plan_of(dataset), dataset.encoding.get("location")
+    if not (plan.files and location and location.is_local):
+        return plan
+    moved = found_near(plan.files, Path(location.url), plan.numbers.start)
+    return Plan(plan.campaign.with_settings({"simulations": moved}))
+
+
 def damaged_fixed(location: Location, record: Record) -> list[str]:
     """The chunks of fixed arrays that are lost, or fail their checksum."""
     damaged, by_tasks = [], filled(recorded_plan(record.attributes["campaign"]))
@@ -75,7 +87,10 @@ def stored_chunks(location: Location, name: str) -> set[int]:
 def read_rows(array: Any, rows: slice | tuple[int, ...]) -> Any:
     """Rows of a Zarr or xarray array, or None if a chunk of them is damaged."""
     try:
-        return np.asarray(array[rows])
+        with _readable():
+            return np.asarray(array[rows])
+    except InputError:
+        raise
     except DAMAGE:
         return None
 
@@ -112,7 +127,10 @@ def sound_rows(dataset: xr.Dataset, done: BoolArray) -> Iterable[tuple[slice, Bo
     while pending:
         rows = pending.pop()
         try:
-            part = wanted.isel(realization=rows).compute()
+            with _readable():
+                part = wanted.isel(realization=rows).compute()
+        except InputError:
+            raise
         except DAMAGE:
             if "chunks" not in dataset["cl_input"].encoding:  # not a store: the error is a computation's
                 raise
@@ -151,6 +169,15 @@ def missing_chunks(dataset: xr.Dataset, name: str) -> list[int]:
 def blocks_with(flags: BoolArray, size: int) -> IntArray:
     """The blocks of this size in which any flag is set."""
     return np.flatnonzero(np.logical_or.reduceat(flags, np.arange(0, len(flags), size)))
+
+
+@contextmanager
+def _readable() -> Iterator[None]:
+    """A chunk that the system will not hand over may be sound, so it is not taken for damage."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"A chunk of the store cannot be read: {error}. Check its permissions and disk.") from None
 
 
 def _slices_with(flags: BoolArray, step: int) -> list[slice]:

@@ -1,69 +1,167 @@
-"""The size and time of each file of [simulations] when a run began, so that the next run notices a change."""
+"""Which content each numbered file had when a store used it, so that a change is noticed and a move is not."""
 
 import io
 import logging
 import os
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from hashlib import blake2b
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from lenssim.arrays import IntArray
-from lenssim.campaign.plan import Plan
-from lenssim.campaign.simulations import Numbered
+from lenssim.campaign.plan import Plan, recorded_plan
+from lenssim.errors import InputError
+from lenssim.files.output import digest
 from lenssim.simulation.series import NEIGHBOURS, needed_files
 from lenssim.store.location import Location
+from lenssim.store.record import read_record
 
 log = logging.getLogger(__name__)
 
 STAMPS = "simulations.npz"
+_READERS = 8
 
 
-def forget_changed(location: Location, plan: Plan) -> None:
-    """Drop whatever was computed from a file that has changed since, and then record the files as they are now."""
-    if not plan.files:
-        return
-    old, new = recorded_stamps(location), dict[str, Any]()
-    if old is None:
-        log.warning("%s was damaged, and is written anew. A file that has changed until now goes unnoticed.", STAMPS)
-    changed: dict[int, Path] = {}
-    for index, (_, files, ranges) in enumerate(needed_files(plan)):
-        for key, numbers in zip((f"realizations_{index}", f"mean_field_{index}"), ranges, strict=False):
-            new[key] = _stamps(files, numbers)
-            known = (old or {}).get(key, new[key])
-            for row in np.flatnonzero(known != new[key][: len(known)]):
-                changed[numbers[row]] = files.path(numbers[row])
-    if changed:
-        names = ", ".join(map(str, list(changed.values())[:3])) + f" and {len(changed) - 3} more" * (len(changed) > 3)
-        log.warning("%s changed since the last run. What depends on that is computed again.", names)
-        for key in _dependents(plan, list(changed)):
-            location.remove(key)
-    write_stamps(location, new)
+class Stamp(NamedTuple):
+    """Hashes of a file's size and times, and of its content, which is read only when the first has changed.
+
+    Older stores have no `content`, and their `status` leaves out the time of the inode.
+    """
+
+    status: int
+    content: int = 0
 
 
-def write_stamps(location: Location, stamps: dict[str, Any]) -> None:
-    """Zip's own checksums leave out its headers, and readers ignore what follows an archive."""
-    np.savez(archive := io.BytesIO(), **stamps)
+Stamps = dict[tuple[str, int], Stamp]  # by setting and number
+
+
+class Changes(NamedTuple):
+    """The stamps of the files as they are now, and the numbers and paths of those that have changed."""
+
+    stamps: Stamps
+    changed: dict[tuple[str, int], Path]
+
+    def __str__(self) -> str:
+        paths = list(map(str, self.changed.values()))
+        return ", ".join(paths[:3]) + (f" and {len(paths) - 3} more" if len(paths) > 3 else "")
+
+
+def find_changes(location: Location, plan: Plan, *, touched: bool = False, only_recorded: bool = False) -> Changes:
+    """Compare a plan's files with the store's record. Files that cannot be read keep their stamps.
+
+    With `touched`, a file that was written to counts as changed, even if its content is the same again.
+    """
+    old, paths = recorded_stamps(location) or {}, dict[tuple[str, int], Path]()
+    for setting, files, ranges in needed_files(plan):
+        numbers = [number for each, number in old if each == setting] if only_recorded else chain(*ranges)
+        paths |= {(setting, number): files.path(number) for number in numbers}
+    stamps, changed = dict(old), {}
+    with ThreadPoolExecutor(_READERS) as threads:
+        keys = list(paths)
+        for some in (keys[start : start + 256] for start in range(0, len(keys), 256)):
+            looks = threads.map(_look, map(paths.__getitem__, some), map(old.get, some))
+            for key, (stamp, same) in zip(some, looks, strict=True):
+                if stamp:
+                    stamps[key] = stamp
+                if not same or (touched and stamp != old.get(key)):
+                    changed[key] = paths[key]
+    return Changes(stamps, changed)
+
+
+def check_moved_files(location: Location, plan: Plan, changes: Changes) -> None:
+    """Refuse files in another place of which none is the store's: they are another set, whose results would be lost."""
+    record, old = read_record(location), recorded_stamps(location) or {}
+    before = recorded_plan(record.attributes["campaign"]).series if record else {}
+    for setting, files in before.items():
+        known = [key for key in old if key[0] == setting]
+        if plan.series[setting].file == files.file or not known or not all(key in changes.changed for key in known):
+            continue
+        remedy = "Give another --out."
+        if not old[known[0]].content:
+            remedy = "This store knows them by their times alone: copy them with `cp -p`, or run it once where it was."
+        raise InputError(
+            f"{location} belongs to another campaign: {setting} was {files.file}, and none of the files "
+            f"{plan.series[setting].file} is the same. Nothing was changed. {remedy}"
+        )
+
+
+def forget_changed(location: Location, plan: Plan, changes: Changes) -> None:
+    """Drop whatever was computed from a file that has changed, and then record the files as they are now."""
+    for key in _dependents(plan, [number for _, number in changes.changed]):
+        location.remove(key)
+    if changes.stamps and changes.stamps != recorded_stamps(location):
+        write_stamps(location, changes.stamps)
+
+
+def merged_stamps(locations: Iterable[Location]) -> Stamps:
+    """The stamps of several stores together. They must agree on the files that they share."""
+    merged: Stamps = {}
+    for location in locations:
+        for (setting, number), stamp in (recorded_stamps(location) or {}).items():
+            first = merged.setdefault((setting, number), stamp)
+            if first.content and stamp.content and first.content != stamp.content:
+                raise InputError(
+                    f"{location} was made from another file {number} of {setting} than an earlier store. Nothing was "
+                    "changed. Bring each up to date with its `lenssim run` command, and merge them into a new store."
+                )
+    return merged
+
+
+def write_stamps(location: Location, stamps: Stamps) -> None:
+    """A table for each setting. Zip's checksums leave out its headers, and readers ignore what follows an archive."""
+    tables: dict[str, list[tuple[int, ...]]] = {}
+    for (setting, number), stamp in sorted(stamps.items()):
+        tables.setdefault(setting, []).append((number, *stamp))
+    np.savez(archive := io.BytesIO(), **tables)  # type: ignore[arg-type]
     location.write(STAMPS, archive.getvalue() + _checksum(archive.getvalue()))
 
 
-def recorded_stamps(location: Location) -> dict[str, IntArray] | None:
-    """None if the record is lost or damaged. That of a new or merged store is empty."""
+def recorded_stamps(location: Location) -> Stamps | None:
+    """None if the record is lost or damaged."""
     document = location.read(STAMPS) or b""
     archive, checksum = document[:-8], document[-8:]
-    return dict(np.load(io.BytesIO(archive), allow_pickle=False)) if checksum == _checksum(archive) else None
+    if checksum != _checksum(archive):
+        return None
+    tables = {name: table.tolist() for name, table in np.load(io.BytesIO(archive), allow_pickle=False).items()}
+    if "realizations_0" in tables and (record := read_record(location)):
+        return _without_contents(tables, recorded_plan(record.attributes["campaign"]))
+    return {(setting, number): Stamp(*stamp) for setting, rows in tables.items() for number, *stamp in rows}
+
+
+def _without_contents(tables: Mapping[str, list[int]], plan: Plan) -> Stamps:
+    """From the record of an older store, which lists each series' statuses in order."""
+    stamps: Stamps = {}
+    for index, (setting, _, ranges) in enumerate(needed_files(plan)):
+        for kind, numbers in zip(("realizations", "mean_field"), ranges, strict=False):
+            statuses = zip(numbers, tables[f"{kind}_{index}"], strict=False)
+            stamps |= {(setting, number): Stamp(status) for number, status in statuses}
+    return stamps
+
+
+def _look(path: Path, old: Stamp | None) -> tuple[Stamp | None, bool]:
+    """A file's stamp, and whether it has the content of the `old` one."""
+    try:
+        found = os.stat(path)  # noqa: PTH116
+        status = _hashed(f"{found.st_size} {found.st_mtime_ns} {found.st_ctime_ns}")
+        if old and old.status == status:
+            return old, True
+        stamp = Stamp(status, _hashed(digest(path)))
+    except OSError:
+        return old, True
+    if old and not old.content:
+        return stamp, old.status == _hashed(f"{found.st_size} {found.st_mtime_ns}")
+    return stamp, old is None or old.content == stamp.content
+
+
+def _hashed(text: str) -> int:
+    return int.from_bytes(blake2b(text.encode(), digest_size=7).digest())
 
 
 def _checksum(archive: bytes) -> bytes:
     return blake2b(archive, digest_size=8).digest()
-
-
-def _stamps(files: Numbered, numbers: range) -> IntArray:
-    def stamp(status: os.stat_result) -> int:
-        return int.from_bytes(blake2b(b"%d %d" % (status.st_size, status.st_mtime_ns), digest_size=7).digest())
-
-    return np.fromiter((stamp(files.path(number).stat()) for number in numbers), np.int64, len(numbers))
 
 
 def _dependents(plan: Plan, changed: list[int]) -> list[str]:

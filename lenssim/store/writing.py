@@ -10,8 +10,7 @@ import xarray as xr
 import zarr
 from zarr.codecs import Crc32cCodec
 
-from lenssim.campaign.fixed import with_realizations
-from lenssim.campaign.plan import plan_of, recorded_plan
+from lenssim.campaign.plan import plan_of
 from lenssim.campaign.variables import Variable
 from lenssim.errors import InputError
 from lenssim.store.identity import check_resumable
@@ -34,10 +33,7 @@ def prepare_store(location: Location, fixed: xr.Dataset) -> None:
     """
     check_resumable(location, fixed)
     location.remove_partial_files()
-    if record := read_record(location):
-        fixed = with_realizations(fixed, recorded_plan(record.attributes["campaign"]).over(plan_of(fixed).numbers))
-    else:
-        record = _begin(location, fixed)
+    record = read_record(location) or _begin(location, fixed)
     layout = Layout(fixed)
     fixed = layout.with_modes(fixed)
     arrays, lost = new_metadata(fixed), damaged_fixed(location, record)
@@ -89,7 +85,7 @@ def _begin(location: Location, fixed: xr.Dataset) -> Record:
     mark_unfinished(location)
     for name in [name for name in location.entries() if "." not in name and location.exists(f"{name}/{ROOT}")]:
         location.remove_folder(name)  # of a creation that was killed, perhaps with other settings
-    if plan_of(fixed).files:
+    if plan_of(fixed).series:
         write_stamps(location, {})
     return Record(dict(fixed.attrs), {})
 

@@ -10,6 +10,7 @@ from lenssim.campaign.fixed import mask_moment
 from lenssim.campaign.plan import plan_of
 from lenssim.files.prediction import Prediction
 from lenssim.simulation.function import returned_estimators
+from lenssim.store.stamps import find_changes
 from lenssim.validation.checks import Check
 
 
@@ -22,6 +23,9 @@ def store_notes(dataset: xr.Dataset, done: BoolArray, damaged: BoolArray, files:
         yield f"Damaged or NaN, and left out: realizations {_ranges(numbers)} (block {_ranges(blocks)})."
     if files:
         yield f"Lost or damaged files: {', '.join(files)}."
+    location = dataset.encoding.get("location")
+    if location and (changes := find_changes(location, plan_of(dataset), only_recorded=True)).changed:
+        yield f"{changes} changed after the run, and the verdict is of the earlier content. `lenssim run` updates it."
 
 
 def theory_notes(fixed: xr.Dataset, table: Prediction | None, checks: Sequence[Check]) -> Iterator[str]:

@@ -149,16 +149,17 @@ def _obstacle(fixed: xr.Dataset, count: int, damaged: int, files: list[str]) -> 
     if not is_predictable(fixed):
         return (
             "the response cannot be judged: with a mask or exact lensing, theory gives its mean over potentials, and "
-            'this campaign has one. Set sky.potential = "random".'
+            'this campaign has one. Run another with sky.potential = "random".'
         )
     if plan.fixed_potential and not plan.paired:
-        return "at a fixed potential only paired estimates are unbiased; set sky.paired = true."
+        return "at a fixed potential only paired estimates are unbiased; run another with sky.paired = true."
     return f"errors need at least 2 realizations, and a pass {MIN_REALIZATIONS}; there are {count}." * (count < 2)
 
 
 def _with_verdicts(result: Validation, fixed: xr.Dataset, obstacle: str) -> Validation:
     """Each estimator is judged by its own checks, and cannot pass on skies or a theory that failed."""
-    normalization, paired = fixed["normalization"].sel(L=slice(2, None)), plan_of(fixed).paired
+    normalization, plan = fixed["normalization"].sel(L=slice(2, None)), plan_of(fixed)
+    could_pair = not (plan.paired or plan.series)
     names = [name for name in returned_estimators(fixed) if np.isfinite(normalization.sel(estimator=name)).any()]
     general = [
         c
@@ -168,11 +169,13 @@ def _with_verdicts(result: Validation, fixed: xr.Dataset, obstacle: str) -> Vali
     each = {}
     for name in names:
         own = replace(result, checks=[c for c in result.checks if c.subject.split()[0] == name and c.symbol == "L"])
-        each[name] = _decided(own, [name], obstacle or "the skies failed" * bool(general), paired=paired).verdict
-    return replace(_decided(result, names, obstacle, paired=paired), estimators=each)
+        each[name] = _decided(
+            own, [name], obstacle or "the skies failed" * bool(general), could_pair=could_pair
+        ).verdict
+    return replace(_decided(result, names, obstacle, could_pair=could_pair), estimators=each)
 
 
-def _decided(result: Validation, names: list[str], obstacle: str, *, paired: bool) -> Validation:
+def _decided(result: Validation, names: list[str], obstacle: str, *, could_pair: bool) -> Validation:
     count, judged = result.realizations, [check for check in result.checks if check.status != "measured"]
     if failures := result.failures:
         summary = f"{len(failures)} of {len(judged)} checks failed, most of all {failures[0].name}."
@@ -202,8 +205,8 @@ def _decided(result: Validation, names: list[str], obstacle: str, *, paired: boo
     why = f"{precision}, above the tolerance of {result.tolerance:.2%}"
     why = why if worst.error > result.tolerance else f"a pass needs {MIN_REALIZATIONS} realizations"
     summary = f"no check failed, but {why}. About {needed} realizations would settle it."
-    if worst.error > result.tolerance and worst.kind == "response" and not paired:
-        summary += " A campaign with sky.paired = true needs several times fewer."
+    if worst.error > result.tolerance and worst.kind == "response" and could_pair:
+        summary += " A new campaign with sky.paired = true needs several times fewer."
     return replace(result, summary=summary, realizations_needed=needed)
 
 

@@ -87,6 +87,13 @@ def test_n0_pairs_each_sky_with_a_neighbour_in_its_block_or_outside(tmp_path, bl
         np.testing.assert_allclose(found[2:], 2 * hp.alm2cl(mixed)[2:], rtol=1e-3)
 
 
+def test_no_advice_asks_for_what_files_cannot_give(pipeline):
+    dataset = compute(pipeline(count=8))
+    assert "paired" not in lenssim.validate(dataset, tolerance=1e-5).summary
+    with pytest.raises(lenssim.InputError, match=r"without simulations.estimates"):
+        lenssim.band_powers(dataset)
+
+
 def test_potentials_of_another_spectrum_fail(pipeline, tmp_path):
     settings = pipeline(lambda n: 1.1 * potential(n))
     for n in range(1, 17):

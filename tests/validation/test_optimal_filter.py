@@ -142,7 +142,7 @@ def test_an_unconverged_solve_is_not_stored(settings, tmp_path, client):
     spectra = SPECTRA.replace(pp=1e-20 * SPECTRA.pp)
     hard = {"experiment.depth": tmp_path / "hits.fits", "experiment.noise_t": 1e-3, "spectra.unlensed": spectra}
     hard |= {"realizations": 1, "sky.paired": False, "reconstruction.lmax": 12, "sky.lmax": 16}
-    with pytest.raises(lenssim.InputError, match=r'did not converge.*residual is.*filter = "diagonal"'):
+    with pytest.raises(lenssim.InputError, match=r"did not converge.*residual is.*new campaign.*another --out"):
         lenssim.run(settings.with_settings(hard), tmp_path / "store", client, progress=False)
     assert not done_flags(xr.open_zarr(tmp_path / "store"))[0].any()
 
