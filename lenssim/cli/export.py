@@ -31,12 +31,12 @@ def export(
     from lenssim.execution.export import export as write_skies
     from lenssim.files.estimates import check_nside
     from lenssim.theory.quantities import best_estimator
-    from lenssim.theory.weights import CHOICES
+    from lenssim.theory.weights import choices
 
     campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
     names = estimator or [best_estimator(list(campaign.reconstruction.estimators or ["MV"]))]
-    if unknown := [name for name in names if name not in CHOICES]:
-        raise InputError(f"--estimator {unknown[0]} is unknown. Give any of {', '.join(CHOICES)}.")
+    if unknown := [name for name in names if name not in choices()]:
+        raise InputError(f"--estimator {unknown[0]} is unknown. Give any of {', '.join(choices())}.")
     if scheduler is not None and (workers is not None or cluster is not None):
         raise InputError("An existing scheduler brings its own workers. Leave out --workers and --cluster, or it.")
     check_nside(nside, maps=3)

@@ -10,6 +10,7 @@ from scipy import fft
 
 from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.errors import InputError
+from lenssim.estimators.reconstructor import add_minimum_variance
 from lenssim.sky.flat import Patch, as_maps
 from lenssim.sphere.products import Leg, Term
 from lenssim.theory.flat import flat_terms, spin_phase
@@ -69,9 +70,11 @@ class FlatReconstructor:
         for terms, factor in zip(self._terms, normalization, strict=False):
             product: Any = sum(term.coefficient * leg(term.left) * leg(term.right) for term in terms)
             estimates.append(self._patch.coarse(product) * self._ell * factor / self._phase)
-        estimates.append(sum(w * x for w, x in zip(self.theory["mv_weight"].values, estimates, strict=False)))
+        stacked = np.stack([*estimates, np.zeros_like(estimates[0])], axis=-3)
+        weights = self.theory["mv_weight"].values.reshape(len(ESTIMATORS), -1)
+        add_minimum_variance(stacked.reshape(-1, *weights.shape), ESTIMATORS, weights)
         # The real part of the map is the gradient estimate, and the imaginary part the curl.
-        return {name: fft.ifft2(x, norm="forward").real for name, x in zip(ESTIMATORS, estimates, strict=True)}
+        return dict(zip(ESTIMATORS, np.moveaxis(fft.ifft2(stacked, norm="forward").real, -3, 0), strict=True))
 
     def _spectrum(self, first: Sequence[Term], second: Sequence[Term], covariance: FloatArray) -> FloatArray:
         """The cross-spectrum of two unnormalized estimates, by Wick's theorem as in `theory.covariance`."""

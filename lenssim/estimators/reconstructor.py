@@ -1,6 +1,7 @@
 """The full-sky quadratic estimators."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,7 +14,16 @@ from lenssim.sphere.products import Part, Product, Transform
 from lenssim.sphere.transforms import choose_transform, make_transform
 from lenssim.theory.noise import noise_dataset, product_factors
 from lenssim.theory.spectra import Spectra, field_covariance
-from lenssim.theory.weights import FIVE, Estimators, Harden, Multipoles, TEFilter, estimator_products
+from lenssim.theory.weights import FIVE, Estimators, Harden, Multipoles, ProductKey, TEFilter, estimator_products
+
+_MODES_IN_CACHE = 1 << 13
+
+
+class Estimates(NamedTuple):
+    """Normalized estimates of φ and, if they were asked for, of the curl; each is (sky, estimator, nalm)."""
+
+    gradient: ComplexArray
+    curl: ComplexArray | None = None
 
 
 class Reconstructor:
@@ -61,10 +71,12 @@ class Reconstructor:
             )
         skies = sky.reshape(-1, *sky.shape[-2:]).astype(COMPLEX[self._precision], copy=False)
         transform = self._transform(batch=len(skies) > 1)
-        estimates = estimate(skies, self._products, self.theory, transform, curl=self._curl)
+        gradient, curl = estimate(skies, self._products, self.theory, transform, curl=self._curl)
         names = [str(name) for name in self.theory["estimator"].values]
-        names += [f"curl_{name}" for name in names if self._curl]
-        return {name: estimates[:, row].reshape(*sky.shape[:-2], estimates.shape[-1]) for row, name in enumerate(names)}
+        found = {name: gradient[:, row] for row, name in enumerate(names)}
+        if curl is not None:
+            found |= {f"curl_{name}": curl[:, row] for row, name in enumerate(names)}
+        return {name: alm.reshape(*sky.shape[:-2], alm.shape[-1]) for name, alm in found.items()}
 
     def _repr_html_(self) -> str:
         noise, names = np.einsum("iiL->Li", self.theory["noise"].values), self.theory["estimator"].values
@@ -81,29 +93,37 @@ class Reconstructor:
 
 
 def estimate(
-    skies: ComplexArray, products: Mapping[str, Product], theory: xr.Dataset, transform: Transform, *, curl: bool
-) -> ComplexArray:
-    """Normalized estimates (n, estimator, nalm) in the order of `theory`, followed by the curl ones if asked."""
+    skies: ComplexArray, products: Mapping[ProductKey, Product], theory: xr.Dataset, transform: Transform, *, curl: bool
+) -> Estimates:
+    """The estimates that `theory` lists, in its order, from skies (n, 3, nalm)."""
     names, lmax = [str(name) for name in theory["estimator"].values], theory.sizes["L"] - 1
-    prefixes = ("", "curl_")[: 1 + curl]
-    result = np.zeros((len(skies), len(prefixes), len(names), alm_size(lmax)), skies.dtype)
-    # Each product is analysed once: into its own estimator's row, or into MV's if that one is not shown.
-    owners = [key.split()[0] for key in products]
-    rows = [names.index(owner if owner in names else "MV") for owner in owners]
+    prefixes = ("", "curl_") if curl else ("",)
+    results = {prefix: np.zeros((len(skies), len(names), alm_size(lmax)), skies.dtype) for prefix in prefixes}
     parts = []
-    for part, prefix in enumerate(prefixes):
+    for prefix, result in results.items():
         factors = product_factors(products, theory, prefix)
-        for index, (row, product) in enumerate(zip(rows, products.values(), strict=True)):
-            if product.spin or not part:
-                parts.append(Part(index, result[:, part, row], factors[row, index], curl=bool(part)))
+        for index, (key, product) in enumerate(products.items()):
+            # Each product is analysed once: into its own estimator's row, or into MV's if that one is not shown.
+            owner = "MV" if key.estimator in FIVE and key.estimator not in names else key.estimator
+            if owner in names and (product.spin or not prefix):
+                row = names.index(owner)
+                parts.append(Part(index, result[:, row], factors[row, index], curl=bool(prefix)))
     fields = list(skies.swapaxes(0, 1))
     if isinstance(products, Estimators) and len(products.mixing) > len(fields):
         fields += list(mixed(skies, products.mixing[len(fields) :]).swapaxes(0, 1))
     transform(fields, list(products.values()), parts)
-    if "MV" in names and (shown := len(set(names) & set(FIVE))):
-        for part, prefix in enumerate(prefixes):
-            _add_minimum_variance(result[:, part], per_mode(theory[prefix + "mv_weight"].values[:shown], result))
-    return result.reshape(len(skies), len(prefixes) * len(names), alm_size(lmax))
+    for prefix, result in results.items():
+        add_minimum_variance(result, names, per_mode(theory[prefix + "mv_weight"].values, result))
+    return Estimates(*results.values())
+
+
+def add_minimum_variance(estimates: ComplexArray, names: Sequence[str], weights: FloatArray) -> None:
+    """Add to MV's row of `estimates`, (sky, estimator, mode), those of the five times `weights`, (estimator, mode)."""
+    rows = [row for row, name in enumerate(names) if name in FIVE]
+    for sky in estimates if "MV" in names and rows else ():
+        for start in range(0, sky.shape[-1], _MODES_IN_CACHE):
+            piece = slice(start, start + _MODES_IN_CACHE)
+            sky[names.index("MV"), piece] += np.sum(sky[rows, piece] * weights[rows, piece], axis=0)
 
 
 def unfiltered(skies: ComplexArray, total: Spectra) -> ComplexArray:
@@ -124,11 +144,3 @@ def mixed(skies: ComplexArray, mixing: FloatArray) -> ComplexArray:
         for (i, j), weight in weights.items():
             fields[i] += sky[j] * weight
     return result
-
-
-def _add_minimum_variance(estimates: ComplexArray, weights: np.ndarray) -> None:
-    """Add the weighted sum of the first rows to the row after them, in pieces that stay in the cache."""
-    for sky in estimates:
-        for start in range(0, sky.shape[-1], 1 << 13):
-            piece = slice(start, start + (1 << 13))
-            sky[len(weights), piece] += np.sum(sky[: len(weights), piece] * weights[:, piece], axis=0)

@@ -13,7 +13,8 @@ from lenssim.estimators.preconditioner import Wavelets
 from lenssim.sky.gaussian import cholesky_factor
 from lenssim.sphere.alm import alm_ell, alm_size
 from lenssim.sphere.products import Transform
-from lenssim.sphere.transforms import choose_transform, make_transform, skies_solved_at_once
+from lenssim.sphere.sizes import skies_solved_at_once
+from lenssim.sphere.transforms import choose_transform, make_transform
 from lenssim.sphere.weighting import PixelWeights, pixel_sum
 from lenssim.theory.spectra import Spectra, T, cmb_rows
 

@@ -14,8 +14,9 @@ from lenssim.files.columns import Rows
 from lenssim.files.headings import plain_name
 from lenssim.files.table import read_table
 from lenssim.theory.quantities import SIGNAL_COLUMNS, Quantity, power_factor
+from lenssim.theory.weights import choices
 
-_ESTIMATOR = "TT|TE|EE|TB|EB|MV|GMV|BB"
+_ESTIMATOR = "|".join([*choices(), "BB"])
 
 
 @dataclass(frozen=True)

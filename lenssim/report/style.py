@@ -1,14 +1,15 @@
 """The look shared by all figures. They are made without pyplot, so no backend or global state is touched."""
 
+from collections import defaultdict
 from typing import Any
 
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-COLORS = {
+COLORS = defaultdict(lambda: "0.4", {
     "TT": "#0072B2", "TE": "#009E73", "EE": "#E69F00", "TB": "#CC79A7", "EB": "#D55E00", "MV": "#000000",
     "BB": "#56B4E9", "GMV": "#7B3294",
-}  # fmt: skip
+})  # fmt: skip
 
 
 def new_figure(rows: int = 1, columns: int = 1, *, size: tuple[float, float], **options: Any) -> tuple[Figure, Any]:

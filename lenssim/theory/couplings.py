@@ -26,8 +26,20 @@ class Pairing(NamedTuple):
     spectrum: str
 
 
-# Table I of the paper: one pairing for each term of f.
-PAIRINGS = {
+# Table I of the paper: one pairing for each term of f. This is physics, which no choice of estimators changes.
+LENSING_KERNEL = (
+    Pairing(T, T, T, "tt"),
+    Pairing(T, T, E, "te"),
+    Pairing(E, E, T, "te"),
+    Pairing(E, E, E, "ee"),
+    Pairing(B, E, T, "te"),
+    Pairing(B, E, E, "ee"),
+    Pairing(E, B, B, "bb"),
+    Pairing(B, B, B, "bb"),
+)
+
+# The catalogue of estimators that filter each field alone, by the pairings that each of them sums.
+CATALOGUE = {
     "TT": (Pairing(T, T, T, "tt"),),
     "TE": (Pairing(T, T, E, "te"), Pairing(E, E, T, "te")),
     "EE": (Pairing(E, E, E, "ee"),),
@@ -51,9 +63,9 @@ class Pair(NamedTuple):
         return self.sign * PHASE[self.observed].conjugate() * PHASE[self.unlensed]
 
 
-def pairs_of(name: str, response: Spectrum, filters: Filters, sign: int = 1) -> Iterator[Pair]:
-    """The weights may be given at any multipoles, so the flat sky uses this too."""
-    for pairing in PAIRINGS[name]:
+def pairs_of(pairings: Iterable[Pairing], response: Spectrum, filters: Filters, sign: int = 1) -> Iterator[Pair]:
+    """The pairings behind these filters. The weights may be given at any multipoles, so the flat sky uses this too."""
+    for pairing in pairings:
         source, weight = filters[pairing.source]
         predicted = source, weight * response(pairing.spectrum)
         yield Pair(pairing.observed, pairing.unlensed, filters[pairing.observed], predicted, sign)

@@ -18,13 +18,14 @@ def response_derivatives(products: Estimators, theory: xr.Dataset, windows: Floa
     """d(`windows` @ R)/dC_l by the CMB's spectra in f, each (estimator, band, l). R is 1 for the assumed spectra."""
     lmax, spectra = products.multipoles.lmax, unit_spectra(products)
     factors = product_factors(products, theory) * raising(0, products.multipoles.lmax_phi)
+    windows = np.broadcast_to(windows, (len(factors), *windows.shape[-2:]))  # each estimator may have its own
     unit = products.covariance(np.eye(3)[:, :, None] * np.ones(lmax + 1))
-    result: dict[str, FloatArray] = {name: np.zeros((len(factors), len(windows), lmax + 1)) for name in CMB_SPECTRA}
+    result: dict[str, FloatArray] = {name: np.zeros((*windows.shape[:2], lmax + 1)) for name in CMB_SPECTRA}
     for name, total in result.items():
         kernel = lensing_kernel(Spectra(**{name: np.ones(lmax + 1)}), lmax)  # its right legs carry the spectrum
         for index, product in enumerate(products.values()):
             for row in np.flatnonzero(factors[:, index].any(axis=-1)):
-                slopes = spectra.slopes(product, kernel, windows * factors[row, index])
+                slopes = spectra.slopes(product, kernel, windows[row] * factors[row, index])
                 total[row] += np.einsum("bxyl,xyl->bl", slopes[:, 1], unit)
     return result
 

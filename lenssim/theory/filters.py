@@ -6,7 +6,7 @@ import numpy as np
 
 from lenssim.arrays import FloatArray
 from lenssim.errors import InputError
-from lenssim.theory.couplings import Filters, Pair, Spectrum, pairs_of
+from lenssim.theory.couplings import CATALOGUE, Filters, Pair, Spectrum, pairs_of
 from lenssim.theory.spectra import B, E, T
 
 # The joint filter's legs read mixtures of T and E, which follow T, E and B as further fields.
@@ -45,8 +45,8 @@ def optimal_te_pairs(response: Spectrum, te: FloatArray, weights: FloatArray) ->
     """
     rho, r_squared = _correlation(te, weights, "the optimal TE filter", 'use te = "separable"')
     for factor in separable_factors(r_squared):
-        yield from pairs_of("TE", response, {T: (T, weights[T] * factor), E: (E, weights[E] * factor)})
-        yield from pairs_of("TE", response, {T: (E, rho * factor), E: (T, rho * factor)}, sign=-1)
+        yield from pairs_of(CATALOGUE["TE"], response, {T: (T, weights[T] * factor), E: (E, weights[E] * factor)})
+        yield from pairs_of(CATALOGUE["TE"], response, {T: (E, rho * factor), E: (T, rho * factor)}, sign=-1)
 
 
 def separable_factors(x: FloatArray, tolerance: float = 1e-8) -> list[FloatArray]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.errors import InputError
 from lenssim.sphere.products import Term
-from lenssim.theory.couplings import lensing_terms, pairs_of
+from lenssim.theory.couplings import CATALOGUE, lensing_terms, pairs_of
 from lenssim.theory.filters import plain_filters
 from lenssim.theory.noise import curve_variables, noise_curves
 from lenssim.theory.spectra import Spectra, field_covariance
@@ -37,7 +37,10 @@ def flat_terms(response: Spectra, total: Spectra, ell: FloatArray, lmin: int, lm
     weights = inverse(np.einsum("ii...->i...", covariance)) * used * observed
     spectra = {name: at(getattr(response, name)) for name in ("tt", "ee", "bb", "te")}
     filtered, unfiltered = (
-        [list(lensing_terms(pairs_of(name, spectra.__getitem__, plain_filters(w)), lambda spin: ell)) for name in FIVE]
+        [
+            list(lensing_terms(pairs_of(CATALOGUE[name], spectra.__getitem__, plain_filters(w)), lambda spin: ell))
+            for name in FIVE
+        ]
         for w in (weights, np.ones_like(weights) * used)
     )
     return FlatTerms(filtered, unfiltered, covariance)

@@ -11,6 +11,7 @@ ARCMIN = np.pi / 10800
 
 # Beyond this a multipole carries no information, and its draws would overflow single precision.
 MAX_NOISE = 1e20  # µK²
+_LEAST_BEAM = 1e-15
 
 
 class Preset(NamedTuple):
@@ -49,12 +50,17 @@ def gaussian_beam(fwhm: float, lmax: int) -> FloatArray:
     return beam
 
 
+def usable_beam(beam: FloatArray) -> FloatArray:
+    """The beam, with 0 where it is too small to be undone."""
+    return np.where(beam > _LEAST_BEAM, beam, 0.0)
+
+
 def white_noise(depth: float, beam: FloatArray) -> FloatArray:
     """Beam-deconvolved noise N_l = depth² / B_l² in µK², for `depth` in µK·arcmin (Knox 1995).
 
     Where the beam has died away the noise is infinite, so those multipoles get no weight.
     """
     power = (depth * ARCMIN) ** 2
-    alive = beam**2 > max(power / MAX_NOISE, 1e-30)
+    alive = beam**2 > max(power / MAX_NOISE, _LEAST_BEAM**2)
     result: FloatArray = np.divide(power, beam**2, out=np.full(len(beam), np.inf), where=alive)
     return result

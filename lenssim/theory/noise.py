@@ -12,7 +12,7 @@ from lenssim.sphere.products import Product, raising
 from lenssim.theory.covariance import ProductSpectra
 from lenssim.theory.response import hardened_response, ladder_factor, unit_spectra
 from lenssim.theory.spectra import Spectra, field_covariance
-from lenssim.theory.weights import FIVE, Estimators, Harden, Multipoles, TEFilter, estimator_products
+from lenssim.theory.weights import FIVE, Estimators, Harden, Multipoles, ProductKey, TEFilter, estimator_products
 
 
 class NoiseCurves(NamedTuple):
@@ -77,12 +77,12 @@ def noise_dataset(
     return theory
 
 
-def product_factors(products: Mapping[str, Product], theory: xr.Dataset, prefix: str = "") -> FloatArray:
+def product_factors(products: Mapping[ProductKey, Product], theory: xr.Dataset, prefix: str = "") -> FloatArray:
     """What each product's gradient part is multiplied by in each estimate of `theory`, as (estimator, product, L).
 
     With the prefix "curl_", it is the curl part.
     """
-    names, keys = [str(name) for name in theory["estimator"].values], list(products)
+    names, keys = [str(name) for name in theory["estimator"].values], [key.estimator for key in products]
     normalization = _finite(theory[prefix + "normalization"].values)
     if prefix + "product_weight" in theory:
         factors = normalization[:, None] * theory[prefix + "product_weight"].values
@@ -175,6 +175,6 @@ def _finite(normalization: FloatArray) -> FloatArray:
     return np.nan_to_num(normalization, posinf=0.0)
 
 
-def _ladders(products: Mapping[str, Product], lmax: int) -> FloatArray:
+def _ladders(products: Mapping[ProductKey, Product], lmax: int) -> FloatArray:
     """A spin-1 product's gradient part becomes an estimate of φ through √(L(L+1))."""
     return np.array([raising(0, lmax) ** product.spin for product in products.values()])

@@ -5,8 +5,8 @@ import numpy as np
 from lenssim.arrays import FloatArray, inverse
 from lenssim.sphere.products import Product
 from lenssim.theory.covariance import ProductSpectra
-from lenssim.theory.spectra import Spectra
-from lenssim.theory.weights import Estimators, lensing_kernel
+from lenssim.theory.spectra import B, Spectra
+from lenssim.theory.weights import Estimators, ProductKey, lensing_kernel
 
 # A response this far below the bound on its integral is rounding error: L is out of the estimator's reach.
 _ROUNDING_FLOOR = 1e-11
@@ -20,11 +20,11 @@ def hardened_response(products: Estimators, response: Spectra) -> tuple[FloatArr
     The estimators are those of `products.pairs`. By parity a curl responds to no scalar, and is left as it is.
     """
     spectra, keys, lmax = unit_spectra(products), list(products), products.multipoles.lmax_phi
-    kernels = {"": lensing_kernel(response, products.multipoles.lmax), **products.contaminant_kernels()}
+    kernels = {"phi": lensing_kernel(response, products.multipoles.lmax), **products.contaminant_kernels()}
     responses = np.zeros((2, len(products.pairs), lmax + 1))
     weights = np.zeros((2, len(products.pairs), len(keys), lmax + 1))
     for row, name in enumerate(products.pairs):
-        own = {key: kernel for field, kernel in kernels.items() if (key := f"{name} {field}".strip()) in products}
+        own = {key: kernel for field, kernel in kernels.items() if (key := ProductKey(name, field)) in products}
         matrix = np.array(
             [[spectra(products[a], b) * ladder_factor(products[a], b, lmax) for b in own.values()] for a in own]
         )
@@ -32,9 +32,10 @@ def hardened_response(products: Estimators, response: Spectra) -> tuple[FloatArr
             [spectra.magnitude(products[a], b) * ladder_factor(b, b, lmax) for a, b in own.items()]
         )
         responses[0, row], weights[0, row, [keys.index(key) for key in own]] = _hardened(matrix[:, :, 0], floor)
-        responses[1, row], weights[1, row, [keys.index(name)]] = _hardened(matrix[:1, :1, 1], floor[:1])
+        responses[1, row], weights[1, row, [keys.index(ProductKey(name))]] = _hardened(matrix[:1, :1, 1], floor[:1])
         # A dipole deflection hardly turns E into B, and a dipole curl is a rotation.
-        responses[0, row, 1] *= name not in ("TB", "EB")
+        if all((pair.observed == B) != (pair.unlensed == B) for pair in products.pairs[name]):
+            responses[0, row, 1] = 0
         responses[1, row, 1] = 0
     return responses, weights
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,16 @@ from numpy.typing import ArrayLike
 from lenssim.arrays import FloatArray, inverse, resized
 from lenssim.errors import InputError
 from lenssim.sphere.products import Product, raising
-from lenssim.theory.couplings import PAIRINGS, Ladder, Pair, lensing_terms, modulation_terms, pairs_of, source_term
+from lenssim.theory.couplings import (
+    CATALOGUE,
+    LENSING_KERNEL,
+    Ladder,
+    Pair,
+    lensing_terms,
+    modulation_terms,
+    pairs_of,
+    source_term,
+)
 from lenssim.theory.filters import joint_mixing, joint_pairs, optimal_te_pairs, plain_filters
 from lenssim.theory.spectra import Spectra, cmb_rows
 
@@ -20,7 +29,6 @@ Harden = str | ArrayLike | Sequence[str | ArrayLike]
 
 FIVE = ("TT", "TE", "EE", "TB", "EB")
 ESTIMATORS = (*FIVE, "MV")  # the default choice
-CHOICES = (*ESTIMATORS, "GMV")
 MAX_LMAX = 10_000
 
 
@@ -71,12 +79,19 @@ def inverse_variance(total: Spectra, multipoles: Multipoles) -> FloatArray:
     return np.where([temperature, polarization, polarization], inverse(resized(cmb_rows(total)[:3], ell[-1])), 0.0)
 
 
-@dataclass(frozen=True, eq=False)
-class Estimators(dict[str, Product]):
-    """The unnormalized products that a choice of estimators needs, by name.
+class ProductKey(NamedTuple):
+    """The estimator that a product belongs to, and the field that it estimates: φ or a contaminant."""
 
-    Each estimator in `pairs` has a product for φ under its own name, and one such as "TT mask" for each contaminant
-    that it responds to. `names` are the estimators shown. Legs read the fields `mixing`, (field, T E B, l).
+    estimator: str
+    field: str = "phi"
+
+
+@dataclass(frozen=True, eq=False)
+class Estimators(dict[ProductKey, Product]):
+    """The unnormalized products that a choice of estimators needs.
+
+    Each estimator in `pairs` has a product for φ, and one for each contaminant that it responds to. `names` are the
+    estimators shown. Legs read the fields `mixing`, (field, T E B, l).
     """
 
     names: tuple[str, ...]
@@ -91,18 +106,32 @@ class Estimators(dict[str, Product]):
     def __post_init__(self) -> None:
         self.update(self.products(partial(raising, lmax=self.multipoles.lmax)))
 
-    def products(self, ladder: Ladder) -> dict[str, Product]:
+    def products(self, ladder: Ladder) -> dict[ProductKey, Product]:
         """With `ladder` as the gradient's factor, which differs between the sphere and the plane."""
         products = {}
         for name, pairs in self.pairs.items():
-            products[name] = Product.of(1, lensing_terms(pairs, ladder))
+            products[ProductKey(name)] = Product.of(1, lensing_terms(pairs, ladder))
             for field in self.contaminants:
-                if field == "mask" or name in ("TT", "GMV"):
-                    products[f"{name} {field}"] = self._contaminant(field, pairs)
+                if field == "mask" or name == "GMV" or CATALOGUE[name][0].spectrum == "tt":
+                    products[ProductKey(name, field)] = self._contaminant(field, pairs)
         return products
 
     def only(self, name: str) -> "Estimators":
         return replace(self, names=(name,), pairs={x: self.pairs[x] for x in (FIVE if name == "MV" else [name])})
+
+    def reweighted(self, weights: FloatArray) -> "Estimators":
+        """The same estimators, on a sky whose T, E and B are first multiplied by `weights`, (T E B, l)."""
+
+        def leg(field: int, weight: FloatArray) -> tuple[int, FloatArray]:
+            return field, weight * weights[field] if field < len(weights) else weight
+
+        pairs = {
+            name: [pair._replace(filtered=leg(*pair.filtered), predicted=leg(*pair.predicted)) for pair in own]
+            for name, own in self.pairs.items()
+        }
+        # The first fields are T, E and B themselves, which kernels read too, and which must stay as they are.
+        mixing = np.concatenate([self.mixing[: len(weights)], self.mixing[len(weights) :] * weights])
+        return replace(self, pairs=pairs, mixing=mixing)
 
     def contaminant_kernels(self) -> dict[str, Product]:
         """How each contaminant couples the modes of unit fields."""
@@ -137,7 +166,7 @@ def estimator_products(
     names = (*chosen_estimators(estimators), *["BB"] * bb)
     spectrum, weights = partial(_spectrum, response, lmax), inverse_variance(total, multipoles)
     mixing, pairs = np.eye(3)[:, :, None] * np.ones(lmax + 1), {}
-    for name in (*FIVE, "GMV", "BB"):
+    for name in (*FIVE, *(name for name in (*choices(), "BB") if name not in ESTIMATORS)):
         if name not in names and not (name in FIVE and "MV" in names):
             continue
         if name == "GMV":
@@ -146,7 +175,7 @@ def estimator_products(
         elif name == "TE" and te == "optimal":
             pairs[name] = list(optimal_te_pairs(spectrum, resized(total.te, lmax), weights))
         else:
-            pairs[name] = list(pairs_of(name, spectrum, plain_filters(weights)))
+            pairs[name] = list(pairs_of(CATALOGUE[name], spectrum, plain_filters(weights)))
     return Estimators(names, pairs, mixing, *_contaminants(harden, multipoles), response, total, multipoles)
 
 
@@ -155,18 +184,23 @@ def lensing_kernel(response: Spectra, lmax: int) -> Product:
     return Product.of(1, lensing_terms(_unfiltered_pairs(response, lmax), partial(raising, lmax=lmax)))
 
 
+def choices() -> tuple[str, ...]:
+    """The estimators that can be asked for by name, in the canonical order."""
+    return (*ESTIMATORS, "GMV", *(name for name in CATALOGUE if name not in (*FIVE, "BB")))
+
+
 def chosen_estimators(estimators: Sequence[str] | None) -> tuple[str, ...]:
     """Checked, and in the canonical order."""
     if estimators is None:
         return ESTIMATORS
     given = list(estimators) if np.iterable(estimators) and not isinstance(estimators, str) else [estimators]
-    remedy = f"Choose from {', '.join(CHOICES)}; BB has an option of its own."
+    remedy = f"Choose from {', '.join(choices())}; BB has an option of its own."
     if not given:
         raise InputError(f"estimators is empty. {remedy}")
     for name in given:
-        if not isinstance(name, str) or name not in CHOICES:
+        if not isinstance(name, str) or name not in choices():
             raise InputError(f"The estimator {name!r} is unknown. {remedy}")
-    return tuple(name for name in CHOICES if name in given)
+    return tuple(name for name in choices() if name in given)
 
 
 def check_spectra(response: Spectra, total: Spectra, lmax: int) -> None:
@@ -218,4 +252,4 @@ def _spectrum(spectra: Spectra, lmax: int, name: str) -> FloatArray:
 
 def _unfiltered_pairs(response: Spectra, lmax: int) -> list[Pair]:
     unit = plain_filters(np.ones((3, lmax + 1)))
-    return [pair for name in PAIRINGS for pair in pairs_of(name, partial(_spectrum, response, lmax), unit)]
+    return list(pairs_of(LENSING_KERNEL, partial(_spectrum, response, lmax), unit))

@@ -84,7 +84,7 @@ def test_skies_that_are_filtered_already(joint):
     )
     filtered = np.einsum("XYi,Yi->Xi", per_mode(filters.T, SKY), SKY)
     given, expected = (
-        estimate(skies, products, theory, make_transform("ducc0", 1), curl=False)
+        estimate(skies, products, theory, make_transform("ducc0", 1), curl=False).gradient
         for skies in (unfiltered(filtered[None], total), SKY[None])
     )
     np.testing.assert_allclose(given, expected, atol=1e-12)
