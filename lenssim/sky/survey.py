@@ -1,9 +1,12 @@
-"""A survey's mask and uneven noise."""
+"""A survey's mask and uneven noise: how they act on a sky, and their spectra."""
+
+from typing import Any
 
 import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray, inverse
-from lenssim.sphere.alm import alm_size
+from lenssim.sphere.alm import alm_size, cross_spectra
+from lenssim.sphere.ducc import analysis
 from lenssim.sphere.grid import Grid, thinned_grid
 from lenssim.sphere.healpix import on_grid
 from lenssim.sphere.products import Field, Transform, sky_fields
@@ -53,3 +56,15 @@ class Survey:
                 total *= self._mask[points]
 
         self._transform.through_pixels(self._grid, inputs, change, [output])
+
+
+def footprint_spectra(mask: FloatArray | None, pattern: FloatArray | None, band: int, lmax: int) -> list[FloatArray]:
+    """W_l of the mask and of mask × pattern, for every l that couples multipoles up to `band` to those up to `lmax`."""
+    grid = survey_grid(band, lmax)
+    values: Any = np.ones(grid.npix, np.float32)
+    spectra = [np.array([4 * np.pi])]
+    for factor in (mask, pattern):
+        if factor is not None:
+            values *= on_grid(factor, grid)
+        spectra.append(spectra[-1] if factor is None else cross_spectra(analysis(values, 0, grid, band + lmax))[0, 0])
+    return spectra[1:]

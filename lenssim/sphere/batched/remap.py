@@ -20,7 +20,7 @@ from lenssim.sphere.batched.pointing import deflect, interpolate
 from lenssim.sphere.batched.simd import DEGREE, TAPS, TILE
 from lenssim.sphere.grid import Grid, remapping_grid
 from lenssim.sphere.products import Field, raising, sky_fields
-from lenssim.sphere.transforms import OVERSAMPLING, skies_remapped_at_once
+from lenssim.sphere.sizes import OVERSAMPLING, skies_remapped_at_once
 
 _BETA = math.pi * math.sqrt((TAPS * (1 - 0.5 / OVERSAMPLING)) ** 2 - 0.8)  # of the Kaiser-Bessel kernel
 _MARGIN = TAPS // 2 + 1  # rows beyond each pole

@@ -1,0 +1,34 @@
+"""How many skies the transforms work on at once, and the memory that this takes."""
+
+import math
+
+from lenssim.sphere.alm import alm_size
+
+BUFFER_BYTES = 640 << 20
+
+# The batched remapping keeps an oversampled copy of each sky of a group.
+OVERSAMPLING = 1.5
+_REMAPPED_BYTES, _MOST_REMAPPED = 3 << 30, 8
+_SOLVED_BYTES, _MOST_SOLVED = 0.9e9, 8
+
+
+def buffer_bytes(lmax: int) -> int:
+    """The batched transform's work space in a campaign, kept in proportion to the skies that a worker holds."""
+    return min(BUFFER_BYTES, 160 * max(lmax, 1000) ** 2)
+
+
+def oversampled_bytes(lmax_sky: int) -> int:
+    return int(3 * 8 * OVERSAMPLING * (lmax_sky + 32) ** 2)
+
+
+def skies_remapped_at_once(lmax_sky: int) -> int:
+    return max(1, min(_MOST_REMAPPED, _REMAPPED_BYTES // oversampled_bytes(lmax_sky)))
+
+
+def solved_bytes(lmax: int) -> int:
+    """What each sky takes while the optimal filter solves for it."""
+    return 10 * 3 * 8 * alm_size(lmax)
+
+
+def skies_solved_at_once(lmax: int) -> int:
+    return min(_MOST_SOLVED, math.ceil(_SOLVED_BYTES / solved_bytes(lmax)))
