@@ -12,7 +12,7 @@ import numpy as np
 
 import lenssim
 from lenssim.campaign.expected import with_expectations
-from lenssim.campaign.plan import Plan
+from lenssim.campaign.variables import Fixed
 from lenssim.store.reading import fixed_part
 
 EXACT = {"sky.lensing": "exact", "spectra.unlensed": "planck-2018", "biases.pairs": False, "biases.mean_field": 0}
@@ -22,7 +22,7 @@ def compare(settings: dict[str, Any]) -> None:
     campaign = lenssim.Campaign().with_settings(settings)
     lazy = lenssim.simulate(campaign)
     start = time.process_time()
-    with_expectations(fixed_part(lazy), Plan(campaign))
+    with_expectations(Fixed(fixed_part(lazy)))
     middle = time.process_time()
     dataset = lazy.compute(scheduler="synchronous")
     each = (time.process_time() - middle) / campaign.realizations

@@ -16,7 +16,8 @@ from harness import describe_machine, in_fresh_process, in_rounds, peak_gigabyte
 import lenssim
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
-from lenssim.simulation.block import NO_MEAN_FIELD, Simulator
+from lenssim.simulation.block import measure_block
+from lenssim.simulation.chain import build_chain
 
 
 def write_files(folder: Path, lmax: int, count: int) -> dict[str, str]:
@@ -33,10 +34,10 @@ def write_files(folder: Path, lmax: int, count: int) -> dict[str, str]:
 def block_seconds(settings: dict[str, Any]) -> float:
     """CPU time of a worker's second block."""
     plan = Plan(lenssim.Campaign().with_settings(settings))
-    simulator, size = Simulator(plan, make_fixed(plan)), plan.block_size
-    simulator.block(range(1), NO_MEAN_FIELD)
+    chain, size = build_chain(make_fixed(plan)), plan.block_size
+    measure_block(chain, range(1))
     start = time.process_time()
-    simulator.block(range(size, 2 * size), NO_MEAN_FIELD)
+    measure_block(chain, range(size, 2 * size))
     return time.process_time() - start
 
 

@@ -16,7 +16,7 @@ import xarray as xr
 
 import lenssim
 from lenssim.arrays import FloatArray
-from lenssim.campaign.fixed import mask_moment
+from lenssim.campaign.variables import Fixed
 from lenssim.sphere.alm import pair_spectra
 
 SCALE, LMAX, NSIDE, BAND = 8, 200, 128, 10
@@ -62,7 +62,7 @@ def band_errors(dataset: xr.Dataset) -> FloatArray:
         return (power[..., BAND:LMAX] / signal[BAND:LMAX]).reshape(*power.shape[:-1], -1, BAND).mean(axis=-1)
 
     response = banded(dataset["cl_paired"].values).mean(axis=0) / banded(dataset["cl_input"].values).mean(axis=0)
-    scale = response**2 * mask_moment(dataset, 4) / mask_moment(dataset, 2) ** 2
+    scale = response**2 * Fixed(dataset).mask_moment(4) / Fixed(dataset).mask_moment(2) ** 2
     if "response_spread" in dataset:
         scale *= banded(dataset["response_spread"].values * signal)
     return banded(pair_spectra(estimates, estimates)).std(axis=0) / scale

@@ -8,9 +8,10 @@ import xarray as xr
 import lenssim
 from lenssim.analysis.band_powers import BandSamples, debiased
 from lenssim.analysis.likelihood import band_likelihood
-from lenssim.analysis.rdn0 import mixed_power
-from lenssim.campaign.plan import Plan, plan_of
-from lenssim.simulation.block import Simulator
+from lenssim.analysis.rdn0 import power_with_skies
+from lenssim.campaign.plan import Plan
+from lenssim.campaign.variables import Fixed
+from lenssim.simulation.chain import build_chain
 from lenssim.sphere.alm import pair_spectra
 from lenssim.theory.correlations import as_rows, lensed, of_fields
 from lenssim.theory.spectra import from_rows
@@ -30,21 +31,21 @@ class Injection:
             BandSamples.of(dataset),
             dataset["mean_field"].values[:, :1],
         )
-        plan, fixed = plan_of(dataset), self.bands.fixed
-        other = Plan(plan.campaign.with_settings({"seed": plan.seed + 1 + round(100 * amplitude)}))
-        source = Simulator(other, fixed.assign(cl_potential=amplitude * fixed["cl_potential"])).skies
-        simulator, estimates, mixed = Simulator(plan, fixed), [], []
+        plan, fixed = self.bands.fixed.plan, self.bands.fixed
+        other = Plan(plan.campaign.with_settings({"seed": plan.sky.seed + 1 + round(100 * amplitude)}))
+        data = build_chain(Fixed(fixed.with_arrays(cl_potential=amplitude * fixed.cl_potential).dataset, other))
+        chain, estimates, mixed = build_chain(fixed), [], []
         for start in range(0, len(plan.numbers), 8):
             numbers = plan.numbers[start : start + 8]
-            self.skies = source.observed(numbers, source.potentials(numbers))
-            estimates += list(simulator.estimates(self.skies))
-            mixed += list(mixed_power(simulator, self.skies, numbers))
+            skies = chain.input(data.source.data(numbers))
+            estimates += list(chain.ours(skies, numbers).gradient)
+            mixed += list(power_with_skies(chain, skies, numbers))
         self.estimates = np.array(estimates)
         self.rdn0 = np.array(mixed) @ self.bands.matrix.T - self.bands.samples["n0"]
 
     def likelihood(self, *, rdn0: bool = True) -> xr.Dataset:
         """Of the skies' mean band powers, with the covariance of one sky."""
-        name, count = self.bands.fixed["estimator"].item(), len(self.estimates)
+        name, count = self.bands.fixed.names[0], len(self.estimates)
         return band_likelihood(self.bands, name, self.powers(rdn0=rdn0).mean(axis=0), count * rdn0)
 
     def powers(self, without: str = "", *, rdn0: bool = True) -> np.ndarray:
@@ -56,8 +57,8 @@ class Injection:
 
     def spectra(self, model: xr.Dataset) -> np.ndarray:
         """TT, EE, BB, TE and PP of these skies."""
-        result, lmax = model["fiducial"].values * self.amplitude, self.bands.fixed.sizes["ell"] - 1
-        unlensed = from_rows(self.bands.fixed["cl_unlensed"].values)
+        result, lmax = model["fiducial"].values * self.amplitude, self.bands.fixed.plan.multipoles.lmax
+        unlensed = from_rows(self.bands.fixed.cl_unlensed)
         result[:4, 2 : lmax + 1] = as_rows(lensed(of_fields(unlensed), result[4], lmax))[:, 2:]
         return result
 
@@ -72,7 +73,7 @@ class Injection:
         scale = self.bands.corrections()["scale"]
         mc = {name: (x / (1 if name == "input" else scale))[:, 0] @ weights for name, x in self.bands.samples.items()}
         errors = each - mc["n0"] * (not rdn0) - self.amplitude * (mc["n1"] + mc["signal"] - mc["input"])
-        mean_field = 2 * mc["raw"].var() / plan_of(self.bands.fixed).mean_field_skies ** 2
+        mean_field = 2 * mc["raw"].var() / self.bands.fixed.plan.mean_field_skies**2
         return float(each.mean()), float(np.sqrt(errors.var(ddof=1) / len(each) + mean_field))
 
 

@@ -15,9 +15,9 @@ import lenssim
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.estimators import conjugate_gradients
+from lenssim.execution import tasks
 from lenssim.execution.cost import estimate_cost
 from lenssim.simulation import optimal
-from lenssim.simulation.block import Simulator
 from lenssim.simulation.memory import worker_memory
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location
@@ -33,7 +33,7 @@ _SECONDS: list[float] = []
 
 def _time_blocks() -> None:
     """On the worker."""
-    block = Simulator.block
+    block = tasks.measure_block
 
     def timed(*arguments: Any) -> Any:
         start = time.process_time()
@@ -41,7 +41,7 @@ def _time_blocks() -> None:
         _SECONDS.append(time.process_time() - start)
         return result
 
-    Simulator.block = timed
+    tasks.measure_block = timed
 
 
 def _shorten_solves() -> None:
@@ -97,7 +97,7 @@ def compare(
 
 def synthetic_store(path: str, realizations: int, lmax: int) -> None:
     """A store of the full size, filled with random numbers: only its size matters here."""
-    fixed = make_fixed(Plan(lenssim.Campaign(realizations=realizations, reconstruction={"lmax": lmax})))
+    fixed = make_fixed(Plan(lenssim.Campaign(realizations=realizations, reconstruction={"lmax": lmax}))).dataset
     layout, location, rng = Layout(fixed), Location.of(path), np.random.default_rng(0)
     Path(path).mkdir()
     prepare_store(location, fixed)

@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 import lenssim
-from lenssim.store.reading import fixed_part
+from lenssim.analysis.band_powers import expected_part
 from lenssim.validation.power import power_parts
 
 
@@ -21,7 +21,7 @@ def main() -> None:
         reconstruction={"lmax": options.lmax, "estimators": options.estimators},
     )
     dataset = lenssim.simulate(campaign).compute(scheduler="synchronous")
-    parts = power_parts(fixed_part(dataset))
+    parts = power_parts(expected_part(dataset))
     print("Monte Carlo over analytic N1, its standard error, and [the allowance]")
     for ell in np.array_split(np.arange(2, options.lmax + 1), 3):
         measured, analytic, allowed = (

@@ -20,9 +20,9 @@ class BlockClock(WorkerPlugin):
     name = "clock"
 
     def setup(self, worker: Any) -> None:
-        from lenssim.simulation.block import Simulator
+        from lenssim.execution import tasks
 
-        block, worker.physics_seconds = Simulator.block, 0.0
+        block, worker.physics_seconds = tasks.measure_block, 0.0
 
         def timed_block(*arguments: Any) -> Any:
             start = time.perf_counter()
@@ -30,7 +30,7 @@ class BlockClock(WorkerPlugin):
             worker.physics_seconds += time.perf_counter() - start
             return results
 
-        Simulator.block = timed_block
+        tasks.measure_block = timed_block
 
 
 def campaign(lmax: int, realizations: int, workers: int) -> dict[str, float]:

@@ -18,7 +18,8 @@ import lenssim
 from lenssim.arrays import ComplexArray, Precision
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
-from lenssim.simulation.block import NO_MEAN_FIELD, Simulator
+from lenssim.simulation.block import measure_block
+from lenssim.simulation.chain import build_chain
 from lenssim.sky.gaussian import Component, Stream, draw_sky
 
 FIVE = ["TT", "TE", "EE", "TB", "EB"]
@@ -37,7 +38,7 @@ def _skies(total: lenssim.Spectra, count: int, precision: Precision) -> ComplexA
 
 def _load_compiled_code() -> None:
     plan = Plan(lenssim.Campaign(reconstruction={"lmax": 16, "transform": "batched"}))
-    Simulator(plan, make_fixed(plan)).block([0], NO_MEAN_FIELD)
+    measure_block(build_chain(make_fixed(plan)), [0])
 
 
 def ours(lmax: int, precision: Precision, batch: int) -> dict[str, float]:
@@ -103,9 +104,9 @@ def noise_curves(lmax: int, peer: bool) -> float:
 def realization(lmax: int, transform: str) -> float:
     """Seconds for each realization of a block: draws, lensing, two reconstructions and spectra."""
     plan = Plan(lenssim.Campaign(reconstruction={"lmax": lmax, "transform": transform}))
-    simulator, count = Simulator(plan, make_fixed(plan)), plan.at_once
+    chain, count = build_chain(make_fixed(plan)), plan.at_once
     _load_compiled_code()
-    return timed(lambda: simulator.block(range(count), NO_MEAN_FIELD)) / count
+    return timed(lambda: measure_block(chain, range(count))) / count
 
 
 def estimators(lmax: int, checkout: str, rounds: int) -> None:

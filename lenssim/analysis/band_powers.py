@@ -12,10 +12,11 @@ from lenssim.analysis.bands import Band, Edges, band_limits
 from lenssim.analysis.windows import linear_model
 from lenssim.arrays import FloatArray, inverse
 from lenssim.campaign.expected import with_expectations
-from lenssim.campaign.fixed import mask_moment
 from lenssim.campaign.plan import plan_of
+from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, fixed_part, whole_values
+from lenssim.store.stamps import with_files_found
 from lenssim.theory.quantities import power_factor
 
 log = logging.getLogger(__name__)
@@ -23,17 +24,17 @@ log = logging.getLogger(__name__)
 _MEASURED = ("n0", "n1", "signal", "split", "split_n0")
 
 
-def expected_part(dataset: xr.Dataset) -> xr.Dataset:
+def expected_part(dataset: xr.Dataset) -> Fixed:
     """The fixed part with its expectations, which a store of the first release lacks."""
-    fixed = fixed_part(dataset)
-    return fixed if "response_expected" in fixed else with_expectations(fixed, plan_of(fixed))
+    fixed = Fixed(fixed_part(dataset), with_files_found(dataset))
+    return fixed if "response_expected" in dataset else with_expectations(fixed)
 
 
 @dataclass(frozen=True)
 class BandSamples:
     """Band averages of convergence spectra for each realization, (realization, estimator, band), by name."""
 
-    fixed: xr.Dataset
+    fixed: Fixed
     numbers: np.ndarray
     samples: dict[str, FloatArray]
     limits: list[Band]
@@ -42,8 +43,8 @@ class BandSamples:
     @classmethod
     def of(cls, dataset: xr.Dataset, edges: Edges = None) -> "BandSamples":
         fixed, rows = expected_part(dataset), []
-        limits = band_limits(fixed.sizes["L"] - 1, edges)
-        matrix = convergence_bands(fixed.sizes["L"] - 1, limits)
+        limits = band_limits(len(fixed.L) - 1, edges)
+        matrix = convergence_bands(len(fixed.L) - 1, limits)
         for _, _, values in whole_values(dataset, done_flags(dataset)[0]):
             spectra = {name: values[f"cl_{name}"] for name in _MEASURED if f"cl_{name}" in values}
             spectra |= {"raw": raw_power(values), "uncorrected": np.einsum("riiL->riL", values["cl_lensed"])}
@@ -59,12 +60,12 @@ class BandSamples:
 
     @property
     def matrix(self) -> FloatArray:
-        return convergence_bands(self.fixed.sizes["L"] - 1, self.limits)
+        return convergence_bands(len(self.fixed.L) - 1, self.limits)
 
     def only(self, estimator: str) -> "BandSamples":
-        row = list(self.fixed["estimator"].values).index(estimator)
+        row = self.fixed.names.index(estimator)
         samples = {name: x if name == "input" else x[:, [row]] for name, x in self.samples.items()}
-        return replace(self, fixed=self.fixed.isel(estimator=[row], other=[row]), samples=samples)
+        return replace(self, fixed=self.fixed.only([estimator]), samples=samples)
 
     def of_splits(self) -> "BandSamples":
         """With the cross-only power, and its N0, in place of the ordinary ones. N1 and the signal are the same."""
@@ -74,17 +75,16 @@ class BandSamples:
         return replace(self, samples=samples | {"raw": samples["split"], "n0": samples["split_n0"]}, cross_only=True)
 
     def linear_model(self) -> xr.Dataset:
-        check_linear_model(self.fixed)
         return linear_model(self.fixed, self.matrix, self.corrections(), cross_only=self.cross_only)
 
     def response(self, rows: slice = slice(None)) -> tuple[FloatArray, FloatArray]:
         """The expected response (estimator, band), and each realization's relative excess over it."""
         signal, cross, given = (
-            self.fixed["cl_input_expected"].values,
+            self.fixed.cl_input_expected,
             self.samples["cross"][rows],
             self.samples["input"][rows],
         )
-        expected = (self.fixed["response_expected"].values * signal) @ self.matrix.T * inverse(self.matrix @ signal)
+        expected = (self.fixed.response_expected * signal) @ self.matrix.T * inverse(self.matrix @ signal)
         return expected, (cross - expected * given) * inverse(expected * given.mean(axis=0))
 
     def corrections(self, rows: slice = slice(None)) -> dict[str, FloatArray]:
@@ -95,24 +95,16 @@ class BandSamples:
         `coupling` is what is left of the signal's bias: the mask moves power between bands, and lensing is not linear.
         """
         mean = {name: values[rows].mean(axis=0) for name, values in self.samples.items()}
-        normalization = mean["cross"] * inverse(mean["input"]) / mask_moment(self.fixed, 2)
+        normalization = mean["cross"] * inverse(mean["input"]) / self.fixed.mask_moment(2)
         expected, excess = self.response(rows)
         known = excess.std(axis=0, ddof=1) < 0.1 * len(excess) ** 0.5
-        scale = np.where(known, normalization, expected / mask_moment(self.fixed, 2)) ** 2 * mask_moment(self.fixed, 4)
-        if "response_spread" in self.fixed:  # behind an optimal filter the response follows the depth
-            scale *= self.fixed["response_spread"].values @ self.matrix.T / self.matrix.sum(axis=1)
+        scale = np.where(known, normalization, expected / self.fixed.mask_moment(2)) ** 2 * self.fixed.mask_moment(4)
+        if self.fixed.response_spread is not None:  # behind an optimal filter the response follows the depth
+            scale *= self.fixed.response_spread @ self.matrix.T / self.matrix.sum(axis=1)
         result = {"normalization": normalization, "scale": scale, "mean_field": mean["uncorrected"] - mean["raw"]}
         if "n0" in mean:
             result |= {"n0": mean["n0"], "n1": mean["n1"], "coupling": mean["signal"] * inverse(scale) - mean["input"]}
         return result
-
-
-def check_linear_model(fixed: xr.Dataset) -> None:
-    if plan_of(fixed).optimal:
-        raise InputError(
-            "Windows and likelihoods take their derivatives from a filter that is the same everywhere, and this "
-            'campaign\'s follows the depth. Leave them out, or run it with reconstruction.filter = "diagonal".'
-        )
 
 
 def raw_power(values: Mapping[str, Any]) -> FloatArray:
@@ -132,8 +124,7 @@ def convergence_bands(lmax: int, limits: list[Band]) -> FloatArray:
 
 
 def debiased(raw: FloatArray, corrections: dict[str, FloatArray]) -> FloatArray:
-    c = corrections
-    return (raw - c["n0"] - c["n1"]) * inverse(c["scale"]) - c["coupling"]
+    return (raw - corrections["n0"] - corrections["n1"]) * inverse(corrections["scale"]) - corrections["coupling"]
 
 
 def band_powers(
@@ -167,7 +158,7 @@ def band_power_dataset(bands: BandSamples) -> xr.Dataset:
     )
     centred = single - single.mean(axis=0)
     covariance = np.einsum("rea,reb->eab", centred, centred) / (count - 1)
-    skies = plan_of(bands.fixed).mean_field_skies
+    skies = bands.fixed.plan.mean_field_skies
     variance = residual.var(axis=0, ddof=1) / count + (2 * single.var(axis=0) / skies**2 if skies else 0)
     by_band = ("estimator", "band")
     variables = {
@@ -175,7 +166,7 @@ def band_power_dataset(bands: BandSamples) -> xr.Dataset:
         "mean": (by_band, each.mean(axis=0), "mean debiased band power of the convergence"),
         "error": (by_band, np.sqrt(variance), "standard error of the mean, with that of the corrections"),
         "covariance": ((*by_band, "other_band"), covariance, "covariance of the band powers of one sky"),
-        "input": (("band",), bands.matrix @ bands.fixed["cl_input_expected"].values, "input band power"),
+        "input": (("band",), bands.matrix @ bands.fixed.cl_input_expected, "input band power"),
         "normalization": (by_band, everything["normalization"], "Monte Carlo response, where the mask is 1"),
         "mean_field": (by_band, everything["mean_field"] * inverse(everything["scale"]), "power of the mean field"),
         "n0": (by_band, everything["n0"] * inverse(everything["scale"]), "Monte Carlo N0"),
@@ -185,7 +176,7 @@ def band_power_dataset(bands: BandSamples) -> xr.Dataset:
     if bands.cross_only:  # no power was measured before the mean field was taken out
         del variables["mean_field"]
     low, high = np.array(bands.limits).T
-    coordinates = {"realization": bands.numbers, "estimator": bands.fixed["estimator"].values}
+    coordinates = {"realization": bands.numbers, "estimator": bands.fixed.names}
     return xr.Dataset(
         {
             name: (dims, values, {"long_name": meaning, "units": "1"})
@@ -207,8 +198,8 @@ def map_response(bands: BandSamples) -> FloatArray:
         "The maps are divided by the expected response, corrected by Monte Carlo in the %d of %d bands where that is "
         "known to 1%%", known.sum(), known.size
     )  # fmt: skip
-    if (area := mask_moment(fixed, 2)) < 1:
+    if (area := fixed.mask_moment(2)) < 1:
         log.info("They estimate the convergence times the mask squared, and are not divided by its mean, %.4g", area)
     centres = np.mean(bands.limits, axis=1)
-    corrections = [np.interp(fixed["L"], centres, row) for row in 1 + excess.mean(axis=0) * known]
-    return np.asarray(fixed["response_expected"].values / area * corrections)
+    corrections = [np.interp(fixed.L, centres, row) for row in 1 + excess.mean(axis=0) * known]
+    return np.asarray(fixed.response_expected / area * corrections)

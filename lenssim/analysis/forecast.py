@@ -86,7 +86,7 @@ def _signal(inputs: Inputs, campaign: Campaign) -> Spectra:
 
 def _iterated(inputs: Inputs, signal: Spectra) -> xr.Dataset:
     plan, response = inputs.plan, inputs.response
-    if not plan.exact_lensing:
+    if not plan.sky.exact:
         raise InputError('Iteration is for exactly lensed skies. Set sky.lensing = "exact", or forecast the real sky.')
 
     def noise(name: str, total: Spectra) -> FloatArray:

@@ -7,14 +7,13 @@ import xarray as xr
 
 from lenssim.analysis.bands import Bands
 from lenssim.arrays import ComplexArray, FloatArray, inverse
-from lenssim.campaign.fixed import mask_moment
-from lenssim.campaign.plan import plan_of
+from lenssim.campaign.expected import assumed_cmb, lensed_cmb
+from lenssim.campaign.variables import Fixed
 from lenssim.errors import LenssimWarning
 from lenssim.files.sky import UserSky
 from lenssim.sphere.alm import pair_spectra
 from lenssim.store.reading import done_flags
-from lenssim.theory.first_order import added_power
-from lenssim.theory.spectra import from_rows
+from lenssim.theory.spectra import B, from_rows
 from lenssim.theory.weights import inverse_variance
 
 # Below this l, polarization is that of reionization, which cosmologies differ on and lensing hardly uses.
@@ -22,17 +21,13 @@ _REIONIZATION = 20
 _SKIES_COMPARED = 64
 
 
-def stored_power(dataset: xr.Dataset) -> FloatArray:
-    """Of a store's skies, which show what its mask does, with the lensing B modes that their band limit cuts."""
-    plan, total = plan_of(dataset), dataset["cl_total"].values
-    used = inverse_variance(from_rows(total), plan.multipoles) > 0
+def stored_power(dataset: xr.Dataset, fixed: Fixed) -> FloatArray:
+    """TT, EE and BB of a store's skies, (sky, field, l), with the lensing B modes that their band limit cuts."""
+    plan, lmax = fixed.plan, fixed.plan.multipoles.lmax
+    used = (inverse_variance(from_rows(fixed.cl_total), plan.multipoles) > 0) & fixed.has_observed_skies
     power = dataset["cl_cmb"][np.flatnonzero(done_flags(dataset)[0])[:_SKIES_COMPARED], :3].values.copy()
-    if plan.files:
-        return np.where(used, power, 0)
-    unlensed, lmax = from_rows(dataset["cl_unlensed"].values, dataset["cl_potential"].values), plan.multipoles.lmax
-    simulated = added_power(unlensed, lmax_sky=plan.lmax_sky, lmax_phi=plan.lmax_potential, lmax=lmax)[2]
-    simulated += sum(dataset[name].values[2, : lmax + 1] for name in ("cl_unlensed", "cl_noise", "cl_foreground"))
-    power[:, 2, used[2]] += mask_moment(dataset, 2) * (total[2, used[2]] - simulated[used[2]])
+    if plan.draws_skies:
+        power[:, B] += fixed.mask_moment(2) * (assumed_cmb(fixed) - lensed_cmb(fixed, lmax, exact=False))[B]
     return np.where(used, power, 0)
 
 

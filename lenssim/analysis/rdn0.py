@@ -7,74 +7,86 @@ import xarray as xr
 from dask.base import compute, get_scheduler
 from dask.delayed import delayed
 
+from lenssim.analysis.band_powers import expected_part
 from lenssim.arrays import COMPLEX, ComplexArray, FloatArray
 from lenssim.errors import InputError
-from lenssim.simulation.block import Simulator
+from lenssim.simulation.chain import Chain, build_chain
+from lenssim.simulation.measurements import cmb_spectra
+from lenssim.simulation.stages import Filtered, Recorded
 from lenssim.sphere.alm import alm_lmax, as_sky, pair_spectra, resize_alm
-from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, fixed_part, with_files_found
+from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags
 
 
 def realization_dependent_n0(
-    dataset: DatasetOrStore, sky: ComplexArray, *, realizations: int | None = None, threads: int = 1
+    dataset: DatasetOrStore, sky: ComplexArray | FloatArray, *, realizations: int | None = None, threads: int = 1
 ) -> xr.DataArray:
-    """N0 for one observed sky (3, nalm), masked and beam-deconvolved like the campaign's: ⟨4 q(d, S)² − 2 q(S, S')²⟩.
+    """N0 for one observed sky d, ⟨4 q(d, S)² − 2 q(S, S')²⟩, laid out like `cl_n0`.
+
+    `sky` is real HEALPix RING maps of T, Q and U, (3, npix), in µK, with their beam and without the mask. With the
+    diagonal filter it may also be T, E and B, (3, nalm), masked and beam-deconvolved like the campaign's.
 
     The first `realizations` skies S of the campaign (by default all) are made again, on the current Dask client if
-    there is one. It is laid out like `cl_n0`, and responds to the data's own power, to first order.
+    there is one. The result responds to the data's own power, to first order.
     """
-    dataset, sky = as_dataset(dataset), as_sky(sky)
-    plan, fixed = with_files_found(dataset), own_fixed_part(dataset)
+    chain = own_chain(dataset := as_dataset(dataset), threads)
+    plan, lmax = chain.fixed.plan, chain.fixed.plan.multipoles.lmax
+    if not np.iscomplexobj(sky):
+        from lenssim.files.sky import sky_of_maps  # healpy and astropy are slow to import
+
+        data = chain.filter(Recorded([[sky_of_maps(np.asarray(sky), lmax, chain.fixed.mask)]])).filtered
+    elif chain.filter.nside:
+        raise InputError(
+            "This store's filter weights each pixel, and coefficients of a masked sky no longer tell the pixels apart. "
+            f"Give real maps of T, Q and U, (3, npix), with their beam, at nside {chain.filter.nside} or finer."
+        )
+    elif (alm := as_sky(sky)).ndim != 2 or alm_lmax(alm) < lmax:
+        raise InputError(f"The sky has shape {alm.shape}. Give one sky, (3, nalm), up to l = {lmax} at least.")
+    else:
+        data = Filtered(resize_alm(alm[None], lmax).astype(COMPLEX[plan.sky.precision]))
+    return n0_of(dataset, chain, data, realizations)
+
+
+def own_chain(dataset: xr.Dataset, threads: int) -> Chain:
+    """The stages that a store's skies went through, for a user's data to go through too."""
+    if not (fixed := expected_part(dataset)).is_ours:
+        raise InputError(f"This store's corrections are for the {fixed.author}. Use one of lenssim's.")
+    return build_chain(fixed, threads=threads)
+
+
+def n0_of(dataset: xr.Dataset, chain: Chain, data: Filtered, realizations: int | None) -> xr.DataArray:
+    """The same for data that have been through the chain's filter."""
+    plan, rows = chain.fixed.plan, np.flatnonzero(done_flags(dataset)[0])
     if not plan.pairs:
         raise InputError(f"Realization-dependent N0 needs Monte Carlo N0. {plan.how_to_get_pairs}")
-    lmax, rows = plan.multipoles.lmax, np.flatnonzero(done_flags(dataset)[0])
-    if sky.ndim != 2 or alm_lmax(sky) < lmax:
-        raise InputError(f"The sky has shape {sky.shape}. Give one sky, (3, nalm), up to l = {lmax} at least.")
     if not 1 <= (realizations := len(rows) if realizations is None else realizations) <= len(rows):
         raise InputError(
             f"{realizations} realizations are asked for, and the store has {len(rows)}. Ask for 1 to that."
         )
-    rows, size = rows[:realizations], plan.at_once
-    n0 = dataset["cl_n0"].isel(realization=rows).mean("realization", skipna=False).compute()
-    if np.isnan(n0).any():
+    stored = dataset[["cl_n0", "cl_cmb"]].isel(realization=rows[:realizations]).compute()
+    if np.isnan(n0 := stored["cl_n0"].mean("realization", skipna=False)).any():
         raise InputError("The store's cl_n0 is damaged. Its `lenssim run` command repairs it.")
-    data = resize_alm(sky, lmax).astype(COMPLEX[plan.precision])
-    simulator, numbers = (
-        delayed(Simulator(plan, fixed, threads=threads), traverse=False),
-        dataset["realization"].values[rows],
-    )
-    stored = dataset["cl_cmb"].isel(realization=rows).values if plan.series else None
-    batches = [slice(start, start + size) for start in range(0, len(rows), size)]
-    sums = [
-        delayed(mixed_power)(simulator, data, numbers[batch].tolist(), None if stored is None else stored[batch])
-        for batch in batches
-    ]
+    shared, sums = delayed(chain, traverse=False), []
+    for start in range(0, realizations, plan.at_once):
+        spectra = stored["cl_cmb"][start : start + plan.at_once]
+        sums.append(delayed(power_with_skies)(shared, data, spectra["realization"].values.tolist(), spectra.values))
     total = sum(x.sum(axis=0) for x in compute(*sums, scheduler=get_scheduler() or "synchronous"))
     result: xr.DataArray = (total / realizations - n0).rename("rdn0")
     return result.assign_attrs(long_name="realization-dependent N0 of the potential", units="1")
 
 
-def mixed_power(
-    simulator: Simulator, data: ComplexArray, numbers: Sequence[int], stored: FloatArray | None = None
+def power_with_skies(
+    chain: Chain, data: Filtered, numbers: Sequence[int], stored: FloatArray | None = None
 ) -> FloatArray:
-    """4 q(d, S)² for each sky S, with q(d, S) = [Q(d + S) − Q(d − S)] / 4. S must have the spectra `stored`."""
-    skies = simulator.skies.observed(numbers, simulator.skies.potentials(numbers))
-    if stored is not None:
-        close = np.isclose(pair_spectra(skies, skies), stored[:, :3], rtol=1e-3, atol=0)
-        same = close[..., 2:].mean(axis=(1, 2)) > 0.99
-        if not same.all():
-            raise InputError(
-                f"The file of sky {numbers[same.argmin()]} has changed since the store was made. "
-                "The campaign's `lenssim run` command brings the store up to date."
-            )
-    difference = simulator.estimates(data + skies)
-    difference -= simulator.estimates(data - skies)
-    result: FloatArray = pair_spectra(difference, difference) / 4
-    return result
-
-
-def own_fixed_part(dataset: xr.Dataset) -> xr.Dataset:
-    if dataset.attrs["reconstructed_by"] != "lenssim":
-        raise InputError(
-            f"This store's corrections are for the {dataset.attrs['reconstructed_by']}. Use one of lenssim's."
-        )
-    return fixed_part(dataset)
+    """4 q(d, S)² for each sky S, with q(d, S) = [Q(d + S) − Q(d − S)] / 4. Files must give the spectra `stored`."""
+    seen = chain.filter(chain.source.data(numbers))
+    if stored is not None and not chain.fixed.plan.draws_skies:
+        for number, sky, spectra in zip(numbers, seen.observed, stored, strict=True):
+            # Rounding may move a few multipoles, and another sky moves nearly all.
+            if np.isclose(cmb_spectra(sky)[:3, 2:], spectra[:3, 2:], rtol=1e-3, atol=0).mean() < 0.99:
+                raise InputError(
+                    f"The file of sky {number} has changed since the store was made. "
+                    "The campaign's `lenssim run` command brings the store up to date."
+                )
+    difference = chain.ours(data + seen.filtered, numbers).gradient
+    difference -= chain.ours(data - seen.filtered, numbers).gradient
+    return pair_spectra(difference, difference) / 4

@@ -8,13 +8,14 @@ import xarray as xr
 
 from lenssim.analysis.band_powers import BandSamples, band_power_dataset, debiased
 from lenssim.analysis.likelihood import band_likelihood, check_likelihood
-from lenssim.analysis.rdn0 import realization_dependent_n0
-from lenssim.arrays import COMPLEX, ComplexArray, FloatArray
+from lenssim.analysis.rdn0 import n0_of
+from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.campaign.plan import plan_of
 from lenssim.errors import InputError
-from lenssim.estimators.splits import cross_only_power
-from lenssim.simulation.block import NO_MEAN_FIELD, Simulator
-from lenssim.simulation.measurements import mean_fields
+from lenssim.simulation.block import split_power
+from lenssim.simulation.chain import Chain
+from lenssim.simulation.measurements import MeanField
+from lenssim.simulation.stages import Filtered
 from lenssim.sphere.alm import pair_spectra
 
 
@@ -40,42 +41,38 @@ class SkyPowers:
 
     def __call__(
         self,
-        sky: ComplexArray,
+        chain: Chain,
+        sky: Filtered,
         estimates: ComplexArray,
-        splits: Sequence[ComplexArray],
+        splits: Filtered | None,
+        mean_field: MeanField,
         names: Sequence[str],
-        threads: int,
     ) -> tuple[dict[str, FloatArray] | None, xr.Dataset | None]:
         """A table's columns for the named estimators, and the likelihood of the first: cross-only if there are splits.
 
-        `sky` and `splits` are masked and beam-deconvolved, and `estimates` are those of `sky`.
+        `estimates` are those of `sky`.
         """
-        plan, dataset, bands = self._plan, self._dataset, self._bands
-        if not plan.pairs:
+        if not self._plan.pairs:
             return None, None
-        stored = dataset["mean_field"].values if plan.mean_field_skies else NO_MEAN_FIELD
-        (a, b), noiseless = mean_fields(stored, len(estimates))
+        bands, (a, b) = self._bands, mean_field.halves
         corrections, rdn0_skies = bands.corrections(), self._rdn0_skies
         if rdn0_skies:
-            n0 = realization_dependent_n0(dataset, sky, realizations=rdn0_skies, threads=threads)
-            corrections["n0"] = n0.values @ bands.matrix.T
+            corrections["n0"] = n0_of(self._dataset, chain, sky, rdn0_skies).values @ bands.matrix.T
         power = debiased(pair_spectra(estimates - a, estimates - b) @ bands.matrix.T, corrections)
         low, high = np.array(bands.limits).T
         columns = {
             "L_min": low,
             "L_max": high,
-            "input_kappakappa": bands.matrix @ bands.fixed["cl_input_expected"].values,
+            "input_kappakappa": bands.matrix @ bands.fixed.cl_input_expected,
         }
-        rows = {name: list(bands.fixed["estimator"].values).index(name) for name in names}
+        rows = {name: bands.fixed.names.index(name) for name in names}
         columns |= _columns(bands, power, rows, "")
-        if splits:
-            bands, rdn0_skies, simulator = bands.of_splits(), 0, Simulator(plan, bands.fixed, threads=threads)
-            raw = cross_only_power(np.array(splits, COMPLEX[plan.precision]), simulator.estimates, noiseless)
-            power = debiased(raw @ bands.matrix.T, bands.corrections())
+        if splits is not None:
+            bands, rdn0_skies = bands.of_splits(), 0
+            power = debiased(split_power(chain, splits, 0, mean_field) @ bands.matrix.T, bands.corrections())
             columns |= _columns(bands, power, rows, "cross_only_")
-        return columns, band_likelihood(
-            bands, names[0], power[rows[names[0]]], rdn0_skies
-        ) if self._likelihood else None
+        likelihood = band_likelihood(bands, names[0], power[rows[names[0]]], rdn0_skies) if self._likelihood else None
+        return columns, likelihood
 
 
 def _columns(bands: BandSamples, power: FloatArray, rows: dict[str, int], kind: str) -> dict[str, FloatArray]:

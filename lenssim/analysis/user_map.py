@@ -1,6 +1,7 @@
 """Reconstruction from a user's map."""
 
 import json
+import logging
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,29 +9,30 @@ from pathlib import Path
 
 import xarray as xr
 
-from lenssim.analysis.band_powers import BandSamples, check_linear_model, map_response
+from lenssim.analysis.band_powers import BandSamples, map_response
 from lenssim.analysis.bands import Edges
-from lenssim.analysis.filtered_map import filtered_map
 from lenssim.analysis.forecast import forecast_for
 from lenssim.analysis.map_power import stored_power, warn_of_power
-from lenssim.analysis.rdn0 import own_fixed_part
+from lenssim.analysis.rdn0 import own_chain
 from lenssim.analysis.sky_powers import SkyPowers
-from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, inverse
-from lenssim.campaign.fixed import mask_moment
+from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.inputs import real_sky
-from lenssim.campaign.plan import plan_of
 from lenssim.campaign.settings import Campaign
 from lenssim.errors import InputError, LenssimWarning
 from lenssim.estimators.reconstructor import estimate
 from lenssim.files.sky import MapOptions, UserSky, load_sky
-from lenssim.simulation.block import NO_MEAN_FIELD, Simulator
-from lenssim.simulation.measurements import mean_fields
+from lenssim.simulation.from_files import read_for_campaign
+from lenssim.simulation.measurements import MeanField
+from lenssim.simulation.stages import Progress, Recorded, reporting
 from lenssim.sphere.alm import per_mode
 from lenssim.sphere.products import Product
 from lenssim.sphere.transforms import make_transform
 from lenssim.store.reading import missing_chunks
+from lenssim.theory.instrument import usable_beam
 from lenssim.theory.quantities import best_estimator
-from lenssim.theory.weights import inverse_variance
+from lenssim.theory.weights import ProductKey, inverse_variance
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,12 @@ def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> Reco
         )
     theory, total = forecast_for(inputs), inputs.total
     sky = load_sky(path, used.lmax, options)
-    alm = _deconvolved(sky, inputs.beam)
+    alm = sky.alm * per_mode(inverse(usable_beam(inputs.beam)), sky.alm)
     warn_of_power(sky, alm, inverse(inverse_variance(total, used))[None])
-    products: Mapping[str, Product] = inputs.products
+    products: Mapping[ProductKey, Product] = inputs.products
     if not sky.polarized:
-        products = {name: product if name.startswith("TT") else product.of(1, ()) for name, product in products.items()}
-    estimates = estimate(alm[None], products, theory, make_transform("ducc0", options.threads), curl=False)[0]
+        products = {key: product if key.estimator == "TT" else product.of(1, ()) for key, product in products.items()}
+    estimates = estimate(alm[None], products, theory, make_transform("ducc0", options.threads), curl=False).gradient[0]
     return _result(estimates, theory.assign_attrs(inputs=json.dumps(inputs.digests)), sky)
 
 
@@ -74,44 +76,44 @@ def reconstruct_with_store(
     splits: Sequence[Path] = (),
     likelihood: bool = False,
 ) -> Reconstruction:
-    """The campaign's own mask, filters, mean field and Monte Carlo normalization."""
-    plan, fixed = plan_of(dataset), own_fixed_part(dataset)
-    if not plan.exact_lensing:
+    """The map goes through the campaign's own chain, and gets its mean field and Monte Carlo normalization."""
+    chain = own_chain(dataset, options.threads)
+    plan, fixed = chain.fixed.plan, chain.fixed
+    if not plan.sky.exact:
         message = 'This store has first-order skies, whose spectra are not the real sky\'s. Use sky.lensing = "exact".'
         warnings.warn(message, LenssimWarning, stacklevel=2)
     if plan.mean_field_skies and missing_chunks(dataset, "mean_field"):
         raise InputError("The store's mean field is unfinished or damaged. Its `lenssim run` command completes it.")
-    bands, used = BandSamples.of(dataset, edges), plan.multipoles
-    if likelihood:
-        check_linear_model(fixed)
+    bands = BandSamples.of(dataset, edges)
     powers = SkyPowers(dataset, bands, rdn0_skies, splits, likelihood=likelihood)
-    mask = fixed["mask"].values if "mask" in fixed else None
-    options = replace(options, keep_maps=plan.optimal)
-    sky, *_ = skies = [load_sky(each, used.lmax, options, mask) for each in (path, *splits)]
-    for file, each in zip((path, *splits), skies, strict=True):
-        if each.frame and fixed.attrs["coordinate_system"] not in ("", each.frame):
-            raise InputError(
-                f"{file} is in coordinates {each.frame}, and the store's mask in others. Rotate one of them."
-            )
+    options = replace(options, keep_maps=chain.filter.nside is not None)
+    sky, *parts = (read_for_campaign(file, options, fixed) for file in (path, *splits))
+    for each in (sky, *parts):
+        log.info("Read %s: %s", each.name, each.description)
         if sky.polarized and not each.polarized:
-            raise InputError(f"{file} has no polarization, and {path} has. Give splits with the same fields.")
-    alm, *split_alms = (_deconvolved(each, fixed["beam"].values[: used.lmax + 1]) for each in skies)
-    if plan.optimal:
-        alm = filtered_map(path, sky, fixed, options)
-    warn_of_power(sky, alm, stored_power(dataset), mask_moment(fixed, 2) ** 2 / mask_moment(fixed, 4))
-    simulator = Simulator(plan, fixed, threads=options.threads)
-    estimates = simulator.estimates(alm[None].astype(COMPLEX[plan.precision]))[0].astype(complex)
-    halves, _ = mean_fields(dataset["mean_field"].values if plan.mean_field_skies else NO_MEAN_FIELD, len(estimates))
-    corrected = (estimates - halves.mean(axis=0)) * per_mode(
-        inverse(map_response(bands if edges is None else BandSamples.of(dataset))), estimates
-    )
-    result = _result(corrected, fixed.assign(cl_potential=fixed["cl_input_expected"]), sky)
-    columns, model = powers(alm, estimates, split_alms, list(result.estimates), options.threads)
+            raise InputError(f"{each.name} has no polarization, and {path} has. Give splits with the same fields.")
+    seen = chain.filter(Recorded([[sky]]))
+    warn_of_power(sky, seen.observed[0], stored_power(dataset, fixed), fixed.sky_fraction)
+    with reporting(_in_tenths(), 1 + len(parts)):
+        filtered, of_splits = seen.filtered, chain.filter(Recorded([x] for x in parts)).filtered if parts else None
+    estimates = chain.ours(filtered, [0]).gradient[0].astype(complex)
+    mean_field = MeanField.of(dataset["mean_field"].values if plan.mean_field_skies else None, len(estimates))
+    response = map_response(bands if edges is None else BandSamples.of(dataset))
+    corrected = (estimates - mean_field.halves.mean(axis=0)) * per_mode(inverse(response), estimates)
+    result = _result(corrected, fixed.dataset.assign(cl_potential=fixed.dataset["cl_input_expected"]), sky)
+    columns, model = powers(chain, filtered, estimates, of_splits, mean_field, list(result.estimates))
     return replace(result, band_powers=columns, likelihood=model)
 
 
-def _deconvolved(sky: UserSky, beam: FloatArray) -> ComplexArray:
-    return sky.alm * per_mode(inverse(beam * (beam > 1e-15)), sky.alm)
+def _in_tenths() -> Progress:
+    shown = {0}
+
+    def progress(fraction: float) -> None:
+        if (tenths := int(10 * fraction)) not in shown:
+            shown.add(tenths)
+            log.info("Filtering the map: %d%%", 10 * tenths)
+
+    return progress
 
 
 def _result(estimates: ComplexArray, theory: xr.Dataset, sky: UserSky) -> Reconstruction:

@@ -16,7 +16,7 @@ from lenssim.files.curves import read_beam, read_foreground, read_noise, read_pr
 from lenssim.files.spectra import load_potential, load_spectra
 from lenssim.sky.sources import MAX_CONTRAST, PointSources
 from lenssim.theory.expected import first_order_spectra
-from lenssim.theory.instrument import Footprint, gaussian_beam, white_noise
+from lenssim.theory.instrument import Footprint, gaussian_beam, usable_beam, white_noise
 from lenssim.theory.noise import noise_dataset
 from lenssim.theory.spectra import Kind, Spectra, cmb_rows, from_rows
 from lenssim.theory.weights import Estimators
@@ -40,7 +40,7 @@ class Inputs:
 
     def __init__(self, plan: Plan, *, simulated: bool = True) -> None:
         self.plan, self.campaign, self.simulated, self.lmax = plan, plan.campaign, simulated, plan.multipoles.lmax
-        self.band = plan.lmax_observed if simulated else self.lmax
+        self.band = plan.sky.lmax_observed if simulated else self.lmax
         self.digests: dict[str, str] = {}
 
     @cached_property
@@ -48,7 +48,7 @@ class Inputs:
         """Up to the band limits of the simulated sky."""
         if not self.simulated:
             return self._spectra("unlensed")
-        lmax, lmax_phi = self.plan.lmax_sky, self.plan.lmax_potential
+        lmax, lmax_phi = self.plan.sky.lmax, self.plan.sky.lmax_phi
         need = f" for the sky (by default, reconstruction.lmax {self.lmax} plus a margin of up to {SKY_MARGIN})"
         if lmax != self.lmax + min(SKY_MARGIN, self.lmax) or lmax_phi > max(lmax, self.plan.multipoles.lmax_phi):
             need = f" for the sky (sky.lmax = {lmax} and sky.lmax_phi = {lmax_phi})"
@@ -134,7 +134,7 @@ class Inputs:
                     log.info("%s has no noise file, and gets white noise of %.3g µK·arcmin", name.upper(), depth)
             curves[name][:2] = 0
             if self.plan.uneven:  # a masked sky passes through the beam, and cannot be recovered where it is 0
-                curves[name][2:][self.beam[2:] < 1e-15] = np.inf
+                curves[name][2:][usable_beam(self.beam[2:]) == 0] = np.inf
         return Spectra(**curves)
 
     @cached_property
@@ -150,12 +150,12 @@ class Inputs:
     def total(self) -> Spectra:
         """The spectra in the filters. First order adds power and takes none away, so it has spectra of its own."""
         plan = self.plan
-        if plan.exact_lensing:
+        if plan.sky.exact:
             signal = self.lensed.up_to(self.lmax).replace(pp=None)
         else:
-            signal = from_rows(first_order_spectra(self.unlensed, plan.lmax_sky, plan.lmax_potential, self.lmax))
+            signal = from_rows(first_order_spectra(self.unlensed, plan.sky.lmax, plan.sky.lmax_phi, self.lmax))
         total = signal + self.foreground + self.noise
-        return total + self._sources(plan.sources) if plan.sources else total
+        return total + self._sources(plan.sky.sources) if plan.sky.sources else total
 
     @cached_property
     def profile(self) -> FloatArray | None:
@@ -174,7 +174,7 @@ class Inputs:
         return noise_dataset(self.products, self.response, self.total, self.plan.multipoles, curl=self.plan.curl)
 
     def _sources(self, sources: PointSources) -> Spectra:
-        pp = self.unlensed.pp[: self.plan.lmax_potential + 1] if self.simulated else self.potential
+        pp = self.unlensed.pp[: self.plan.sky.lmax_phi + 1] if self.simulated else self.potential
         if self.simulated and (contrast := sources.rms_contrast(pp)) > MAX_CONTRAST:
             raise InputError(
                 f"experiment.sources.bias = {sources.bias:g} gives the sources' density an rms contrast of "

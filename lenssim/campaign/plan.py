@@ -1,20 +1,24 @@
 """A campaign resolved into a plan, in which no setting is left open. Everything past the edge takes the plan."""
 
 import json
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import xarray as xr
 
-from lenssim.arrays import FloatArray
+from lenssim.arrays import FloatArray, Precision
 from lenssim.campaign.settings import Campaign, multipoles
 from lenssim.campaign.simulations import set_aside
 from lenssim.errors import InputError
+from lenssim.sky.gaussian import Component, Family, Stream
 from lenssim.sky.sources import PointSources
-from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX, choose_transform, skies_solved_at_once
+from lenssim.sphere.sizes import skies_solved_at_once
+from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX, choose_transform
 from lenssim.theory.instrument import ARCMIN
 from lenssim.theory.spectra import Kind, Spectra
-from lenssim.theory.weights import CHOICES, Estimators, chosen_estimators, estimator_products
+from lenssim.theory.weights import Estimators, choices, chosen_estimators, estimator_products
 
 SKY_MARGIN = 500
 
@@ -23,54 +27,104 @@ _LEAKAGE_MARGIN = 128
 _MOST_MEAN_FIELD_GROUPS = 64
 
 
+@dataclass(frozen=True)
+class SkyPlan:
+    """The true sky, which is the same however it is filtered and reconstructed.
+
+    `lmax` and `lmax_phi` are the band limits of the unlensed sky and of φ, and `lmax_observed` that of the lensed sky.
+    `fixed_potential` is the stream of the one φ that lenses every realization, if there is such a φ.
+    """
+
+    seed: int
+    precision: Precision
+    lmax: int
+    lmax_phi: int
+    lmax_observed: int
+    exact: bool
+    paired: bool
+    fixed_potential: Stream | None
+    foregrounds: bool
+    sources: PointSources | None
+
+    @classmethod
+    def of(cls, campaign: Campaign, *, uneven: bool) -> "SkyPlan":
+        sky, used, given = campaign.sky, multipoles(campaign), campaign.experiment.sources
+        lmax = sky.lmax or used.lmax + min(SKY_MARGIN, used.lmax)
+        sources = None
+        if given:
+            sources = PointSources((given.depth * ARCMIN) ** 2, given.density / (60 * ARCMIN) ** 2, given.bias)
+        one_potential = Stream(campaign.seed, 0, Component.POTENTIAL, Family.FIXED)
+        return cls(
+            seed=campaign.seed,
+            precision=campaign.reconstruction.precision,
+            lmax=lmax,
+            lmax_phi=sky.lmax_phi or max(lmax, used.lmax_phi),
+            lmax_observed=min(lmax, used.lmax + _LEAKAGE_MARGIN) if uneven else used.lmax,
+            exact=sky.lensing == "exact" or bool(campaign.simulations and "lensing" not in sky.model_fields_set),
+            paired=sky.paired,
+            fixed_potential=one_potential if sky.potential == "fixed" else None,
+            foregrounds=campaign.experiment.foreground is not None,
+            sources=sources,
+        )
+
+    def streams(self, numbers: Sequence[int], component: Component, family: Family = Family.MAIN) -> list[Stream]:
+        return [Stream(self.seed, number, component, family) for number in numbers]
+
+
 class Plan:
-    """`campaign` has the defaults written out, as a store records it, and names the input files."""
+    """`campaign` has the defaults written out, as a store records it, and names the input files.
+
+    The choices of source and filter are turned here into what follows from them, so that other files need not ask.
+    """
 
     def __init__(self, campaign: Campaign) -> None:
         if not isinstance(campaign, Campaign):
             raise InputError(f"{campaign!r} is not a campaign. Use lenssim.Campaign(...) or Campaign.from_toml(path).")
-        sky, r, biases = campaign.sky, campaign.reconstruction, campaign.biases
-        self.seed, self.numbers = campaign.seed, range(campaign.first, campaign.first + campaign.realizations)
-        self.multipoles = used = multipoles(campaign)
-        self.files = files = campaign.simulations
-        self.series = files.series() if files else {}
-        self.given_estimates = bool(files and files.estimates)
-        lensing = "exact" if files and "lensing" not in sky.model_fields_set else sky.lensing
-        self.exact_lensing, self.fixed_potential = lensing == "exact", sky.potential == "fixed"
+        r, biases, files = campaign.reconstruction, campaign.biases, campaign.simulations
+        self.numbers, self.multipoles = (
+            range(campaign.first, campaign.first + campaign.realizations),
+            multipoles(campaign),
+        )
         self.uneven = campaign.experiment.mask is not None or campaign.experiment.depth is not None
-        self.optimal = r.filter == "optimal" and self.uneven  # on an even, whole sky the two filters are one
-        self.theory_is_exact = not (self.exact_lensing or self.uneven)
-        self.lmax_sky = sky.lmax or used.lmax + min(SKY_MARGIN, used.lmax)
-        self.lmax_potential = sky.lmax_phi or max(self.lmax_sky, used.lmax_phi)
-        self.lmax_observed = min(self.lmax_sky, used.lmax + _LEAKAGE_MARGIN * self.uneven)
-        self.paired, self.te, self.bb, self.curl, self.precision = sky.paired, r.te, r.bb, r.curl, r.precision
-        self.estimators = chosen_estimators(r.estimators or (CHOICES if files and "GMV" in files.estimates else None))
+        self.sky = sky = SkyPlan.of(campaign, uneven=self.uneven)
+
+        # The source. Skies that lenssim draws have known band limits, and any of them can be drawn again with −φ.
+        self.files, self.draws_skies, self.series = files, files is None, files.series() if files else {}
+        self.has_skies, self.given_estimates = not files or bool(files.sky), bool(files and files.estimates)
+        self.n0_from_neighbours = bool(files and files.n0 == "files")
+
+        # The filter. On an even, whole sky the two are one. Theory has no exact response behind the optimal one.
+        self.optimal = self.measures_response = self.solves = r.filter == "optimal" and self.uneven
+
+        # The estimators.
+        self.te, self.bb, self.curl = r.te, r.bb, r.curl
+        beyond_default = files and not set(files.estimates).isdisjoint(set(choices()) - set(chosen_estimators(None)))
+        self.estimators = chosen_estimators(r.estimators or (choices() if beyond_default else None))
+        self.shown = (*self.estimators, "BB") if r.bb else self.estimators
         self.harden = tuple(x if isinstance(x, str) else "source" for x in r.harden or ())
-        self.sources = None
-        if given := campaign.experiment.sources:
-            self.sources = PointSources((given.depth * ARCMIN) ** 2, given.density / (60 * ARCMIN) ** 2, given.bias)
         real_response: Kind = "gradient" if campaign.spectra.source("gradient") else "lensed"
-        self.response: Kind = r.response or (real_response if self.exact_lensing else "unlensed")
-        self.transform = choose_transform(r.precision, used.lmax, batch=True) if r.transform == "auto" else r.transform
-        self.mean_field_skies = 64 * self.uneven if biases.mean_field is None else biases.mean_field
+        self.response: Kind = r.response or (real_response if sky.exact else "unlensed")
+        lmax = self.multipoles.lmax
+        self.transform = choose_transform(r.precision, lmax, batch=True) if r.transform == "auto" else r.transform
+
+        # The measurements.
+        self.mean_field_skies = (64 if self.uneven else 0) if biases.mean_field is None else biases.mean_field
         self.set_aside = set_aside(self.numbers, self.mean_field_skies, files.mean_field_first if files else None)
-        unpaired = self.theory_is_exact or self.fixed_potential or self.given_estimates
-        self.pairs = not unpaired if biases.pairs is None else biases.pairs
-        self.splits = campaign.experiment.splits or 0
-        self.pairs |= bool(self.splits)
-        self.solves = self.optimal * (3 + self.paired + 2 * self.pairs)  # for each realization; two are control skies
-        full_batch = _full_batch(max(used.lmax, used.lmax_phi), skies=2 + sky.paired, curl=r.curl)
-        if self.optimal:  # no more than are solved for together
-            full_batch = min(full_batch, skies_solved_at_once(self.lmax_observed) // (1 + sky.paired) or 1)
-        self.alms, self.block_size = campaign.output.alms, campaign.output.block_size or full_batch
-        # How many realizations are in memory together. It changes no result.
-        one_by_one = self.transform == "ducc0" and used.lmax >= LOWEST_BATCHED_LMAX
+        needs_pairs = (sky.exact or self.uneven) and not (sky.fixed_potential or self.given_estimates)
+        self.splits, self.alms = campaign.experiment.splits or 0, campaign.output.alms
+        self.pairs = bool(self.splits) or (needs_pairs if biases.pairs is None else biases.pairs)
+
+        # `at_once` realizations are in memory together, which changes no result.
+        full_batch = self._full_batch()
+        self.block_size = campaign.output.block_size or full_batch
+        one_by_one = self.transform == "ducc0" and lmax >= LOWEST_BATCHED_LMAX
         self.at_once = 1 if one_by_one else min(full_batch, self.block_size)
+
         written = {
-            "sky.lensing": lensing,
-            "sky.lmax": self.lmax_sky,
-            "sky.lmax_phi": self.lmax_potential,
-            "reconstruction.lmax_phi": used.lmax_phi,
+            "sky.lensing": "exact" if sky.exact else "first-order",
+            "sky.lmax": sky.lmax,
+            "sky.lmax_phi": sky.lmax_phi,
+            "reconstruction.lmax_phi": self.multipoles.lmax_phi,
             "reconstruction.response": self.response,
             "reconstruction.transform": self.transform,
             "biases.mean_field": self.mean_field_skies,
@@ -81,6 +135,13 @@ class Plan:
             written["simulations.mean_field_first"] = self.set_aside.start
         self.campaign = campaign.with_settings(written)
 
+    def _full_batch(self) -> int:
+        """As many realizations as fill one batch of skies: 16, or fewer where those would take too much memory."""
+        lmax, lensed = max(self.multipoles.lmax, self.multipoles.lmax_phi), 2 if self.sky.paired else 1
+        skies = (16 if lmax <= 2048 else 8) // (2 if self.curl and lmax > 700 else 1)
+        count = 8 if lmax < LOWEST_BATCHED_LMAX else skies // (lensed + 1)
+        return max(1, min(count, skies_solved_at_once(self.sky.lmax_observed) // lensed) if self.optimal else count)
+
     def over(self, numbers: range) -> "Plan":
         return Plan(self.campaign.with_settings({"first": numbers.start, "realizations": len(numbers)}))
 
@@ -89,7 +150,7 @@ class Plan:
         """The remedy for a campaign without Monte Carlo N0 and N1."""
         if self.given_estimates:
             return "Files of estimates cannot give them: run a new campaign without simulations.estimates."
-        if self.fixed_potential:
+        if self.sky.fixed_potential:
             return 'Run a new campaign with sky.potential = "random" and biases.pairs = true.'
         return "Run a new campaign with biases.pairs = true."
 
@@ -117,9 +178,3 @@ def plan_of(dataset: xr.Dataset) -> Plan:
 @lru_cache(maxsize=8)
 def recorded_plan(record: str) -> Plan:
     return Plan(Campaign(**json.loads(record)))
-
-
-def _full_batch(lmax: int, *, skies: int, curl: bool) -> int:
-    """As many realizations as fill one batch of skies: 16, or 8 where that would take too much memory."""
-    batch = (16 if lmax <= 2048 else 8) // (2 if curl and lmax > 700 else 1)
-    return 8 if lmax < LOWEST_BATCHED_LMAX else max(1, batch // skies)

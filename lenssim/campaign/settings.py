@@ -110,10 +110,11 @@ def _contaminants(given: Any) -> tuple[str | ProfileSource, ...] | None:
     names = [x for x in items if isinstance(x, str) and not os.path.splitext(x)[1]]  # noqa: PTH122
     if unknown := set(names) - {"source", "mask"}:
         raise ValueError(f'{min(unknown)!r} is unknown. Use "source", "mask", or a table such as "profile.txt"')
-    sources = [ProfileSource.model_validate(x) for x in items if x not in names] + ["source"] * ("source" in names)
-    if len(sources) > 1:
+    sources = [ProfileSource.model_validate(x) for x in items if x not in names]
+    named = [name for name in ("source", "mask") if name in names]
+    if len(sources) + named.count("source") > 1:
         raise ValueError('it names more than one kind of source. Give "source" or one table of a profile')
-    return (*sources, *["mask"] * ("mask" in names)) or None
+    return (*sources, *named) or None
 
 
 class Reconstruction(Section):
@@ -192,7 +193,7 @@ class Campaign(Section):
 
     def _repr_html_(self) -> str:
         defaults, settings = flattened(Campaign().model_dump()), flattened(self.model_dump())
-        rows = ((key, value, "default" * (defaults.get(key) == value)) for key, value in settings.items())
+        rows = ((key, value, "default" if defaults.get(key) == value else "") for key, value in settings.items())
         return html_table("Campaign", ["setting", "value", ""], sorted(rows, key=lambda row: row[2]))
 
     @model_validator(mode="after")
@@ -203,23 +204,54 @@ class Campaign(Section):
                 f"sky.lmax = {self.sky.lmax} is below the reconstruction's lmax of {lmax}. "
                 "Raise it, or lower reconstruction.lmax."
             )
-        if self.reconstruction.transform == "batched" and self.reconstruction.precision == "double":
-            raise InputError('reconstruction.transform = "batched" works in single precision only. Use "auto".')
-        if (splits := self.experiment.splits) is not None:
-            if not MIN_SPLITS <= splits <= MAX_SPLITS:
-                raise InputError(
-                    f"experiment.splits = {splits} cannot be used: a cross-only power has four legs, each on another "
-                    f"split. Give {MIN_SPLITS} to {MAX_SPLITS}, or leave it out."
-                )
-            if self.biases.pairs is False or self.sky.potential == "fixed":
-                raise InputError('experiment.splits needs biases.pairs = true and sky.potential = "random". Set them.')
-            if self.reconstruction.filter == "optimal":
-                raise InputError('experiment.splits works with reconstruction.filter = "diagonal" only. Drop either.')
-        if self.biases.pairs and self.sky.potential == "fixed":
-            raise InputError('biases.pairs needs skies with different potentials. Set sky.potential = "random".')
-        if self.simulations:
-            self.simulations.check(self)
+        if (splits := self.experiment.splits) is not None and not MIN_SPLITS <= splits <= MAX_SPLITS:
+            raise InputError(
+                f"experiment.splits = {splits} cannot be used: a cross-only power has four legs, each on another "
+                f"split. Give {MIN_SPLITS} to {MAX_SPLITS}, or leave it out."
+            )
+        if message := next((message for message, found in _conflicts(self).items() if found), None):
+            raise InputError(message)
         return self
+
+
+def _conflicts(campaign: Campaign) -> dict[str, object]:
+    """Every combination of settings that is refused: its reason, and whether this campaign has it."""
+    sky, splits, files = campaign.sky, campaign.experiment.splits, campaign.simulations
+    reconstruction, pairs = campaign.reconstruction, campaign.biases.pairs
+    conflicts: dict[str, object] = {
+        'reconstruction.transform = "batched" works in single precision only. Use "auto".': (
+            reconstruction.transform == "batched" and reconstruction.precision == "double"
+        ),
+        'experiment.splits needs biases.pairs = true and sky.potential = "random". Set them.': (
+            splits and (pairs is False or sky.potential == "fixed")
+        ),
+        'biases.pairs needs skies with different potentials. Set sky.potential = "random".': (
+            pairs and sky.potential == "fixed"
+        ),
+    }
+    if files is None:
+        return conflicts
+    return conflicts | {
+        "simulations needs skies or estimates. Give simulations.sky, or simulations.estimates.MV and the like.": (
+            not (files.sky or files.estimates)
+        ),
+        "Files have one sky for each potential. Leave out sky.paired and sky.potential.": (
+            sky.paired or sky.potential == "fixed"
+        ),
+        "simulations.masked is for files that hold the beam and the noise. Set simulations.observed = true.": (
+            files.masked and not files.observed
+        ),
+        "experiment.splits divides noise that lenssim adds. Leave it out, or give skies without their noise.": (
+            splits and (files.estimates or files.observed)
+        ),
+        "experiment.sources are not added to files. Add them there, and set simulations.observed = true.": (
+            campaign.experiment.sources and files.sky and not files.observed
+        ),
+        "Files of estimates hold no curl, and none of our partner skies: biases.pairs and reconstruction.curl need our "
+        "estimators or a function. Leave them out, or simulations.estimates.": (
+            files.estimates and (pairs or reconstruction.curl)
+        ),
+    }
 
 
 def _beside(campaign_file: Path, item: Any) -> Any:

@@ -4,15 +4,12 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 
 from lenssim.errors import InputError
 from lenssim.files.sources import Convention, Flag, LensingSource, MapUnits, Section, Source, Whole
-
-if TYPE_CHECKING:
-    from lenssim.campaign.settings import Campaign
 
 _NUMBER = re.compile(r"(?<!\{)\{n(?::(0?[0-9]?d?))?\}")
 
@@ -87,35 +84,6 @@ class Simulations(Section):
         skies = {"simulations.sky": self.sky[0]} if len(self.sky) == 1 else parts
         estimates = {f"simulations.estimates.{name}": files for name, files in self.estimates.items()}
         return {"simulations.potential": self.potential, **skies, **estimates}
-
-    def check(self, campaign: "Campaign") -> None:
-        """Refuse the settings that files cannot serve."""
-        sky, given = campaign.sky, bool(self.estimates)
-        conflicts = {
-            "simulations needs skies or estimates. Give simulations.sky, or simulations.estimates.MV and the like.": (
-                not (self.sky or given)
-            ),
-            "Files have one sky for each potential. Leave out sky.paired and sky.potential.": (
-                sky.paired or sky.potential == "fixed"
-            ),
-            "simulations.masked is for files that hold the beam and the noise. Set simulations.observed = true.": (
-                self.masked and not self.observed
-            ),
-            "experiment.splits divides noise that lenssim adds. Leave it out, or give skies without their noise.": (
-                campaign.experiment.splits and (given or self.observed)
-            ),
-            "experiment.sources are not added to files. Add them there, and set simulations.observed = true.": (
-                campaign.experiment.sources and self.sky and not self.observed
-            ),
-            'Files are filtered diagonally. Leave out reconstruction.filter = "optimal", or [simulations].': (
-                campaign.reconstruction.filter == "optimal"
-            ),
-            "biases.pairs and reconstruction.curl need our estimators. Leave them out, or simulations.estimates.": (
-                given and (campaign.biases.pairs or campaign.reconstruction.curl)
-            ),
-        }
-        if message := next((message for message, found in conflicts.items() if found), None):
-            raise InputError(message)
 
 
 def set_aside(numbers: range, count: int, first: int | None) -> range:

@@ -1,11 +1,25 @@
-"""The coordinates and fixed variables of a campaign's dataset. Dimensions without a coordinate are indexed from 0."""
+"""The fixed part of a campaign's dataset: each variable declared once, and a typed view of them."""
 
-from typing import NamedTuple
+import json
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar, cast
+
+import numpy as np
+import xarray as xr
+
+from lenssim.arrays import FloatArray
+from lenssim.campaign.plan import Plan, plan_of
+from lenssim.theory.spectra import from_rows
+from lenssim.theory.weights import Estimators
 
 FORMAT_VERSION = 1
 
+Values = TypeVar("Values")
+
 
 class Variable(NamedTuple):
+    """Dimensions without a coordinate are indexed from 0."""
+
     dimensions: tuple[str, ...]
     long_name: str
     units: str = "1"
@@ -15,27 +29,89 @@ class Variable(NamedTuple):
         return {"long_name": self.long_name, "units": self.units}
 
 
-FIXED = {
+COORDINATES = {
     "realization": Variable(("realization",), "number of the realization"),
     "estimator": Variable(("estimator",), "quadratic estimator"),
     "other": Variable(("other",), "second quadratic estimator"),
     "spectrum": Variable(("spectrum",), "CMB spectrum"),
     "L": Variable(("L",), "lensing multipole"),
     "ell": Variable(("ell",), "CMB multipole"),
-    "cl_unlensed": Variable(("spectrum", "ell_sky"), "spectra of the unlensed sky", "uK2"),
-    "cl_potential": Variable(("L_sky",), "spectrum from which the potential is drawn"),
-    "cl_response": Variable(("spectrum", "ell"), "spectra in the estimators' response", "uK2"),
-    "cl_total": Variable(("spectrum", "ell"), "total spectra in the filters and of the control sky", "uK2"),
-    "cl_noise": Variable(("spectrum", "ell_observed"), "beam-deconvolved noise; infinite where unobserved", "uK2"),
-    "cl_foreground": Variable(("spectrum", "ell_observed"), "Gaussian foreground power", "uK2"),
-    "cl_filter": Variable(("spectrum", "ell_observed"), "spectra of the sky that the optimal filter assumes", "uK2"),
-    "beam": Variable(("ell_observed",), "beam transfer function"),
-    "source_profile": Variable(("ell",), "profile u_l of the sources that the estimators are hardened against"),
-    "mask": Variable(("mask_pixel",), "apodized mask, HEALPix RING"),
-    "noise_pattern": Variable(("depth_pixel",), "rms noise over its mean, HEALPix RING"),
-    "cl_input_expected": Variable(("L",), "expected cl_input"),
-    "cl_cmb_expected": Variable(("spectrum", "ell"), "expected cl_cmb", "uK2"),
-    "response_expected": Variable(("estimator", "L"), "expected cl_cross over cl_input"),
-    "response_spread": Variable(("estimator", "L"), "mean square of the local response over its squared mean"),
-    "response_allowance": Variable(("estimator", "L"), "how far off response_expected may be, with a beam on a mask"),
 }
+
+
+class Stored(Generic[Values]):
+    """An attribute of `Fixed` that gives the values of the variable of its name, or None if a campaign lacks it."""
+
+    def __init__(self, dimensions: tuple[str, ...] = (), long_name: str = "", units: str = "1") -> None:
+        self.variable = Variable(dimensions, long_name, units)
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, fixed: "Fixed", owner: type) -> Values:
+        return cast(Values, fixed.dataset.variables[self._name].values if self._name in fixed.dataset else None)
+
+
+Always, Sometimes = Stored[FloatArray], Stored[FloatArray | None]
+
+
+class Fixed:
+    """Everything about a campaign that is known before a sky is drawn. Rows of spectra are TT, EE, BB and TE."""
+
+    cl_unlensed = Always(("spectrum", "ell_sky"), "spectra of the unlensed sky", "uK2")
+    cl_potential = Always(("L_sky",), "spectrum from which the potential is drawn")
+    cl_response = Always(("spectrum", "ell"), "spectra in the estimators' response", "uK2")
+    cl_total = Always(("spectrum", "ell"), "total spectra in the filters and of the control sky", "uK2")
+    cl_noise = Always(("spectrum", "ell_observed"), "beam-deconvolved noise; infinite where unobserved", "uK2")
+    cl_foreground = Always(("spectrum", "ell_observed"), "Gaussian foreground power", "uK2")
+    cl_filter = Sometimes(("spectrum", "ell_observed"), "spectra of the sky that the optimal filter assumes", "uK2")
+    beam = Always(("ell_observed",), "beam transfer function")
+    source_profile = Sometimes(("ell",), "profile u_l of the sources that the estimators are hardened against")
+    mask = Sometimes(("mask_pixel",), "apodized mask, HEALPix RING")
+    noise_pattern = Sometimes(("depth_pixel",), "rms noise over its mean, HEALPix RING")
+    cl_input_expected = Always(("L",), "expected cl_input")
+    cl_cmb_expected = Always(("spectrum", "ell"), "expected cl_cmb", "uK2")
+    response_expected = Always(("estimator", "L"), "expected cl_cross over cl_input")
+    response_spread = Sometimes(("estimator", "L"), "mean square of the local response over its squared mean")
+    response_allowance = Always(("estimator", "L"), "how far off response_expected may be, with a beam on a mask")
+    # theory/noise.py declares these.
+    normalization, noise, mv_weight, curl_noise, L = Always(), Always(), Always(), Always(), Always()
+
+    def __init__(self, dataset: xr.Dataset, plan: Plan | None = None) -> None:
+        self.dataset, self.plan = dataset, plan or plan_of(dataset)
+        self.names = [str(name) for name in dataset["estimator"].values]
+        self.author: str = dataset.attrs["reconstructed_by"]
+        self.is_ours = self.author == "lenssim"
+        # The estimators that the author made, without an MV that lenssim formed from a function's five.
+        self.authored: list[str] = list(json.loads(dataset.attrs.get("fingerprint", "{}"))) or self.names
+        self.frame: str | None = dataset.attrs["coordinate_system"] or None
+        # Older stores took cl_cmb, and the skies for a user's function, from behind the optimal filter.
+        self.has_observed_skies = self.cl_filter is None or "observed_skies" in dataset.attrs
+
+    def with_arrays(self, **arrays: FloatArray | None) -> "Fixed":
+        """A copy with these variables added or replaced. Those that are None are passed over."""
+        declared = {name: vars(Fixed)[name].variable for name, values in arrays.items() if values is not None}
+        variables = {name: (each.dimensions, arrays[name], each.attributes) for name, each in declared.items()}
+        return Fixed(self.dataset.assign(variables), self.plan)
+
+    def only(self, names: list[str]) -> "Fixed":
+        return Fixed(self.dataset.sel(estimator=names, other=names), self.plan)
+
+    @property
+    def variance(self) -> FloatArray:
+        """N_L of each estimator, (estimator, L)."""
+        return np.asarray(np.einsum("iiL->iL", self.noise))
+
+    @cached_property
+    def products(self) -> Estimators:
+        """Our estimators, whoever made the campaign's estimates."""
+        return self.plan.products(from_rows(self.cl_response), from_rows(self.cl_total), self.source_profile)
+
+    def mask_moment(self, power: int) -> float:
+        """The mean over the sphere of the mask to this power."""
+        return 1.0 if self.mask is None else float(np.mean(self.mask.astype(float) ** power))
+
+    @property
+    def sky_fraction(self) -> float:
+        """The share of the sphere's modes that a spectrum under the mask is worth."""
+        return self.mask_moment(2) ** 2 / self.mask_moment(4)

@@ -28,11 +28,14 @@ from lenssim.files.fits import open_fits
 from lenssim.files.output import STAGING, check_folder, check_named, is_unchanged
 from lenssim.files.provenance import provenance
 from lenssim.files.text import read_bytes
-from lenssim.simulation.block import Progress, Results
+from lenssim.simulation.block import Results
+from lenssim.simulation.chain import filter_class
 from lenssim.simulation.memory import worker_memory
+from lenssim.simulation.stages import Progress, Simulated
 from lenssim.sky.gaussian import Family
-from lenssim.sphere.alm import per_mode, resize_alm
-from lenssim.sphere.healpix import to_map, to_stokes
+from lenssim.sphere.alm import resize_alm
+from lenssim.sphere.healpix import to_map
+from lenssim.sphere.transforms import make_transform
 from lenssim.store.identity import differences
 from lenssim.store.location import Location, writable
 from lenssim.store.lock import driving
@@ -62,7 +65,13 @@ def export(
     _check(plan, nside)
     check_folder(folder / _STORE)
     with cluster_for(plan, client, profile) as start:
-        fixed = make_fixed(plan).assign_attrs(export=f"maps of nside {nside}" if nside else "coefficients")
+        made = make_fixed(plan)
+        needed = filter_class(plan)(made, make_transform("ducc0", 1), 1).nside
+        if needed and nside not in (None, needed):
+            raise InputError(
+                f"This campaign's filter weights the noise in pixels of nside {needed}. Leave out --nside."
+            )
+        fixed = made.dataset.assign_attrs(export=f"maps of nside {nside}" if nside else "coefficients")
         _check_folder(folder, location, fixed)
         read_back, writer = ReadBack(plan, folder, estimators, campaign_file), _Writer(folder.absolute(), nside)
         batches = _batches(plan)
@@ -80,18 +89,14 @@ def export(
                     run_stage(stage, job, pool, worker_memory(plan), driver, shown)
             else:
                 log.info("%s already holds every sky", folder)
-            read_back.write(fixed)
+            read_back.write(made)
     return read_back.path
 
 
 def _check(plan: Plan, nside: int | None) -> None:
-    if plan.files or plan.fixed_potential:
+    if not plan.draws_skies or plan.sky.fixed_potential:
         raise InputError(
             "Only drawn skies with potentials of their own are exported. Leave out [simulations] and sky.potential."
-        )
-    if plan.optimal:
-        raise InputError(
-            'The optimal filter is part of a reconstruction, not of the skies. Set reconstruction.filter = "diagonal".'
         )
     if nside and 2 * nside < (lmax := max(plan.multipoles.lmax, plan.multipoles.lmax_phi)):
         raise InputError(
@@ -105,7 +110,8 @@ def _check_folder(folder: Path, location: Location, fixed: xr.Dataset) -> None:
         found = [f"it holds {path.name}" for pattern in _SKIES for path in folder.glob(pattern)]
     else:
         found = differences(stored, fixed.attrs, ignore=("realizations",))
-        found += [f"it holds {stored['export']}"] * (stored["export"] != fixed.attrs["export"])
+        if stored["export"] != fixed.attrs["export"]:
+            found.append(f"it holds {stored['export']}")
     if found:
         raise InputError(
             f"{folder} is not this export's: {'; '.join(found[:3])}. Nothing was changed. Give another --out."
@@ -164,22 +170,20 @@ class _Writer:
         return [self.folder / pattern.format(n=number) for number in named for pattern in PATTERNS.values()]
 
     def files(self, context: Context, index: int, progress: Progress) -> Results:
-        plan, fixed, source = context.layout.plan, context.dataset, context.simulator.skies
+        chain, fixed, plan = context.chain, context.chain.fixed, context.layout.plan
         family, numbers = _batches(plan)[index]
-        potentials = source.potentials(numbers, family)
-        skies = source.observed(numbers, potentials, family)
-        skies *= per_mode(fixed["beam"].values, skies)
-        paths, frame = iter(self.paths(plan, family, numbers)), fixed.attrs["coordinate_system"] or None
-        for number, sky, phi in zip(numbers, skies, potentials, strict=True):
+        potentials, paths = chain.source.potentials(numbers, family), iter(self.paths(plan, family, numbers))
+        data = chain.source.data(numbers, family, potentials)
+        assert isinstance(data, Simulated)
+        for number, sky, phi in zip(numbers, chain.filter.as_files(data, self.nside), potentials, strict=True):
             options = {"family": family.name.lower(), "number": number}
-            fields = dict(zip("TEB", sky, strict=True))
+            record = provenance(fixed.dataset.attrs, "observed CMB", options=options)
+            names, tables = ("TEB", 3) if np.iscomplexobj(sky) else (("I_STOKES", "Q_STOKES", "U_STOKES"), 1)
+            if not _is_whole(path := next(paths)):
+                cards = {"COORDSYS": fixed.frame, "MASKED": fixed.mask is not None, "NEXTEND": tables}
+                write_fields(path, dict(zip(names, sky, strict=True)), record, "uK_CMB", **cards)
             if self.nside:
-                fields = dict(zip(("I_STOKES", "Q_STOKES", "U_STOKES"), to_stokes(sky, self.nside), strict=True))
-                phi = to_map(resize_alm(phi, min(plan.lmax_potential, 2 * self.nside)), self.nside)
-            record = provenance(fixed.attrs, "observed CMB", options=options)
-            count = 1 if self.nside else 3
+                phi = to_map(resize_alm(phi, min(plan.sky.lmax_phi, 2 * self.nside)), self.nside)
             if not _is_whole(path := next(paths)):
-                write_fields(path, fields, record, "uK_CMB", COORDSYS=frame, MASKED="mask" in fixed, NEXTEND=count)
-            if not _is_whole(path := next(paths)):
-                write_fields(path, {"PHI": phi}, record | {"quantity": "phi"}, COORDSYS=frame, NEXTEND=1)
+                write_fields(path, {"PHI": phi}, record | {"quantity": "phi"}, COORDSYS=fixed.frame, NEXTEND=1)
         return {}

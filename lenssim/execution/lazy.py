@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from dask.delayed import delayed
 
-from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.settings import Campaign
-from lenssim.simulation.block import NO_MEAN_FIELD, Simulator, mean_field_half
-from lenssim.simulation.function import Reconstruct, for_function
-from lenssim.simulation.series import require_files
+from lenssim.campaign.variables import Fixed
+from lenssim.simulation.block import mean_field_half, mean_field_sum, measure_block
+from lenssim.simulation.chain import build_chain, prepared
+from lenssim.simulation.function import Reconstruct
 from lenssim.store.layout import Layout
 
 
@@ -23,22 +23,21 @@ def simulate(campaign: Campaign, *, reconstruct: Reconstruct | None = None) -> x
     normalized φ_LM under any of the estimators' names.
     """
     plan = Plan(campaign)
-    require_files(plan)
-    fixed = for_function(make_fixed(plan), plan, reconstruct)
+    fixed = prepared(plan, reconstruct)
     layout = Layout(fixed)
     # A node of the graph, and not scattered data, so that it is made again if its worker dies.
-    simulator = delayed(lambda: Simulator(plan, fixed, reconstruct), pure=False)()
+    chain = delayed(lambda: build_chain(Fixed(fixed, plan), reconstruct), pure=False)()
     pieces: dict[str, list[Any]] = {}
-    mean_field: Any = NO_MEAN_FIELD
+    mean_field: Any = None
     if plan.mean_field_skies:
-        sums = [delayed(Simulator.mean_field_sum)(simulator, group) for group in range(layout.sizes["group"])]
+        sums = [delayed(mean_field_sum)(chain, group) for group in range(layout.sizes["group"])]
         middle = len(sums) // 2
         halves = [delayed(mean_field_half)(plan.mean_field_skies, half) for half in (sums[:middle], sums[middle:])]
         mean_field = delayed(np.array)(halves)
         for name, values in (("mean_field_sum", sums), ("mean_field", halves)):
             pieces[name] = [da.from_delayed(x, layout.shape(name)[1:], layout.dtype(name))[None] for x in values]
     for block in layout.blocks:
-        results = delayed(Simulator.block)(simulator, numbers := layout.numbers(block), mean_field)
+        results = delayed(measure_block)(chain, numbers := layout.numbers(block), mean_field)
         for name in layout.measured:
             shape = (len(numbers), *layout.shape(name)[1:])
             pieces.setdefault(name, []).append(da.from_delayed(results[name], shape, layout.dtype(name)))

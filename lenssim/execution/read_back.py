@@ -10,16 +10,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
+import numpy as np
 
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.settings import Campaign, input_files
+from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.files.estimates import write_fields
 from lenssim.files.output import check_folder, check_named, check_unnamed, replacing
 from lenssim.files.parsing import flattened
 from lenssim.files.provenance import check_table, provenance, write_csv
 from lenssim.files.text import read_bytes
+from lenssim.theory.spectra import CMB_SPECTRA
 
 log = logging.getLogger(__name__)
 
@@ -66,16 +68,16 @@ class ReadBack:
         if _is_edited(self.path):
             raise InputError(f"{self.path} has been edited, as has campaign.toml, and would be lost. Move it away.")
 
-    def write(self, fixed: xr.Dataset) -> None:
-        ell, folder = fixed["ell"].values, self._folder
-        columns = {"l": ell, "beam": fixed["beam"].values[ell]}
-        for kind in ("response", "total"):
-            rows = zip(fixed["spectrum"].values, fixed[f"cl_{kind}"].values, strict=True)
-            columns |= {f"{kind}_{name}": row for name, row in rows}
-        write_csv(folder / "spectra.csv", columns, provenance(fixed.attrs, "C_l in uK^2"))
-        if "mask" in fixed and not self._has_mask:
-            frame, record = fixed.attrs["coordinate_system"] or None, provenance(fixed.attrs, "mask")
-            write_fields(folder / "mask.fits", {"MASK": fixed["mask"].values}, record, COORDSYS=frame)
+    def write(self, fixed: Fixed) -> None:
+        ell, folder, attributes = np.arange(fixed.plan.multipoles.lmax + 1), self._folder, fixed.dataset.attrs
+        columns: dict[str, Any] = {"l": ell, "beam": fixed.beam[ell]}
+        for kind, rows in (("response", fixed.cl_response), ("total", fixed.cl_total)):
+            columns |= {f"{kind}_{name.upper()}": row for name, row in zip(CMB_SPECTRA, rows, strict=True)}
+        write_csv(folder / "spectra.csv", columns, provenance(attributes, "C_l in uK^2"))
+        if fixed.mask is not None and not self._has_mask:
+            write_fields(
+                folder / "mask.fits", {"MASK": fixed.mask}, provenance(attributes, "mask"), COORDSYS=fixed.frame
+            )
         for copy, original in self._copies.items():
             if not copy.exists():
                 with replacing(copy) as temporary:
@@ -103,8 +105,6 @@ def _settings(plan: Plan, estimators: Sequence[str], copies: dict[str, str]) -> 
             settings[f"{setting}.file"] = copy
     if not set(estimators) <= set(plan.estimators):
         settings["reconstruction.estimators"] = list(dict.fromkeys([*plan.estimators, *estimators]))
-    if not plan.optimal:
-        del settings["reconstruction.filter"]
     files = PATTERNS | {"observed": True, "n0": "drawn", "mean_field_first": set_aside(plan).start}
     for name in estimators:
         files |= {f"estimates.{name}.file": f"estimates/{name}_{{n:04d}}.fits", f"estimates.{name}.quantity": "phi"}

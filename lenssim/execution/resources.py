@@ -22,7 +22,7 @@ def require_memory(plan: Plan, memory: float, where: str, workers: int = 1) -> i
     need = worker_memory(plan)
     if need * workers > memory:
         setting, value = "reconstruction.lmax", plan.multipoles.lmax
-        sky_limits = {"sky.lmax": plan.lmax_sky, "sky.lmax_phi": plan.lmax_potential}
+        sky_limits = {"sky.lmax": plan.sky.lmax, "sky.lmax_phi": plan.sky.lmax_phi}
         if max(sky_limits.values()) > 2 * value:  # beyond any default
             setting, value = max(sky_limits.items(), key=lambda item: item[1])
         remedy = f"Use {int(memory // need)} workers or fewer" if need <= memory else f"Lower {setting}"

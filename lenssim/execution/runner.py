@@ -13,7 +13,6 @@ import xarray as xr
 from dask.utils import format_bytes
 from distributed import Client
 
-from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.settings import Campaign
 from lenssim.errors import IncompleteRunError, InputError
@@ -22,15 +21,15 @@ from lenssim.execution.clusters.choice import Starter, cluster_for, with_workers
 from lenssim.execution.clusters.profile import Profile
 from lenssim.execution.progress import display
 from lenssim.execution.scheduling import Stage, run_stage
-from lenssim.simulation.function import Reconstruct, for_function
+from lenssim.simulation.chain import prepared
+from lenssim.simulation.function import Reconstruct
 from lenssim.simulation.memory import worker_memory
-from lenssim.simulation.series import require_files
 from lenssim.store.identity import check_resumable
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location, writable
 from lenssim.store.lock import Driver, driving
 from lenssim.store.reading import blocks_with, missing_chunks, open_store, stored_attributes, whole_realizations
-from lenssim.store.stamps import STAMPS, check_moved_files, find_changes, forget_changed, recorded_stamps
+from lenssim.store.stamps import STAMPS, check_moved_files, find_changes, forget_changed, stamps_are_lost
 from lenssim.store.writing import prepare_store
 
 log = logging.getLogger(__name__)
@@ -72,14 +71,13 @@ def fill_store(
     if client is not None and (workers is not None or cluster is not None):
         raise InputError("An existing scheduler brings its own workers. Leave out --workers and --cluster, or it.")
     profile = with_workers(Profile() if cluster is None else Profile.from_toml(cluster), workers)
-    require_files(plan)
     with cluster_for(plan, client, profile) as start, ExitStack() as stack:
-        is_new = stored_attributes(location) is None
-        fixed = for_function(make_fixed(plan), plan, reconstruct)
+        stored_attributes(location)  # refuses what is no store
+        fixed = prepared(plan, reconstruct)
         check_resumable(location, fixed)
         with writable(location):
             driver = stack.enter_context(driving(location))
-            if plan.series and not is_new and recorded_stamps(location) is None:
+            if stored_attributes(location) and stamps_are_lost(location, plan):
                 log.warning("%s was damaged. A file that has changed until now goes unnoticed.", STAMPS)
             changes = find_changes(location, plan)
             check_moved_files(location, plan, changes)

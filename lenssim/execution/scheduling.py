@@ -150,7 +150,7 @@ class _Window:
 
 
 def _summary(failures: list[Exception]) -> Exception:
-    named = " ".join(map(str, failures[:3])) + f" So did {len(failures) - 3} more." * (len(failures) > 3)
+    named = " ".join(map(str, failures[:3])) + (f" So did {len(failures) - 3} more." if len(failures) > 3 else "")
     if any(isinstance(failure, InputError) for failure in failures):
         return InputError(
             f"{named} All other work of that step is stored. Once a file is mended, the same run resumes; "

@@ -17,9 +17,12 @@ import xarray as xr
 from distributed import get_worker
 
 from lenssim.arrays import ComplexArray
+from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.execution.resources import MMAP_THRESHOLD, TRIM_THRESHOLD
-from lenssim.simulation.block import NO_MEAN_FIELD, Progress, Results, Simulator, mean_field_half
+from lenssim.simulation.block import Results, mean_field_half, mean_field_sum, measure_block
+from lenssim.simulation.chain import build_chain
+from lenssim.simulation.stages import Progress
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location, space_in
 from lenssim.store.reading import fixed_part, open_store, stored_attributes
@@ -63,12 +66,12 @@ class Context:
         self.job = job
         self.dataset: xr.Dataset = open_store(job.location)
         self.layout, fixed = Layout(self.dataset), fixed_part(self.dataset)
-        self.simulator = Simulator(self.layout.plan, fixed, cloudpickle.loads(job.reconstruct), job.threads)
+        self.chain = build_chain(Fixed(fixed), cloudpickle.loads(job.reconstruct), job.threads)
         _keep_freed_memory()
 
     @cached_property
-    def mean_field(self) -> ComplexArray:
-        return self.dataset["mean_field"].values if "mean_field" in self.dataset else NO_MEAN_FIELD
+    def mean_field(self) -> ComplexArray | None:
+        return self.dataset["mean_field"].values if "mean_field" in self.dataset else None
 
 
 Compute = Callable[[Context, int, Progress], Results]
@@ -98,9 +101,12 @@ def perform(compute: Compute, job: Job, index: int) -> None:
 def block(context: Context, index: int, progress: Progress) -> Results:
     numbers = context.layout.numbers(index)
     try:
-        return {**context.simulator.block(numbers, context.mean_field, progress), "done": np.ones(len(numbers), bool)}
+        return {
+            **measure_block(context.chain, numbers, context.mean_field, progress),
+            "done": np.ones(len(numbers), bool),
+        }
     except InputError:
-        if not context.layout.plan.files:
+        if context.layout.plan.draws_skies:
             raise
     return _around_bad_files(context, index)
 
@@ -112,7 +118,7 @@ def _around_bad_files(context: Context, index: int) -> Results:
     results["done"] = np.zeros(len(numbers), bool)
     for row, number in enumerate(numbers):
         try:
-            for name, values in context.simulator.block([number], context.mean_field).items():
+            for name, values in measure_block(context.chain, [number], context.mean_field).items():
                 results[name][row] = values[0]
             results["done"][row] = True
         except InputError as error:
@@ -126,7 +132,7 @@ def _around_bad_files(context: Context, index: int) -> Results:
 
 
 def group(context: Context, index: int, progress: Progress) -> Results:
-    return {"mean_field_sum": context.simulator.mean_field_sum(index, progress)[None]}
+    return {"mean_field_sum": mean_field_sum(context.chain, index, progress)[None]}
 
 
 def half(context: Context, index: int, progress: Progress) -> Results:

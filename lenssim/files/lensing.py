@@ -16,13 +16,16 @@ from lenssim.theory.quantities import LABELS, Quantity, power_factor
 
 
 def read_lensing(
-    path: Path, source: LensingSource, setting: str, lmax: int, least: int, *, whole_sky: bool
+    path: Path, source: LensingSource, setting: str, field: str, lmax: int, least: int, *, whole_sky: bool
 ) -> tuple[ComplexArray, Quantity]:
-    """φ from L = 2, with zeros where the file ends between `least` and `lmax`; and the quantity that it holds."""
+    """φ from L = 2, with zeros where the file ends between `least` and `lmax`; and the quantity that it holds.
+
+    Of several fields, the one named `field` is taken.
+    """
     with open_layers(path, lmax, least, source.hdu) as layers:
         if source.column is not None:
             layers = [chosen_layer(path, layers, source.column, f"{setting}.column")]
-        layers = [x for x in layers if x.name.upper() == setting.rpartition(".")[2].upper()] or layers
+        layers = [x for x in layers if x.name.upper() == field] or layers
         if len(layers) > 1:
             raise InputError(f"{path} holds the fields {names_of(layers)}. Choose one with {setting}.hdu or .column.")
         (layer,) = layers

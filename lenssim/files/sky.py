@@ -1,6 +1,7 @@
 """A user's map or coefficients, as T, E, B in µK."""
 
 import logging
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -49,6 +50,7 @@ class UserSky:
     they came so.
     """
 
+    name: str
     alm: ComplexArray
     polarized: bool
     frame: str | None
@@ -56,18 +58,25 @@ class UserSky:
     convention: Convention | None
     masked: bool
     description: str
-    maps: FloatArray | None = None  # with `keep_maps`, those of a HEALPix file in µK, without the mask
+    maps: FloatArray | None = None  # with `keep_maps`, those of a HEALPix file in µK, unless a window is undone
 
 
-def load_sky(path: Path, lmax: int, options: MapOptions, mask: FloatArray | None = None) -> UserSky:
-    """A CMB sky, checked as such, with a note on how it was read."""
-    sky = read_sky(path, lmax, options, mask)
-    if mask is not None and not sky.masked:
-        raise InputError(f"{path} holds coefficients, but a mask applies to pixels. Give the map instead.")
-    if mask is None and sky.masked:
+def load_sky(path: Path, lmax: int, options: MapOptions) -> UserSky:
+    """A whole CMB sky, checked as such, with a note on how it was read."""
+    sky = read_sky(path, lmax, options)
+    if sky.masked:
         raise InputError(f"{path} is marked MASKED, and so has a mean field. Give its campaign's store with --store.")
     log.info("Read %s: %s", path, sky.description)
     return sky
+
+
+def sky_of_maps(maps: FloatArray, lmax: int, mask: FloatArray | None) -> UserSky:
+    """The sky of HEALPix RING maps of T, Q and U in µK, as if they had been read from a file."""
+    if maps.ndim != 2 or len(maps) != 3 or not maps.size or maps.shape[1] != 12 * math.isqrt(maps.shape[1] // 12) ** 2:
+        raise InputError(f"The sky has shape {maps.shape}. Give real maps of T, Q and U, (3, 12 nside²).")
+    pixels, maps = healpix.HealpixPixels(healpix.nside_of(maps)), np.where(maps < -1e30, np.nan, maps).astype(float)
+    alm, _, _ = _transformed(Path("The sky"), maps.copy(), pixels, lmax, mask, MapOptions())
+    return UserSky("The sky", alm, True, None, "uK", "cosmo", mask is not None, str(pixels), maps)
 
 
 def read_sky(
@@ -94,7 +103,11 @@ def read_sky(
     area, dipole, maps = 1.0, 0.0, None
     if pixels is not None:
         values[2:] *= -1 if convention == "iau" else 1
-        maps = values.copy() if options.keep_maps and isinstance(pixels, healpix.HealpixPixels) else None
+        maps = (
+            values.copy()
+            if options.keep_maps and isinstance(pixels, healpix.HealpixPixels) and not options.pixel_window
+            else None
+        )
         values, area, dipole = _transformed(path, values, pixels, lmax, mask, replace(options, masked=masked))
         masked = masked or mask is not None
     elif options.pixel_window:
@@ -119,7 +132,7 @@ def read_sky(
         f"in {', '.join(dict.fromkeys(units))}",
         *([f"less a dipole of {dipole * TO_MICROKELVIN[first]:.0f} µK"] if dipole else []),
     ]
-    return UserSky(sky, len(chosen) == 3, frame, first, convention, masked, "; ".join(notes), maps)
+    return UserSky(str(path), sky, len(chosen) == 3, frame, first, convention, masked, "; ".join(notes), maps)
 
 
 def _fields(path: Path, layers: Sequence[AnyLayer], options: MapOptions) -> Fields:

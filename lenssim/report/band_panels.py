@@ -4,31 +4,29 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from lenssim.campaign.fixed import mask_moment
-from lenssim.campaign.plan import plan_of
+from lenssim.campaign.variables import Fixed
 from lenssim.report.style import COLORS, panels
-from lenssim.validation.checks import Check
+from lenssim.validation.checks import RESPONSES, Check, Kind
 from lenssim.validation.statistics import critical_t
 from lenssim.validation.verdict import Validation
 
 _KINDS = {
-    "response": ("response", "estimate × φ over φ × φ"),
-    "paired_response": ("paired response", "paired estimate × φ over φ × φ"),
-    "noise": ("noise", "control sky over $N_L$"),
-    "curl": ("curl null", "curl estimate × φ over φ × φ"),
-    "power": ("power", "power over signal + N0 + N1"),
-    "excess": ("lensed-sky excess", "(estimate − φ)² over $N_L$"),
+    "response": (Kind.RESPONSE, "estimate × φ over φ × φ"),
+    "paired_response": (Kind.PAIRED_RESPONSE, "paired estimate × φ over φ × φ"),
+    "noise": (Kind.NOISE, "control sky over $N_L$"),
+    "curl": (Kind.CURL_NULL, "curl estimate × φ over φ × φ"),
+    "power": (Kind.POWER, "power over signal + N0 + N1"),
+    "excess": (Kind.EXCESS, "(estimate − φ)² over $N_L$"),
 }
 _TONES = {"holds": "#11734b", "fails": "#b3261e", "not judged": "0.35"}
 
 
-def band_figures(fixed: xr.Dataset, result: Validation) -> Iterator[tuple[str, Figure]]:
+def band_figures(fixed: Fixed, result: Validation) -> Iterator[tuple[str, Figure]]:
     reach = critical_t(result.level, result.realizations)
-    expected = fixed["response_expected"].where(fixed["response_expected"] != 0) / mask_moment(fixed, 2)
+    expected = np.where(fixed.response_expected != 0, fixed.response_expected, np.nan) / fixed.mask_moment(2)
     for name, (kind, label) in _KINDS.items():
         checks = [check for check in result.checks if check.kind == kind]
         if subjects := list(dict.fromkeys(check.subject for check in checks)):
@@ -36,8 +34,8 @@ def band_figures(fixed: xr.Dataset, result: Validation) -> Iterator[tuple[str, F
             for axis, subject in zip(axes, subjects, strict=True):
                 own = [check for check in checks if check.subject == subject]
                 _panel(axis, own, reach)
-                if "response" in kind and not plan_of(fixed).optimal:
-                    axis.plot(expected.sel(estimator=subject), color="0.2", lw=1, label="expected")
+                if kind in RESPONSES and not fixed.plan.measures_response:
+                    axis.plot(expected[fixed.names.index(subject)], color="0.2", lw=1, label="expected")
                 else:
                     for c in own[:-1] or own:
                         axis.plot([c.lmin, c.lmax + 1], [c.expected] * 2, color="0.2", lw=1, label="expected")

@@ -10,17 +10,18 @@ from lenssim.analysis.band_powers import band_powers, expected_part
 from lenssim.analysis.bands import Edges
 from lenssim.arrays import ComplexArray, inverse
 from lenssim.campaign.plan import plan_of
+from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.report.band_panels import band_figures
 from lenssim.report.style import COLORS, new_figure, panels
-from lenssim.simulation.block import Simulator
+from lenssim.simulation.chain import build_chain
 from lenssim.sphere.alm import per_mode, resize_alm
 from lenssim.sphere.healpix import on_latitudes_and_longitudes
 from lenssim.sphere.products import raising
 from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, read_rows
 from lenssim.theory.instrument import ARCMIN
 from lenssim.theory.quantities import best_estimator, power_factor
-from lenssim.validation.checks import Check
+from lenssim.validation.checks import Check, Kind
 from lenssim.validation.power import has_power_theory, power_parts
 from lenssim.validation.verdict import Validation, validate
 
@@ -39,7 +40,7 @@ def figures(dataset: DatasetOrStore, validation: Validation | None = None, *, ba
     found = dict(band_figures(fixed := expected_part(dataset), result))
     if has_power_theory(fixed):
         found["power_parts"] = _power_parts(fixed, result)
-    if checks := [check for check in result.checks if check.kind == "covariance" and check.overall]:
+    if checks := [check for check in result.checks if check.kind == Kind.COVARIANCE and check.overall]:
         found["correlations"] = _correlations(checks)
     if result.realizations >= 4:
         found["convergence"] = _convergence(result)
@@ -50,15 +51,15 @@ def figures(dataset: DatasetOrStore, validation: Validation | None = None, *, ba
     return found
 
 
-def _power_parts(fixed: xr.Dataset, result: Validation) -> Figure:
-    parts, ell, names = power_parts(fixed), fixed["L"].values[2:], fixed["estimator"].values
+def _power_parts(fixed: Fixed, result: Validation) -> Figure:
+    parts, ell, names = power_parts(fixed), fixed.L[2:], fixed.names
     figure, axes = panels(len(names), sharex=True)
     for i, (axis, name) in enumerate(zip(axes, names, strict=True)):
         signal, n0, n1 = (part[i, 2:] * power_factor(ell, "convergence") for part in parts[:3])
         curves = ("signal", signal, "0.5", "-"), ("N0", n0, COLORS["TT"], "--"), ("|N1|", abs(n1), COLORS["EB"], ":")
         for label, values, color, style in (*curves, ("sum", signal + n0 + n1, "k", "-")):
             axis.plot(ell, np.where(values > 0, values, np.nan), style, color=color, lw=1.1, label=label)
-        checks = [c for c in result.checks if (c.kind, c.subject) == ("power", name)]
+        checks = [c for c in result.checks if (c.kind, c.subject) == (Kind.POWER, name)]
         centres, values, errors = np.array([((c.lmin + c.lmax) / 2, c.value, c.error) for c in checks[:-1] or checks]).T
         total = np.interp(centres, ell, signal + n0 + n1)
         axis.errorbar(centres, values * total, errors * total, fmt="o", ms=3.5, color="k", label="measured")
@@ -87,9 +88,9 @@ def _convergence(result: Validation) -> Figure:
     figure, (means, errors) = new_figure(1, 2, size=(9.9, 3.4))
     for (kind, subject), history in result.convergence.items():
         count, mean, error = np.array(history).T
-        style = {"color": COLORS[subject], "ls": ":" if kind == "noise" else "-", "marker": "." * (len(count) < 3)}
+        style = {"color": COLORS[subject], "ls": ":" if kind == Kind.NOISE else "-", "marker": "." * (len(count) < 3)}
         errors.plot(count, error, **style)
-        if kind != "noise":
+        if kind != Kind.NOISE:
             means.plot(count, mean, label=subject, **style)
             means.fill_between(count, mean - error, mean + error, color=COLORS[subject], alpha=0.12, lw=0)
     means.axhline(0, color="0.3", lw=0.8, ls="--")
@@ -124,14 +125,14 @@ def _band_powers(powers: xr.Dataset) -> Figure:
     return figure
 
 
-def _maps(dataset: xr.Dataset, fixed: xr.Dataset) -> Figure | None:
-    names = list(fixed["estimator"].values)
+def _maps(dataset: xr.Dataset, fixed: Fixed) -> Figure | None:
+    names = fixed.names
     row = names.index(best_estimator(names))
     if (realization := _one_realization(dataset, fixed, row)) is None:
         return None
     number, phi, estimate = realization
-    lmax = min(_MAP_LMAX, fixed.sizes["L"] - 1)
-    signal, noise = fixed["cl_input_expected"].values[: lmax + 1], fixed["noise"].values[row, row, : lmax + 1]
+    lmax = min(_MAP_LMAX, len(fixed.L) - 1)
+    signal, noise = fixed.cl_input_expected[: lmax + 1], fixed.noise[row, row, : lmax + 1]
     weight = raising(0, lmax) * signal * inverse(signal + noise) / ARCMIN
     alms = [resize_alm(alm, lmax) for alm in (phi, estimate)]
     maps = [on_latitudes_and_longitudes(alm * per_mode(weight, alm), 240) for alm in alms]
@@ -147,18 +148,18 @@ def _maps(dataset: xr.Dataset, fixed: xr.Dataset) -> Figure | None:
     return figure
 
 
-def _one_realization(dataset: xr.Dataset, fixed: xr.Dataset, row: int) -> tuple[int, ComplexArray, ComplexArray] | None:
+def _one_realization(dataset: xr.Dataset, fixed: Fixed, row: int) -> tuple[int, ComplexArray, ComplexArray] | None:
     """Its number, φ, and its estimate without the mean field. Unless the store has them, they are made again."""
     index = int(done_flags(dataset)[0].argmax())
     number, here = int(dataset["realization"][index]), slice(index, index + 1)
     stored = [read_rows(dataset[name].variable, here) for name in ("alm_input", "alm_estimate") if name in dataset]
     if stored and all(values is not None and np.isfinite(values).all() for values in stored):
         phi, estimate = stored[0][0], stored[1][0, row]
-    elif fixed.attrs["reconstructed_by"] == "lenssim":
-        simulator = Simulator(plan_of(dataset), fixed)
+    elif fixed.is_ours:
+        chain = build_chain(fixed)
         try:
-            potentials = simulator.skies.potentials([number])
-            phi, estimate = potentials[0], simulator.estimates(simulator.skies.observed([number], potentials))[0, row]
+            phi = chain.source.potentials([number])[0]
+            estimate = chain.ours(chain.skies([number]), [number]).gradient[0, row]
         except InputError:  # the store has outlived its files
             return None
     else:  # a user's function is not in the store

@@ -8,7 +8,7 @@ import xarray as xr
 
 from lenssim.files.prediction import noise_columns
 from lenssim.theory.quantities import LABELS, SIGNAL_COLUMNS, Quantity, signal_to_noise
-from lenssim.validation.checks import Check
+from lenssim.validation.checks import RESPONSES, Check, Kind
 from lenssim.validation.verdict import Validation
 
 FAILED = " ✗"
@@ -16,21 +16,21 @@ LEGEND = "1.003(12) means 1.003 ± 0.012, and a value in brackets is measured, n
 _COLUMNS_AT_MOST = 6
 
 _TITLES = {
-    "response": "Response: ⟨estimate × φ⟩ / ⟨φ × φ⟩",
-    "paired response": "Paired response: half the difference for +φ and −φ",
-    "held-out response": "Response of the second half, corrected by the first",
-    "noise": "Noise: control sky / N_L",
-    "covariance": "Covariance: control sky − N_L, as a correlation coefficient",
-    "CMB spectrum": "CMB spectra / theory (TE: the difference, as a correlation coefficient)",
-    "input spectrum": "Spectrum of the files' potentials / the campaign's",
-    "curl null": "Curl null: ⟨curl estimate × φ⟩ / ⟨φ × φ⟩",
-    "curl noise": "Curl noise: control sky / N_L",
-    "power": "Power on the lensed sky / (signal + N0 + N1)",
-    "lensed-sky excess": "Lensed-sky excess: (estimate − φ)² / N_L, raised by N1 and terms in φ⁴",
-    "held-out band power": "Debiased band power / input, corrected by the other half",
-    "cross-only band power": "The same from the splits' cross-only power",
-    "worst mode": "Unbiasedness at fixed φ: the worst single mode, in standard errors",
-    "mode pattern": "Unbiasedness at fixed φ: a pattern common to both halves, in standard errors",
+    Kind.RESPONSE: "Response: ⟨estimate × φ⟩ / ⟨φ × φ⟩",
+    Kind.PAIRED_RESPONSE: "Paired response: half the difference for +φ and −φ",
+    Kind.HELD_OUT_RESPONSE: "Response of the second half, corrected by the first",
+    Kind.NOISE: "Noise: control sky / N_L",
+    Kind.COVARIANCE: "Covariance: control sky − N_L, as a correlation coefficient",
+    Kind.CMB_SPECTRUM: "CMB spectra / theory (TE: the difference, as a correlation coefficient)",
+    Kind.INPUT_SPECTRUM: "Spectrum of the files' potentials / the campaign's",
+    Kind.CURL_NULL: "Curl null: ⟨curl estimate × φ⟩ / ⟨φ × φ⟩",
+    Kind.CURL_NOISE: "Curl noise: control sky / N_L",
+    Kind.POWER: "Power on the lensed sky / (signal + N0 + N1)",
+    Kind.EXCESS: "Lensed-sky excess: (estimate − φ)² / N_L, raised by N1 and terms in φ⁴",
+    Kind.BAND_POWER: "Debiased band power / input, corrected by the other half",
+    Kind.CROSS_ONLY_POWER: "The same from the splits' cross-only power",
+    Kind.WORST_MODE: "Unbiasedness at fixed φ: the worst single mode, in standard errors",
+    Kind.MODE_PATTERN: "Unbiasedness at fixed φ: a pattern common to both halves, in standard errors",
 }
 
 
@@ -47,12 +47,16 @@ def check_tables(result: Validation, *, overall_only: bool = False) -> Iterator[
         checks = [check for check in result.checks if check.kind == kind and (check.overall or not overall_only)]
         if any(check.status != "measured" for check in checks):
             yield from _tables(title, checks, _marked_cell)
-        elif not (overall_only and kind == "held-out response"):
+        elif not (overall_only and kind == Kind.HELD_OUT_RESPONSE):
             yield from _tables(f"{title} (measured, not judged)", checks, _cell)
-        last = kind == "paired response" or not any(check.kind == "paired response" for check in result.checks)
-        if kind in ("response", "paired response") and last and any(c.lowest != 1 or c.highest != 1 for c in checks):
+        last = kind == Kind.PAIRED_RESPONSE or not any(check.kind == Kind.PAIRED_RESPONSE for check in result.checks)
+        if (
+            kind in (Kind.RESPONSE, Kind.PAIRED_RESPONSE)
+            and last
+            and any(c.lowest != 1 or c.highest != 1 for c in checks)
+        ):
             yield from _tables("Expected response, with any allowance for theory", checks, _expected_cell)
-        if kind == "power":
+        if kind == Kind.POWER:
             yield from _tables(
                 "Allowance for the flat-sky N1 and higher orders", checks, lambda check: f"±{check.allowance:.4f}"
             )
@@ -87,9 +91,13 @@ def _band(check: Check) -> str:
 
 def _cell(check: Check) -> str:
     """1.003(12) is 1.003 ± 0.012."""
-    value = check.value if check.expected == 1 or "response" in check.kind else check.value - check.expected
+    value = (
+        check.value
+        if check.expected == 1 or check.kind in (*RESPONSES, Kind.HELD_OUT_RESPONSE)
+        else check.value - check.expected
+    )
     mark = FAILED * (check.status == "failed")
-    if "mode" in check.kind:
+    if check.kind in (Kind.WORST_MODE, Kind.MODE_PATTERN):
         return f"{value:+.1f}{mark}"
     if not 0 < check.error < np.inf:
         return f"{value:.3f}{mark}"

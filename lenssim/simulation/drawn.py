@@ -1,92 +1,66 @@
-"""A campaign's skies: drawn, lensed and observed."""
+"""The source that draws Gaussian skies and lenses them. It knows nothing of how they are analysed."""
 
 from collections.abc import Sequence
 
 import numpy as np
-import xarray as xr
 
 from lenssim.arrays import COMPLEX, ComplexArray
-from lenssim.campaign.expected import fixed_stream
-from lenssim.campaign.plan import Plan
+from lenssim.campaign.variables import Fixed
+from lenssim.simulation.stages import Simulated
 from lenssim.sky.gaussian import Component, Family, Stream, draw_potential, draw_sky
 from lenssim.sky.lensing import first_order_change
 from lenssim.sphere.alm import alm_size, resize_alm
 from lenssim.sphere.products import Transform
-from lenssim.theory.spectra import Spectra, from_rows
+from lenssim.theory.spectra import from_rows
 
 
-class DrawnSkies:
-    """A `SkySource` of Gaussian draws."""
-
-    def __init__(self, plan: Plan, fixed: xr.Dataset, transform: Transform) -> None:
-        self._plan, self._transform, self._pp = plan, transform, fixed["cl_potential"].values
-        self._unlensed, self._noise, self._foreground = (
-            from_rows(fixed[name].values) for name in ("cl_unlensed", "cl_noise", "cl_foreground")
-        )
-        self._survey = None
-        if plan.uneven and not plan.optimal:
-            from lenssim.sky.survey import Survey  # healpy costs each worker a second and 80 MB
-
-            mask, pattern = (fixed[name].values if name in fixed else None for name in ("mask", "noise_pattern"))
-            beam = fixed["beam"].values
-            self._survey = Survey(mask, pattern, beam * (beam > 1e-15), plan.multipoles.lmax, transform)
+class DrawnSource:
+    def __init__(self, fixed: Fixed, transform: Transform) -> None:
+        self._sky, self._transform, self._pp = fixed.plan.sky, transform, fixed.cl_potential
+        self._unlensed, self._foreground = from_rows(fixed.cl_unlensed), from_rows(fixed.cl_foreground)
 
     def potentials(self, numbers: Sequence[int], family: Family = Family.MAIN) -> ComplexArray:
         """The mean field is always averaged over random potentials."""
-        plan = self._plan
-        result = np.empty((len(numbers), alm_size(plan.lmax_potential)), COMPLEX[plan.precision])
-        fixed = plan.fixed_potential and family == Family.MAIN
-        for row, number in zip(result, numbers, strict=True):
-            stream = fixed_stream(plan) if fixed else Stream(plan.seed, number, Component.POTENTIAL, family)
-            row[:] = draw_potential(stream, self._pp, plan.precision)
+        result = np.empty((len(numbers), alm_size(self._sky.lmax_phi)), COMPLEX[self._sky.precision])
+        fixed = self._sky.fixed_potential if family == Family.MAIN else None
+        for row, stream in zip(result, self._sky.streams(numbers, Component.POTENTIAL, family), strict=True):
+            row[:] = draw_potential(fixed or stream, self._pp, self._sky.precision)
         return result
 
-    def observed(
-        self, numbers: Sequence[int], phi: ComplexArray, family: Family = Family.MAIN, out: ComplexArray | None = None
-    ) -> ComplexArray:
-        count = len(numbers)
-        out = np.empty((count, 3, alm_size(self._plan.multipoles.lmax)), phi.dtype) if out is None else out
-        signal = self.lensed(numbers, phi, family, paired=len(out) > count)
-        noise = self._draws(numbers, Component.NOISE, family, self._noise)
-        for rows in (slice(first, first + count) for first in range(0, len(out), count)):
-            if self._survey is None:
-                np.add(signal[rows], noise, out=out[rows])
-            else:
-                out[rows] = self._survey(signal[rows], noise)
-        return out
+    def data(
+        self,
+        numbers: Sequence[int],
+        family: Family = Family.MAIN,
+        phi: ComplexArray | None = None,
+        *,
+        paired: bool = False,
+    ) -> Simulated:
+        phi = self.potentials(numbers, family) if phi is None else phi
+        signal = self._lensed(self._sky.streams(numbers, Component.CMB, family), phi, paired=paired)
+        numbers = [*numbers, *numbers] if paired else numbers
+        data = self.with_foregrounds(signal, numbers, family)
+        if sources := self._sky.sources:
+            streams = self._sky.streams(numbers, Component.SOURCES, family)
+            for sky, stream, lens in zip(signal, streams, [*phi, *-phi] if paired else phi, strict=True):
+                sky[0] += sources.draw(stream, lens, self._sky.lmax_observed)
+        return data
 
-    def noise(self, numbers: Sequence[int], family: Family = Family.MAIN, split: int = 0) -> ComplexArray:
-        streams = (Stream(self._plan.seed, number, Component.NOISE, family, split) for number in numbers)
-        noise = np.array([draw_sky(stream, self._noise, self._plan.precision) for stream in streams])
-        return noise if self._survey is None else self._survey(None, noise)
+    def with_foregrounds(self, signal: ComplexArray, numbers: Sequence[int], family: Family) -> Simulated:
+        """The data of these lensed skies, to which the Gaussian foregrounds are added in place."""
+        if self._sky.foregrounds:
+            for sky, stream in zip(signal, self._sky.streams(numbers, Component.FOREGROUND, family), strict=True):
+                sky += draw_sky(stream, self._foreground, self._sky.precision)
+        return Simulated(signal, self._sky.streams(numbers, Component.NOISE, family))
 
-    def lensed(
-        self, numbers: Sequence[int], phi: ComplexArray, family: Family = Family.MAIN, *, paired: bool = False
-    ) -> ComplexArray:
-        """The lensed CMB and foregrounds, as far as the noise reaches. If `paired`, those lensed by −φ follow."""
-        count, band = len(numbers), self._noise.lmax
-        unlensed = self._draws(numbers, Component.CMB, family, self._unlensed)
-        if self._plan.exact_lensing:
-            signal = self._transform.remap(unlensed, np.concatenate([phi, -phi]) if paired else phi, band)
-        else:
-            signal = first_order_change(unlensed, phi, band, self._transform)
-            signal = np.concatenate([signal, -signal]) if paired else signal
-            for index in range(count):
-                signal[index::count] += resize_alm(unlensed[index], band)
-        if self._plan.campaign.experiment.foreground:
-            for index, number in enumerate(numbers):
-                signal[index::count] += self._draw(number, Component.FOREGROUND, family, self._foreground)
-        if sources := self._plan.sources:
-            for row, sky in enumerate(signal):
-                stream = Stream(self._plan.seed, numbers[row % count], Component.SOURCES, family)
-                sky[0] += sources.draw(stream, phi[row] if row < count else -phi[row - count], band)
+    def _lensed(self, streams: Sequence[Stream], phi: ComplexArray, *, paired: bool) -> ComplexArray:
+        """The lensed CMB, as far in l as it is observed."""
+        band, unlensed = self._sky.lmax_observed, np.empty((len(streams), 3, alm_size(self._sky.lmax)), phi.dtype)
+        for row, stream in zip(unlensed, streams, strict=True):
+            row[:] = draw_sky(stream, self._unlensed, self._sky.precision)
+        if self._sky.exact:
+            return self._transform.remap(unlensed, np.concatenate([phi, -phi]) if paired else phi, band)
+        signal = first_order_change(unlensed, phi, band, self._transform)
+        signal = np.concatenate([signal, -signal]) if paired else signal
+        for index, sky in enumerate(unlensed):
+            signal[index :: len(unlensed)] += resize_alm(sky, band)
         return signal
-
-    def _draws(self, numbers: Sequence[int], component: Component, family: Family, spectra: Spectra) -> ComplexArray:
-        skies = np.empty((len(numbers), 3, alm_size(spectra.lmax)), COMPLEX[self._plan.precision])
-        for row, number in zip(skies, numbers, strict=True):
-            row[:] = self._draw(number, component, family, spectra)
-        return skies
-
-    def _draw(self, number: int, component: Component, family: Family, spectra: Spectra) -> ComplexArray:
-        return draw_sky(Stream(self._plan.seed, number, component, family), spectra, self._plan.precision)

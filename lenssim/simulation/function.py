@@ -1,33 +1,33 @@
 """A user's function in place of our estimators."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from inspect import Signature, signature
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from lenssim.arrays import ComplexArray, FloatArray, inverse
-from lenssim.campaign.plan import Plan
+from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
+from lenssim.estimators.reconstructor import Estimates, add_minimum_variance
+from lenssim.simulation.stages import Seen
 from lenssim.sky.gaussian import Component, Family, Stream, draw_sky, unit_alm
 from lenssim.sphere.alm import alm_lmax, alm_size, cross_spectra, per_mode
 from lenssim.theory.spectra import from_rows
 from lenssim.theory.weights import FIVE
 
-Estimates = Mapping[str, ComplexArray]
 Reconstruct = Callable[..., Any]
 
 _ASKED = ("sky", "maps", "number", "mask", "skies", "numbers")
 
 
-class Function:
+class FunctionEstimator:
     """Calls a user's function with the sky; or, if it needs any other argument, with those that it names."""
 
-    def __init__(self, function: Reconstruct, plan: Plan, fixed: xr.Dataset) -> None:
-        self._function, self._mask = function, fixed["mask"].values if "mask" in fixed else None
-        self._nside = 1 << ((plan.multipoles.lmax + 1) // 2 - 1).bit_length()
+    def __init__(self, function: Reconstruct, fixed: Fixed) -> None:
+        self._function, self._fixed, self._mask = function, fixed, fixed.mask
+        self._nside = 1 << ((fixed.plan.multipoles.lmax + 1) // 2 - 1).bit_length()
         try:
             parameters = signature(function).parameters.values()
         except (ValueError, TypeError):  # compiled functions may have no signature
@@ -37,12 +37,30 @@ class Function:
         plain = not needed or (
             needed[0].kind != needed[0].KEYWORD_ONLY and (len(needed) == 1 or names[0] not in _ASKED)
         )
-        self._first, self._named = ["sky"] * plain, names[plain:]
+        self._first, self._named = (["sky"], names[1:]) if plain else ([], names)
         self._batch = bool({"skies", "numbers"} & set(self._named))
         if unknown := [name for name in self._named if name not in _ASKED]:
             raise InputError(f"The reconstruction function needs {unknown[0]!r}. It may ask for {', '.join(_ASKED)}.")
 
-    def __call__(self, skies: ComplexArray, numbers: list[int]) -> Iterable[Estimates]:
+    def input(self, seen: Callable[[], Seen]) -> ComplexArray:
+        return seen().observed
+
+    def __call__(self, skies: ComplexArray, numbers: Sequence[int], *, curl: bool = False) -> Estimates:
+        """If the function returns the five estimators and no MV, that is formed from them."""
+        names, shape = self._fixed.names, (len(skies), len(self._fixed.names), alm_size(len(self._fixed.L) - 1))
+        results = {prefix: np.zeros(shape, skies.dtype) for prefix in (("", "curl_") if curl else ("",))}
+        for sky, returned in enumerate(self.returned(skies, list(numbers))):
+            for prefix, result in results.items():
+                for row, name in enumerate(names):
+                    result[sky, row] = (
+                        returned.get(name, 0) if (prefix, name) == ("", "MV") else returned[prefix + name]
+                    )
+        if "MV" not in returned:
+            add_minimum_variance(results[""], names, per_mode(self._fixed.mv_weight, results[""]))
+        return Estimates(*results.values())
+
+    def returned(self, skies: ComplexArray, numbers: list[int]) -> Iterable[Mapping[str, ComplexArray]]:
+        """What the function gives for each sky."""
         if not self._batch:
             return (self._called(sky, number) for sky, number in zip(skies, numbers, strict=True))
         returned = self._called(skies, numbers)
@@ -70,21 +88,13 @@ class Function:
         return self._function(*map(argument, self._first), **{name: argument(name) for name in self._named})
 
 
-def for_function(fixed: xr.Dataset, plan: Plan, reconstruct: Reconstruct | None) -> xr.Dataset:
-    """The fixed part, for the estimators of a function or of files. Either is tried, so that faults show at once."""
-    if plan.files:
-        from lenssim.simulation.from_files import for_files  # healpy and astropy are slow to import
-
-        if reconstruct is not None and plan.given_estimates:
-            raise InputError("A function and simulations.estimates both give the estimates. Leave one out.")
-        fixed = for_files(fixed, plan, plan.files)
-    if reconstruct is None:
-        return fixed
+def for_function(fixed: Fixed, reconstruct: Reconstruct) -> Fixed:
+    """The fixed part, for the estimators that a function returns. It is tried on one sky."""
     if not callable(reconstruct):
         raise InputError(f"reconstruct = {reconstruct!r} is not a function. Give one that takes a sky (3, nalm).")
-    known = [str(name) for name in fixed["estimator"].values]
-    sky = draw_sky(Stream(plan.seed, 0, Component.CONTROL), from_rows(fixed["cl_total"].values))
-    (estimates,) = Function(reconstruct, plan, fixed)(sky[None], [plan.numbers.start])
+    known, plan = fixed.names, fixed.plan
+    sky = draw_sky(Stream(plan.sky.seed, 0, Component.CONTROL), from_rows(fixed.cl_total))
+    (estimates,) = FunctionEstimator(reconstruct, fixed).returned(sky[None], [plan.numbers.start])
     valid = known + [f"curl_{name}" for name in known]
     if not isinstance(estimates, Mapping) or not set(estimates) & set(known) or set(estimates) - set(valid):
         found = list(estimates) if isinstance(estimates, Mapping) else f"a {type(estimates).__name__}"
@@ -103,25 +113,20 @@ def for_function(fixed: xr.Dataset, plan: Plan, reconstruct: Reconstruct | None)
         )
     author = f"function {getattr(reconstruct, '__name__', type(reconstruct).__name__)}"
     fingerprint = {name: _fingerprint(estimates[name], fixed, name) for name in names if name in estimates}
-    return fixed.sel(estimator=names, other=names).assign_attrs(
-        reconstructed_by=author, fingerprint=json.dumps(fingerprint)
+    return Fixed(
+        fixed.only(names).dataset.assign_attrs(reconstructed_by=author, fingerprint=json.dumps(fingerprint)), plan
     )
 
 
-def returned_estimators(fixed: xr.Dataset) -> list[str]:
-    """Without an MV that lenssim made from a function's five."""
-    return list(json.loads(fixed.attrs.get("fingerprint", "{}")) or map(str, fixed["estimator"].values))
-
-
-def power_over_noise(spectrum: FloatArray, fixed: xr.Dataset, name: str) -> float:
-    ratio = spectrum * inverse(fixed["noise"].sel(estimator=name, other=name).values)
+def power_over_noise(spectrum: FloatArray, fixed: Fixed, name: str) -> float:
+    ratio = spectrum * inverse(fixed.variance[fixed.names.index(name)])
     return float(np.average(ratio, weights=2 * np.arange(len(ratio)) + 1))
 
 
-def _fingerprint(estimate: ComplexArray, fixed: xr.Dataset, name: str) -> list[float]:
+def _fingerprint(estimate: ComplexArray, fixed: Fixed, name: str) -> list[float]:
     """Its rms over that of the noise, and a few random projections of that size. Any edit of the function shows."""
     alm = np.nan_to_num(np.asarray(estimate, complex))
-    scaled = alm * per_mode(np.sqrt(inverse(fixed["noise"].sel(estimator=name, other=name).values)), alm)
+    scaled = alm * per_mode(np.sqrt(inverse(fixed.variance[fixed.names.index(name)])), alm)
     directions = (unit_alm(Stream(0, i, Component.CONTROL, Family.FIXED), 0, alm_lmax(alm), "double") for i in range(3))
     numbers = [power_over_noise(cross_spectra([alm])[0, 0], fixed, name) ** 0.5]
     return [float(f"{x:.6g}") for x in numbers + [np.vdot(u, scaled).real / len(alm) ** 0.5 for u in directions]]

@@ -1,6 +1,9 @@
-"""What is measured on each realization. The store's layout, a block's work and its memory derive from this."""
+"""What is measured on each realization. The store's layout, a block's work, its progress and its cost follow from this.
 
-from collections.abc import Callable, Iterable
+A measurement needs one kind of sample, and `block.py` makes the kinds that any measurement of a campaign needs.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -17,29 +20,64 @@ from lenssim.theory.spectra import CMB_SPECTRA
 MODES_LMAX = 64
 
 
-@dataclass(frozen=True)
-class Sample:
-    """One realization. `estimates` and `curl` are (sky, estimator, nalm): lensed, its twin if paired, and control.
+class MeanField(NamedTuple):
+    """Two independent halves, (half, estimator, nalm), of the mean field, and of that of skies without noise."""
 
-    With files, `neighbours` holds the potentials numbered one lower and one higher.
-    """
+    halves: ComplexArray
+    noiseless: ComplexArray
+
+    @classmethod
+    def of(cls, stored: ComplexArray | None, estimators: int) -> "MeanField":
+        """From a store's `mean_field`, if it has one. With splits, the noiseless skies' rows follow the others."""
+        rows = np.zeros((2, 1, 1), np.complex64) if stored is None else stored
+        return cls(rows[:, :estimators], rows[:, -estimators:])
+
+
+class Observed(NamedTuple):
+    """The sky, (3, nalm), with the noise and the mask, and with the beam undone."""
 
     sky: ComplexArray
+
+
+class OnSkies(NamedTuple):
+    """Estimates, each (estimator, nalm): on the lensed sky, on its twin with −φ, and on the Gaussian control sky."""
+
+    lensed: ComplexArray
+    twin: ComplexArray | None
+    control: ComplexArray | None
+
+    @property
+    def linear(self) -> ComplexArray:
+        """Half the difference for +φ and −φ if the sky has a twin, and else the lensed sky's."""
+        return self.lensed if self.twin is None else (self.lensed - self.twin) / 2
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """One realization's potential, and its estimates."""
+
     phi: ComplexArray
-    estimates: ComplexArray
-    curl: ComplexArray
+    gradient: OnSkies
+    curl: Any  # `OnSkies`, with reconstruction.curl
     mean_field: ComplexArray
-    neighbours: Any = None
 
     @cached_property
     def spectra(self) -> FloatArray:
-        """Among the estimates on the lensed sky and, last, φ."""
-        return cross_spectra([*self.estimates[0], self.phi])
+        """Every spectrum among the estimates on the lensed sky and, last, φ."""
+        return cross_spectra([*self.gradient.lensed, self.phi])
 
 
-class Partners(NamedTuple):
-    """2 q(S, S')² and Q(S) × Q(S') for a partner S' with another CMB and noise, and with the same φ or another.
+class Neighbours(NamedTuple):
+    """The estimates, and the potentials numbered one lower and one higher, which are 0 where there is none."""
 
+    estimates: ComplexArray
+    potentials: ComplexArray
+
+
+class Partnered(NamedTuple):
+    """Spectra of a sky S with a partner S' that has another CMB and noise, and either the same φ or another.
+
+    The mixed power is 2 q(S, S')², where q has one leg on each sky, and the common power is Q(S) × Q(S').
     `n0` is `mixed_other`, or the same for an S' from the user's files.
     """
 
@@ -50,105 +88,120 @@ class Partners(NamedTuple):
     n0: FloatArray
 
 
-def mixed_power(of_sums: ComplexArray, own: ComplexArray, theirs: Iterable[ComplexArray]) -> FloatArray:
-    """2 q(S, S')², where q = [Q(S + S') − Q(S) − Q(S')] / 2 has one leg on each sky. `of_sums` is overwritten."""
-    of_sums -= own
-    for row, other in zip(of_sums, theirs, strict=True):
-        row -= other
-    return pair_spectra(of_sums, of_sums) / 2
-
-
 class Splits(NamedTuple):
-    """The cross-only power, and 2 q(S, S')² for independent skies without their noise."""
+    """The cross-only power, and the mixed power of independent skies without their noise."""
 
     power: FloatArray
     noiseless: FloatArray
 
 
-Of = TypeVar("Of", Sample, Partners, Splits, FloatArray)
+class Response(NamedTuple):
+    """Our estimators' response, (estimator, L), as the filter's control skies measure it."""
+
+    sample: FloatArray
+
+
+class Work(NamedTuple):
+    """How many skies are lensed or read, filtered and reconstructed."""
+
+    made: int = 0
+    filtered: int = 0
+    reconstructed: int = 0
+
+
+def work_for(plan: Plan) -> dict[type, Work]:
+    """The kinds of sample that a campaign's measurements need, in the order of making, and one realization's work."""
+    skies, splits = 2 if plan.sky.paired else 1, plan.splits
+    work: dict[type, Work] = {
+        Observed: Work(made=skies),
+        Estimated: Work(filtered=skies, reconstructed=skies + 1),
+        Neighbours: Work(),
+        Partnered: Work(made=2, filtered=2, reconstructed=5 if plan.n0_from_neighbours else 4),
+        Splits: Work(filtered=2 + splits, reconstructed=3 + splits * (splits + 1) // 2),
+        Response: Work(filtered=2, reconstructed=2),
+    }
+    needed = {each.needs for each in MEASUREMENTS.values() if each.present(plan)}
+    return {kind: amount for kind, amount in work.items() if kind in needed}
+
+
+Sample = TypeVar("Sample")
 
 
 @dataclass(frozen=True)
-class Measurement(Generic[Of]):
-    dimensions: str
+class Measurement(Generic[Sample]):
+    """One variable of the store: its dimensions after `realization`, and how to compute it from one sample."""
+
+    needs: type[Sample]
+    dimensions: tuple[str, ...]
     long_name: str
-    compute: Callable[[Of], NDArray[Any]]
+    compute: Callable[[Sample], NDArray[Any]]
     present: Callable[[Plan], object] = lambda plan: True
     units: str = "1"
 
 
-def _linear(estimates: ComplexArray) -> ComplexArray:
-    """Half the difference for +φ and −φ, if the sky is paired."""
-    result: ComplexArray = estimates[0] if len(estimates) == 2 else (estimates[0] - estimates[1]) / 2
-    return result
-
-
-def _low(alm: ComplexArray) -> ComplexArray:
+def _low_modes(alm: ComplexArray) -> ComplexArray:
     return resize_alm(alm, min(alm_lmax(alm), MODES_LMAX))
 
 
-OF_SAMPLE: dict[str, Measurement[Sample]] = {
-    "cl_input": Measurement("L", "potential x potential", lambda s: s.spectra[-1, -1]),
-    "cl_cross": Measurement("estimator L", "estimate x potential, on the lensed sky", lambda s: s.spectra[:-1, -1]),
-    "cl_lensed": Measurement("estimator other L", "estimate x estimate, on the lensed sky",
+def cmb_spectra(sky: ComplexArray) -> FloatArray:
+    """TT, EE, BB and TE of one sky."""
+    spectra = cross_spectra(sky)
+    return np.array([spectra[fields] for fields in CMB_SPECTRA.values()])
+
+
+_EACH, _EACH_TWO = ("estimator", "L"), ("estimator", "other", "L")
+
+MEASUREMENTS: dict[str, Measurement[Any]] = {
+    "cl_input": Measurement(Estimated, ("L",), "potential x potential", lambda s: s.spectra[-1, -1]),
+    "cl_cross": Measurement(Estimated, _EACH, "estimate x potential, on the lensed sky", lambda s: s.spectra[:-1, -1]),
+    "cl_lensed": Measurement(Estimated, _EACH_TWO, "estimate x estimate, on the lensed sky",
         lambda s: s.spectra[:-1, :-1]),
-    "cl_control": Measurement("estimator other L", "estimate x estimate, on a Gaussian sky with the total spectra",
-        lambda s: cross_spectra(s.estimates[-1]), lambda plan: not plan.given_estimates),
-    "cl_cmb": Measurement("spectrum ell", "spectra of the observed sky",
-        lambda s: cross_spectra(s.sky)[tuple(np.transpose(list(CMB_SPECTRA.values())))],
-        lambda plan: not plan.files or plan.files.sky, units="uK2"),
-    "cl_neighbours": Measurement("neighbour estimator L", "estimate x the potentials numbered one lower and one higher",
-        lambda s: pair_spectra(s.estimates[0], s.neighbours[:, None]), lambda plan: plan.files),
-    "cl_paired": Measurement("estimator L", "half the difference of the estimates for +phi and -phi, x potential",
-        lambda s: pair_spectra(_linear(s.estimates), s.phi), lambda plan: plan.paired),
-    "mode_residual": Measurement("estimator low_mode", "paired estimate minus potential, at low L",
-        lambda s: _linear(_low(s.estimates)) - _low(s.phi), lambda plan: plan.paired and plan.fixed_potential),
-    "cl_curl_cross": Measurement("estimator L", "curl estimate (paired, if the sky is) x potential",
-        lambda s: pair_spectra(_linear(s.curl), s.phi), lambda plan: plan.curl),
-    "cl_curl_control": Measurement("estimator L", "curl estimate x itself, on the control sky",
-        lambda s: pair_spectra(s.curl[-1], s.curl[-1]), lambda plan: plan.curl),
-    "cl_corrected": Measurement("estimator L", "(estimate - mean field A) x (estimate - mean field B)",
-        lambda s: pair_spectra(*(s.estimates[0] - half for half in s.mean_field)), lambda plan: plan.mean_field_skies),
-    "cl_corrected_cross": Measurement("estimator L", "(estimate - mean field) x potential",
-        lambda s: pair_spectra(s.estimates[0] - s.mean_field.mean(axis=0), s.phi), lambda plan: plan.mean_field_skies),
-    "alm_input": Measurement("mode", "potential, in healpy's layout", lambda s: s.phi.copy(), lambda plan: plan.alms),
-    "alm_estimate": Measurement("estimator mode", "estimate on the lensed sky, in healpy's layout",
-        lambda s: s.estimates[0].copy(), lambda plan: plan.alms),
+    "cl_control": Measurement(Estimated, _EACH_TWO, "estimate x estimate, on a Gaussian sky with the total spectra",
+        lambda s: cross_spectra(s.gradient.control), lambda plan: not plan.given_estimates),
+    "cl_cmb": Measurement(Observed, ("spectrum", "ell"), "spectra of the observed sky",
+        lambda s: cmb_spectra(s.sky), lambda plan: plan.has_skies, units="uK2"),
+    "cl_neighbours": Measurement(Neighbours, ("neighbour", *_EACH),
+        "estimate x the potentials numbered one lower and one higher",
+        lambda s: pair_spectra(s.estimates, s.potentials[:, None]), lambda plan: not plan.draws_skies),
+    "cl_paired": Measurement(Estimated, _EACH, "half the difference of the estimates for +phi and -phi, x potential",
+        lambda s: pair_spectra(s.gradient.linear, s.phi), lambda plan: plan.sky.paired),
+    "mode_residual": Measurement(Estimated, ("estimator", "low_mode"), "paired estimate minus potential, at low L",
+        lambda s: _low_modes(s.gradient.linear) - _low_modes(s.phi),
+        lambda plan: plan.sky.paired and plan.sky.fixed_potential),
+    "cl_curl_cross": Measurement(Estimated, _EACH, "curl estimate (paired, if the sky is) x potential",
+        lambda s: pair_spectra(s.curl.linear, s.phi), lambda plan: plan.curl),
+    "cl_curl_control": Measurement(Estimated, _EACH, "curl estimate x itself, on the control sky",
+        lambda s: pair_spectra(s.curl.control, s.curl.control), lambda plan: plan.curl),
+    "cl_corrected": Measurement(Estimated, _EACH, "(estimate - mean field A) x (estimate - mean field B)",
+        lambda s: pair_spectra(*(s.gradient.lensed - x for x in s.mean_field)), lambda plan: plan.mean_field_skies),
+    "cl_corrected_cross": Measurement(Estimated, _EACH, "(estimate - mean field) x potential",
+        lambda s: pair_spectra(s.gradient.lensed - s.mean_field.mean(axis=0), s.phi),
+        lambda plan: plan.mean_field_skies),
+    "alm_input": Measurement(Estimated, ("mode",), "potential, in healpy's layout",
+        lambda s: s.phi, lambda plan: plan.alms),
+    "alm_estimate": Measurement(Estimated, ("estimator", "mode"), "estimate on the lensed sky, in healpy's layout",
+        lambda s: s.gradient.lensed, lambda plan: plan.alms),
+    "cl_n0": Measurement(Partnered, _EACH, "Monte Carlo N0, from two independent skies",
+        lambda s: s.n0, lambda plan: plan.pairs),
+    "cl_n1": Measurement(Partnered, _EACH, "Monte Carlo N1, from two skies that share the potential",
+        lambda s: s.mixed_same - s.mixed_other, lambda plan: plan.pairs),
+    "cl_signal": Measurement(Partnered, _EACH, "power common to the estimates of two skies that share the potential",
+        lambda s: s.common_same - s.common_other, lambda plan: plan.pairs),
+    "cl_split": Measurement(Splits, _EACH, "cross-only power of the splits, less its mean field",
+        lambda s: s.power, lambda plan: plan.splits),
+    "cl_split_n0": Measurement(Splits, _EACH, "Monte Carlo N0 of the cross-only power",
+        lambda s: s.noiseless, lambda plan: plan.splits),
+    "cl_fisher": Measurement(Response, _EACH,
+        "estimate x likelihood gradient, on Gaussian skies behind the filter: the response",
+        lambda s: s.sample, lambda plan: plan.measures_response),
 }  # fmt: skip
-
-# These are present with `biases.pairs`.
-OF_PARTNERS: dict[str, Measurement[Partners]] = {
-    "cl_n0": Measurement("estimator L", "Monte Carlo N0, from two independent skies", lambda p: p.n0),
-    "cl_n1": Measurement("estimator L", "Monte Carlo N1, from two skies that share the potential",
-        lambda p: p.mixed_same - p.mixed_other),
-    "cl_signal": Measurement("estimator L", "power common to the estimates of two skies that share the potential",
-        lambda p: p.common_same - p.common_other),
-}  # fmt: skip
-
-# With the optimal filter; `OptimalSkies.fisher` computes it.
-FISHER: Measurement[FloatArray] = Measurement(
-    "estimator L", "estimate x likelihood gradient, on Gaussian skies behind the filter: the response", lambda x: x
-)
-
-OF_SPLITS: dict[str, Measurement[Splits]] = {
-    "cl_split": Measurement("estimator L", "cross-only power of the splits, less its mean field", lambda s: s.power),
-    "cl_split_n0": Measurement("estimator L", "Monte Carlo N0 of the cross-only power", lambda s: s.noiseless),
-}
-
-
-def mean_fields(halves: ComplexArray, estimators: int) -> tuple[ComplexArray, ComplexArray]:
-    """A store's halves of the mean field, and those of noiseless skies, whose rows follow if there are splits."""
-    return halves[:, :estimators], halves[:, -estimators:]
 
 
 def measured(plan: Plan) -> dict[str, Variable]:
-    """What a block returns."""
-    declared: dict[str, Measurement[Any]] = {**OF_SAMPLE, **(OF_PARTNERS if plan.pairs else {})}
-    declared |= OF_SPLITS if plan.splits else {}
-    declared |= {"cl_fisher": FISHER} if plan.optimal else {}
+    """The variables that a block returns."""
     return {
-        name: Variable(("realization", *each.dimensions.split()), each.long_name, each.units)
-        for name, each in declared.items()
+        name: Variable(("realization", *each.dimensions), each.long_name, each.units)
+        for name, each in MEASUREMENTS.items()
         if each.present(plan)
     }
 
@@ -162,4 +215,4 @@ def dimension_sizes(plan: Plan, estimators: int) -> dict[str, int]:
 
 
 def dtype_of(variable: Variable, plan: Plan) -> np.dtype[Any]:
-    return np.dtype(COMPLEX[plan.precision] if variable.dimensions[-1].endswith("mode") else float)
+    return np.dtype(COMPLEX[plan.sky.precision] if variable.dimensions[-1] in ("mode", "low_mode") else float)

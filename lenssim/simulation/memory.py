@@ -1,67 +1,73 @@
-"""The memory that a block needs."""
+"""The memory that a block needs. `benchmarks/memory.py` sets the estimate beside the measured peak."""
 
 import math
 
 from lenssim.campaign.plan import Plan
-from lenssim.simulation.measurements import dimension_sizes, dtype_of, measured
+from lenssim.simulation.chain import filter_class
+from lenssim.simulation.measurements import Estimated, dimension_sizes, dtype_of, measured, work_for
 from lenssim.sphere.alm import alm_size
-from lenssim.sphere.transforms import (
-    BUFFER_BYTES,
-    oversampled_bytes,
-    skies_remapped_at_once,
-    skies_solved_at_once,
-    solved_bytes,
-)
+from lenssim.sphere.sizes import buffer_bytes, oversampled_bytes, skies_remapped_at_once
 
-_PYTHON_BYTES, _HEALPY_BYTES, _CELL_BYTES = 400e6, 80e6, 2048
-
-
-def buffer_bytes(plan: Plan) -> int:
-    """The batched transform's work space, kept in proportion to the skies that a worker holds."""
-    return min(BUFFER_BYTES, 160 * max(plan.multipoles.lmax, 1000) ** 2)
+_PYTHON_BYTES, _HEALPY_BYTES = 400e6, 80e6
+# The batched transform keeps a cell for each order of each map of a batch, and a few rings of each map.
+_CELL_BYTES, _SKIES_IN_BATCH, _RING_BYTES = 2048, 16, 600
+# A thinned grid has this many points for each l² that it integrates exactly.
+_POINTS = 0.36
+# Exact lensing by ducc0 holds at each point two angles, a rotation and its own work space, in double precision.
+_POINTING_BYTES = 48
+# The mask and the noise's pattern on the survey's grid, for each l².
+_FOOTPRINT_BYTES = 20
 
 
 def worker_memory(plan: Plan) -> int:
-    """An estimate from above of a worker's peak, in bytes. `benchmarks/memory.py` sets it beside the measured one."""
-    used, count, item = plan.multipoles, plan.at_once, 8 if plan.precision == "single" else 16
-    sky, phi, observed = (item * alm_size(lmax) for lmax in (plan.lmax_sky, plan.lmax_potential, plan.lmax_observed))
-    sizes = dimension_sizes(plan, len(plan.estimators) + plan.bb) | {"realization": plan.block_size}
-    estimates, skies = item * sizes["estimator"] * sizes["mode"], count * (2 + plan.paired)
-    slots = 9 if plan.te == "optimal" else 7
-    # The work space is kept between calls. It has a cell for each order of each map of up to 16 skies.
-    buffer = min(buffer_bytes(plan), _CELL_BYTES * plan.lmax_sky * slots * min(skies, 16))
+    """An estimate from above of a worker's peak, in bytes."""
+    used, count, item = plan.multipoles, plan.at_once, 8 if plan.sky.precision == "single" else 16
+    unlensed, observed = (3 * item * alm_size(lmax) for lmax in (plan.sky.lmax, plan.sky.lmax_observed))
+    phi = item * alm_size(plan.sky.lmax_phi)
+    sizes = dimension_sizes(plan, len(plan.shown)) | {"realization": plan.block_size}
+    estimates, skies = item * sizes["estimator"] * sizes["mode"], count * work_for(plan)[Estimated].reconstructed
+    maps = 9 if plan.te == "optimal" else 7  # that the estimators' legs fill at once
+    buffer = min(buffer_bytes(used.lmax), _CELL_BYTES * plan.sky.lmax * maps * min(skies, _SKIES_IN_BATCH))
 
-    def transform(band: int, lmax: int, maps: int) -> float:
-        if plan.transform == "batched":
-            return buffer + 600 * maps * band
-        return item * (0.36 * maps * band**2 + 1.5 * band * lmax)
+    lensing = _lensing(plan, item, buffer) + count * (unlensed + (3 if plan.sky.paired else 1) * observed) + unlensed
+    reconstruction = _transform(plan, 2 * used.lmax + used.lmax_phi, used.lmax, maps, item, buffer)
+    reconstruction += (skies * (2 if plan.curl else 1) + 2) * estimates
+    solving, solver = filter_class(plan).memory(plan, observed)
+    peak = max(lensing, reconstruction, solving + buffer if solving else 0)
 
-    lensing_band = plan.lmax_sky + plan.lmax_potential + used.lmax
-    lensing = transform(lensing_band, plan.lmax_sky, 4)
-    if plan.exact_lensing and plan.transform == "batched":
-        at_once = math.ceil(count / math.ceil(count / skies_remapped_at_once(plan.lmax_sky)))
-        lensing += at_once * oversampled_bytes(plan.lmax_sky) + 3 * count * phi * plan.paired
-    elif plan.exact_lensing:
-        lensing_band += plan.lmax_potential * (plan.precision == "double")
-        lensing = 0.36 * lensing_band**2 * (48 + 2 * item) + 12 * item * plan.lmax_sky**2
-    elif plan.uneven and plan.transform != "batched":
-        lensing = max(lensing, 8 * item * used.lmax**2 * 2.5)
-    lensing += count * 3 * (sky + (1 + 2 * plan.paired) * observed) + 3 * sky
-    reconstruction = transform(2 * used.lmax + used.lmax_phi, used.lmax, slots)
-    reconstruction += skies * estimates * (1 + plan.curl) + 2 * estimates
-    solving, solver = _optimal_filter(plan, observed, buffer)
-    work = max(lensing, reconstruction, solving) + count * (estimates + phi) * plan.pairs + solver
-    work += (plan.splits * (plan.splits + 1) // 2) * (estimates + 6 * observed) + 4 * estimates * bool(plan.splits)
-    held = count * phi + skies * 3 * observed + (16 * 3 / item) * sky
-    held += 6 * estimates * bool(plan.mean_field_skies) + (_HEALPY_BYTES + 20 * used.lmax**2) * plan.uneven
+    draws = 16 / item * unlensed  # one sky's, in double precision
+    held = _PYTHON_BYTES + count * phi + skies * observed + draws + solver
+    if plan.pairs:
+        held += count * (estimates + phi)
+    if plan.splits:
+        held += plan.splits * (plan.splits + 1) // 2 * (estimates + 2 * observed) + 4 * estimates
+    if plan.mean_field_skies:
+        held += 6 * estimates
+    if plan.uneven:
+        held += _HEALPY_BYTES + _FOOTPRINT_BYTES * used.lmax**2
     results = (math.prod(sizes[d] for d in x.dimensions) * dtype_of(x, plan).itemsize for x in measured(plan).values())
-    return int(_PYTHON_BYTES + held + work + 3 * sum(results))
+    return int(held + peak + 3 * sum(results))  # results are computed, stacked and encoded
 
 
-def _optimal_filter(plan: Plan, observed: int, buffer: int) -> tuple[float, float]:
-    """What its solves take, and what it keeps between them. A mask with more pixels than lmax needs takes more."""
-    if not plan.optimal:
-        return 0, 0
-    band, skies = plan.lmax_observed, 2 * plan.at_once
-    solving = min(skies, skies_solved_at_once(band)) * solved_bytes(band) + skies * 3 * observed + 130 * band**2
-    return solving + buffer, 170 * band**2
+def _transform(plan: Plan, band: int, lmax: int, maps: int, item: int, buffer: int) -> float:
+    """The bytes for products of `maps` maps up to `lmax`, on a grid that is exact up to `band`."""
+    if plan.transform == "batched":
+        return buffer + _RING_BYTES * maps * band
+    return item * (_POINTS * maps * band**2 + 1.5 * band * lmax)
+
+
+def _lensing(plan: Plan, item: int, buffer: int) -> float:
+    """The bytes that lensing and masking take, apart from the skies."""
+    sky, count = plan.sky, plan.at_once
+    band = sky.lmax + sky.lmax_phi + plan.multipoles.lmax
+    products = _transform(plan, band, sky.lmax, 4, item, buffer)
+    if sky.exact and plan.transform == "batched":
+        at_once = math.ceil(count / math.ceil(count / skies_remapped_at_once(sky.lmax)))
+        both_signs = 3 * count * item * alm_size(sky.lmax_phi) if sky.paired else 0
+        return products + at_once * oversampled_bytes(sky.lmax) + both_signs
+    if sky.exact:
+        points = _POINTS * (band + sky.lmax_phi if sky.precision == "double" else band) ** 2
+        oversampled = 12 * item * sky.lmax**2
+        return points * (_POINTING_BYTES + 2 * item) + oversampled
+    masking = _FOOTPRINT_BYTES * item * plan.multipoles.lmax**2 if plan.uneven and plan.transform != "batched" else 0
+    return max(products, masking)

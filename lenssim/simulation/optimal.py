@@ -1,185 +1,255 @@
-"""A campaign's skies behind the optimal filter, and the control skies that give its response."""
+"""The optimal filter: the inverse covariance of T, Q and U on HEALPix pixels, and the control skies of its response."""
 
+import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import islice
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
-from lenssim.arrays import COMPLEX, ComplexArray, FloatArray
-from lenssim.campaign.expected import noise_model, pixel_variances, products_of, true_gradients
+from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, inverse
+from lenssim.campaign.expected import filter_nside, noise_model, pixel_variances, true_gradients
 from lenssim.campaign.plan import Plan
-from lenssim.estimators.reconstructor import estimate, mixed, unfiltered
+from lenssim.campaign.variables import Fixed
+from lenssim.errors import InputError
+from lenssim.estimators.reconstructor import mixed, unfiltered
 from lenssim.estimators.wiener import WienerFilter, weighted_sum
-from lenssim.simulation.drawn import DrawnSkies
+from lenssim.simulation.stages import Data, Estimator, Filtered, Recorded, Simulated, report_solved, reporting
 from lenssim.sky.gaussian import Component, Family, Stream, draw_sky, generator
-from lenssim.sphere.alm import alm_size, pair_spectra, per_mode
+from lenssim.sphere.alm import alm_size, pair_spectra, per_mode, resize_alm
 from lenssim.sphere.products import Part, Transform, raising
-from lenssim.sphere.transforms import skies_solved_at_once
+from lenssim.sphere.sizes import skies_solved_at_once, solved_bytes
 from lenssim.sphere.weighting import pixel_sum
 from lenssim.theory.expected import kernel
-from lenssim.theory.noise import noise_dataset
+from lenssim.theory.instrument import usable_beam
 from lenssim.theory.spectra import field_covariance, from_rows
+
+if TYPE_CHECKING:
+    from lenssim.files.sky import UserSky
+
+log = logging.getLogger("lenssim.files.pixels")
 
 TOLERANCE = 1e-4
 _REMEDY = 'Run a new campaign with less contrast in depth, more noise, or reconstruction.filter = "diagonal".'
+# The measured bytes for each l² of the maps that a solve works on, and of the weights and wavelets that stay.
+_MAP_BYTES, _KEPT_BYTES = 130, 170
+# A stream's first three fields are those of its isotropic draws, and the noise of the pixels follows.
+_FIRST_PIXEL_FIELD = 3
 
 
-@dataclass
-class _Task:
-    progress: Callable[[float], None]
-    skies: int
-    solved: int = 0
+class OptimalFilter:
+    """Skies are observed on the pixels of `nside`. A user's maps may have finer ones."""
 
+    def __init__(self, fixed: Fixed, transform: Transform, threads: int) -> None:
+        self._fixed, self._plan, self._transform, self._threads = fixed, fixed.plan, transform, threads
+        self.nside: int | None = (nside := filter_nside(fixed))
+        self._own = _Pixels(fixed, nside, transform, threads)
 
-_task: ContextVar[_Task | None] = ContextVar("task", default=None)
+    def __call__(self, data: Data) -> "_SimulatedMaps | _RecordedMaps":
+        if isinstance(data, Simulated):
+            return _SimulatedMaps(self._own, data)
+        skies = list(data.skies)
+        if (nside := self._nside_of(Recorded(skies))) == self.nside:
+            return _RecordedMaps(self._own, skies)
+        log.info(
+            "The campaign's skies have nside %d, so the mask's edges and its mean field differ slightly", self.nside
+        )
+        return _RecordedMaps(_Pixels(self._fixed, nside, self._transform, self._threads), skies)
 
+    def as_files(self, data: Simulated, nside: int | None) -> Iterable[ComplexArray | FloatArray]:
+        return _SimulatedMaps(self._own, data).maps()
 
-@contextmanager
-def reporting(progress: Callable[[float], None], skies: int) -> Iterator[None]:
-    """Within this, solves report how far they are through so many skies."""
-    token = _task.set(_Task(progress, skies))
-    try:
-        yield
-    finally:
-        _task.reset(token)
-
-
-class OptimalSkies(DrawnSkies):
-    """Observes on HEALPix pixels, filters to X̄, and yields C X̄, from which the estimators' own filter gives X̄ back.
-
-    `nside` is that of a user's map, in place of the campaign's.
-    """
-
-    def __init__(
-        self, plan: Plan, fixed: xr.Dataset, transform: Transform, threads: int, nside: int | None = None
-    ) -> None:
-        super().__init__(plan, fixed, transform)
-        self._fixed, self._threads, self._band = fixed, threads, plan.lmax_observed
-        self._model, self._variances = noise_model(fixed), pixel_variances(fixed, nside)
-        self._beam, self._total = fixed["beam"].values, from_rows(fixed["cl_total"].values)
-
-    def observed(
-        self, numbers: Sequence[int], phi: ComplexArray, family: Family = Family.MAIN, out: ComplexArray | None = None
-    ) -> ComplexArray:
-        count = len(numbers)
-        out = np.empty((count, 3, alm_size(self._plan.multipoles.lmax)), phi.dtype) if out is None else out
-        skies = self.lensed(numbers, phi, family, paired=len(out) > count)
-        skies *= per_mode(self._beam, skies)
-        streams = [Stream(self._plan.seed, number, Component.NOISE, family) for number in numbers]
-        for i, stream in enumerate(streams):
-            skies[i::count] += draw_sky(stream, self._model.excess, self._plan.precision)
-        self._observe_and_filter(skies, streams * (len(skies) // count), floor=False)
-        out[:] = unfiltered(skies, self._total)
-        return out
-
-    def of_maps(self, maps: FloatArray) -> ComplexArray:
-        """(3, nalm) from a user's T, Q, U."""
-        weighted = weighted_sum(maps, self._inverse_variances(), self._band, self._threads)
-        return np.asarray(unfiltered(self._filtered(weighted[None]), self._total)[0])
-
-    def fisher(self, numbers: Sequence[int]) -> FloatArray:
-        """One sample of the response for each realization, (n, estimator, L), from two Gaussian skies.
+    def responses(self, numbers: Sequence[int], ours: Estimator) -> FloatArray:
+        """From two Gaussian control skies for each realization.
 
         The response of any estimator is its covariance with the derivative by φ of the log likelihood, which is the
         true kernel on X̄. For the best estimator that is its variance. In a difference the mean fields cancel.
         """
-        plan, count, families = self._plan, len(numbers), (Family.PARTNER, Family.MEAN_FIELD)
-        streams = [Stream(plan.seed, number, Component.CONTROL, family) for family in families for number in numbers]
-        skies = np.array([draw_sky(stream, self._model.isotropic, plan.precision) for stream in streams])
-        self._observe_and_filter(skies, streams, floor=True)
-        lmax, (estimator, rows) = plan.multipoles.lmax_phi, self._our_estimator
-        scores = np.zeros((len(skies), alm_size(lmax)), skies.dtype)
-        true_kernel = kernel(true_gradients(self._fixed), np.ones(self._band + 1))
-        self._transform(list(skies.swapaxes(0, 1)), [true_kernel], [Part(0, scores, raising(0, lmax))])
-        estimates = estimate(
-            unfiltered(skies, self._total), products_of(self._fixed), estimator, self._transform, curl=False
-        )
-        estimates[:count] -= estimates[count:]
-        return pair_spectra(estimates[:count], (scores[:count] - scores[count:])[:, None])[:, rows] / 2
+        sky, lmax = self._plan.sky, self._plan.multipoles.lmax_phi
+        first, second = (sky.streams(numbers, Component.CONTROL, x) for x in (Family.PARTNER, Family.MEAN_FIELD))
+        skies = self._control_skies([*first, *second])
+        scores = np.zeros((len(skies), 1, alm_size(lmax)), skies.dtype)
+        true_kernel = kernel(true_gradients(self._fixed), np.ones(sky.lmax_observed + 1))
+        self._transform(list(skies.swapaxes(0, 1)), [true_kernel], [Part(0, scores[:, 0], raising(0, lmax))])
+        estimates = ours(self._own.for_estimators(skies), [*numbers, *numbers]).gradient
+        return pair_spectra(np.subtract(*np.split(estimates, 2)), np.subtract(*np.split(scores, 2))) / 2
 
-    def seconds_for_a_solve(self) -> float:
-        """Processor time for each sky. One is solved alone, and each iteration is credited with what a batch saves."""
-        solver, plan, steps = self._solver, self._plan, list[float]()
-        stream = Stream(plan.seed, 0, Component.CONTROL)
-        sky = draw_sky(stream, self._model.isotropic, plan.precision)[None]
+    def seconds_for_a_sky(self) -> float:
+        """One sky is solved alone, and each iteration is credited with what a batch saves."""
+        solver, steps, stream = self._own.solver, list[float](), Stream(self._plan.sky.seed, 0, Component.CONTROL)
+        sky = draw_sky(stream, self._own.model.isotropic, self._plan.sky.precision)[None]
 
         def iteration(skies: ComplexArray) -> float:
             start = time.thread_time()
             solver.precondition(solver.apply(skies))
             return (time.thread_time() - start) / len(skies)
 
-        batch = sky.repeat(plan.at_once, axis=0)
+        batch = sky.repeat(self._plan.at_once, axis=0)
         saved = min(iteration(sky) for _ in range(3)) - min(iteration(batch) for _ in range(2))
         start = time.thread_time()
         with reporting(steps.append, 1):
-            self._observe_and_filter(sky, [stream], floor=True)
+            self._control_skies([stream])
         return time.thread_time() - start - len(steps) * saved
 
-    @cached_property
-    def _our_estimator(self) -> tuple[xr.Dataset, list[int]]:
-        """Its theory, and the campaign's rows of that: a user's function may return some estimators only."""
-        products, names = products_of(self._fixed), list(self._fixed["estimator"].values)
-        theory = self._fixed
-        if names != list(products.names):
-            theory = noise_dataset(products, products.response, products.total, products.multipoles, curl=False)
-        return theory, [products.names.index(name) for name in names]
+    @staticmethod
+    def memory(plan: Plan, sky_bytes: int) -> tuple[float, float]:
+        """The bytes that it takes while it solves, and those that it keeps. Finer pixels than lmax needs take more."""
+        band, skies = plan.sky.lmax_observed, 2 * plan.at_once
+        solving = min(skies, skies_solved_at_once(band)) * solved_bytes(band) + skies * sky_bytes
+        return solving + _MAP_BYTES * band**2, _KEPT_BYTES * band**2
+
+    def _control_skies(self, streams: Sequence[Stream]) -> ComplexArray:
+        """X̄ of Gaussian skies that have exactly the covariance which the filter inverts."""
+        skies = np.array([draw_sky(x, self._own.model.isotropic, self._plan.sky.precision) for x in streams])
+        for row, solved in zip(skies, self._own.solved(self._own.weighted(skies, streams, floor=True)), strict=True):
+            row[:] = solved
+        return skies
+
+    def _nside_of(self, data: Recorded) -> int:
+        nsides = set()
+        for files in data.skies:
+            for file in files:
+                if file.maps is None or not files[0].polarized:
+                    raise InputError(
+                        f"{file.name} has {file.description}, but the optimal filter weights the HEALPix pixels of T, "
+                        "Q and U together. Give such maps, with any pixel window folded into experiment.beam; or use "
+                        'reconstruction.filter = "diagonal".'
+                    )
+                nsides.add(int((file.maps.shape[-1] // 12) ** 0.5))
+                if len(nsides) > 1 or min(nsides) < self._own.nside:
+                    raise InputError(
+                        f"{file.name} has {file.description}, and the campaign's other skies have nside "
+                        f"{max(*nsides, self._own.nside)}, so their masks and mean fields would differ. Give maps of "
+                        "one nside, no coarser than the mask and the depth map."
+                    )
+        return nsides.pop()
+
+
+class _Pixels:
+    """The noise of the pixels of one nside, and the solver that weights by it. Field 0 is T, and 1 is Q and U."""
+
+    def __init__(self, fixed: Fixed, nside: int, transform: Transform, threads: int) -> None:
+        self.fixed, self.nside, self._transform, self._threads = fixed, nside, transform, threads
+        self.model, self._variances = noise_model(fixed), pixel_variances(fixed, nside)
+        self._band, self.precision = fixed.plan.sky.lmax_observed, fixed.plan.sky.precision
 
     @cached_property
-    def _solver(self) -> WienerFilter:
-        model = self._model.isotropic, np.ones(self._band + 1), self._inverse_variances()
-        return WienerFilter(*model, self._transform, self._plan.precision, self._threads)
+    def solver(self) -> WienerFilter:
+        model = self.model.isotropic, np.ones(self._band + 1), self._inverse_variances()
+        return WienerFilter(*model, self._transform, self.precision, self._threads)
+
+    def observed(self, sky: ComplexArray, stream: Stream) -> FloatArray:
+        """Maps of T, Q and U of a beam-convolved sky, with their noise, and 0 under the mask."""
+        from lenssim.sphere.healpix import to_stokes  # healpy is slow to import
+
+        maps = to_stokes(sky, self.nside)
+        maps += np.concatenate([self._noise(stream, field, 1.0, floor=False) for field in range(2)])
+        maps[:, np.isnan(self._variances)] = 0
+        return maps
+
+    def weighted(self, skies: ComplexArray, streams: Sequence[Stream], *, floor: bool) -> Iterator[ComplexArray]:
+        """Yᵀ N⁻¹ d of each of those maps, without making them. With `floor`, the noise is the filter's own."""
+        for sky, stream in zip(skies, streams, strict=True):
+            (weighted,) = self.solver.weigh(sky[None].astype(complex))
+            for field, rows in enumerate((weighted[:1], weighted[1:])):
+                noise = self._noise(stream, field, self._inverse_variance(field), floor=floor)
+                rows += pixel_sum(noise, 2 * field, self._band, self._threads)
+            yield weighted
+
+    def weighted_maps(self, maps: FloatArray) -> ComplexArray:
+        """Yᵀ N⁻¹ d of T, or of T, Q and U."""
+        whole = np.pad(maps, [(0, 3 - len(maps)), (0, 0)])
+        return weighted_sum(whole, self._inverse_variances(), self._band, self._threads)
+
+    def solved(self, weighted: Iterator[ComplexArray]) -> Iterator[ComplexArray]:
+        """X̄ of each sky, from Yᵀ N⁻¹ d, as many at a time as the memory allows."""
+        while len(batch := np.array(list(islice(weighted, skies_solved_at_once(self._band))))):
+            yield from self._filtered(batch)
+
+    def for_estimators(self, solved: Iterable[ComplexArray]) -> Filtered:
+        """C X̄, from which the estimators' own filter gives X̄ back."""
+        total = from_rows(self.fixed.cl_total)
+        return Filtered(np.concatenate([unfiltered(sky[None], total) for sky in solved]))
+
+    def deconvolved(self, skies: Iterable[ComplexArray]) -> ComplexArray:
+        lmax = self.fixed.plan.multipoles.lmax
+        cut = np.array([resize_alm(sky, lmax) for sky in skies], COMPLEX[self.precision])
+        return np.asarray(cut * per_mode(inverse(usable_beam(self.fixed.beam)), cut))
 
     def _inverse_variances(self) -> list[FloatArray]:
         t, p = (self._inverse_variance(field) for field in range(2))
         return [t, p, p]
 
     def _inverse_variance(self, field: int) -> FloatArray:
-        return np.nan_to_num(1 / self._pixel_variance(field, floor=True), copy=False)
+        return np.nan_to_num(1 / self._variance(field, floor=True), copy=False)
 
-    def _pixel_variance(self, field: int, *, floor: bool) -> FloatArray:
-        """In single precision, like the depth map, and NaN under the mask."""
+    def _variance(self, field: int, *, floor: bool) -> FloatArray:
+        """That of each pixel's noise, in single precision like the depth map, and NaN under the mask."""
         pixels = len(self._variances) / (4 * np.pi)
-        white, extra = (np.float32(pixels * x[field]) for x in (self._model.white, floor * self._model.floor))
-        return np.asarray(white * self._variances + extra)
+        extra = np.float32(pixels * self.model.floor[field] if floor else 0)
+        return np.asarray(np.float32(pixels * self.model.white[field]) * self._variances + extra)
 
-    def _observe_and_filter(self, skies: ComplexArray, streams: Sequence[Stream], *, floor: bool) -> None:
-        """Replace beam-convolved skies by X̄ of their maps with noise. With `floor`, that is the filter's own noise."""
-        size = skies_solved_at_once(self._band)
-        for first in range(0, len(skies), size):
-            weighted = self._solver.weigh(skies[first : first + size].astype(complex))
-            for sky, stream in zip(weighted, streams[first:], strict=False):
-                sky[:1] += self._weighted_noise(stream, 0, floor=floor)
-                sky[1:] += self._weighted_noise(stream, 1, floor=floor)
-            skies[first : first + size] = self._filtered(weighted)
-
-    def _weighted_noise(self, stream: Stream, field: int, *, floor: bool) -> ComplexArray:
-        """Yᵀ N⁻¹ n for T, or for Q and U. The stream's first three fields are those of its isotropic draws."""
-        rms = np.sqrt(self._pixel_variance(field, floor=floor))
-        rms *= self._inverse_variance(field)
-        maps = generator(stream, 3 + field).standard_normal((1 + field, len(rms)))
+    def _noise(self, stream: Stream, field: int, weight: FloatArray | float, *, floor: bool) -> FloatArray:
+        """One map for T, or two for Q and U, of noise times `weight`."""
+        rms = np.sqrt(self._variance(field, floor=floor))
+        rms *= weight
+        maps = generator(stream, _FIRST_PIXEL_FIELD + field).standard_normal((1 + field, len(rms)))
         maps *= np.nan_to_num(rms, copy=False)
-        return pixel_sum(maps, 2 * field, self._band, self._threads)
+        return maps
 
     def _filtered(self, weighted: ComplexArray) -> ComplexArray:
         """X̄ from Yᵀ N⁻¹ d, which is used up.
 
         S⁻¹ X fails where S is small, and Yᵀ N⁻¹ (d − Y X) magnifies errors where it is large, so the two are blended.
         """
-        task, solver, dtype = _task.get() or _Task(lambda _: None, 1), self._solver, COMPLEX[self._plan.precision]
+        solver, dtype, reported = self.solver, COMPLEX[self.precision], 0.0
+
+        def progress(fraction: float) -> None:
+            nonlocal reported
+            report_solved((fraction - reported) * len(weighted))
+            reported = fraction
+
         residual, level = weighted.astype(dtype), 1 / solver.weights.typical
-        solved = solver.solve(
-            weighted,
-            lambda fraction: task.progress(min(1, (task.solved + fraction * len(weighted)) / task.skies)),
-            remedy=_REMEDY,
-            tolerance=TOLERANCE,
-        ).astype(dtype)
-        task.solved += len(weighted)
+        solved = solver.solve(weighted, progress, remedy=_REMEDY, tolerance=TOLERANCE).astype(dtype)
         residual -= solver.weights(solved, self._transform)
         solved += residual * level[:, None].astype(solved.real.dtype)
-        total = field_covariance(self._model.isotropic)[:3, :3].T + np.diag(level)
-        return mixed(solved, np.linalg.inv(total).T * self._beam * (np.arange(self._band + 1) >= 2))
+        total = field_covariance(self.model.isotropic)[:3, :3].T + np.diag(level)
+        return mixed(solved, np.linalg.inv(total).T * self.fixed.beam * (np.arange(self._band + 1) >= 2))
+
+
+class _SimulatedMaps:
+    def __init__(self, pixels: _Pixels, data: Simulated) -> None:
+        shape = (len(data.noise), 3, alm_size(len(pixels.fixed.beam) - 1))
+        skies = np.zeros(shape, COMPLEX[pixels.precision]) if data.signal is None else data.signal
+        np.multiply(skies, per_mode(pixels.fixed.beam, skies), out=skies)
+        for sky, stream in zip(skies, data.noise, strict=True):
+            sky += draw_sky(stream, pixels.model.excess, pixels.precision)
+        self._pixels, self._skies, self._streams = pixels, skies, data.noise
+
+    def maps(self) -> Iterator[FloatArray]:
+        return map(self._pixels.observed, self._skies, self._streams)
+
+    @cached_property
+    def observed(self) -> ComplexArray:
+        from lenssim.sphere.healpix import to_alm
+
+        return self._pixels.deconvolved(to_alm(maps, self._pixels.fixed.plan.multipoles.lmax) for maps in self.maps())
+
+    @cached_property
+    def filtered(self) -> Filtered:
+        weighted = self._pixels.weighted(self._skies, self._streams, floor=False)
+        return self._pixels.for_estimators(self._pixels.solved(weighted))
+
+
+class _RecordedMaps:
+    def __init__(self, pixels: _Pixels, skies: Sequence[Sequence["UserSky"]]) -> None:
+        self._pixels, self._skies = pixels, skies
+        self.observed = pixels.deconvolved(np.sum([file.alm for file in files], axis=0) for files in skies)
+
+    @cached_property
+    def filtered(self) -> Filtered:
+        maps = ([file.maps for file in files if file.maps is not None] for files in self._skies)
+        weighted = (np.sum([self._pixels.weighted_maps(part) for part in parts], axis=0) for parts in maps)
+        return self._pixels.for_estimators(self._pixels.solved(weighted))

@@ -41,11 +41,11 @@ class Series(Generic[Content]):
     ) -> None:
         """The last `kept` files stay in memory."""
         self.setting, self.files, self._numbers = setting, files, numbers
-        self._read = lru_cache(kept)(read)
+        self.read = lru_cache(kept)(read)
 
     def __call__(self, number: int) -> Content:
         path, (other, typical) = self.files.path(number), self.typical
-        read = self._read(path)
+        read = self.read(path)
         if not typical.size / SAME_UNITS <= read.size <= typical.size * SAME_UNITS:
             raise InputError(
                 f"{path} has numbers of the size {read.size:.3g}, and {other.name} of {typical.size:.3g}, so it seems "
@@ -59,7 +59,7 @@ class Series(Generic[Content]):
         found, errors = [], []
         for path in map(self.files.path, self._numbers[:_FILES_TRIED]):
             try:
-                found.append((path, Read(None, *self._read(path)[1:])))
+                found.append((path, Read(None, *self.read(path)[1:])))
             except InputError as error:
                 errors.append(error)
             if len(found) == _FILES_COMPARED:

@@ -1,22 +1,114 @@
-"""Where a campaign's skies come from."""
+"""The stages that a sky goes through, and what they hand to each other. `chain.py` joins them.
 
-from collections.abc import Sequence
-from typing import Protocol
+source → data → filter → observed and filtered skies → estimator → estimates → measurements
+"""
 
-from lenssim.arrays import ComplexArray
-from lenssim.sky.gaussian import Family
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, NamedTuple, NewType, Protocol
+
+from lenssim.arrays import ComplexArray, FloatArray
+from lenssim.estimators.reconstructor import Estimates
+from lenssim.sky.gaussian import Family, Stream
+
+if TYPE_CHECKING:
+    from lenssim.files.sky import UserSky  # healpy and astropy are slow to import
+
+Progress = Callable[[float], None]  # gets the fraction of a task that is done
+
+# Skies (n, 3, nalm) for our estimators, whose own filter in l turns them into the inverse-variance filtered X̄.
+Filtered = NewType("Filtered", ComplexArray)
 
 
-class SkySource(Protocol):
-    """Yields skies and their potentials by number, in the plan's precision."""
+class Simulated(NamedTuple):
+    """True skies, (n, 3, nalm), that are yet to be observed, and the stream of each one's noise.
+
+    Without a `signal`, the noise is observed alone. A filter may overwrite the signal.
+    """
+
+    signal: ComplexArray | None
+    noise: Sequence[Stream]
+
+
+class Recorded(NamedTuple):
+    """Skies that hold their beam and noise already. Each is the sum of the files in its entry."""
+
+    skies: Iterable[Sequence["UserSky"]]
+
+
+Data = Simulated | Recorded
+
+
+class Source(Protocol):
+    """Gives skies and their potentials by number, in the plan's precision."""
 
     def potentials(self, numbers: Sequence[int], family: Family = ...) -> ComplexArray:
-        """(n, nalm), up to the sky's lmax_phi."""
+        """φ as (n, nalm), up to the sky's lmax_phi."""
 
-    def observed(
-        self, numbers: Sequence[int], phi: ComplexArray, family: Family = ..., out: ComplexArray | None = None
-    ) -> ComplexArray:
-        """Lensed, observed and beam-deconvolved skies (n, 3, nalm). If `out` has 2n rows, those for −φ follow."""
+    def data(
+        self, numbers: Sequence[int], family: Family = ..., phi: ComplexArray | None = None, *, paired: bool = False
+    ) -> Data:
+        """The skies, lensed by `phi` or else by their own potentials. If `paired`, those lensed by −φ follow them."""
 
-    def noise(self, numbers: Sequence[int], family: Family = ..., split: int = 0) -> ComplexArray:
-        """The part of `observed` that is noise. Each `split` from 1 gives another, independent draw of it."""
+
+class Seen(Protocol):
+    """Skies as a filter sees them. Either form may be computed only when it is asked for."""
+
+    @property
+    def observed(self) -> ComplexArray:
+        """T, E and B as (n, 3, nalm), with the noise and the mask, and with the beam undone."""
+
+    @property
+    def filtered(self) -> Filtered: ...
+
+
+class Filter(Protocol):
+    """Observes data, in the way that its weighting needs, and weights them."""
+
+    nside: int | None  # of the pixels that it works on, if it needs pixels
+
+    def __call__(self, data: Data) -> Seen: ...
+
+    def as_files(self, data: Simulated, nside: int | None) -> Iterable[ComplexArray | FloatArray]:
+        """Each observed sky with its beam, as T, E, B or as maps of T, Q, U: what is read back as `Recorded`."""
+
+    def responses(self, numbers: Sequence[int], ours: "Estimator") -> FloatArray:
+        """A sample of our estimators' response for each realization, (n, estimator, L), or its exact value."""
+
+    def seconds_for_a_sky(self) -> float:
+        """The processor time that filtering adds to observing."""
+
+
+class Estimator(Protocol):
+    def input(self, seen: Callable[[], Seen]) -> ComplexArray:
+        """The form of the skies that it takes, which is linear in them. One that takes none does not call `seen`."""
+
+    def __call__(self, skies: ComplexArray, numbers: Sequence[int], *, curl: bool = False) -> Estimates:
+        """The estimates from its `input`. `numbers` gives the realization of each sky."""
+
+
+_listener: ContextVar[Progress | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def reporting(progress: Progress, skies: float) -> Iterator[None]:
+    """Within this, a filter's solves report how far they are through so many skies."""
+    solved = 0.0
+
+    def advance(share: float) -> None:
+        nonlocal solved
+        solved += share
+        progress(min(1, solved / skies))
+
+    token = _listener.set(advance)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def report_solved(skies: float) -> None:
+    """Tell whoever listens that the work of so many more skies is done."""
+    if listener := _listener.get():
+        listener(skies)

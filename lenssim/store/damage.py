@@ -12,7 +12,7 @@ from lenssim.store.location import Location
 from lenssim.store.lock import running_driver
 from lenssim.store.reading import blocks_with, read_rows, stored_chunks
 from lenssim.store.record import ROOT, read_metadata, read_record
-from lenssim.store.stamps import STAMPS, recorded_stamps
+from lenssim.store.stamps import STAMPS, stamps_are_lost
 
 _MOST_NAMED = 10
 
@@ -56,7 +56,7 @@ def _lost_metadata_and_marks(location: Location, layout: Layout) -> Iterator[str
     if record := read_record(location):
         yield from filter(None, [record.damaged])
         yield from (f"{name}/{ROOT}" for name, kept in record.arrays.items() if read_metadata(location, name) != kept)
-    if layout.plan.files and recorded_stamps(location) is None:
+    if stamps_are_lost(location, layout.plan):
         yield STAMPS
     # A block's mark is written straight after its last array.
     unmarked = stored_chunks(location, list(layout.measured)[-1]) - stored_chunks(location, "done")

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from lenssim.campaign.plan import plan_of, recorded_plan
+from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.files.parsing import flattened
 from lenssim.simulation.function import power_over_noise
@@ -21,7 +22,9 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any], *, ignore:
     """How the attributes of two plans differ. A file counts by its numbers, not by its name or format."""
     old, new = (_identity(attributes) for attributes in (stored, wanted))
     changed = [key for key in {**new, **old} if old.get(key) != new.get(key) and key not in ignore]
-    return [*_edits(_fingerprints(stored), _fingerprints(wanted))] * (not changed) + [
+    if not changed:
+        return list(_edits(_fingerprints(stored), _fingerprints(wanted)))
+    return [
         f"{key} holds other numbers than the store's"
         if isinstance(old.get(key), bytes) or isinstance(new.get(key), bytes)
         else f"{key} is {json.dumps(old.get(key))} in the store, but {json.dumps(new.get(key))} here"
@@ -53,7 +56,7 @@ def _first_release_fingerprints(location: Location, fixed: xr.Dataset) -> dict[s
     names = [str(name) for name in dataset["estimator"].values]
     if names != list(fixed["estimator"].values):
         return {name: [] for name in names}
-    rms = {name: [power_over_noise(power[i, i], fixed, name) ** 0.5] for i, name in enumerate(names)}
+    rms = {name: [power_over_noise(power[i, i], Fixed(fixed), name) ** 0.5] for i, name in enumerate(names)}
     return {name: rms[name] for name in _fingerprints(fixed.attrs)}
 
 
@@ -82,6 +85,8 @@ def check_resumable(location: Location, fixed: xr.Dataset) -> None:
     found = differences(stored, fixed.attrs, ignore=("realizations",))
     if not found and _fingerprints(fixed.attrs) and not _fingerprints(stored):
         found = [*_edits(_first_release_fingerprints(location, fixed), _fingerprints(fixed.attrs))]
+    if _fingerprints(fixed.attrs) and not Fixed(fixed.drop_attrs(deep=False).assign_attrs(stored)).has_observed_skies:
+        found = found or ["an earlier lenssim gave its function skies that were filtered already"]
     if found:
         raise InputError(
             f"{location} belongs to another campaign: {'; '.join(found[:3])}. Nothing was changed. "

@@ -4,15 +4,13 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from lenssim.arrays import BoolArray, IntArray
-from lenssim.campaign.plan import Plan, plan_of, recorded_plan
-from lenssim.campaign.simulations import found_near
+from lenssim.campaign.plan import recorded_plan
 from lenssim.errors import InputError
 from lenssim.store.layout import Layout, filled
 from lenssim.store.location import Location
@@ -53,15 +51,6 @@ def fixed_part(dataset: xr.Dataset) -> xr.Dataset:
     """The fixed part of a campaign's dataset, in memory."""
     layout = Layout(dataset)
     return dataset.drop_vars([*layout.variables, *layout.mode_coordinates], errors="ignore").compute()
-
-
-def with_files_found(dataset: xr.Dataset) -> Plan:
-    """A store's plan, with any numbered files that were moved together with the store at their new place."""
-    plan, location = plan_of(dataset), dataset.encoding.get("location")
-    if not (plan.files and location and location.is_local):
-        return plan
-    moved = found_near(plan.files, Path(location.url), plan.numbers.start)
-    return Plan(plan.campaign.with_settings({"simulations": moved}))
 
 
 def damaged_fixed(location: Location, record: Record) -> list[str]:

@@ -11,8 +11,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from lenssim.campaign.plan import Plan, recorded_plan
+from lenssim.campaign.plan import Plan, plan_of, recorded_plan
+from lenssim.campaign.simulations import found_near
 from lenssim.errors import InputError
 from lenssim.files.output import digest
 from lenssim.simulation.series import NEIGHBOURS, needed_files
@@ -92,7 +94,7 @@ def forget_changed(location: Location, plan: Plan, changes: Changes) -> None:
     """Drop whatever was computed from a file that has changed, and then record the files as they are now."""
     for key in _dependents(plan, [number for _, number in changes.changed]):
         location.remove(key)
-    if changes.stamps and changes.stamps != recorded_stamps(location):
+    if plan.series and changes.stamps != recorded_stamps(location):
         write_stamps(location, changes.stamps)
 
 
@@ -119,6 +121,10 @@ def write_stamps(location: Location, stamps: Stamps) -> None:
     location.write(STAMPS, archive.getvalue() + _checksum(archive.getvalue()))
 
 
+def stamps_are_lost(location: Location, plan: Plan) -> bool:
+    return bool(plan.series) and recorded_stamps(location) is None
+
+
 def recorded_stamps(location: Location) -> Stamps | None:
     """None if the record is lost or damaged."""
     document = location.read(STAMPS) or b""
@@ -129,6 +135,15 @@ def recorded_stamps(location: Location) -> Stamps | None:
     if "realizations_0" in tables and (record := read_record(location)):
         return _without_contents(tables, recorded_plan(record.attributes["campaign"]))
     return {(setting, number): Stamp(*stamp) for setting, rows in tables.items() for number, *stamp in rows}
+
+
+def with_files_found(dataset: xr.Dataset) -> Plan:
+    """A store's plan, with any numbered files that were moved together with the store at their new place."""
+    plan, location = plan_of(dataset), dataset.encoding.get("location")
+    if not (plan.files and location and location.is_local):
+        return plan
+    moved = found_near(plan.files, Path(location.url), plan.numbers.start)
+    return Plan(plan.campaign.with_settings({"simulations": moved}))
 
 
 def _without_contents(tables: Mapping[str, list[int]], plan: Plan) -> Stamps:

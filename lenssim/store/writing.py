@@ -18,7 +18,7 @@ from lenssim.store.layout import Layout, chunk_key
 from lenssim.store.location import Location
 from lenssim.store.reading import damaged_fixed
 from lenssim.store.record import ROOT, Metadata, Record, array_of, mark_unfinished, publish, read_metadata, read_record
-from lenssim.store.stamps import write_stamps
+from lenssim.store.stamps import Changes, forget_changed
 
 log = logging.getLogger(__name__)
 
@@ -85,8 +85,7 @@ def _begin(location: Location, fixed: xr.Dataset) -> Record:
     mark_unfinished(location)
     for name in [name for name in location.entries() if "." not in name and location.exists(f"{name}/{ROOT}")]:
         location.remove_folder(name)  # of a creation that was killed, perhaps with other settings
-    if plan_of(fixed).series:
-        write_stamps(location, {})
+    forget_changed(location, plan_of(fixed), Changes({}, {}))  # which starts the record of any numbered files
     return Record(dict(fixed.attrs), {})
 
 

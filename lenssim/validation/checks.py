@@ -1,7 +1,33 @@
 """One comparison with theory."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Literal
+
+
+class Kind(StrEnum):
+    """What a check compares. docs/verdict.md explains each."""
+
+    RESPONSE = "response"
+    PAIRED_RESPONSE = "paired response"
+    HELD_OUT_RESPONSE = "held-out response"
+    NOISE = "noise"
+    COVARIANCE = "covariance"
+    CMB_SPECTRUM = "CMB spectrum"
+    INPUT_SPECTRUM = "input spectrum"
+    CURL_NULL = "curl null"
+    CURL_NOISE = "curl noise"
+    POWER = "power"
+    EXCESS = "lensed-sky excess"
+    BAND_POWER = "held-out band power"
+    CROSS_ONLY_POWER = "cross-only band power"
+    WORST_MODE = "worst mode"
+    MODE_PATTERN = "mode pattern"
+    DISTINCT = "distinct realizations"
+    FINITE_THEORY = "finite theory"
+
+
+RESPONSES = (Kind.RESPONSE, Kind.PAIRED_RESPONSE)
 
 
 @dataclass(frozen=True)
@@ -12,7 +38,7 @@ class Check:
     values that theory accepts, `lowest` to `highest`.
     """
 
-    kind: str
+    kind: Kind
     subject: str
     lmin: int
     lmax: int
@@ -25,10 +51,11 @@ class Check:
     allowance: float = 0.0
     lowest: float = 0.0
     highest: float = 0.0
+    estimator: str = ""  # the one whose own verdict it counts for
 
     @property
     def symbol(self) -> str:
-        return "l" if self.kind == "CMB spectrum" else "L"
+        return "l" if self.kind == Kind.CMB_SPECTRUM else "L"
 
     @property
     def name(self) -> str:

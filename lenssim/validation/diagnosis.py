@@ -4,18 +4,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 from scipy.special import chdtrc, ndtri
 
 from lenssim.arrays import FloatArray, inverse
+from lenssim.campaign.variables import Fixed
 from lenssim.validation.causes import Cause, causes
-from lenssim.validation.checks import Check
+from lenssim.validation.checks import RESPONSES, Check, Kind
 from lenssim.validation.probes import Probe
 from lenssim.validation.statistics import p_value
 
 _FITS = 1e-3  # the least p-value of a cause that fits
 _AS_GOOD, _CLEARLY_BETTER = 4.0, 9.0  # differences of χ²
-_DESCRIBED = ("noise", "curl noise", "power", "CMB spectrum", "input spectrum")
+_DESCRIBED = (Kind.NOISE, Kind.CURL_NOISE, Kind.POWER, Kind.CMB_SPECTRUM, Kind.INPUT_SPECTRUM)
 _UNRELATED = "φ from another realization: the estimates have power, but it is unrelated to the input"
 _TOO_SMALL = "estimates that are far too small, as when φ is taken for κ or the deflection, or the sky is in kelvin"
 
@@ -59,7 +59,7 @@ class _Curve:
 
 
 def diagnoses(
-    fixed: xr.Dataset,
+    fixed: Fixed,
     probes: Sequence[Probe],
     checks: Sequence[Check],
     count: int,
@@ -70,15 +70,18 @@ def diagnoses(
 
     `shifts` says by how many numbers the potential that an estimate follows lies from its own.
     """
-    curves: dict[tuple[str, str], _Curve] = {}
+    curves: dict[tuple[Kind, str], _Curve] = {}
     for probe in probes:
         own = [check for check in checks if (check.kind, check.subject) == (probe.kind, probe.subject)]
         if probe.judged and own and abs(own[-1].expected) > 0 and np.isfinite(own[-1].value):
-            curve, key = _Curve(probe, own, count), (probe.kind.removeprefix("paired "), probe.subject)
+            curve, key = (
+                _Curve(probe, own, count),
+                (Kind.RESPONSE if probe.kind in RESPONSES else probe.kind, probe.subject),
+            )
             if key not in curves or curve.failed:  # the paired response is the more precise
                 curves[key] = curve
-    responses = [curve for (kind, _), curve in curves.items() if kind == "response"]
-    failed, names = [curve for curve in responses if curve.failed], list(fixed["estimator"].values)
+    responses = [curve for (kind, _), curve in curves.items() if kind == Kind.RESPONSE]
+    failed, names = [curve for curve in responses if curve.failed], fixed.names
     known = causes(fixed) if failed else []
     shared = _matches(failed, responses, known, names) if failed else []
     for curve in failed:
@@ -88,8 +91,8 @@ def diagnoses(
         if (shift := shifts.get(curve.probe.subject)) and abs(curve.ratio) < 0.5:
             labels = [f"files shifted by one number: the estimate numbered n follows the potential numbered n{shift:+}"]
         yield f"{curve} Likely cause: {', or '.join(labels)}." if labels else str(curve)
-    explained = {(kind, curve.probe.subject) for curve in failed for kind in ("noise", "power")}
-    explained.add(("CMB spectrum", "TE"))
+    explained = {(kind, curve.probe.subject) for curve in failed for kind in (Kind.NOISE, Kind.POWER)}
+    explained.add((Kind.CMB_SPECTRUM, "TE"))
     for key, curve in curves.items():
         if key[0] in _DESCRIBED and curve.failed and key not in explained:
             yield str(curve)

@@ -6,12 +6,11 @@ import numpy as np
 import xarray as xr
 
 from lenssim.arrays import BoolArray, IntArray
-from lenssim.campaign.fixed import mask_moment
 from lenssim.campaign.plan import plan_of
+from lenssim.campaign.variables import Fixed
 from lenssim.files.prediction import Prediction
-from lenssim.simulation.function import returned_estimators
 from lenssim.store.stamps import find_changes
-from lenssim.validation.checks import Check
+from lenssim.validation.checks import RESPONSES, Check, Kind
 
 
 def store_notes(dataset: xr.Dataset, done: BoolArray, damaged: BoolArray, files: list[str]) -> Iterator[str]:
@@ -28,9 +27,9 @@ def store_notes(dataset: xr.Dataset, done: BoolArray, damaged: BoolArray, files:
         yield f"{changes} changed after the run, and the verdict is of the earlier content. `lenssim run` updates it."
 
 
-def theory_notes(fixed: xr.Dataset, table: Prediction | None, checks: Sequence[Check]) -> Iterator[str]:
-    author, plan = fixed.attrs["reconstructed_by"], plan_of(fixed)
-    responses = [c for c in checks if c.kind.endswith("response") and c.overall and c.status != "measured"]
+def theory_notes(fixed: Fixed, table: Prediction | None, checks: Sequence[Check]) -> Iterator[str]:
+    author, plan = fixed.author, fixed.plan
+    responses = [c for c in checks if c.kind in RESPONSES and c.overall and c.status != "measured"]
     if table:
         yield (
             f"{table.name} is judged for {', '.join(table.columns)} alone, at the L that it has. The other checks use "
@@ -39,33 +38,33 @@ def theory_notes(fixed: xr.Dataset, table: Prediction | None, checks: Sequence[C
     if author != "lenssim":
         noise = "is not judged" if plan.given_estimates else "is judged only against a prediction"
         yield f"The estimates are by the {author}; its noise {noise}."
-        if "MV" in fixed["estimator"] and "MV" not in returned_estimators(fixed):
+        if "MV" in fixed.names and "MV" not in fixed.authored:
             yield "MV is lenssim's combination of those estimates, and is measured, not judged."
         if any(c.highest - c.lowest > 2 * c.allowance + 1e-4 for c in responses):
             yield (
                 "Its filters may differ from ours, so any response between 1 and our expected one is allowed. "
                 "A prediction with columns such as R_EB states its own, and is judged strictly."
             )
-    if plan.files and plan.files.sky:
+    if plan.has_skies and not plan.draws_skies:
         yield (
             "How far in l the files were lensed is not known. Their CMB spectra may lie between the unlensed and the "
             "lensed ones, and their response between 1 and the expected one."
         )
-    if plan.optimal:
+    if plan.measures_response:
         yield (
             "Behind the optimal filter, each response is shown over that of lenssim's estimator on Gaussian control "
             "skies: its covariance with the likelihood's gradient, which for the best estimator is its variance. That "
             "identity is exact, and has no allowance. The noise checks test the estimators on an even, whole sky. "
-            "response_expected and cl_cmb_expected neglect the mask's edges, and are not judged."
+            "response_expected and cl_cmb_expected are approximate, and are not judged."
         )
-    elif "mask" in fixed:
-        yield f"Responses and CMB spectra are divided by the mask's mean square, {mask_moment(fixed, 2):.4g}."
+    elif fixed.mask is not None:
+        yield f"Responses and CMB spectra are divided by the mask's mean square, {fixed.mask_moment(2):.4g}."
     if (widest := max(responses, key=lambda c: c.allowance, default=None)) and widest.allowance > 5e-5:
         yield (
             f"With a beam on a mask the expected response is approximate. An allowance of up to {widest.allowance:.2%} "
             f"overall ({widest.subject}) is made for that, apart from the statistical error."
         )
-    if powers := [check for check in checks if check.kind == "power" and check.overall]:
+    if powers := [check for check in checks if check.kind == Kind.POWER and check.overall]:
         widest = max(powers, key=lambda check: check.allowance)
         yield (
             "N1 is that of a flat sky, and higher orders are left out. The power is allowed up to "

@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from dask.base import tokenize
 
 from lenssim.arrays import FloatArray, inverse
-from lenssim.campaign.expected import products_of
-from lenssim.campaign.plan import plan_of
+from lenssim.campaign.expected import lensed_cmb
+from lenssim.campaign.variables import Fixed
 from lenssim.theory.n1 import n1, n1_allowance
 from lenssim.theory.noise import gaussian_noise
 from lenssim.theory.spectra import Spectra, from_rows
@@ -26,39 +25,38 @@ class PowerParts(NamedTuple):
     next_order: FloatArray
 
 
-def has_power_theory(fixed: xr.Dataset) -> bool:
+def has_power_theory(fixed: Fixed) -> bool:
     """First order leaves terms in φ⁴ uncancelled, and sources add a trispectrum.
 
     Other filters have other noise, and so have files that were lensed with other band limits.
     """
-    plan, ours = plan_of(fixed), fixed.attrs["reconstructed_by"] == "lenssim"
-    return ours and plan.exact_lensing and not (plan.uneven or plan.fixed_potential or plan.sources or plan.files)
+    plan, sky = fixed.plan, fixed.plan.sky
+    return fixed.is_ours and sky.exact and plan.draws_skies and not (plan.uneven or sky.fixed_potential or sky.sources)
 
 
-def power_parts(fixed: xr.Dataset) -> PowerParts:
-    key = tokenize(plan_of(fixed).response, *(values.values for values in fixed.data_vars.values()))
+def power_parts(fixed: Fixed) -> PowerParts:
+    key = tokenize(fixed.plan.response, *(values.values for values in fixed.dataset.data_vars.values()))
     if key not in _LAST:
         _LAST.clear()
         _LAST[key] = _parts(fixed)
     return _LAST[key]
 
 
-def _parts(fixed: xr.Dataset) -> PowerParts:
+def _parts(fixed: Fixed) -> PowerParts:
     """N0 is that of the skies' own spectra, which differ from the filters' tables by the band limits."""
-    products, observed = products_of(fixed), fixed["cl_cmb_expected"].values
+    products, observed = fixed.products, fixed.cl_cmb_expected
     kernel = products.response
-    if plan_of(fixed).response == "unlensed":  # the sky responds as its lensed spectra do, whatever is assumed
-        extra = (fixed["cl_noise"] + fixed["cl_foreground"]).values[:, : observed.shape[1]]
-        tt, ee, _, te = np.where(np.isfinite(observed), observed - np.nan_to_num(extra), 0)
+    if fixed.plan.response == "unlensed":  # the sky responds as its lensed spectra do, whatever is assumed
+        tt, ee, _, te = lensed_cmb(fixed, fixed.plan.multipoles.lmax)
         kernel = Spectra(tt=tt.clip(0), ee=ee.clip(0), te=te * (te**2 <= tt * ee))
     bias, unsmoothed = (
-        n1(products, fixed, spectra.replace(pp=fixed["cl_potential"].values))
-        for spectra in (kernel, from_rows(fixed["cl_unlensed"].values))
+        n1(products, fixed.dataset, spectra.replace(pp=fixed.cl_potential))
+        for spectra in (kernel, from_rows(fixed.cl_unlensed))
     )
-    signal = fixed["response_expected"].values ** 2 * fixed["cl_input_expected"].values
-    n0 = np.einsum("iiL->iL", gaussian_noise(products, fixed, from_rows(observed)))
+    signal = fixed.response_expected**2 * fixed.cl_input_expected
+    n0 = np.einsum("iiL->iL", gaussian_noise(products, fixed.dataset, from_rows(observed)))
     rest = _next_order(bias, unsmoothed, signal + n0 + bias)
-    return PowerParts(signal, n0, bias, n1_allowance(products, fixed, bias), rest)
+    return PowerParts(signal, n0, bias, n1_allowance(products, fixed.dataset, bias), rest)
 
 
 def _next_order(bias: FloatArray, unsmoothed: FloatArray, power: FloatArray) -> FloatArray:

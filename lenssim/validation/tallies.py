@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from lenssim.arrays import FloatArray, IntArray, inverse
+from lenssim.campaign.variables import Fixed
 from lenssim.simulation.measurements import MODES_LMAX
 from lenssim.sphere.alm import alm_ell, alm_m
-from lenssim.validation.checks import Check
+from lenssim.validation.checks import Check, Kind
 from lenssim.validation.probes import Probe, Values, is_predictable
 from lenssim.validation.statistics import Moments, p_value
 
@@ -75,8 +75,12 @@ class ProbeTally:
         for band, (lmin, lmax) in enumerate(probe.bands.limits):
             overall = band == len(error) - 1
             status: Any = "ok" if probe.judged and (overall or modes[band] >= MIN_MODES) else "measured"
-            numbers: list[Any] = [float(x[band]) for x in (value, expected, error, p, allowance, low, high)]
-            yield Check(probe.kind, subject, lmin, lmax, overall, *[*numbers[:4], status, *numbers[4:]])
+            yield Check(
+                probe.kind, subject, lmin, lmax, overall,
+                value=float(value[band]), expected=float(expected[band]), error=float(error[band]),
+                p_value=float(p[band]), status=status, allowance=float(allowance[band]),
+                lowest=float(low[band]), highest=float(high[band]), estimator=probe.subject,
+            )  # fmt: skip
 
 
 class ModeTally:
@@ -86,11 +90,11 @@ class ModeTally:
     the first half's mean residual is a template, and the second half must not correlate with it.
     """
 
-    def __init__(self, fixed: xr.Dataset, count: int) -> None:
-        self._names = [str(name) for name in fixed["estimator"].values]
-        self._lmax = min(MODES_LMAX, fixed.sizes["L"] - 1)
+    def __init__(self, fixed: Fixed, count: int) -> None:
+        self._names = fixed.names
+        self._lmax = min(MODES_LMAX, len(fixed.L) - 1)
         ell, m = alm_ell(self._lmax), alm_m(self._lmax)
-        scale = np.sqrt(inverse(np.einsum("iiL->iL", fixed["noise"].values)))[:, ell] * (ell >= 2)
+        scale = np.sqrt(inverse(fixed.variance))[:, ell] * (ell >= 2)
         self._scale = np.stack([scale, scale * (m > 0)], axis=-1).reshape(len(scale), -1)
         self._all, self._template, self._projection, self._half = Moments(), Moments(), Moments(), count // 2
         self._judged = is_predictable(fixed)
@@ -112,9 +116,11 @@ class ModeTally:
             if modes := np.count_nonzero(self._scale[i]):
                 k = np.argmin(worst[i])
                 t, p = float(self._all.mean[i, k] / self._all.error[i, k]), min(1.0, float(worst[i, k]) * modes)
-                yield Check("worst mode", name, 2, self._lmax, True, t, 0.0, 1.0, p, status)
+                yield Check(Kind.WORST_MODE, name, 2, self._lmax, True, t, 0.0, 1.0, p, status, estimator=name)
                 t = float(self._projection.mean[i] / self._projection.error[i])
-                yield Check("mode pattern", name, 2, self._lmax, True, t, 0.0, 1.0, float(spread[i]), status)
+                yield Check(
+                    Kind.MODE_PATTERN, name, 2, self._lmax, True, t, 0.0, 1.0, float(spread[i]), status, estimator=name
+                )
 
 
 class DuplicateTally:
@@ -149,16 +155,16 @@ class DuplicateTally:
             same = np.flatnonzero(np.diff(column[order]) == 0)
             twins |= set(zip(numbers[order[same]].tolist(), numbers[order[same + 1]].tolist(), strict=True))
         subject = "({} and {} are the same sky)".format(*min(twins)) if twins else "(no two are the same sky)"
-        yield Check("distinct realizations", subject, 0, 0, True, len(twins), 0.0, 0.0, 0.0 if twins else 1.0)
+        yield Check(Kind.DISTINCT, subject, 0, 0, True, len(twins), 0.0, 0.0, 0.0 if twins else 1.0)
 
 
 class NeighbourTally:
     """Finds estimates that belong to the potentials of the files numbered one lower, or one higher."""
 
-    def __init__(self, fixed: xr.Dataset) -> None:
-        self._names, self._moments = [str(name) for name in fixed["estimator"].values], Moments()
-        weight = (2 * fixed["L"].values + 1) * inverse(np.einsum("iiL->iL", fixed["noise"].values))
-        self._weight = weight * inverse(weight @ fixed["cl_input_expected"].values)[:, None]
+    def __init__(self, fixed: Fixed) -> None:
+        self._names, self._moments = fixed.names, Moments()
+        weight = (2 * fixed.L + 1) * inverse(fixed.variance)
+        self._weight = weight * inverse(weight @ fixed.cl_input_expected)[:, None]
 
     def add(self, values: Values) -> None:
         if "cl_neighbours" in values:

@@ -8,20 +8,18 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-import xarray as xr
 
 from lenssim.analysis.band_powers import expected_part
 from lenssim.analysis.bands import Edges
 from lenssim.arrays import inverse
-from lenssim.campaign.fixed import mask_moment
 from lenssim.campaign.plan import plan_of
+from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.files.prediction import Prediction, read_prediction
 from lenssim.notebook import html_table
-from lenssim.simulation.function import returned_estimators
 from lenssim.store.damage import damaged_files
 from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, whole_values
-from lenssim.validation.checks import Check
+from lenssim.validation.checks import RESPONSES, Check, Kind
 from lenssim.validation.diagnosis import diagnoses
 from lenssim.validation.notes import store_notes, theory_notes
 from lenssim.validation.probes import Probes, is_predictable
@@ -96,14 +94,14 @@ def validate(
     plan, fixed = plan_of(dataset), expected_part(dataset)
     table = None if prediction is None else _prediction(Path(prediction), fixed)
     done, damaged = done_flags(dataset)
-    sky_fraction = mask_moment(fixed, 2) ** 2 / mask_moment(fixed, 4)
+    sky_fraction = fixed.sky_fraction
     with np.errstate(all="ignore"):
         tallies = [ProbeTally(probe, plan.mean_field_skies, sky_fraction) for probe in Probes(fixed, table, bands)]
-    others: list[ModeTally | DuplicateTally] = [DuplicateTally(fixed_potential=plan.fixed_potential)]
+    others: list[ModeTally | DuplicateTally] = [DuplicateTally(fixed_potential=bool(plan.sky.fixed_potential))]
     if "mode_residual" in dataset:
         others.insert(0, ModeTally(fixed, int(done.sum())))
     neighbours = NeighbourTally(fixed)
-    used, power, signal = np.zeros_like(done), Moments(), fixed["cl_input_expected"].values
+    used, power, signal = np.zeros_like(done), Moments(), fixed.cl_input_expected
     for rows, whole, values in whole_values(dataset, done):
         used[rows] = whole
         power.add(np.median(np.einsum("riiL,L->riL", values["cl_lensed"], inverse(signal)), axis=-1))
@@ -128,7 +126,7 @@ def validate(
         convergence={(x.probe.kind, x.probe.subject): x.history for x in tallies if x.probe.precise and count},
     )
     if result.failures and count > 1:
-        powers = dict(zip(fixed["estimator"].values, power.mean, strict=True))
+        powers = dict(zip(fixed.names, power.mean, strict=True))
         with np.errstate(all="ignore"):
             result = replace(
                 result,
@@ -139,9 +137,9 @@ def validate(
     return _with_verdicts(result, fixed, _obstacle(fixed, count, int(damaged.sum()), files))
 
 
-def _obstacle(fixed: xr.Dataset, count: int, damaged: int, files: list[str]) -> str:
+def _obstacle(fixed: Fixed, count: int, damaged: int, files: list[str]) -> str:
     """What keeps every estimator from passing, if anything does."""
-    plan = plan_of(fixed)
+    plan = fixed.plan
     if damaged:
         return f"{damaged} realizations are damaged or NaN; the same `lenssim run` recomputes them."
     if files:
@@ -151,27 +149,27 @@ def _obstacle(fixed: xr.Dataset, count: int, damaged: int, files: list[str]) -> 
             "the response cannot be judged: with a mask or exact lensing, theory gives its mean over potentials, and "
             'this campaign has one. Run another with sky.potential = "random".'
         )
-    if plan.fixed_potential and not plan.paired:
+    if plan.sky.fixed_potential and not plan.sky.paired:
         return "at a fixed potential only paired estimates are unbiased; run another with sky.paired = true."
-    return f"errors need at least 2 realizations, and a pass {MIN_REALIZATIONS}; there are {count}." * (count < 2)
+    return (
+        f"errors need at least 2 realizations, and a pass {MIN_REALIZATIONS}; there are {count}." if count < 2 else ""
+    )
 
 
-def _with_verdicts(result: Validation, fixed: xr.Dataset, obstacle: str) -> Validation:
+def _with_verdicts(result: Validation, fixed: Fixed, obstacle: str) -> Validation:
     """Each estimator is judged by its own checks, and cannot pass on skies or a theory that failed."""
-    normalization, plan = fixed["normalization"].sel(L=slice(2, None)), plan_of(fixed)
-    could_pair = not (plan.paired or plan.series)
-    names = [name for name in returned_estimators(fixed) if np.isfinite(normalization.sel(estimator=name)).any()]
+    plan = fixed.plan
+    could_pair = plan.draws_skies and not plan.sky.paired
+    names = [name for name in fixed.authored if np.isfinite(fixed.normalization[fixed.names.index(name), 2:]).any()]
     general = [
         c
         for c in result.failures
-        if c.kind in ("CMB spectrum", "input spectrum", "distinct realizations", "finite theory")
+        if c.kind in (Kind.CMB_SPECTRUM, Kind.INPUT_SPECTRUM, Kind.DISTINCT, Kind.FINITE_THEORY)
     ]
     each = {}
     for name in names:
-        own = replace(result, checks=[c for c in result.checks if c.subject.split()[0] == name and c.symbol == "L"])
-        each[name] = _decided(
-            own, [name], obstacle or "the skies failed" * bool(general), could_pair=could_pair
-        ).verdict
+        own = replace(result, checks=[c for c in result.checks if c.estimator == name and c.symbol == "L"])
+        each[name] = _decided(own, [name], "the skies failed" if general else obstacle, could_pair=could_pair).verdict
     return replace(_decided(result, names, obstacle, could_pair=could_pair), estimators=each)
 
 
@@ -184,7 +182,7 @@ def _decided(result: Validation, names: list[str], obstacle: str, *, could_pair:
         needed = max(MIN_REALIZATIONS, result.planned) if count < 2 else None
         return replace(result, summary=obstacle, realizations_needed=needed)
     precise = [check for check in judged if check.overall and (check.kind, check.subject) in result.convergence]
-    responses = {check.subject: check for check in precise if "response" in check.kind}
+    responses = {check.subject: check for check in precise if check.kind in RESPONSES}
     if missing := [name for name in names if name not in responses] or ["any estimator"] * (not responses):
         return replace(result, summary=f"the response of {', '.join(missing)} cannot be judged at these multipoles.")
     if (vague := max(responses.values(), key=lambda check: check.allowance)).allowance > result.tolerance:
@@ -205,21 +203,21 @@ def _decided(result: Validation, names: list[str], obstacle: str, *, could_pair:
     why = f"{precision}, above the tolerance of {result.tolerance:.2%}"
     why = why if worst.error > result.tolerance else f"a pass needs {MIN_REALIZATIONS} realizations"
     summary = f"no check failed, but {why}. About {needed} realizations would settle it."
-    if worst.error > result.tolerance and worst.kind == "response" and could_pair:
+    if worst.error > result.tolerance and worst.kind == Kind.RESPONSE and could_pair:
         summary += " A new campaign with sky.paired = true needs several times fewer."
     return replace(result, summary=summary, realizations_needed=needed)
 
 
-def _finite_theory(fixed: xr.Dataset) -> list[Check]:
+def _finite_theory(fixed: Fixed) -> list[Check]:
     """A NaN in the theory would otherwise just take its multipole out of the bands."""
-    broken = [str(name) for name, values in fixed.data_vars.items() if np.isnan(values.values).any()]
-    broken += ["noise"] * bool((np.einsum("iiL->iL", fixed["noise"].values) < 0).any())
+    broken = [str(name) for name, values in fixed.dataset.data_vars.items() if np.isnan(values.values).any()]
+    broken += ["noise"] * bool((fixed.variance < 0).any())
     subject = f"({', '.join(broken)} is NaN or negative)" if broken else "(no NaN)"
-    return [Check("finite theory", subject, 0, 0, True, len(broken), 0.0, 0.0, 0.0 if broken else 1.0)]
+    return [Check(Kind.FINITE_THEORY, subject, 0, 0, True, len(broken), 0.0, 0.0, 0.0 if broken else 1.0)]
 
 
-def _prediction(path: Path, fixed: xr.Dataset) -> Prediction:
-    table, names = read_prediction(path, fixed.sizes["L"] - 1), set(fixed["estimator"].values)
+def _prediction(path: Path, fixed: Fixed) -> Prediction:
+    table, names = read_prediction(path, len(fixed.L) - 1), set(fixed.names)
     if not (names & {*table.normalization, *table.response} or any(pair <= names for pair in table.noise)):
         raise InputError(
             f"{path} has none of this campaign's estimators, {', '.join(sorted(names))}. Give their columns."

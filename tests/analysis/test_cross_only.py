@@ -12,8 +12,10 @@ from support import campaign, random_sky
 import lenssim
 from lenssim.analysis.band_powers import BandSamples, debiased, raw_power
 from lenssim.campaign.plan import Plan, plan_of
+from lenssim.campaign.variables import Fixed
 from lenssim.cli.app import app
-from lenssim.simulation.block import Simulator
+from lenssim.simulation.block import measure_block
+from lenssim.simulation.chain import build_chain
 from lenssim.store.reading import as_dataset, fixed_part
 from lenssim.theory.spectra import from_rows
 
@@ -45,8 +47,8 @@ def store(client, tmp_path_factory):
 def test_only_the_cross_only_power_survives_twice_the_noise(store):
     dataset = as_dataset(store)
     plan, fixed, bands = plan_of(dataset), fixed_part(dataset), BandSamples.of(dataset, [2, 20, 35, LMAX])
-    noisier = Simulator(Plan(plan.campaign.with_settings({"seed": 1})), fixed.assign(cl_noise=2 * fixed.cl_noise))
-    data = noisier.block(range(COUNT), dataset.mean_field.values)
+    noisier = Fixed(fixed.assign(cl_noise=2 * fixed.cl_noise), Plan(plan.campaign.with_settings({"seed": 1})))
+    data = measure_block(build_chain(noisier), range(COUNT), dataset.mean_field.values)
     deviations = {}
     for kind, raw, own in (("ordinary", raw_power(data), bands), ("cross-only", data["cl_split"], bands.of_splits())):
         powers = lenssim.band_powers(dataset, bands=[2, 20, 35, LMAX], cross_only=kind == "cross-only")

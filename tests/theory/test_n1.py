@@ -7,7 +7,7 @@ from published import carrons_planck
 from support import FIVE, campaign, compute, realistic, toy_spectra
 
 import lenssim
-from lenssim.store.reading import fixed_part
+from lenssim.analysis.band_powers import expected_part
 from lenssim.theory.derivatives import noise_derivatives, response_derivatives
 from lenssim.theory.n1 import n1, n1_allowance, n1_derivatives
 from lenssim.theory.noise import gaussian_noise, noise_dataset, response_to
@@ -57,7 +57,7 @@ def test_monte_carlo_n1_is_the_dense_trace():
 def test_n1_is_that_of_exactly_lensed_skies():
     """In EB and GMV, where N1 is large enough for a few skies to measure it."""
     dataset = compute(campaign(24, 200, sky={"lensing": "exact"}, reconstruction={"estimators": ["EB", "GMV"]}))
-    parts, ell = power_parts(fixed_part(dataset)), dataset.L.values
+    parts, ell = power_parts(expected_part(dataset)), dataset.L.values
     bands = np.array([(low <= ell) * (ell < low + 67) * ell**5.0 for low in (2, 69, 136)]).T
     ratio, allowed = (x @ bands / (parts.n1 @ bands) for x in (dataset.cl_n1.values, parts.allowance))
     error = ratio.std(axis=0, ddof=1) / len(ratio) ** 0.5

@@ -9,7 +9,7 @@ from skies import LMAX, Z, on_sky, written
 from support import campaign, command, compute, table_text
 
 import lenssim
-from lenssim.campaign.fixed import mask_moment
+from lenssim.campaign.variables import Fixed
 
 
 def overall(result, kind, subject):
@@ -28,7 +28,7 @@ def tenth():
 @pytest.mark.slow
 @pytest.mark.xdist_group("tenth")
 def test_on_a_tenth_of_the_sky_the_deficit_holds_and_1_fails(tenth, tmp_path):
-    assert mask_moment(tenth, 2) == pytest.approx(0.1, abs=0.01)
+    assert Fixed(tenth).mask_moment(2) == pytest.approx(0.1, abs=0.01)
     result = lenssim.validate(tenth)
     assert (result.failures, result.estimators["EB"]) == ([], "pass")
     assert overall(result, "response", "EB").expected == pytest.approx(0.975, abs=0.005)

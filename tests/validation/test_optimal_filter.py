@@ -1,27 +1,29 @@
-"""Campaigns and maps behind the optimal filter. benchmarks/filter_gain.py has the precision that these lack."""
+"""Campaigns and maps behind the optimal filter."""
+
+import runpy
 
 import healpy as hp
 import numpy as np
 import pytest
 import xarray as xr
-from support import campaign, compute, relative_error
+from support import ROOT, campaign, compute, relative_error
 
 import lenssim
 from lenssim.analysis.user_map import MapOptions, reconstruct_with_store
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.execution.cost import estimate_cost
+from lenssim.files.sky import sky_of_maps
 from lenssim.simulation import optimal
-from lenssim.simulation.block import NO_MEAN_FIELD, Simulator
+from lenssim.simulation.block import measure_block
+from lenssim.simulation.chain import build_chain
+from lenssim.simulation.stages import Recorded
 from lenssim.sky.gaussian import Component, Stream, draw_sky
 from lenssim.sky.noise_model import NoiseModel
-from lenssim.sphere.transforms import make_transform
 from lenssim.store.reading import done_flags
 from lenssim.theory.spectra import from_rows
 
-pytestmark = pytest.mark.xdist_group("optimal")
-
-NSIDE, LMAX, DUCC = 16, 24, make_transform("ducc0", 1)
+NSIDE, LMAX = 16, 24
 X, Y, Z = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))
 MASK, HITS = 1.0 * (abs(0.6 * X + 0.8 * Z) > 0.4), 10**Y
 ELL = np.arange(33.0)
@@ -50,42 +52,55 @@ def responses(result):
 
 
 @pytest.mark.slow
-def test_the_response_is_that_of_the_control_skies_and_an_error_fails(settings):
-    dataset = compute(settings)
-    result = lenssim.validate(dataset, tolerance=0.06)
+def test_the_response_is_that_of_the_control_skies_and_an_error_of_five_per_cent_fails(tmp_path):
+    survey = runpy.run_path(str(ROOT / "benchmarks/optimal_windows.py"))["survey"](tmp_path, 56)
+    spectra = survey.spectra.unlensed.data
+    changes = {"spectra": {"unlensed": spectra.replace(pp=2e-5 * spectra.ee)}, "experiment.noise_t": 40}
+    changes |= {"sky.lensing": "first-order", "sky.paired": True, "biases": {"mean_field": 0, "pairs": False}}
+    dataset = compute(survey.with_settings(changes))
+    result = lenssim.validate(dataset)
     assert result.verdict == "pass"
     assert "exact, and has no allowance" in " ".join(result.notes)
-    assert max(check.allowance for check in responses(result).values()) == 0
-    np.testing.assert_allclose(
-        dataset["cl_fisher"][..., 6:].mean(["realization", "L"]),
-        dataset["response_expected"][:, 6:].mean("L"),
-        rtol=0.3,
-    )
-    wrong = lenssim.validate(dataset.assign(cl_paired=1.3 * dataset["cl_paired"]), tolerance=0.06)
-    assert set(wrong.estimators.values()) == {"fail"}
+    assert responses(result)["GMV"].allowance == 0
+    measured, rough = dataset["cl_fisher"].mean("realization"), dataset["response_expected"]
+    np.testing.assert_allclose(measured[:, 6:].mean("L"), rough[:, 6:].mean("L"), rtol=0.1)
+    for factor in (0.95, 1.05):
+        assert lenssim.validate(dataset.assign(cl_paired=factor * dataset["cl_paired"])).verdict == "fail"
+
+
+@pytest.mark.slow
+def test_an_injected_amplitude_comes_back_through_the_likelihood(tmp_path):
+    survey = runpy.run_path(str(ROOT / "benchmarks/optimal_windows.py"))["survey"](tmp_path, 12)
+    injection = runpy.run_path(str(ROOT / "benchmarks/injection.py"))["Injection"](compute(survey), 0.7)
+    found, error = injection.fit(injection.likelihood())
+    print(found, error)
+    assert abs(found - 0.7) < 3 * error
+    assert abs(found - 1) > 3 * error
 
 
 @pytest.mark.slow
 def test_a_filter_that_is_not_the_inverse_covariance_fails(settings, monkeypatch):
     """The noise is drawn with the depth map, and weighted as if it were even."""
-    weight = optimal.OptimalSkies._inverse_variance
-    monkeypatch.setattr(optimal.OptimalSkies, "_inverse_variance", lambda *a: weight(*a).max() * (weight(*a) > 0))
+    weight = optimal._Pixels._inverse_variance
+    monkeypatch.setattr(optimal._Pixels, "_inverse_variance", lambda *a: weight(*a).max() * (weight(*a) > 0))
     result = lenssim.validate(compute(settings.with_settings({"realizations": 16})), tolerance=0.5)
     assert responses(result)["EB"].status == "failed"
 
 
-def test_a_users_function_is_held_to_our_response(settings):
-    few = settings.with_settings({"realizations": 1, "sky.paired": False})
-    ours = lenssim.Reconstructor(*lenssim.assumed_spectra(few), lmin=4, lmax=LMAX, estimators=["EB"])
-    theirs, own = compute(few, reconstruct=lambda sky: {"EB": 2 * ours(sky)["EB"]}), compute(few).sel(estimator=["EB"])
-    assert relative_error(theirs["cl_cross"].values, 2 * own["cl_cross"].values) < 1e-3
+def test_a_users_function_gets_the_observed_sky_and_is_held_to_our_response(settings):
+    few, given = settings.with_settings({"realizations": 1, "sky.paired": False}), []
+    theirs = compute(few, reconstruct=lambda sky: given.append(sky) or {"EB": sky[0]})
+    own = compute(few).sel(estimator=["EB"])
+    assert relative_error(hp.alm2cl(given[1])[:4], own["cl_cmb"].values[0]) < 1e-5
+    inside, outside = (hp.alm2map(given[1][0], NSIDE)[x == MASK].std() for x in (1, 0))
+    assert outside < inside / 4
     assert relative_error(theirs["cl_fisher"].values, own["cl_fisher"].values) < 1e-3
 
 
 def test_a_realization_is_the_same_alone_and_progress_moves_within_it(settings):
     plan, seen = Plan(settings.with_settings({"biases.pairs": True})), []
-    simulator = Simulator(plan, make_fixed(plan))
-    together, alone = simulator.block([3, 4], NO_MEAN_FIELD), simulator.block([4], NO_MEAN_FIELD, seen.append)
+    chain = build_chain(make_fixed(plan))
+    together, alone = measure_block(chain, [3, 4]), measure_block(chain, [4], None, seen.append)
     for name, values in alone.items():
         np.testing.assert_array_equal(values[0], together[name][1])
     assert (seen, seen[-1]) == (sorted(seen), 1)
@@ -95,10 +110,10 @@ def test_a_realization_is_the_same_alone_and_progress_moves_within_it(settings):
 def test_the_dry_run_counts_every_solve(settings, monkeypatch):
     plan, solved = Plan(settings.with_settings({"biases.pairs": True, "biases.mean_field": 10})), []
     fixed = make_fixed(plan)
-    assert optimal.OptimalSkies(plan, fixed, DUCC, 1).seconds_for_a_solve() > 0
-    monkeypatch.setattr(optimal.OptimalSkies, "_filtered", lambda _, skies: solved.extend(skies) or skies)
-    Simulator(plan, fixed).block([0], NO_MEAN_FIELD)
-    monkeypatch.setattr(optimal.OptimalSkies, "seconds_for_a_solve", lambda _: 3600.0)
+    assert build_chain(fixed).filter.seconds_for_a_sky() > 0
+    monkeypatch.setattr(optimal._Pixels, "_filtered", lambda _, skies: solved.extend(skies) or skies)
+    measure_block(build_chain(fixed), [0])
+    monkeypatch.setattr(optimal.OptimalFilter, "seconds_for_a_sky", lambda _: 3600.0)
     assert estimate_cost(plan).core_hours == pytest.approx(len(solved) * len(plan.numbers) + 10, abs=0.5)
 
 
@@ -118,9 +133,9 @@ def test_an_even_whole_sky_comes_through_as_it_is(settings, tmp_path):
         )
     )
     fixed = make_fixed(plan)
-    sky = draw_sky(Stream(0, 0, Component.CMB), from_rows(fixed["cl_total"].values * (ELL[: LMAX + 1] > 1)))
-    maps = hp.alm2map([hp.almxfl(alm, fixed["beam"].values) for alm in sky], 64)
-    found = optimal.OptimalSkies(plan, fixed, DUCC, 1).of_maps(maps)
+    sky = draw_sky(Stream(0, 0, Component.CMB), from_rows(fixed.cl_total * (ELL[: LMAX + 1] > 1)))
+    maps = hp.alm2map([hp.almxfl(alm, fixed.beam) for alm in sky], 64)
+    (found,) = build_chain(fixed).filter(Recorded([[sky_of_maps(maps, LMAX, None)]])).filtered
     assert max(map(relative_error, found, sky)) < 2e-3
 
 
@@ -169,20 +184,14 @@ def test_a_users_map(settings, tmp_path):
     )
     with pytest.raises(lenssim.InputError, match="T, Q and U together"):
         estimate(1, rows=0)
-    with pytest.raises(lenssim.InputError, match="derivatives from a filter that is the same everywhere"):
-        lenssim.band_powers(dataset, windows=True)
-    with pytest.raises(lenssim.InputError, match="derivatives from a filter that is the same everywhere"):
-        reconstruct_with_store(tmp_path / "unread.fits", dataset, MapOptions(), 0, likelihood=True)
 
 
-@pytest.mark.parametrize(
-    "other",
-    [
-        {"experiment.splits": 4, "biases.pairs": True},
-        {"simulations": {"sky": "sky_{n}.fits", "potential": "phi_{n}.fits"}, "sky.paired": False},
-    ],
-    ids=["splits", "files"],
-)
-def test_what_needs_the_diagonal_filter_is_refused(settings, other):
-    with pytest.raises(lenssim.InputError, match="diagonal"):
-        settings.with_settings(other)
+def test_realization_dependent_n0_takes_maps_and_is_near_the_campaigns(settings):
+    """Any one sky's differs from the mean by its own power, which is a tenth or so here."""
+    dataset = compute(settings.with_settings({"realizations": 4, "sky.paired": False, "biases.pairs": True}))
+    chain = build_chain(make_fixed(Plan(settings)))
+    (maps,) = chain.filter.as_files(chain.source.data([50]), None)
+    ratio = lenssim.realization_dependent_n0(dataset, maps)[:, 6:] / dataset["cl_n0"].mean("realization")[:, 6:]
+    np.testing.assert_allclose(ratio.mean("L"), 1, atol=0.5)
+    with pytest.raises(lenssim.InputError, match="Give real maps"):
+        lenssim.realization_dependent_n0(dataset, hp.map2alm(maps, LMAX))

@@ -5,7 +5,7 @@ import pytest
 from support import campaign, compute
 
 import lenssim
-from lenssim.store.reading import fixed_part
+from lenssim.analysis.band_powers import expected_part
 from lenssim.validation.power import power_parts
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("power")]
@@ -30,7 +30,7 @@ def test_it_holds_and_is_drawn_and_its_allowance_is_stated(sound):
 
 
 def test_power_without_n1_fails(sound):
-    faulty, n1 = sound.copy(deep=True), power_parts(fixed_part(sound)).n1
+    faulty, n1 = sound.copy(deep=True), power_parts(expected_part(sound)).n1
     for row in (1, 2):
         faulty.cl_lensed[:, row, row] -= n1[row]
     assert failed(faulty) == {"power EB", "power GMV"}
@@ -53,6 +53,6 @@ def test_the_next_order_shows_in_sharp_peaks_and_stays_within_its_allowance(monk
     options |= {"reconstruction": {"response": "unlensed", "estimators": ["TT", "EE"]}}
     dataset = compute(campaign(100, lmax=200, spectra={"unlensed": table, "lensed": table}, **options))
     assert not failed(dataset)
-    parts = power_parts(fixed_part(dataset))
+    parts = power_parts(expected_part(dataset))
     monkeypatch.setattr("lenssim.validation.probes.power_parts", lambda _: parts._replace(next_order=0 * parts.n1))
     assert failed(dataset) == {"power TT", "power EE"}

@@ -1,0 +1,216 @@
+"""The work of one task: the samples that the measurements need, for a block of realizations or for the mean field."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lenssim.arrays import ComplexArray, FloatArray
+from lenssim.errors import InputError
+from lenssim.estimators.splits import cross_only_power
+from lenssim.simulation.chain import Chain
+from lenssim.simulation.measurements import (
+    MEASUREMENTS,
+    Estimated,
+    MeanField,
+    Neighbours,
+    Observed,
+    OnSkies,
+    Partnered,
+    Response,
+    Splits,
+    measured,
+    work_for,
+)
+from lenssim.simulation.series import NEIGHBOURS
+from lenssim.simulation.stages import Progress, Seen, Simulated, reporting
+from lenssim.sky.gaussian import Component, Family, draw_sky
+from lenssim.sphere.alm import alm_size, pair_spectra, resize_alm
+from lenssim.theory.spectra import from_rows
+
+Results = dict[str, NDArray[Any]]
+
+
+def measure_block(
+    chain: Chain, numbers: Sequence[int], mean_field: ComplexArray | None = None, progress: Progress = lambda _: None
+) -> Results:
+    """Each of the campaign's variables for these realizations. `mean_field` is the store's, if it has one."""
+    plan = chain.fixed.plan
+    work, rows = work_for(plan), {name: list[NDArray[Any]]() for name in measured(plan)}
+    # Solves take nearly all the time where there are any.
+    shares = {kind: each.filtered if plan.solves else each.made + each.reconstructed for kind, each in work.items()}
+    for some, of_batch in _parts(_batches(numbers, plan.at_once), progress):
+        batch = _Batch(chain, some, MeanField.of(mean_field, len(chain.fixed.names)))
+        for kind, of_step in _parts(shares, of_batch):
+            with reporting(of_step, len(some) * work[kind].filtered):
+                samples = batch.samples(kind)
+            for name in (name for name in rows if MEASUREMENTS[name].needs is kind):
+                rows[name] += [np.array(MEASUREMENTS[name].compute(sample)) for sample in samples]
+            del samples
+    results = {name: np.array(values) for name, values in rows.items()}
+    for name, values in results.items():
+        if not np.isfinite(values).all():
+            raise FloatingPointError(f"{name} is NaN or infinite, and is not stored")
+    return results
+
+
+def mean_field_sum(chain: Chain, group: int, progress: Progress = lambda _: None) -> ComplexArray:
+    """The sum of the estimates, (estimator, nalm), over one group of the mean field's own skies.
+
+    With splits, the same rows follow for those skies without their noise.
+    """
+    plan, total = chain.fixed.plan, np.zeros((), complex)
+    for some, of_batch in _parts(_batches(plan.mean_field_groups[group], plan.at_once), progress):
+        with reporting(of_batch, len(some) * (2 if plan.splits else 1)):
+            kinds = [chain.skies(some, Family.MEAN_FIELD)]
+            if plan.splits:
+                kinds.append(kinds[0] - _noise(chain, some, Family.MEAN_FIELD))
+        found = [chain.estimator(skies, [plan.set_aside[index] for index in some]).gradient for skies in kinds]
+        for estimates in zip(*found, strict=True):
+            total = total + np.concatenate(estimates, dtype=complex)
+    return total.astype(found[0].dtype)
+
+
+def mean_field_half(skies: int, sums: Iterable[ComplexArray]) -> ComplexArray:
+    """The mean over one half of the skies, from the sums of its groups in order."""
+    total: Any = 0
+    for group in sums:
+        total += group.astype(complex)
+    return np.asarray(total / (skies // 2), group.dtype)
+
+
+class _Batch:
+    """Realizations that are in memory together. It keeps of each kind of sample what the later kinds need."""
+
+    _skies: ComplexArray  # the lensed skies, as the estimator takes them
+    _estimates: ComplexArray  # of those
+    _independent: ComplexArray  # their partners with another φ
+
+    def __init__(self, chain: Chain, numbers: Sequence[int], mean_field: MeanField) -> None:
+        self._chain, self._plan, self._numbers, self._mean_field = chain, chain.fixed.plan, numbers, mean_field
+        self._phi = chain.source.potentials(numbers)
+
+    def samples(self, kind: type) -> list[Any]:
+        """One for each realization."""
+        makers: dict[type, Callable[[], Iterable[Any]]] = {
+            Observed: lambda: map(Observed, self._seen.observed[: len(self._numbers)]),
+            Estimated: self._estimated,
+            Neighbours: self._neighbours,
+            Partnered: self._partnered,
+            Splits: self._splits,
+            Response: lambda: map(Response, self._chain.filter.responses(self._numbers, self._chain.ours)),
+        }
+        return list(makers[kind]())
+
+    @cached_property
+    def _seen(self) -> Seen:
+        return self._chain.filter(self._chain.source.data(self._numbers, phi=self._phi, paired=self._plan.sky.paired))
+
+    def _estimated(self) -> Iterator[Estimated]:
+        """The lensed skies, their twins and the control skies share one call, which is faster than three."""
+        plan, numbers, count = self._plan, self._numbers, len(self._numbers)
+        skies, kinds = self._chain.estimator.input(lambda: self._seen), ["lensed", "twin"][: 1 + plan.sky.paired]
+        vars(self).pop("_seen", None)
+        if not plan.given_estimates:  # the control skies are isotropic, whatever the footprint
+            total, streams = from_rows(self._chain.fixed.cl_total), plan.sky.streams(numbers, Component.CONTROL)
+            skies = np.array([*skies, *(draw_sky(stream, total, plan.sky.precision) for stream in streams)])
+            kinds.append("control")
+        gradient, curl = self._chain.estimator(skies, list(numbers) * len(kinds), curl=plan.curl)
+        if plan.pairs or not plan.draws_skies:  # copies, so that the rest can be freed
+            self._skies, self._estimates = skies[:count].copy(), gradient[:count].copy()
+
+        def on_skies(estimates: ComplexArray, row: int) -> OnSkies:
+            found = dict(zip(kinds, estimates[row::count], strict=True))
+            return OnSkies(found["lensed"], found.get("twin"), found.get("control"))
+
+        for row, phi in enumerate(self._phi):
+            phi, of_curl = resize_alm(phi, plan.multipoles.lmax_phi), None if curl is None else on_skies(curl, row)
+            yield Estimated(phi, on_skies(gradient, row), of_curl, self._mean_field.halves)
+
+    def _neighbours(self) -> Iterator[Neighbours]:
+        lmax = self._plan.multipoles.lmax_phi
+        for number, estimates in zip(self._numbers, self._estimates, strict=True):
+            potentials = np.zeros((2, alm_size(lmax)), estimates.dtype)
+            for row, other in zip(potentials, (number - 1, number + 1), strict=True):
+                with suppress(InputError):
+                    row[:] = resize_alm(self._chain.source.potentials([other])[0], lmax)
+            yield Neighbours(estimates, potentials)
+
+    def _partnered(self) -> Iterator[Partnered]:
+        """The two partners share their CMB and noise, so that little but the effect of φ is left in the differences."""
+        own = self._skies, self._estimates
+        same = self._with_partners(*own, self._chain.skies(self._numbers, Family.PARTNER, self._phi))
+        self._independent = self._chain.skies(self._numbers, Family.PARTNER)
+        other = n0 = self._with_partners(*own, self._independent)
+        if self._plan.n0_from_neighbours:
+            n0 = self._with_partners(*own, *self._neighbouring_skies())
+        return map(Partnered, *same, *other, n0[0])
+
+    def _with_partners(
+        self, skies: ComplexArray, estimates: ComplexArray, partners: ComplexArray, theirs: ComplexArray | None = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """The mixed power 2 q(S, S')², with q = [Q(S + S') − Q(S) − Q(S')] / 2, and the common power Q(S) × Q(S')."""
+        theirs = self._estimate(partners) if theirs is None else theirs
+        twice_q = self._estimate(partners + skies)
+        twice_q -= estimates
+        twice_q -= theirs
+        return pair_spectra(twice_q, twice_q) / 2, pair_spectra(estimates, theirs)
+
+    def _neighbouring_skies(self) -> tuple[ComplexArray, ComplexArray]:
+        """For each sky an independent one with the files' own noise and foregrounds, and the estimates of those."""
+        known = dict(zip(self._numbers, zip(self._skies, self._estimates, strict=True), strict=True))
+
+        def neighbour(number: int) -> tuple[ComplexArray, ComplexArray]:
+            for other in (number + step for step in NEIGHBOURS if number + step in self._plan.numbers):
+                with suppress(InputError):
+                    if other not in known:
+                        sky = self._chain.skies([other])
+                        known[other] = sky[0], self._chain.estimator(sky, [other]).gradient[0]
+                    return known[other]
+            raise InputError(f"N0 pairs sky {number} with a neighbour, and none can be read. Give more, or mend them.")
+
+        skies, estimates = zip(*map(neighbour, self._numbers), strict=True)
+        return np.array(skies), np.array(estimates)
+
+    def _splits(self) -> Iterator[Splits]:
+        """The splits of each sky have independent noise, and that sky as their mean."""
+        chain, count = self._chain, self._plan.splits
+        signal = self._skies - _noise(chain, self._numbers)
+        partners = self._independent - _noise(chain, self._numbers, Family.PARTNER)
+        noiseless, _ = self._with_partners(signal, self._estimate(signal), partners)
+        for number, sky, n0 in zip(self._numbers, self._skies, noiseless, strict=True):
+            (stream,) = self._plan.sky.streams([number], Component.NOISE)
+            noise = chain.input(Simulated(None, [stream._replace(split=split + 1) for split in range(count)]))
+            splits = sky + count**0.5 * (noise - noise.mean(axis=0))
+            yield Splits(split_power(chain, splits, number, self._mean_field), n0)
+
+    def _estimate(self, skies: ComplexArray) -> ComplexArray:
+        return self._chain.estimator(skies, self._numbers).gradient
+
+
+def split_power(chain: Chain, splits: ComplexArray, number: int, mean_field: MeanField) -> FloatArray:
+    """The cross-only power, (estimator, L), of one sky's splits as the estimator takes them."""
+    return cross_only_power(splits, lambda x: chain.estimator(x, [number] * len(x)).gradient, mean_field.noiseless)
+
+
+def _noise(chain: Chain, numbers: Sequence[int], family: Family = Family.MAIN) -> ComplexArray:
+    """The part of these skies that is noise, as the estimator takes it."""
+    return chain.input(Simulated(None, chain.fixed.plan.sky.streams(numbers, Component.NOISE, family)))
+
+
+def _batches(numbers: Sequence[int], size: int) -> dict[tuple[int, ...], int]:
+    """Each batch of numbers, and its length."""
+    batches = (tuple(numbers[start : start + size]) for start in range(0, len(numbers), size))
+    return {batch: len(batch) for batch in batches}
+
+
+def _parts(shares: dict[Any, int], progress: Progress) -> Iterator[tuple[Any, Progress]]:
+    """Each part of a job, and a way to report the fraction of that part that is done."""
+    total, done = sum(shares.values()), 0
+    for part, share in shares.items():
+        yield part, lambda fraction: progress((done + fraction * share) / total)  # noqa: B023 (used before the next)
+        done += share
+        progress(done / total)
