@@ -15,7 +15,10 @@ from made_files import X, Z, healpix, saved
 from support import compute, relative_error
 
 import lenssim
+from lenssim.analysis.band_powers import BandSamples, map_response
+from lenssim.analysis.user_map import MapOptions, reconstruct_with_store
 from lenssim.cli.app import app
+from lenssim.files.parsing import parse_assignments
 
 pytestmark = pytest.mark.slow
 
@@ -32,7 +35,9 @@ def export(client, tmp_path, monkeypatch):
             standalone_mode=False,
         )
         back = {"simulations.estimates": {}}
-        return lenssim.Campaign.from_toml("ours.toml"), lenssim.Campaign.from_toml("out/campaign.toml", back)
+        assignments = parse_assignments([word.removeprefix("--set=") for word in words if word.startswith("--set=")])
+        ours = lenssim.Campaign.from_toml("ours.toml", assignments)
+        return ours, lenssim.Campaign.from_toml("out/campaign.toml", back)
 
     return of
 
@@ -133,9 +138,25 @@ def test_what_is_exported_runs_wherever_the_folder_goes(export, tmp_path, text, 
     assert lenssim.validate(compute(back)).realizations == 5
 
 
-def test_filtered_skies_are_not_exported(export):
-    with pytest.raises(lenssim.InputError, match="part of a reconstruction"):
-        export('experiment.mask.latitude = 20\nreconstruction.filter = "optimal"')
+def test_skies_for_the_optimal_filter_keep_its_pixels(export):
+    with pytest.raises(lenssim.InputError, match="pixels of nside 256"):
+        export('experiment.mask.latitude = 20\nreconstruction.filter = "optimal"', "--nside=64")
+
+
+@pytest.mark.filterwarnings("ignore::lenssim.LenssimWarning")
+@pytest.mark.parametrize("kind", ["diagonal", "optimal"])
+def test_a_campaigns_own_sky_given_as_a_users_map_gives_its_estimates(export, tmp_path, kind):
+    saved(tmp_path / "mask.fits", healpix({"MASK": hp.ud_grade(np.clip(4 * abs(Z) - 1, 0, 1), 32)}, NSIDE=32))
+    text = f'reconstruction.filter = "{kind}"\nreconstruction.estimators = ["TT", "EB"]\noutput.alms = true\n'
+    text += 'biases = { mean_field = 0, pairs = false }\nexperiment = { mask = "mask.fits", noise_t = 30 }'
+    direct, back = map(compute, export(text, "--estimator=EB", "--nside=32", "--set=sky.lmax=40"))
+    for name in {"cl_cross", "cl_lensed", "cl_cmb", "cl_fisher"} & set(direct):
+        assert relative_error(back[name].values, direct[name].values) < 2e-3, name
+    found = reconstruct_with_store(Path("out/sky_0004.fits"), direct, MapOptions(), 0).estimates
+    response = map_response(BandSamples.of(direct))
+    for row, name in enumerate(("TT", "EB")):
+        expected = direct["alm_estimate"].sel(realization=4, estimator=name).values
+        assert relative_error(hp.almxfl(found[name], response[row]), expected * (direct["mode_l"].values > 0)) < 2e-3
 
 
 def test_a_pipeline_of_other_peoples_code_ends_in_a_verdict(tmp_path):

@@ -181,3 +181,22 @@ def test_a_store_from_the_future_is_refused(store):
     (store / "realization" / "root.json").unlink()
     with pytest.raises(lenssim.InputError, match=r"format 99.*Upgrade"):
         lenssim.validate(store)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["splits", "sources", "optimal", "files", "estimates"])
+def test_a_store_of_release_1d91947_opens_validates_and_extends(name, tmp_path, client):
+    """That release wrote these stores, and NAME-extended.npz when it extended them. They must never be made again."""
+    shutil.unpack_archive(ROOT / "tests/stores/1d91947.tar.xz", tmp_path, filter="data")
+    store, settings = tmp_path / f"{name}.zarr", lenssim.Campaign.from_toml(tmp_path / f"{name}.toml")
+    old, result = xr.open_zarr(store).load(), lenssim.validate(store)
+    assert (result.realizations, result.failures) == (4, [])
+    extended = lenssim.run(settings.with_settings({"realizations": 6}), store, client, progress=False).load()
+    xr.testing.assert_equal(extended.isel(realization=slice(4)), old)
+    assert lenssim.validate(store).realizations == 6
+    expected = dict(np.load(tmp_path / f"{name}-extended.npz"))
+    if name == "optimal":
+        del expected["cl_cmb"]  # which was of the filtered sky
+    for variable, values in expected.items():
+        scale = np.abs(expected["cl_n0" if variable in ("cl_n1", "cl_signal") else variable] * 1.0).max()
+        np.testing.assert_allclose(extended[variable] * 1.0, values * 1.0, atol=1e-3 * scale)

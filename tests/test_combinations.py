@@ -1,0 +1,66 @@
+"""Every source works with every filter, estimator and measurement, or is refused for a physical reason."""
+
+import itertools
+
+import healpy as hp
+import numpy as np
+import pytest
+from support import campaign, compute, random_alm, random_sky, realistic
+
+import lenssim
+
+LMAX, BAND = 8, 12
+SOURCES, FILTERS = ("drawn", "files"), ("diagonal", "optimal")
+ESTIMATORS = ("ours", "function", "estimates")
+MEASUREMENTS = {
+    "plain": ({}, "cl_cross"),
+    "paired": ({"sky.paired": True}, "cl_paired"),
+    "splits": ({"experiment.splits": 4, "biases.pairs": True}, "cl_split"),
+    "curl": ({"reconstruction.curl": True}, "cl_curl_cross"),
+}
+# The first entry whose words are all in a combination refuses it.
+REFUSALS = {
+    ("files", "paired"): "one sky for each potential",
+    ("estimates", "paired"): "one sky for each potential",
+    ("estimates", "splits"): "divides noise that lenssim adds",
+    ("estimates", "curl"): "Files of estimates hold no curl",
+}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder, (unlensed, total) = tmp_path_factory.mktemp("combinations"), realistic(BAND)
+    hp.write_map(folder / "mask.fits", 1.0 * (hp.pix2vec(8, np.arange(768))[2] > -0.6), dtype="f4")
+    for number in range(4):
+        rng = np.random.default_rng(number)
+        hp.write_alm(str(folder / f"sky_{number}.fits"), list(random_sky(rng, BAND, total)))
+        hp.write_alm(str(folder / f"phi_{number}.fits"), random_alm(rng, BAND, unlensed.pp))
+    return folder
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("words", itertools.product(SOURCES, FILTERS, ESTIMATORS, MEASUREMENTS), ids=", ".join)
+def test_a_combination_runs_or_is_refused(folder, words):
+    """Estimates of drawn skies come back as files, with those skies' potentials and with no skies."""
+    source, kind, estimator, measurement = words
+    base = campaign(2, LMAX, sky={"lmax": BAND}, experiment={"noise_t": 3000, "mask": folder / "mask.fits"})
+    chosen, variable = MEASUREMENTS[measurement]
+    settings = {"reconstruction.estimators": ["TT"], "reconstruction.filter": kind}
+    settings |= {"biases.mean_field": 2, "biases.pairs": False} | chosen
+    if source == "files" or estimator == "estimates":
+        settings["simulations.potential"] = folder / "phi_{n}.fits"
+    if source == "files":
+        settings["simulations.sky"] = folder / "sky_{n}.fits"
+    if estimator == "estimates":
+        settings["simulations.estimates.TT"] = folder / "phi_{n}.fits"
+    if reason := next((reason for needed, reason in REFUSALS.items() if set(needed) <= set(words)), None):
+        with pytest.raises(lenssim.InputError, match=reason):
+            base.with_settings(settings)
+        return
+    settings, function = base.with_settings(settings), None
+    if estimator == "function":
+        function = lenssim.Reconstructor(*lenssim.assumed_spectra(settings), lmax=LMAX, estimators=["TT"], curl=True)
+    dataset = compute(settings, reconstruct=function)
+    assert dataset[variable][..., 2:].all()
+    assert ("cl_fisher" in dataset) == (kind == "optimal")
+    assert lenssim.validate(dataset).realizations == 2

@@ -1,0 +1,52 @@
+"""The shape of the code, and the recipes of docs/development.md."""
+
+import graphlib
+import re
+
+import grimp
+import numpy as np
+import pytest
+import xarray as xr
+from support import ROOT, campaign, compute
+
+import lenssim
+from lenssim.simulation.measurements import MEASUREMENTS, Measurement, Observed
+from lenssim.sphere.alm import pair_spectra
+from lenssim.theory.couplings import CATALOGUE, Pairing
+from lenssim.theory.spectra import E, T
+
+
+def test_no_file_imports_itself_by_way_of_others():
+    graph = grimp.build_graph("lenssim", cache_dir=None)
+    graphlib.TopologicalSorter({x: graph.find_modules_directly_imported_by(x) for x in graph.modules}).prepare()
+
+
+@pytest.mark.parametrize(
+    ("asks", "most"), [(r"plan\.optimal\b|\.filter == ", 3), (r"plan\.files\b|campaign\.simulations\b(?! import)", 5)]
+)
+def test_few_files_ask_which_filter_or_source_was_chosen(asks, most):
+    asking = [path.name for path in (ROOT / "lenssim").rglob("*.py") if re.search(asks, path.read_text())]
+    assert 0 < len(asking) <= most, asking
+
+
+def test_adding_a_measurement_changes_no_other(monkeypatch):
+    settings = campaign(2, 16, biases={"pairs": True})
+    before = compute(settings)
+    tb = Measurement(Observed, ("ell",), "TB of the observed sky", lambda s: pair_spectra(s.sky[0], s.sky[2]))
+    monkeypatch.setitem(MEASUREMENTS, "cl_tb", tb)
+    after = compute(settings)
+    xr.testing.assert_identical(after.drop_vars("cl_tb"), before)
+    assert after["cl_tb"].dims == ("realization", "ell")
+    assert (after["cl_tb"][:, 2:] ** 2 < after["cl_cmb"].sel(spectrum=["TT", "BB"]).prod("spectrum")[:, 2:]).all()
+
+
+def test_adding_an_estimator_changes_no_other(monkeypatch):
+    """Half of TE: T times the gradient of the T that E predicts."""
+    settings = campaign(24, 64, sky={"paired": True}, reconstruction={"estimators": ["TE", "MV", "GMV"]})
+    before = compute(settings)
+    monkeypatch.setitem(CATALOGUE, "ET", (Pairing(T, T, E, "te"),))
+    after = compute(settings.with_settings({"reconstruction.estimators": ["TE", "MV", "GMV", "ET"]}))
+    others = after.sel(estimator=before["estimator"], other=before["other"])
+    for name in ("normalization", "noise", "cl_cross", "cl_control"):
+        np.testing.assert_allclose(others[name], before[name], rtol=1e-4)
+    assert lenssim.validate(after, tolerance=0.2).estimators["ET"] == "pass"
