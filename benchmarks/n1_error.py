@@ -19,7 +19,7 @@ from lenssim.sphere.transforms import make_transform
 from lenssim.theory.n1 import n1, n1_allowance
 from lenssim.theory.noise import noise_dataset, product_factors
 from lenssim.theory.spectra import cmb_rows
-from lenssim.theory.weights import CHOICES, estimator_products, lensing_kernel
+from lenssim.theory.weights import choices, estimator_products, lensing_kernel
 
 
 def gradient(
@@ -68,19 +68,34 @@ def traces(products, theory, signal, multipoles: Sequence[int], rng: np.random.G
     return result
 
 
+def compressed(campaign: lenssim.Campaign, scale: int, lmax: int) -> dict[str, object]:
+    """The settings of a scale model, whose acoustic peaks are a few multipoles wide."""
+    ell, experiment = scale * np.arange(lmax + 1), campaign.experiment
+    settings: dict[str, object] = {"reconstruction.response": "lensed"}
+    for kind in ("unlensed", "lensed"):
+        real = lenssim.read_spectra("planck-2018", kind=kind).up_to(ell[-1])
+        cmb = {name: scale**2 * getattr(real, name)[ell] * (ell > scale) for name in ("tt", "ee", "bb", "te")}
+        settings[f"spectra.{kind}"] = lenssim.Spectra(**cmb, pp=scale**6 * real.pp[ell] * (ell > scale))
+    scaled = {name: scale * getattr(experiment, name) for name in ("noise_t", "noise_p", "beam_fwhm")}
+    return settings | {"experiment": scaled}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lmax", type=int, default=128)
     parser.add_argument("--samples", type=int, default=16)
     parser.add_argument("--preset", default="okamoto-hu")
-    parser.add_argument("--estimators", nargs="*", default=CHOICES)
+    parser.add_argument("--estimators", nargs="*", default=choices())
     parser.add_argument("--harden", nargs="*")
     parser.add_argument("-L", type=int, nargs="*", default=[2, 3, 5, 10, 20, 40, 80, 128])
+    parser.add_argument("--compress", type=int, default=1, help="a scale model: C_l becomes s² C_sl")
     options = parser.parse_args()
     reconstruction = {"lmax": options.lmax, "lmax_phi": max(options.lmax, *options.L)}
     campaign = lenssim.Campaign(
         sky={"lensing": "exact"}, experiment={"preset": options.preset}, reconstruction=reconstruction
     )
+    if options.compress > 1:
+        campaign = campaign.with_settings(compressed(campaign, options.compress, 2 * options.lmax))
     inputs = Inputs(Plan(campaign))
     spectra, used = (inputs.response, inputs.total), inputs.plan.multipoles
     choice = {"estimators": options.estimators, "harden": options.harden}

@@ -53,7 +53,7 @@ def _at_nodes(
     signal = signal.up_to(max(signal.lmax, lmax))
     noise = _own_noise(theory)
     flat = list(products.products(lambda spin: np.arange(lmax + 1) + 0.5).values())
-    nodes = _nodes(lmax, noise)
+    nodes = _nodes(lmax, noise, _widest_step(signal, lmax))
     derivatives: dict[str, FloatArray] = {name: np.zeros((len(noise), len(nodes), signal.lmax + 1)) for name in names}
     for node, L in enumerate(nodes):
         plane, needed = Plane(L, lmax, signal), np.flatnonzero(factors[..., L].any(axis=0))
@@ -70,12 +70,24 @@ def _at_nodes(
     return spread, derivatives
 
 
-def _nodes(lmax: int, noise: FloatArray) -> np.ndarray:
+def _widest_step(signal: Spectra, lmax: int) -> int:
+    """The step in L that follows N1 through the acoustic peaks: 50 for the real ones, and less for narrower ones."""
+    from scipy.signal import find_peaks  # slow to import
+
+    ell, steps = np.arange(lmax + 1.0), [50]
+    for spectrum in (signal.tt, signal.ee):
+        peaks, _ = find_peaks(np.log(np.maximum(ell**2 * spectrum[: lmax + 1], 1e-300)), prominence=0.1)
+        if len(peaks) > 2:
+            steps.append(int(np.median(np.diff(peaks)) / 5))
+    return max(1, min(steps))
+
+
+def _nodes(lmax: int, noise: FloatArray, step: int) -> np.ndarray:
     """Where N1 is computed: at growing steps that resolve the acoustic peaks, and where each estimator's reach ends."""
     ends = {max(2, int(np.flatnonzero(row).max(initial=0))) for row in noise}
     nodes = [2]
     while nodes[-1] < max(ends):
-        ahead = nodes[-1] + max(1, min(nodes[-1] * 2 // 3, lmax // 10, max(50, nodes[-1] // 16)))
+        ahead = nodes[-1] + max(1, min(nodes[-1] * 2 // 3, lmax // 10, max(step, nodes[-1] // 16)))
         nodes.append(min(ahead, *(end for end in ends if end > nodes[-1])))
     return np.array(nodes)
 

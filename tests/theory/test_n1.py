@@ -1,13 +1,17 @@
 """N1 and the derivatives, against a published table, dense matrices, simulations and their sum rules."""
 
+import runpy
+
 import numpy as np
 import oracle
 import pytest
 from published import carrons_planck
-from support import FIVE, campaign, compute, realistic, toy_spectra
+from support import FIVE, ROOT, campaign, compute, realistic, toy_spectra
 
 import lenssim
 from lenssim.analysis.band_powers import expected_part
+from lenssim.campaign.inputs import Inputs
+from lenssim.campaign.plan import Plan
 from lenssim.theory.derivatives import noise_derivatives, response_derivatives
 from lenssim.theory.n1 import n1, n1_allowance, n1_derivatives
 from lenssim.theory.noise import gaussian_noise, noise_dataset, response_to
@@ -112,3 +116,15 @@ def test_n1_is_zero_beyond_an_estimators_reach():
     assert np.isfinite(values).all()
     assert np.isfinite(n1_allowance(products, theory, values)).all()
     assert (values != 0).tolist() == (np.isfinite(theory.normalization) & (theory.L >= 2)).values.tolist()
+
+
+@pytest.mark.slow
+def test_n1_follows_acoustic_peaks_that_are_ten_multipoles_apart():
+    """The real spectra, compressed 31 times, against the trace on the sphere."""
+    tools = runpy.run_path(str(ROOT / "benchmarks/n1_error.py"))
+    settings = campaign(lmax=64, sky={"lensing": "exact"}, reconstruction={"estimators": ["EE"]})
+    inputs = Inputs(Plan(settings.with_settings(tools["compressed"](settings, 31, 128))))
+    theory, signal, rng = inputs.theory(), inputs.response.replace(pp=inputs.unlensed.pp), np.random.default_rng(0)
+    sphere = np.mean([tools["traces"](inputs.products, theory, signal, [10, 20], rng) for _ in range(24)], axis=0)
+    flat = n1(inputs.products, theory, signal)
+    assert (abs(flat[:, [10, 20]] - sphere) < n1_allowance(inputs.products, theory, flat)[:, [10, 20]]).all()
