@@ -88,7 +88,9 @@ class Inputs:
         """C_L of φ for a forecast, as far as it is known: from the lensed table, unless an unlensed one is named."""
         spectra, needed = self.campaign.spectra, self.plan.multipoles.lmax_phi
         sources = [(spectra.lensed, "lensed"), (spectra.unlensed, "unlensed")]
-        for source, role in sources[:: -1 if "unlensed" in spectra.model_fields_set else 1]:
+        if "unlensed" in spectra.model_fields_set:
+            sources.reverse()
+        for source, role in sources:
             if source and (pp := load_potential(source, cast(Kind, role), needed)).any():
                 return pp
         log.info("No table has a PP column, so the signal is left out")

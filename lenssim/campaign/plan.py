@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import lru_cache
 from typing import Any
 
@@ -25,6 +26,15 @@ SKY_MARGIN = 500
 # A mask leaks power down from multipoles above the reconstruction's.
 _LEAKAGE_MARGIN = 128
 _MOST_MEAN_FIELD_GROUPS = 64
+
+
+class Role(IntEnum):
+    """The skies beside S that N0 and N1 need: a partner S' with the same φ or another, and the sum of S and each."""
+
+    SAME_PHI = 1
+    SUM_WITH_SAME = 2
+    OTHER_PHI = 3
+    SUM_WITH_OTHER = 4
 
 
 @dataclass(frozen=True)
@@ -91,14 +101,19 @@ class Plan:
         # The source. Skies that lenssim draws have known band limits, and any of them can be drawn again with −φ.
         self.files, self.draws_skies, self.series = files, files is None, files.series() if files else {}
         self.has_skies, self.given_estimates = not files or bool(files.sky), bool(files and files.estimates)
-        self.n0_from_neighbours = bool(files and files.n0 == "files")
+        self.n0_from_neighbours = bool(files and files.n0 == "files" and not files.estimates)
+        self.given_power, self.partner_step = (files.power, files.partner_step or 0) if files else ({}, 0)
+        stated = files.band_limits_known if files else True
+        self.knows_band_limits = campaign.sky.lmax is not None if stated is None else stated
 
         # The filter. On an even, whole sky the two are one. Theory has no exact response behind the optimal one.
         self.optimal = self.measures_response = self.solves = r.filter == "optimal" and self.uneven
 
         # The estimators.
-        self.te, self.bb, self.curl = r.te, r.bb, r.curl
-        beyond_default = files and not set(files.estimates).isdisjoint(set(choices()) - set(chosen_estimators(None)))
+        self.te, self.bb, self.curl, self.reference = r.te, r.bb, r.curl, bool(r.reference)
+        beyond_default = files and not {*files.estimates, *files.power}.isdisjoint(
+            set(choices()) - set(chosen_estimators(None))
+        )
         self.estimators = chosen_estimators(r.estimators or (choices() if beyond_default else None))
         self.shown = (*self.estimators, "BB") if r.bb else self.estimators
         self.harden = tuple(x if isinstance(x, str) else "source" for x in r.harden or ())
@@ -111,6 +126,11 @@ class Plan:
         self.mean_field_skies = (64 if self.uneven else 0) if biases.mean_field is None else biases.mean_field
         self.set_aside = set_aside(self.numbers, self.mean_field_skies, files.mean_field_first if files else None)
         needs_pairs = (sky.exact or self.uneven) and not (sky.fixed_potential or self.given_estimates)
+        needs_pairs = needs_pairs or bool(self.partner_step)
+        if 0 < self.partner_step < (end := max(self.numbers.stop, self.set_aside.stop)):
+            raise InputError(
+                f"simulations.partner_step = {self.partner_step} is among the other files. Give {end} or more."
+            )
         self.splits, self.alms = campaign.experiment.splits or 0, campaign.output.alms
         self.pairs = bool(self.splits) or (needs_pairs if biases.pairs is None else biases.pairs)
 
@@ -131,6 +151,8 @@ class Plan:
             "biases.pairs": self.pairs,
             "output.block_size": self.block_size,
         }
+        if files:
+            written["simulations.band_limits_known"] = self.knows_band_limits
         if files and self.set_aside:
             written["simulations.mean_field_first"] = self.set_aside.start
         self.campaign = campaign.with_settings(written)
@@ -149,10 +171,14 @@ class Plan:
     def how_to_get_pairs(self) -> str:
         """The remedy for a campaign without Monte Carlo N0 and N1."""
         if self.given_estimates:
-            return "Files of estimates cannot give them: run a new campaign without simulations.estimates."
+            return "Reconstruct the skies of `lenssim export --partners` too, or run without simulations.estimates."
         if self.sky.fixed_potential:
             return 'Run a new campaign with sky.potential = "random" and biases.pairs = true.'
         return "Run a new campaign with biases.pairs = true."
+
+    def of_partners(self, numbers: Sequence[int], role: Role) -> list[int]:
+        """The numbers of a pipeline's files for the skies of this role. For other estimators they do not change."""
+        return [number + role * self.partner_step for number in numbers]
 
     def products(self, response: Spectra, total: Spectra, profile: FloatArray | None) -> Estimators:
         """`profile` is the sources' u_l, if the plan names a table of it."""
@@ -177,4 +203,7 @@ def plan_of(dataset: xr.Dataset) -> Plan:
 
 @lru_cache(maxsize=8)
 def recorded_plan(record: str) -> Plan:
-    return Plan(Campaign(**json.loads(record)))
+    settings = json.loads(record)
+    if "simulations" in settings:  # older stores do not say whether their sky.lmax was given or is the default
+        settings["simulations"].setdefault("band_limits_known", False)
+    return Plan(Campaign(**settings))

@@ -130,6 +130,7 @@ class Reconstruction(Section):
     te: TEFilter = "separable"
     bb: Flag = False
     curl: Flag = False
+    reference: Flag | None = None
     precision: Precision = "single"
     transform: Literal["auto", "ducc0", "batched"] = "auto"
     estimators: Annotated[tuple[str, ...], BeforeValidator(lambda x: chosen_estimators(_as_list(x)))] | None = None
@@ -247,9 +248,16 @@ def _conflicts(campaign: Campaign) -> dict[str, object]:
         "experiment.sources are not added to files. Add them there, and set simulations.observed = true.": (
             campaign.experiment.sources and files.sky and not files.observed
         ),
-        "Files of estimates hold no curl, and none of our partner skies: biases.pairs and reconstruction.curl need our "
-        "estimators or a function. Leave them out, or simulations.estimates.": (
-            files.estimates and (pairs or reconstruction.curl)
+        "Files of estimates hold no curl: reconstruction.curl would need our estimators or a function. Leave it out.": (
+            files.estimates and reconstruction.curl
+        ),
+        "N0 and N1 need our estimators, a function, or estimates of the skies of `lenssim export --partners`. Leave "
+        "out biases.pairs, or give simulations.partner_step.": files.estimates and pairs and not files.partner_step,
+        "simulations.partner_step is for estimates of partner skies. Give simulations.estimates, or leave it out.": (
+            files.partner_step and not files.estimates
+        ),
+        "reconstruction.reference is our estimate on the same skies. Give simulations.sky, or leave it out.": (
+            reconstruction.reference and not files.sky
         ),
     }
 

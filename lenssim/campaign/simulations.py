@@ -10,6 +10,7 @@ from pydantic import Field, field_validator, model_validator
 
 from lenssim.errors import InputError
 from lenssim.files.sources import Convention, Flag, LensingSource, MapUnits, Section, Source, Whole
+from lenssim.theory.quantities import Quantity
 
 _NUMBER = re.compile(r"(?<!\{)\{n(?::(0?[0-9]?d?))?\}")
 
@@ -61,10 +62,21 @@ class LensingFiles(Numbered, LensingSource):
     pass
 
 
+class PowerFiles(Numbered):
+    """`bias_skies` is the number of simulations behind any Monte Carlo bias that all the spectra share."""
+
+    column: Whole | str | None = None
+    quantity: Quantity = "convergence"
+    bias_skies: Annotated[Whole, Field(ge=1)] | None = None
+
+
 class Simulations(Section):
     potential: LensingFiles
     sky: tuple[SkyFiles, ...] = ()
     estimates: dict[str, LensingFiles] = Field(default_factory=dict)
+    power: dict[str, PowerFiles] = Field(default_factory=dict)
+    band_limits_known: Flag | None = None
+    partner_step: Annotated[Whole, Field(ge=1, le=2**44)] | None = None
     observed: Flag = False
     masked: Flag | None = None
     n0: Literal["files", "drawn"] = "files"
@@ -83,7 +95,8 @@ class Simulations(Section):
         parts = {f"simulations.sky[{place}]": part for place, part in enumerate(self.sky, 1)}
         skies = {"simulations.sky": self.sky[0]} if len(self.sky) == 1 else parts
         estimates = {f"simulations.estimates.{name}": files for name, files in self.estimates.items()}
-        return {"simulations.potential": self.potential, **skies, **estimates}
+        power = {f"simulations.power.{name}": files for name, files in self.power.items()}
+        return {"simulations.potential": self.potential, **skies, **estimates, **power}
 
 
 def set_aside(numbers: range, count: int, first: int | None) -> range:

@@ -74,6 +74,7 @@ class Fixed:
     response_expected = Always(("estimator", "L"), "expected cl_cross over cl_input")
     response_spread = Sometimes(("estimator", "L"), "mean square of the local response over its squared mean")
     response_allowance = Always(("estimator", "L"), "how far off response_expected may be, with a beam on a mask")
+    power_band = Sometimes(("estimator", "L"), "first L of the band of cl_power that holds each L; 0 outside them")
     # theory/noise.py declares these.
     normalization, noise, mv_weight, curl_noise, L = Always(), Always(), Always(), Always(), Always()
 

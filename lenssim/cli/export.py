@@ -17,6 +17,7 @@ def export(
     estimator: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="What your pipeline estimates. Repeatable. Default: MV.")
     ] = None,
+    partners: Annotated[bool, typer.Option("--partners", help="Add four skies to each, for N0 and N1.")] = False,
     workers: Annotated[int | None, typer.Option(help="Local workers, or batch jobs. Default: fit the machine.")] = None,
     cluster: Annotated[Path | None, typer.Option(metavar="PROFILE.toml", help="A cluster to start.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask cluster that is running.")] = None,
@@ -42,7 +43,7 @@ def export(
     check_nside(nside, maps=3)
     profile = with_workers(Profile() if cluster is None else Profile.from_toml(cluster), workers)
     try:
-        read_back = write_skies(campaign, out, nside, names, scheduler, profile, file)
+        read_back = write_skies(campaign, out, nside, names, scheduler, profile, file, partners=partners)
     except KeyboardInterrupt:
         raise IncompleteRunError(
             f"Stopped. The finished files are kept in {out}, and the same command resumes."

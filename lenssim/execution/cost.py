@@ -5,14 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.block import measure_block
-from lenssim.simulation.chain import build_chain
+from lenssim.simulation.chain import build_chain, prepared
 from lenssim.simulation.measurements import work_for
 from lenssim.simulation.memory import worker_memory
-from lenssim.simulation.series import require_files
 from lenssim.sky.lensing import first_order_change
 from lenssim.sphere.alm import alm_size
 from lenssim.store.layout import Layout
@@ -34,13 +32,13 @@ class Cost:
 
 def estimate_cost(plan: Plan) -> Cost:
     """Time one batch on one core, and one solve of any optimal filter. Above lmax 1000 the sample is scaled down."""
-    require_files(plan)
-    fixed = make_fixed(plan)
+    fixed = Fixed(prepared(plan))
+    plan = fixed.plan
     layout = Layout(fixed.dataset)
     scale = min(1.0, _SAMPLE_LMAX / plan.multipoles.lmax)
     sample = plan if scale == 1 else _scaled(plan, scale)
     growth = _work(plan.multipoles.lmax) / _work(sample.multipoles.lmax)
-    sample_fixed, work = fixed if scale == 1 else make_fixed(sample), work_for(plan).values()
+    sample_fixed, work = fixed if scale == 1 else Fixed(prepared(sample)), work_for(plan).values()
     solve = growth * build_chain(sample_fixed).filter.seconds_for_a_sky()
     without_solves = Plan(sample.campaign.with_settings({"reconstruction.filter": "diagonal"}))
     rest = growth * _seconds_for_a_realization(Fixed(sample_fixed.dataset, without_solves))

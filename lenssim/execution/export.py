@@ -4,23 +4,25 @@ import json
 import logging
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import cloudpickle
 import numpy as np
 import xarray as xr
 from distributed import Client
 
+from lenssim.arrays import ComplexArray
 from lenssim.campaign.fixed import make_fixed
-from lenssim.campaign.plan import Plan
+from lenssim.campaign.plan import Plan, Role
 from lenssim.campaign.settings import Campaign
 from lenssim.errors import InputError
 from lenssim.execution.clusters.choice import cluster_for
 from lenssim.execution.clusters.profile import Profile
 from lenssim.execution.progress import display
-from lenssim.execution.read_back import PATTERNS, ReadBack, is_older_export, set_aside
+from lenssim.execution.read_back import PATTERNS, ReadBack, is_older_export, partner_step, set_aside
 from lenssim.execution.scheduling import Stage, run_stage
 from lenssim.execution.tasks import Context, Job
 from lenssim.files.estimates import write_fields
@@ -59,6 +61,8 @@ def export(
     client: Client | str | None,
     profile: Profile,
     campaign_file: Path | None = None,
+    *,
+    partners: bool = False,
 ) -> Path:
     """Write the files that `folder` lacks, and return the campaign file that reads these estimators back."""
     plan, location = Plan(campaign), Location.of(folder / _STORE)
@@ -73,8 +77,11 @@ def export(
             )
         fixed = made.dataset.assign_attrs(export=f"maps of nside {nside}" if nside else "coefficients")
         _check_folder(folder, location, fixed)
-        read_back, writer = ReadBack(plan, folder, estimators, campaign_file), _Writer(folder.absolute(), nside)
-        batches = _batches(plan)
+        read_back, writer = (
+            ReadBack(plan, folder, estimators, campaign_file, partners=partners),
+            _Writer(folder.absolute(), nside),
+        )
+        batches = [batch for batch in _batches(plan) if partners or batch[0] != Family.PARTNER]
         # A list, so that every file is looked at before any is written.
         whole = [[_is_whole(path, read_back.inputs) for path in writer.paths(plan, *batch)] for batch in batches]
         with writable(location), driving(location) as driver:
@@ -119,9 +126,15 @@ def _check_folder(folder: Path, location: Location, fixed: xr.Dataset) -> None:
 
 
 def _batches(plan: Plan) -> list[tuple[Family, range]]:
+    """The partners come last, so that the other batches have the same places without them."""
+    families = {
+        Family.MAIN: plan.numbers,
+        Family.MEAN_FIELD: range(plan.mean_field_skies),
+        Family.PARTNER: plan.numbers,
+    }
     return [
         (family, numbers[start : start + plan.at_once])
-        for family, numbers in ((Family.MAIN, plan.numbers), (Family.MEAN_FIELD, range(plan.mean_field_skies)))
+        for family, numbers in families.items()
         for start in range(0, len(numbers), plan.at_once)
     ]
 
@@ -165,25 +178,45 @@ class _Writer:
     nside: int | None
 
     def paths(self, plan: Plan, family: Family, numbers: range) -> list[Path]:
-        """Each sky, followed by its potential."""
-        named = numbers if family == Family.MAIN else set_aside(plan)[numbers.start : numbers.stop]
-        return [self.folder / pattern.format(n=number) for number in named for pattern in PATTERNS.values()]
+        """The skies of a batch and then, unless they are partners, their potentials."""
+        if family == Family.PARTNER:
+            named = [number + role * partner_step(plan) for role in Role for number in numbers]
+            return [self.folder / PATTERNS["sky"].format(n=number) for number in named]
+        named = list(numbers if family == Family.MAIN else set_aside(plan)[numbers.start : numbers.stop])
+        return [self.folder / pattern.format(n=number) for pattern in PATTERNS.values() for number in named]
 
     def files(self, context: Context, index: int, progress: Progress) -> Results:
         chain, fixed, plan = context.chain, context.chain.fixed, context.layout.plan
         family, numbers = _batches(plan)[index]
-        potentials, paths = chain.source.potentials(numbers, family), iter(self.paths(plan, family, numbers))
-        data = chain.source.data(numbers, family, potentials)
-        assert isinstance(data, Simulated)
-        for number, sky, phi in zip(numbers, chain.filter.as_files(data, self.nside), potentials, strict=True):
-            options = {"family": family.name.lower(), "number": number}
-            record = provenance(fixed.dataset.attrs, "observed CMB", options=options)
-            names, tables = ("TEB", 3) if np.iscomplexobj(sky) else (("I_STOKES", "Q_STOKES", "U_STOKES"), 1)
+        paths = iter(self.paths(plan, family, numbers))
+        potentials = chain.source.potentials(numbers, Family.MAIN if family == Family.PARTNER else family)
+
+        def observed(family: Family, phi: ComplexArray | None) -> Any:
+            data = chain.source.data(numbers, family, phi)
+            assert isinstance(data, Simulated)
+            return np.array(list(chain.filter.as_files(data, self.nside)))
+
+        def write(number: int, quantity: str, fields: Mapping[str, Any], unit: str | None, **cards: Any) -> None:
+            record = provenance(
+                fixed.dataset.attrs, quantity, options={"family": family.name.lower(), "number": number}
+            )
             if not _is_whole(path := next(paths)):
-                cards = {"COORDSYS": fixed.frame, "MASKED": fixed.mask is not None, "NEXTEND": tables}
-                write_fields(path, dict(zip(names, sky, strict=True)), record, "uK_CMB", **cards)
-            if self.nside:
-                phi = to_map(resize_alm(phi, min(plan.sky.lmax_phi, 2 * self.nside)), self.nside)
-            if not _is_whole(path := next(paths)):
-                write_fields(path, {"PHI": phi}, record | {"quantity": "phi"}, COORDSYS=fixed.frame, NEXTEND=1)
+                write_fields(path, fields, record, unit, COORDSYS=fixed.frame, **cards)
+
+        def write_skies(skies: Any) -> None:
+            names, tables = ("TEB", 3) if np.iscomplexobj(skies) else (("I_STOKES", "Q_STOKES", "U_STOKES"), 1)
+            for number, sky in zip(numbers, skies, strict=True):
+                fields = dict(zip(names, sky, strict=True))
+                write(number, "observed CMB", fields, "uK_CMB", MASKED=fixed.mask is not None, NEXTEND=tables)
+
+        if family == Family.PARTNER:
+            own = observed(Family.MAIN, potentials)
+            for lenses in (potentials, None):  # in the order of `Role`
+                write_skies(partners := observed(family, lenses))
+                write_skies((own + partners) / 2**0.5)
+            return {}
+        write_skies(observed(family, potentials))
+        for number, alm in zip(numbers, potentials, strict=True):
+            phi = to_map(resize_alm(alm, min(plan.sky.lmax_phi, 2 * self.nside)), self.nside) if self.nside else alm
+            write(number, "phi", {"PHI": phi}, None, NEXTEND=1)
         return {}

@@ -26,7 +26,7 @@ def simulate(campaign: Campaign, *, reconstruct: Reconstruct | None = None) -> x
     fixed = prepared(plan, reconstruct)
     layout = Layout(fixed)
     # A node of the graph, and not scattered data, so that it is made again if its worker dies.
-    chain = delayed(lambda: build_chain(Fixed(fixed, plan), reconstruct), pure=False)()
+    chain = delayed(lambda: build_chain(Fixed(fixed), reconstruct), pure=False)()
     pieces: dict[str, list[Any]] = {}
     mean_field: Any = None
     if plan.mean_field_skies:

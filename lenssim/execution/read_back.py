@@ -38,19 +38,28 @@ def set_aside(plan: Plan) -> range:
     return range(first, first + plan.mean_field_skies)
 
 
+def partner_step(plan: Plan) -> int:
+    """The partners' files are numbered beyond those of the mean field."""
+    return int(10 ** len(str(set_aside(plan).stop)))
+
+
 class ReadBack:
     """Making one refuses whatever could not be written or run, before any sky is drawn.
 
     The campaign's input files are copied to `inputs`, so that the folder can be moved to another machine.
     """
 
-    def __init__(self, plan: Plan, folder: Path, estimators: Sequence[str], campaign_file: Path | None) -> None:
+    def __init__(
+        self, plan: Plan, folder: Path, estimators: Sequence[str], campaign_file: Path | None, *, partners: bool
+    ) -> None:
         originals = input_files(plan.campaign)
         self._folder = folder
         self.inputs = [*map(Path, originals.values()), *filter(None, [campaign_file])]
         copies = {setting: f"inputs/{setting}/{Path(file).name}" for setting, file in originals.items()}
         self._copies = {folder / copies[setting]: Path(file) for setting, file in originals.items()}
         self._settings = _settings(plan, estimators, copies)
+        if partners:
+            self._settings["simulations.partner_step"] = partner_step(plan)
         Plan(Campaign().with_settings(self._settings))
         check_folder(folder / "estimates")
         check_table(folder / "spectra.csv", self.inputs)

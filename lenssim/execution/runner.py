@@ -13,7 +13,7 @@ import xarray as xr
 from dask.utils import format_bytes
 from distributed import Client
 
-from lenssim.campaign.plan import Plan
+from lenssim.campaign.plan import Plan, recorded_plan
 from lenssim.campaign.settings import Campaign
 from lenssim.errors import IncompleteRunError, InputError
 from lenssim.execution import tasks
@@ -72,12 +72,13 @@ def fill_store(
         raise InputError("An existing scheduler brings its own workers. Leave out --workers and --cluster, or it.")
     profile = with_workers(Profile() if cluster is None else Profile.from_toml(cluster), workers)
     with cluster_for(plan, client, profile) as start, ExitStack() as stack:
-        stored_attributes(location)  # refuses what is no store
-        fixed = prepared(plan, reconstruct)
+        stored = stored_attributes(location)
+        # A store from before there was a reference goes on without one.
+        fixed = prepared(plan, reconstruct, reference=not stored or recorded_plan(stored["campaign"]).reference)
         check_resumable(location, fixed)
         with writable(location):
             driver = stack.enter_context(driving(location))
-            if stored_attributes(location) and stamps_are_lost(location, plan):
+            if stored and stamps_are_lost(location, plan):
                 log.warning("%s was damaged. A file that has changed until now goes unnoticed.", STAMPS)
             changes = find_changes(location, plan)
             check_moved_files(location, plan, changes)

@@ -191,7 +191,8 @@ def _headings(above: Sequence[str], delimiter: str | None, width: int) -> tuple[
             names = {plain_name(cell) for cell in cells}
             # Words of a title could count up to the width by chance.
             labelled = len(cells) == width - 1 and plain_name(cells[0] if cells else "") == "l"
-            if (len(cells) == width or labelled) and names & {"l", "tt", "ee"} and not set(cells) & set("|;&"):
+            known = names & {"l", "tt", "ee"} or ({"lmin", "lmax"} <= names and not any(map(_number, cells)))
+            if (len(cells) == width or labelled) and known and not set(cells) & set("|;&"):
                 return tuple(cells)
     return ()
 

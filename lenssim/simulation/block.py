@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lenssim.arrays import ComplexArray, FloatArray
+from lenssim.campaign.plan import Role
 from lenssim.errors import InputError
 from lenssim.estimators.splits import cross_only_power
 from lenssim.simulation.chain import Chain
 from lenssim.simulation.measurements import (
     MEASUREMENTS,
+    Debiased,
     Estimated,
     MeanField,
     Neighbours,
@@ -102,6 +104,7 @@ class _Batch:
             Partnered: self._partnered,
             Splits: self._splits,
             Response: lambda: map(Response, self._chain.filter.responses(self._numbers, self._chain.ours)),
+            Debiased: self._debiased,
         }
         return list(makers[kind]())
 
@@ -113,6 +116,7 @@ class _Batch:
         """The lensed skies, their twins and the control skies share one call, which is faster than three."""
         plan, numbers, count = self._plan, self._numbers, len(self._numbers)
         skies, kinds = self._chain.estimator.input(lambda: self._seen), ["lensed", "twin"][: 1 + plan.sky.paired]
+        ours = self._chain.ours(self._seen.filtered[:count], numbers).gradient if plan.reference else [None] * count
         vars(self).pop("_seen", None)
         if not plan.given_estimates:  # the control skies are isotropic, whatever the footprint
             total, streams = from_rows(self._chain.fixed.cl_total), plan.sky.streams(numbers, Component.CONTROL)
@@ -128,7 +132,12 @@ class _Batch:
 
         for row, phi in enumerate(self._phi):
             phi, of_curl = resize_alm(phi, plan.multipoles.lmax_phi), None if curl is None else on_skies(curl, row)
-            yield Estimated(phi, on_skies(gradient, row), of_curl, self._mean_field.halves)
+            yield Estimated(phi, on_skies(gradient, row), of_curl, self._mean_field.halves, ours[row])
+
+    def _debiased(self) -> Iterator[Debiased]:
+        from lenssim.simulation.from_files import given_power  # healpy and astropy are slow to import
+
+        return (Debiased(given_power(self._chain.fixed, number)) for number in self._numbers)
 
     def _neighbours(self) -> Iterator[Neighbours]:
         lmax = self._plan.multipoles.lmax_phi
@@ -141,20 +150,28 @@ class _Batch:
 
     def _partnered(self) -> Iterator[Partnered]:
         """The two partners share their CMB and noise, so that little but the effect of φ is left in the differences."""
-        own = self._skies, self._estimates
-        same = self._with_partners(*own, self._chain.skies(self._numbers, Family.PARTNER, self._phi))
-        self._independent = self._chain.skies(self._numbers, Family.PARTNER)
+        own, chain, numbers = (self._skies, self._estimates), self._chain, self._numbers
+        same = self._with_partners(*own, chain.skies(numbers, Family.PARTNER, self._phi), same_phi=True)
+        self._independent = chain.skies(numbers, Family.PARTNER)
         other = n0 = self._with_partners(*own, self._independent)
         if self._plan.n0_from_neighbours:
             n0 = self._with_partners(*own, *self._neighbouring_skies())
         return map(Partnered, *same, *other, n0[0])
 
     def _with_partners(
-        self, skies: ComplexArray, estimates: ComplexArray, partners: ComplexArray, theirs: ComplexArray | None = None
+        self,
+        skies: ComplexArray,
+        estimates: ComplexArray,
+        partners: ComplexArray,
+        theirs: ComplexArray | None = None,
+        *,
+        same_phi: bool = False,
     ) -> tuple[FloatArray, FloatArray]:
         """The mixed power 2 q(S, S')², with q = [Q(S + S') − Q(S) − Q(S')] / 2, and the common power Q(S) × Q(S')."""
-        theirs = self._estimate(partners) if theirs is None else theirs
-        twice_q = self._estimate(partners + skies)
+        alone, summed = (Role.SAME_PHI, Role.SUM_WITH_SAME) if same_phi else (Role.OTHER_PHI, Role.SUM_WITH_OTHER)
+        if theirs is None:
+            theirs = self._chain.estimator(partners, self._plan.of_partners(self._numbers, alone)).gradient
+        twice_q = self._chain.estimator(partners + skies, self._plan.of_partners(self._numbers, summed)).gradient
         twice_q -= estimates
         twice_q -= theirs
         return pair_spectra(twice_q, twice_q) / 2, pair_spectra(estimates, theirs)
@@ -180,15 +197,12 @@ class _Batch:
         chain, count = self._chain, self._plan.splits
         signal = self._skies - _noise(chain, self._numbers)
         partners = self._independent - _noise(chain, self._numbers, Family.PARTNER)
-        noiseless, _ = self._with_partners(signal, self._estimate(signal), partners)
+        noiseless, _ = self._with_partners(signal, chain.estimator(signal, self._numbers).gradient, partners)
         for number, sky, n0 in zip(self._numbers, self._skies, noiseless, strict=True):
             (stream,) = self._plan.sky.streams([number], Component.NOISE)
             noise = chain.input(Simulated(None, [stream._replace(split=split + 1) for split in range(count)]))
             splits = sky + count**0.5 * (noise - noise.mean(axis=0))
             yield Splits(split_power(chain, splits, number, self._mean_field), n0)
-
-    def _estimate(self, skies: ComplexArray) -> ComplexArray:
-        return self._chain.estimator(skies, self._numbers).gradient
 
 
 def split_power(chain: Chain, splits: ComplexArray, number: int, mean_field: MeanField) -> FloatArray:

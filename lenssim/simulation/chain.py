@@ -79,11 +79,22 @@ def filter_class(plan: Plan) -> type[DiagonalFilter] | type[OptimalFilter]:
     return OptimalFilter if plan.optimal else DiagonalFilter
 
 
-def prepared(plan: Plan, reconstruct: Reconstruct | None = None) -> xr.Dataset:
-    """The fixed part of a campaign's dataset. A function and the first files are tried, so that faults show at once."""
-    if unknown := [name for name in plan.files.estimates if name not in plan.shown] if plan.files else None:
-        known = ", ".join(plan.shown)
-        raise InputError(f"simulations.estimates.{unknown[0]} is no estimator. Name it as one of {known}.")
+def prepared(plan: Plan, reconstruct: Reconstruct | None = None, *, reference: bool = True) -> xr.Dataset:
+    """The fixed part of a campaign's dataset. A function and the first files are tried, so that faults show at once.
+
+    `reference` says whether another pipeline gets our estimate beside its own, if the campaign leaves that open.
+    """
+    if reconstruct is None and not plan.given_estimates:
+        plan = Plan(plan.campaign.with_settings({"reconstruction.reference": None}))
+    elif (
+        plan.campaign.reconstruction.reference is None and reference and plan.has_skies and not plan.sky.fixed_potential
+    ):
+        plan = Plan(plan.campaign.with_settings({"reconstruction.reference": True}))
+    for kind, names in (("estimates", plan.files.estimates if plan.files else {}), ("power", plan.given_power)):
+        if unknown := [name for name in names if name not in plan.shown]:
+            raise InputError(
+                f"simulations.{kind}.{unknown[0]} is no estimator. Name it as one of {', '.join(plan.shown)}."
+            )
     require_files(plan)
     if reconstruct is not None and plan.given_estimates:
         raise InputError("A function and simulations.estimates both give the estimates. Leave one out.")
@@ -92,4 +103,7 @@ def prepared(plan: Plan, reconstruct: Reconstruct | None = None) -> xr.Dataset:
         from lenssim.simulation.from_files import for_files
 
         fixed = for_files(fixed, files, filter_class(plan)(fixed, make_transform("ducc0", 1), 1))
-    return (fixed if reconstruct is None else for_function(fixed, reconstruct)).dataset
+    fixed = fixed if reconstruct is None else for_function(fixed, reconstruct)
+    if lacking := [name for name in plan.given_power if name not in fixed.names]:
+        raise InputError(f"simulations.power.{lacking[0]} has no estimates beside it. Give them too, or leave it out.")
+    return fixed.dataset

@@ -9,11 +9,13 @@ from typing import Any, get_args
 
 import numpy as np
 
-from lenssim.arrays import COMPLEX, ComplexArray, inverse
+from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, inverse
+from lenssim.campaign.plan import Role
 from lenssim.campaign.simulations import LensingFiles, Simulations, SkyFiles
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError, LenssimWarning
 from lenssim.estimators.reconstructor import Estimates
+from lenssim.files.band_powers import BandedSpectrum, read_band_powers
 from lenssim.files.lensing import read_lensing
 from lenssim.files.sky import TO_MICROKELVIN, MapOptions, UserSky, read_sky
 from lenssim.simulation.drawn import DrawnSource
@@ -41,7 +43,28 @@ def for_files(fixed: Fixed, files: Simulations, chosen_filter: Filter) -> Fixed:
     _check_potential(source.phi.typical[0], fixed, files.potential)
     if files.observed and files.sky and chosen_filter.nside:
         chosen_filter(Recorded([[series.read(series.typical[0]).content for series in source.parts]]))
-    return fixed
+    if not files.power:
+        return fixed
+    return fixed.with_arrays(power_band=np.array([x.band for x in _read_power(fixed, fixed.plan.numbers.start)]))
+
+
+def given_power(fixed: Fixed, number: int) -> FloatArray:
+    """The debiased spectra of one realization, (estimator, L), with 0 for an estimator that has none."""
+    spectra = _read_power(fixed, number)
+    for name, spectrum, bands in zip(fixed.names, spectra, np.asarray(fixed.power_band), strict=True):
+        if not np.array_equal(spectrum.band, bands):
+            path = fixed.plan.given_power[name].path(number)
+            raise InputError(f"{path} has other bands than the first file of simulations.power.{name}. Give the same.")
+    return np.array([spectrum.values for spectrum in spectra])
+
+
+def _read_power(fixed: Fixed, number: int) -> list[BandedSpectrum]:
+    spectra = dict.fromkeys(fixed.names, BandedSpectrum(*np.zeros((2, len(fixed.L)))))
+    for name, files in fixed.plan.given_power.items():
+        spectra[name] = read_band_powers(
+            files.path(number), files.column, f"simulations.power.{name}", len(fixed.L) - 1
+        )
+    return [spectra[name] for name in fixed.names]
 
 
 class FileSource:
@@ -100,13 +123,17 @@ class FileEstimator:
 
     def __init__(self, fixed: Fixed, files: Simulations) -> None:
         lmax, names = fixed.plan.multipoles.lmax_phi, [name for name in fixed.names if name in files.estimates]
+        self._step = fixed.plan.partner_step
         self.series = [_lensing_series(fixed, f"simulations.estimates.{x}", files.estimates[x], x, lmax) for x in names]
 
     def input(self, seen: Callable[[], Seen]) -> ComplexArray:
         return np.zeros(0, complex)
 
     def __call__(self, skies: ComplexArray, numbers: Sequence[int], *, curl: bool = False) -> Estimates:
-        return Estimates(np.array([[series(number) for series in self.series] for number in numbers]))
+        estimates = np.array([[series(number) for series in self.series] for number in numbers])
+        if self._step and numbers[0] // self._step in (Role.SUM_WITH_SAME, Role.SUM_WITH_OTHER):
+            estimates *= 2  # a sum is exported over √2, so that it is a sky like any other
+        return Estimates(estimates)
 
 
 def read_for_campaign(

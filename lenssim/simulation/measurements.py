@@ -60,6 +60,7 @@ class Estimated:
     gradient: OnSkies
     curl: Any  # `OnSkies`, with reconstruction.curl
     mean_field: ComplexArray
+    reference: Any  # our own estimates on the lensed sky, with reconstruction.reference
 
     @cached_property
     def spectra(self) -> FloatArray:
@@ -101,6 +102,12 @@ class Response(NamedTuple):
     sample: FloatArray
 
 
+class Debiased(NamedTuple):
+    """Another pipeline's own spectrum of its estimates, (estimator, L)."""
+
+    power: FloatArray
+
+
 class Work(NamedTuple):
     """How many skies are lensed or read, filtered and reconstructed."""
 
@@ -114,11 +121,12 @@ def work_for(plan: Plan) -> dict[type, Work]:
     skies, splits = 2 if plan.sky.paired else 1, plan.splits
     work: dict[type, Work] = {
         Observed: Work(made=skies),
-        Estimated: Work(filtered=skies, reconstructed=skies + 1),
+        Estimated: Work(filtered=skies, reconstructed=skies + (2 if plan.reference else 1)),
         Neighbours: Work(),
         Partnered: Work(made=2, filtered=2, reconstructed=5 if plan.n0_from_neighbours else 4),
         Splits: Work(filtered=2 + splits, reconstructed=3 + splits * (splits + 1) // 2),
         Response: Work(filtered=2, reconstructed=2),
+        Debiased: Work(),
     }
     needed = {each.needs for each in MEASUREMENTS.values() if each.present(plan)}
     return {kind: amount for kind, amount in work.items() if kind in needed}
@@ -194,6 +202,14 @@ MEASUREMENTS: dict[str, Measurement[Any]] = {
     "cl_fisher": Measurement(Response, _EACH,
         "estimate x likelihood gradient, on Gaussian skies behind the filter: the response",
         lambda s: s.sample, lambda plan: plan.measures_response),
+    "cl_reference_cross": Measurement(Estimated, _EACH, "our estimate x potential, on the lensed sky",
+        lambda s: pair_spectra(s.reference, s.phi), lambda plan: plan.reference),
+    "cl_reference": Measurement(Estimated, _EACH, "our estimate x itself, on the lensed sky",
+        lambda s: pair_spectra(s.reference, s.reference), lambda plan: plan.reference),
+    "cl_with_reference": Measurement(Estimated, _EACH, "estimate x our estimate, on the lensed sky",
+        lambda s: pair_spectra(s.gradient.lensed, s.reference), lambda plan: plan.reference),
+    "cl_power": Measurement(Debiased, _EACH, "another pipeline's debiased spectrum, in its own quantity and bands",
+        lambda s: s.power, lambda plan: plan.given_power),
 }  # fmt: skip
 
 

@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray
-from lenssim.campaign.plan import Plan
+from lenssim.campaign.plan import Plan, Role
 from lenssim.campaign.simulations import Numbered
 from lenssim.errors import InputError
 from lenssim.sphere.alm import alm_lmax, pair_spectra, resize_alm
@@ -86,7 +86,10 @@ def needed_files(plan: Plan) -> Iterator[tuple[str, Numbered, Sequence[range]]]:
     """Each pattern with its setting, and its numbers. The mean field needs no potentials."""
     for setting, files in plan.series.items():
         gives_mean_field = setting.startswith("simulations.estimates" if plan.given_estimates else "simulations.sky")
-        yield setting, files, [plan.numbers, plan.set_aside] if gives_mean_field else [plan.numbers]
+        ranges = [plan.numbers, plan.set_aside] if gives_mean_field else [plan.numbers]
+        if gives_mean_field and plan.pairs and plan.partner_step:
+            ranges += [range(*plan.of_partners([plan.numbers.start, plan.numbers.stop], role)) for role in Role]
+        yield setting, files, ranges
 
 
 def require_files(plan: Plan) -> None:
@@ -100,7 +103,9 @@ def require_files(plan: Plan) -> None:
         runs = np.split(missing, np.flatnonzero(np.diff(missing) != 1) + 1)
         numbers = [f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:50]]
         names = [str(files.path(number)) for number in islice(missing.tolist(), 5)]
-        more = f", …; n = {', '.join(numbers + ['…'] * (len(runs) > 50))}" * (len(missing) > 5)
+        more = ""
+        if len(missing) > len(names):
+            more = f", …; n = {', '.join(numbers)}{', …' if len(runs) > len(numbers) else ''}"
         count = f"{len(missing)} or more" if len(missing) == _MOST_MISSING else len(missing)
         lines.append(f"{setting} lacks {count} of its files: {', '.join(names)}{more}.")
         if int(missing[-1]) in plan.set_aside:

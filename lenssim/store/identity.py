@@ -71,7 +71,10 @@ def _identity(attributes: Mapping[str, Any]) -> dict[str, Any]:
     limits = {f"reconstruction.{key}": value for key, value in vars(plan.multipoles).items()}
     digests = {key: value.encode() for key, value in json.loads(attributes["inputs"]).items()}
     kinds = {key: value for key, value in settings.items() if key == "experiment.depth.kind"}
-    kept = {key: value for key, value in kept.items() if key != "simulations.sky"}
+    kept = {
+        key: value for key, value in kept.items() if key not in ("simulations.sky", "simulations.band_limits_known")
+    }
+    kept["reconstruction.reference"] = plan.reference
     for setting, files in plan.series.items():  # their folder may change, and stamps.py compares their contents
         kept |= flattened(files.model_dump() | {"file": files.name}, f"{setting}.")
     choice = {"reconstruction.estimators": plan.estimators, "reconstruction.harden": plan.harden}

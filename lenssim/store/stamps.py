@@ -181,6 +181,7 @@ def _checksum(archive: bytes) -> bytes:
 
 def _dependents(plan: Plan, changed: list[int]) -> list[str]:
     """The keys of their chunks. Every realization depends on the mean field, and some on their neighbours."""
+    changed = [number % plan.partner_step for number in changed] if plan.partner_step else changed
     aside = {plan.set_aside.index(number) for number in changed if number in plan.set_aside}
     groups = [index for index, group in enumerate(plan.mean_field_groups) if not aside.isdisjoint(group)]
     numbers = plan.numbers if groups else {number + step for number in changed for step in (0, *NEIGHBOURS)}

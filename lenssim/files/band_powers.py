@@ -1,0 +1,62 @@
+"""Another pipeline's lensing spectrum, for each L or in bands."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lenssim.arrays import FloatArray
+from lenssim.errors import InputError
+from lenssim.files.headings import plain_name
+from lenssim.files.table import Table, read_table
+
+
+class BandedSpectrum(NamedTuple):
+    """Both run over L from 0. `band` is the first L of the band that holds each L, or 0 where none does."""
+
+    values: FloatArray
+    band: FloatArray
+
+
+def read_band_powers(path: Path, column: int | str | None, setting: str, lmax: int) -> BandedSpectrum:
+    """The bands that lie within 2 ≤ L ≤ `lmax`, from the columns L, or L_min and L_max, and one of values."""
+    table = read_table(path)
+    edges = _edge_columns(table, setting)
+    low, high, power = table.values[:, [edges[0], edges[-1], _value_column(table, edges, column, setting)]].T
+    high = np.where(high == np.append(low[1:], np.nan), high - 1, high)  # a band may end where the next one starts
+    sound = (low % 1 == 0) & (high % 1 == 0) & (low <= high) & (low > np.append(-1, high[:-1]))
+    if len(edges) == 1:
+        sound &= np.diff(low, prepend=low[0] - 1) == 1
+    if not sound.all():
+        remedy = "Give a row for each L, or rising bands as L_min and L_max: a band's centre does not tell its width."
+        raise table.error(int(sound.argmin()), f"its multipoles do not follow those above. {remedy}")
+    result = BandedSpectrum(*np.zeros((2, lmax + 1)))
+    for row in np.flatnonzero((low >= 2) & (high <= lmax)).tolist():
+        if not np.isfinite(power[row]):
+            raise table.error(row, "the power is missing or NaN. Give a number, or leave the band out.")
+        inside = slice(int(low[row]), int(high[row]) + 1)
+        result.values[inside], result.band[inside] = power[row], low[row]
+    if not result.band.any():
+        raise InputError(f"{path} has no band within L = 2 to {lmax}. Give some, or raise reconstruction.lmax_phi.")
+    return result
+
+
+def _edge_columns(table: Table, setting: str) -> list[int]:
+    names = [plain_name(heading) for heading in table.headings]
+    if {"lmin", "lmax"} <= set(names):
+        return [names.index("lmin"), names.index("lmax")]
+    if "l" in names or table.values.shape[1] == 2:
+        return [names.index("l") if "l" in names else 0]
+    raise InputError(
+        f"{setting}: nothing says which columns of {table.name} are multipoles. Head them L, or L_min and L_max."
+    )
+
+
+def _value_column(table: Table, edges: list[int], column: int | str | None, setting: str) -> int:
+    labels = [str(label) for label in table.headings or range(1, table.values.shape[1] + 1)]
+    others = [index for index in range(len(labels)) if index not in edges and plain_name(labels[index]) != "l"]
+    chosen = [index for index in others if column in (None, index + 1, labels[index])]
+    if len(chosen) != 1:
+        listed = ", ".join(labels[index] for index in others) or "none"
+        raise InputError(f"{table.name} has these columns of values: {listed}. Choose one with {setting}.column.")
+    return chosen[0]
