@@ -10,7 +10,6 @@ from lenssim.errors import IncompleteRunError, InputError, LenssimWarning
 from lenssim.version import __version__
 
 if TYPE_CHECKING:
-    from lenssim.analysis.band_powers import band_powers as band_powers
     from lenssim.analysis.forecast import forecast as forecast
     from lenssim.analysis.rdn0 import realization_dependent_n0 as realization_dependent_n0
     from lenssim.campaign.inputs import assumed_spectra as assumed_spectra
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
     from lenssim.theory.flat import flat_noise as flat_noise
     from lenssim.theory.noise import reconstruction_noise as reconstruction_noise
     from lenssim.theory.spectra import Spectra as Spectra
+    from lenssim.validation.standing import band_powers as band_powers
     from lenssim.validation.verdict import Validation as Validation
     from lenssim.validation.verdict import validate as validate
 
@@ -39,7 +39,7 @@ _HOMES = {
     "Spectra": "theory.spectra",
     "Validation": "validation.verdict",
     "assumed_spectra": "campaign.inputs",
-    "band_powers": "analysis.band_powers",
+    "band_powers": "validation.standing",
     "figures": "report.figures",
     "flat_noise": "theory.flat",
     "forecast": "analysis.forecast",

@@ -15,7 +15,7 @@ from lenssim.campaign.expected import with_expectations
 from lenssim.campaign.plan import plan_of
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
-from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, fixed_part, whole_values
+from lenssim.store.reading import done_flags, fixed_part, whole_values
 from lenssim.store.stamps import with_files_found
 from lenssim.theory.quantities import power_factor
 
@@ -127,16 +127,10 @@ def debiased(raw: FloatArray, corrections: dict[str, FloatArray]) -> FloatArray:
     return (raw - corrections["n0"] - corrections["n1"]) * inverse(corrections["scale"]) - corrections["coupling"]
 
 
-def band_powers(
-    dataset: DatasetOrStore, *, bands: Edges = None, windows: bool = False, cross_only: bool = False
+def stored_band_powers(
+    dataset: xr.Dataset, bands: Edges = None, *, windows: bool = False, cross_only: bool = False
 ) -> xr.Dataset:
-    """Debiased band powers of the convergence for each realization, with their mean, covariance and corrections.
-
-    Each half of the realizations is corrected by the other half alone. The campaign needs `biases.pairs`.
-    `bands` gives the edges of the bands in L. `windows` adds the window functions and the linear corrections, which
-    give the band powers of a sky with other spectra. `cross_only` takes the power from `experiment.splits`.
-    """
-    dataset = as_dataset(dataset)
+    """What `lenssim.band_powers` returns, without the verdict."""
     if not plan_of(dataset).pairs:
         raise InputError(f"Band powers need Monte Carlo N0 and N1. {plan_of(dataset).how_to_get_pairs}")
     samples = BandSamples.of(dataset, bands)

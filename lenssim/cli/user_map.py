@@ -55,6 +55,7 @@ def reconstruct(
     from lenssim.files.provenance import check_table, provenance, sidecar, write_csv
     from lenssim.files.sky import MapOptions
     from lenssim.store.reading import as_dataset
+    from lenssim.validation.standing import standing
 
     if store is None and file is not None and (file / "zarr.json").exists():
         store, file = str(file), None
@@ -82,6 +83,7 @@ def reconstruct(
         check_table(table, inputs)
     if likelihood:
         check_likelihood_folder(likelihood, inputs)
+    verdict = {} if dataset is None else standing(dataset)
     how = MapOptions(
         units, convention, columns.replace(",", " ").split() if columns else None, hdu, pixel_window, threads
     )
@@ -100,7 +102,7 @@ def reconstruct(
     taken = {"units": result.sky.units, "convention": result.sky.convention, "columns": how.columns, "hdu": hdu}
     taken_as = taken | {"pixel_window": pixel_window, "store": store, "rdn0": rdn0, "bands": bands}
     files = {"map": sky} | {f"split {number}": path for number, path in enumerate(split or (), 1)}
-    record = provenance(result.theory.attrs, quantity, files=files, options=taken_as)
+    record = provenance(result.theory.attrs, quantity, files=files, options=taken_as) | verdict
     for stale in (tables["band_powers"], sidecar(tables["band_powers"])):  # they are of an earlier map
         stale.unlink(missing_ok=True)
     write_estimates(fits, result.estimates, quantity, nside, result.sky.frame, record)

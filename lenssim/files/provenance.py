@@ -18,7 +18,13 @@ Record = dict[str, Any]
 
 FOLDER_RECORD = "lenssim.json"
 
-_CARDS = {"quantity": "QUANTITY", "polarization": "POLCCONV", "settings": "SETTINGS", "inputs": "INPUTS"}
+_CARDS = {
+    "quantity": "QUANTITY",
+    "polarization": "POLCCONV",
+    "settings": "SETTINGS",
+    "inputs": "INPUTS",
+    "verdict": "VERDICT",
+}
 
 
 def provenance(
@@ -46,7 +52,7 @@ def as_attributes(record: Record) -> dict[str, str]:
 
 def fits_cards(record: Record) -> list[tuple[str, str]]:
     attributes = as_attributes(record)
-    cards = [(card, attributes[key].replace("\x7f", "\\u007f")) for key, card in _CARDS.items()]
+    cards = [(card, attributes[key].replace("\x7f", "\\u007f")) for key, card in _CARDS.items() if key in record]
     return [("CREATOR", f"lenssim {record['lenssim']}"), ("LONGSTRN", "OGIP 1.0"), *cards]
 
 

@@ -16,6 +16,9 @@ from lenssim.validation.verdict import Validation
 _KINDS = {
     "response": (Kind.RESPONSE, "estimate × φ over φ × φ"),
     "paired_response": (Kind.PAIRED_RESPONSE, "paired estimate × φ over φ × φ"),
+    "correlation": (Kind.CORRELATION, "correlation with our estimate"),
+    "noise_ratio": (Kind.NOISE_RATIO, "noise over ours"),
+    "pipeline_power": (Kind.PIPELINE_POWER, "debiased power over the input"),
     "noise": (Kind.NOISE, "control sky over $N_L$"),
     "curl": (Kind.CURL_NULL, "curl estimate × φ over φ × φ"),
     "power": (Kind.POWER, "power over signal + N0 + N1"),
@@ -34,7 +37,7 @@ def band_figures(fixed: Fixed, result: Validation) -> Iterator[tuple[str, Figure
             for axis, subject in zip(axes, subjects, strict=True):
                 own = [check for check in checks if check.subject == subject]
                 _panel(axis, own, reach)
-                if kind in RESPONSES and not fixed.plan.measures_response:
+                if kind in RESPONSES and fixed.is_ours and not fixed.plan.measures_response:
                     axis.plot(expected[fixed.names.index(subject)], color="0.2", lw=1, label="expected")
                 else:
                     for c in own[:-1] or own:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from lenssim.analysis.band_powers import band_powers, expected_part
+from lenssim.analysis.band_powers import expected_part, stored_band_powers
 from lenssim.analysis.bands import Edges
 from lenssim.arrays import ComplexArray, inverse
 from lenssim.campaign.plan import plan_of
@@ -21,7 +21,7 @@ from lenssim.sphere.products import raising
 from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, read_rows
 from lenssim.theory.instrument import ARCMIN
 from lenssim.theory.quantities import best_estimator, power_factor
-from lenssim.validation.checks import Check, Kind
+from lenssim.validation.checks import RESPONSES, Check, Kind
 from lenssim.validation.power import has_power_theory, power_parts
 from lenssim.validation.verdict import Validation, validate
 
@@ -45,7 +45,7 @@ def figures(dataset: DatasetOrStore, validation: Validation | None = None, *, ba
     if result.realizations >= 4:
         found["convergence"] = _convergence(result)
         if plan_of(dataset).pairs:
-            found["band_powers"] = _band_powers(band_powers(dataset, bands=bands))
+            found["band_powers"] = _band_powers(stored_band_powers(dataset, bands))
     if maps := _maps(dataset, fixed):
         found["maps"] = maps
     return found
@@ -55,7 +55,10 @@ def _power_parts(fixed: Fixed, result: Validation) -> Figure:
     parts, ell, names = power_parts(fixed), fixed.L[2:], fixed.names
     figure, axes = panels(len(names), sharex=True)
     for i, (axis, name) in enumerate(zip(axes, names, strict=True)):
-        signal, n0, n1 = (part[i, 2:] * power_factor(ell, "convergence") for part in parts[:3])
+        signal, n0, n1 = (
+            part[i, 2:] * power_factor(ell, "convergence")
+            for part in (parts.signal, parts.n0, parts.n1 + parts.next_order)
+        )
         curves = ("signal", signal, "0.5", "-"), ("N0", n0, COLORS["TT"], "--"), ("|N1|", abs(n1), COLORS["EB"], ":")
         for label, values, color, style in (*curves, ("sum", signal + n0 + n1, "k", "-")):
             axis.plot(ell, np.where(values > 0, values, np.nan), style, color=color, lw=1.1, label=label)
@@ -88,9 +91,9 @@ def _convergence(result: Validation) -> Figure:
     figure, (means, errors) = new_figure(1, 2, size=(9.9, 3.4))
     for (kind, subject), history in result.convergence.items():
         count, mean, error = np.array(history).T
-        style = {"color": COLORS[subject], "ls": ":" if kind == Kind.NOISE else "-", "marker": "." * (len(count) < 3)}
+        style = {"color": COLORS[subject], "ls": "-" if kind in RESPONSES else ":", "marker": "." * (len(count) < 3)}
         errors.plot(count, error, **style)
-        if kind != Kind.NOISE:
+        if kind in RESPONSES:
             means.plot(count, mean, label=subject, **style)
             means.fill_between(count, mean - error, mean + error, color=COLORS[subject], alpha=0.12, lw=0)
     means.axhline(0, color="0.3", lw=0.8, ls="--")
@@ -98,7 +101,7 @@ def _convergence(result: Validation) -> Figure:
     if means.get_legend_handles_labels()[0]:
         means.legend(ncols=3, frameon=False)
     errors.axhline(result.tolerance, color="0.3", lw=0.8, ls="--", label="tolerance")
-    errors.set(xscale="log", yscale="log", xlabel="realizations", ylabel="standard error (dotted: of the noise)")
+    errors.set(xscale="log", yscale="log", xlabel="realizations", ylabel="standard error (dotted: noise or power)")
     errors.legend(frameon=False)
     for axis in (means, errors):
         axis.set_xticks(ticks := [n for n in 4 ** np.arange(1, 13) if n <= result.realizations], map(str, ticks))

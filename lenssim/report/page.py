@@ -29,6 +29,15 @@ _CAPTIONS = {
         "Paired response",
         "The same for half the difference of the estimates from +φ and −φ, which drops every even order in φ.",
     ),
+    "correlation": (
+        "Correlation with ours",
+        "It is 1 for a pipeline with our filters, and lower the more they differ.",
+    ),
+    "noise_ratio": (
+        "Noise over ours",
+        "The power of all that is not φ in the pipeline's estimates, over that in ours.",
+    ),
+    "pipeline_power": ("Debiased power", "The pipeline's spectra over that of each sky's own φ, in its own bands."),
     "noise": ("Noise", "The estimates' power on a Gaussian control sky with the total spectra, over the analytic N_L."),
     "curl": ("Curl null test", "A potential makes no curl, so the curl estimates must not correlate with it."),
     "power": (

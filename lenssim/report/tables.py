@@ -19,6 +19,9 @@ _TITLES = {
     Kind.RESPONSE: "Response: ⟨estimate × φ⟩ / ⟨φ × φ⟩",
     Kind.PAIRED_RESPONSE: "Paired response: half the difference for +φ and −φ",
     Kind.HELD_OUT_RESPONSE: "Response of the second half, corrected by the first",
+    Kind.REFERENCE_RESPONSE: "Response of our own estimate on the same skies",
+    Kind.CORRELATION: "Correlation of the pipeline's estimates with ours",
+    Kind.NOISE_RATIO: "The pipeline's noise over ours",
     Kind.NOISE: "Noise: control sky / N_L",
     Kind.COVARIANCE: "Covariance: control sky − N_L, as a correlation coefficient",
     Kind.CMB_SPECTRUM: "CMB spectra / theory (TE: the difference, as a correlation coefficient)",
@@ -29,6 +32,7 @@ _TITLES = {
     Kind.EXCESS: "Lensed-sky excess: (estimate − φ)² / N_L, raised by N1 and terms in φ⁴",
     Kind.BAND_POWER: "Debiased band power / input, corrected by the other half",
     Kind.CROSS_ONLY_POWER: "The same from the splits' cross-only power",
+    Kind.PIPELINE_POWER: "The pipeline's debiased power / that of each sky's own φ",
     Kind.WORST_MODE: "Unbiasedness at fixed φ: the worst single mode, in standard errors",
     Kind.MODE_PATTERN: "Unbiasedness at fixed φ: a pattern common to both halves, in standard errors",
 }
@@ -82,7 +86,7 @@ def _marked_cell(check: Check) -> str:
 def _expected_cell(check: Check) -> str:
     if check.highest - check.lowest > 2 * check.allowance + 5e-5:
         return f"{check.lowest:.4f}–{check.highest:.4f}"
-    return f"{check.expected:.4f}" + f"±{check.allowance:.4f}" * (check.allowance > 5e-5)
+    return f"{check.expected:.4f}" + (f"±{check.allowance:.4f}" if check.allowance > 5e-5 else "")
 
 
 def _band(check: Check) -> str:
@@ -93,10 +97,10 @@ def _cell(check: Check) -> str:
     """1.003(12) is 1.003 ± 0.012."""
     value = (
         check.value
-        if check.expected == 1 or check.kind in (*RESPONSES, Kind.HELD_OUT_RESPONSE)
+        if check.expected == 1 or check.kind in (*RESPONSES, Kind.HELD_OUT_RESPONSE, Kind.REFERENCE_RESPONSE)
         else check.value - check.expected
     )
-    mark = FAILED * (check.status == "failed")
+    mark = FAILED if check.status == "failed" else ""
     if check.kind in (Kind.WORST_MODE, Kind.MODE_PATTERN):
         return f"{value:+.1f}{mark}"
     if not 0 < check.error < np.inf:

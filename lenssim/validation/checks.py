@@ -11,6 +11,9 @@ class Kind(StrEnum):
     RESPONSE = "response"
     PAIRED_RESPONSE = "paired response"
     HELD_OUT_RESPONSE = "held-out response"
+    REFERENCE_RESPONSE = "reference response"
+    CORRELATION = "correlation with ours"
+    NOISE_RATIO = "noise over ours"
     NOISE = "noise"
     COVARIANCE = "covariance"
     CMB_SPECTRUM = "CMB spectrum"
@@ -21,6 +24,7 @@ class Kind(StrEnum):
     EXCESS = "lensed-sky excess"
     BAND_POWER = "held-out band power"
     CROSS_ONLY_POWER = "cross-only band power"
+    PIPELINE_POWER = "debiased power"
     WORST_MODE = "worst mode"
     MODE_PATTERN = "mode pattern"
     DISTINCT = "distinct realizations"
@@ -28,6 +32,14 @@ class Kind(StrEnum):
 
 
 RESPONSES = (Kind.RESPONSE, Kind.PAIRED_RESPONSE)
+
+
+class Answer(StrEnum):
+    """The responses that are right."""
+
+    OURS = "our expected one"
+    ONE = "1"
+    PREDICTED = "its prediction"
 
 
 @dataclass(frozen=True)
@@ -52,6 +64,11 @@ class Check:
     lowest: float = 0.0
     highest: float = 0.0
     estimator: str = ""  # the one whose own verdict it counts for
+
+    @property
+    def reach(self) -> float:
+        """How far from `expected` the range that is accepted goes."""
+        return max(self.expected - self.lowest, self.highest - self.expected)
 
     @property
     def symbol(self) -> str:

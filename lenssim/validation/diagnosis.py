@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
-from lenssim.arrays import FloatArray, inverse
+from lenssim.arrays import ComplexArray, FloatArray, inverse
+from lenssim.campaign.expected import lensed_cmb
 from lenssim.campaign.variables import Fixed
-from lenssim.validation.causes import Cause, causes
+from lenssim.theory.spectra import B
+from lenssim.validation.causes import Cause, limit_causes, power_causes, response_causes
 from lenssim.validation.checks import RESPONSES, Check, Kind
-from lenssim.validation.probes import Probe
+from lenssim.validation.probe import Probe
 from lenssim.validation.statistics import p_value
 
 _FITS = 1e-3  # the least p-value of a cause that fits
@@ -18,6 +21,20 @@ _AS_GOOD, _CLEARLY_BETTER = 4.0, 9.0  # differences of χ²
 _DESCRIBED = (Kind.NOISE, Kind.CURL_NOISE, Kind.POWER, Kind.CMB_SPECTRUM, Kind.INPUT_SPECTRUM)
 _UNRELATED = "φ from another realization: the estimates have power, but it is unrelated to the input"
 _TOO_SMALL = "estimates that are far too small, as when φ is taken for κ or the deflection, or the sky is in kelvin"
+# The nearest two units of a sky, K and ΔT/T, differ by 7.4 in power. No beam or cosmology changes TT by this much.
+_OTHER_UNITS = 3.0
+
+
+class Clues(NamedTuple):
+    """What the checks do not tell.
+
+    `power` is each estimate's over the input's, roughly. `shifts` says by how many numbers the potential that an
+    estimate follows lies from its own. `mean_field` is (half, estimator, nalm), if the campaign has one.
+    """
+
+    power: Mapping[str, float]
+    shifts: Mapping[str, int]
+    mean_field: ComplexArray | None
 
 
 @dataclass(frozen=True)
@@ -34,43 +51,63 @@ class _Curve:
 
     @property
     def ratio(self) -> float:
-        return self.checks[-1].value / self.checks[-1].expected
+        return _ratio(self.checks[-1])
 
-    def misfit(self, factor: FloatArray | float) -> float:
-        """χ² against theory times `factor`, with what theory allows."""
+    def in_bands(self, factor: FloatArray | float) -> FloatArray:
+        """A factor at each L, as each check would see it."""
+        return self.probe.bands(factor * self.probe.theory) * inverse(np.array([c.expected for c in self.checks]))
+
+    def residuals(self, factor: FloatArray | float, roughness: float = 0.0) -> FloatArray:
+        """For each check, the standard deviations by which it lies beyond the range of theory times `factor`."""
         value, error, expected, low, high = np.array(
             [(c.value, c.error, c.expected, c.lowest, c.highest) for c in self.checks]
         ).T
-        scale = self.probe.bands(factor * self.probe.theory) * inverse(expected)
-        distance = (np.abs(value - scale * (low + high) / 2) - np.abs(scale) * (high - low) / 2).clip(0)
-        return float(np.sum(ndtri(p_value(distance, error, self.count) / 2) ** 2))
+        scale = self.in_bands(factor)
+        offset = value - scale * (low + high) / 2
+        distance = (np.abs(offset) - np.abs(scale) * (high - low) / 2).clip(0)
+        error = np.hypot(error, roughness * (scale - 1) * expected)
+        return np.asarray(-np.sign(offset) * ndtri(p_value(distance, error, self.count) / 2))
+
+    def misfit(self, factor: FloatArray | float, roughness: float = 0.0) -> float:
+        return float(np.sum(self.residuals(factor, roughness) ** 2))
+
+    def has_trend(self, factor: FloatArray | float, roughness: float = 0.0) -> bool:
+        """Whether the residuals rise or fall with L. χ² over many bands can miss that."""
+        bands = self.checks[:-1]
+        weights = np.array([abs(c.expected) for c in bands]) * inverse(np.array([c.error for c in bands]))
+        if np.count_nonzero(weights) < 3:
+            return False
+        centres = np.array([(c.lmin + c.lmax) / 2 for c in bands])
+        lever = (centres - np.average(centres, weights=weights**2)) * weights
+        slope = self.residuals(factor, roughness)[:-1] @ lever / np.linalg.norm(lever)
+        return bool(chdtrc(1, slope**2) < _FITS)
 
     def __str__(self) -> str:
         *bands, overall = self.checks
         size = f"{self.ratio:.4g} ± {overall.error / abs(overall.expected):.2g} times the expected one"
-        size += f" ({self.ratio - 1:+.1%})" * (abs(self.ratio - 1) < 0.5)
+        if abs(self.ratio - 1) < 0.5:
+            size += f" ({self.ratio - 1:+.1%})"
         shape, symbol = "a constant factor", overall.symbol
-        if bands and not _fits([self], self.misfit(self.ratio)):
+        if bands and (self.has_trend(self.ratio) or not _fits([self], self.misfit(self.ratio))):
             telling = [c for c in bands if c.status == "failed" or c.error < 3 * overall.error * len(bands) ** 0.5]
-            ends = sorted((min(telling or bands, key=_ratio), max(telling or bands, key=_ratio)), key=lambda c: c.lmin)
+            telling = telling if len(telling) > 1 else bands
+            ends = sorted((min(telling, key=_ratio), max(telling, key=_ratio)), key=lambda c: c.lmin)
             first, last = (f"{_ratio(c):.4g} at {symbol} = {c.lmin}–{c.lmax}" for c in ends)
             shape = f"and depends on {symbol}: {first}, {last}"
         return f"The {overall.kind} of {overall.subject} is {size}, {shape}."
 
+    def with_causes(self, labels: Sequence[str]) -> str:
+        return f"{self} Likely cause: {', or '.join(labels)}." if labels else str(self)
+
+
+Curves = dict[tuple[Kind, str], _Curve]
+
 
 def diagnoses(
-    fixed: Fixed,
-    probes: Sequence[Probe],
-    checks: Sequence[Check],
-    count: int,
-    power: Mapping[str, float],
-    shifts: Mapping[str, int],
+    fixed: Fixed, probes: Sequence[Probe], checks: Sequence[Check], count: int, clues: Clues
 ) -> Iterator[str]:
-    """A line for each estimator or spectrum that fails. `power` is each estimate's over the input's, roughly.
-
-    `shifts` says by how many numbers the potential that an estimate follows lies from its own.
-    """
-    curves: dict[tuple[Kind, str], _Curve] = {}
+    """A line for each estimator or spectrum that fails."""
+    curves: Curves = {}
     for probe in probes:
         own = [check for check in checks if (check.kind, check.subject) == (probe.kind, probe.subject)]
         if probe.judged and own and abs(own[-1].expected) > 0 and np.isfinite(own[-1].value):
@@ -78,39 +115,70 @@ def diagnoses(
                 _Curve(probe, own, count),
                 (Kind.RESPONSE if probe.kind in RESPONSES else probe.kind, probe.subject),
             )
-            if key not in curves or curve.failed:  # the paired response is the more precise
+            other = curves.get(key)
+            # Of the plain and the paired response, take one that fails, and the more precise if both do.
+            if not other or (curve.failed and not (other.failed and other.checks[-1].error < own[-1].error)):
                 curves[key] = curve
-    responses = [curve for (kind, _), curve in curves.items() if kind == Kind.RESPONSE]
-    failed, names = [curve for curve in responses if curve.failed], fixed.names
-    known = causes(fixed) if failed else []
-    shared = _matches(failed, responses, known, names) if failed else []
-    for curve in failed:
-        labels = shared or _matches([curve], responses, known, names)
-        if _fits([curve], curve.misfit(0.0)):
-            labels = [_UNRELATED if power[curve.probe.subject] > 0.1 else _TOO_SMALL]
-        if (shift := shifts.get(curve.probe.subject)) and abs(curve.ratio) < 0.5:
-            labels = [f"files shifted by one number: the estimate numbered n follows the potential numbered n{shift:+}"]
-        yield f"{curve} Likely cause: {', or '.join(labels)}." if labels else str(curve)
-    explained = {(kind, curve.probe.subject) for curve in failed for kind in (Kind.NOISE, Kind.POWER)}
-    explained.add((Kind.CMB_SPECTRUM, "TE"))
+    explained = {(Kind.CMB_SPECTRUM, "TE")}
+    for kind in (Kind.REFERENCE_RESPONSE, Kind.RESPONSE):  # if our own estimate fails, the skies are at fault
+        responses = [curve for key, curve in curves.items() if key[0] == kind]
+        yield from _of_responses(fixed, responses, curves, clues)
+        explained |= {(x, c.probe.subject) for c in responses if c.failed for x in (Kind.NOISE, Kind.POWER)}
+    spectra = [curve for key, curve in curves.items() if key[0] == Kind.PIPELINE_POWER]
+    known = power_causes(fixed, clues.mean_field) if any(curve.failed for curve in spectra) else []
+    for curve in (curve for curve in spectra if curve.failed):
+        yield curve.with_causes(_matches([curve], [curve], known, fixed.names))
     for key, curve in curves.items():
         if key[0] in _DESCRIBED and curve.failed and key not in explained:
             yield str(curve)
 
 
+def _of_responses(fixed: Fixed, responses: list[_Curve], curves: Curves, clues: Clues) -> Iterator[str]:
+    if not (failed := [curve for curve in responses if curve.failed]):
+        return
+    known = response_causes(fixed)
+    shared = _matches(failed, responses, known, fixed.names)
+    if not shared:
+        best = min(failed, key=lambda curve: curve.checks[-1].error)
+        row = fixed.names.index(best.probe.subject)
+        known += limit_causes(fixed, lambda factor: float(best.in_bands(factor[row])[-1]), best.ratio)
+        shared = _matches(failed, responses, known, fixed.names)
+    temperature = curves.get((Kind.CMB_SPECTRUM, "TT"))
+    for curve in failed:
+        name, labels = curve.probe.subject, shared or _matches([curve], responses, known, fixed.names)
+        if _fits([curve], curve.misfit(0.0)):
+            labels = [_UNRELATED if clues.power[name] > 0.1 else _TOO_SMALL]
+            labels = ["skies that are not lensed"] if _lacks_lensing_b(fixed, curves) else labels
+        if temperature and not 1 / _OTHER_UNITS < temperature.ratio < _OTHER_UNITS:
+            labels = [f"skies in other units: their TT is {temperature.ratio:.3g} times the campaign's"]
+        if (shift := clues.shifts.get(name)) and abs(curve.ratio) < 0.5:
+            labels = [f"files shifted by one number: the estimate numbered n follows the potential numbered n{shift:+}"]
+        yield curve.with_causes(labels)
+
+
+def _lacks_lensing_b(fixed: Fixed, curves: Curves) -> bool:
+    """Whether the skies' BB is far nearer to that of unlensed skies than to that of lensed ones."""
+    if not (curve := curves.get((Kind.CMB_SPECTRUM, "BB"))):
+        return False
+    lmax, overall = fixed.plan.multipoles.lmax, curve.checks[-1]
+    lensing = curve.probe.bands(lensed_cmb(fixed, lmax)[B] - fixed.cl_unlensed[B, : lmax + 1])[-1]
+    return bool(overall.expected - overall.value > max(lensing / 2, 4 * overall.error))
+
+
 def _matches(failed: list[_Curve], everyone: list[_Curve], known: list[Cause], names: list[str]) -> list[str]:
-    """The causes that fit all of `failed`, the best first."""
+    """The causes that fit the size and the shape of all of `failed`, the best first."""
     constant, found = sum(curve.misfit(curve.ratio) for curve in failed), []
     common = _misfit_of_one_factor(everyone)
     for cause in known:
-
-        def misfit(curves: list[_Curve], cause: Cause = cause) -> float:
-            return sum(curve.misfit(cause.factor[names.index(curve.probe.subject)]) for curve in curves)
-
-        value, overall = misfit(failed), misfit(everyone)
-        # A subtle cause must fit the shape better than a constant, or all estimators as well as a common factor.
-        telling = value < constant - _CLEARLY_BETTER or (_fits(everyone, overall) and overall < common)
-        if _fits(failed, value) and (telling or not cause.subtle):
+        factors = {curve.probe.subject: cause.factor[names.index(curve.probe.subject)] for curve in everyone}
+        if any(curve.has_trend(factors[curve.probe.subject], cause.roughness) for curve in failed):
+            continue
+        if not _fits(failed, sum(curve.misfit(factors[curve.probe.subject], cause.roughness) for curve in failed)):
+            continue
+        value, overall = (sum(x.misfit(factors[x.probe.subject]) for x in some) for some in (failed, everyone))
+        # A gentle curve must fit the shape better than a constant, or all estimators as well as a common factor.
+        fits_all = _fits(everyone, overall) and overall < common and not cause.fitted
+        if value < constant - _CLEARLY_BETTER or fits_all or not cause.roughness:
             found.append((value, cause.label))
     return list(dict.fromkeys(label for value, label in sorted(found) if value < min(found)[0] + _AS_GOOD))
 

@@ -11,6 +11,7 @@ from lenssim.campaign.variables import Fixed
 from lenssim.files.prediction import Prediction
 from lenssim.store.stamps import find_changes
 from lenssim.validation.checks import RESPONSES, Check, Kind
+from lenssim.validation.responses import STATE_BAND_LIMITS
 
 
 def store_notes(dataset: xr.Dataset, done: BoolArray, damaged: BoolArray, files: list[str]) -> Iterator[str]:
@@ -40,15 +41,19 @@ def theory_notes(fixed: Fixed, table: Prediction | None, checks: Sequence[Check]
         yield f"The estimates are by the {author}; its noise {noise}."
         if "MV" in fixed.names and "MV" not in fixed.authored:
             yield "MV is lenssim's combination of those estimates, and is measured, not judged."
-        if any(c.highest - c.lowest > 2 * c.allowance + 1e-4 for c in responses):
-            yield (
-                "Its filters may differ from ours, so any response between 1 and our expected one is allowed. "
-                "A prediction with columns such as R_EB states its own, and is judged strictly."
-            )
-    if plan.has_skies and not plan.draws_skies:
+        yield (
+            "Its response must be our expected one, or 1. If its filters lose another share to the mask or to exact "
+            "lensing, state that in a prediction, with columns such as R_EB."
+        )
+    if plan.reference:
+        yield (
+            "Our estimate on the same skies is the reference: its scatter is taken out of the response, and a "
+            "difference under a tenth of the tolerance never fails."
+        )
+    if plan.has_skies and not plan.knows_band_limits:
         yield (
             "How far in l the files were lensed is not known. Their CMB spectra may lie between the unlensed and the "
-            "lensed ones, and their response between 1 and the expected one."
+            f"lensed ones, and our response between 1 and the expected one. {STATE_BAND_LIMITS}"
         )
     if plan.measures_response:
         yield (
@@ -59,15 +64,18 @@ def theory_notes(fixed: Fixed, table: Prediction | None, checks: Sequence[Check]
         )
     elif fixed.mask is not None:
         yield f"Responses and CMB spectra are divided by the mask's mean square, {fixed.mask_moment(2):.4g}."
-    if (widest := max(responses, key=lambda c: c.allowance, default=None)) and widest.allowance > 5e-5:
+    alone = [check for check in responses if not (plan.reference and check.kind == Kind.RESPONSE)]
+    if (widest := max(alone, key=lambda c: c.allowance, default=None)) and widest.allowance > 5e-5:
         yield (
             f"With a beam on a mask the expected response is approximate. An allowance of up to {widest.allowance:.2%} "
             f"overall ({widest.subject}) is made for that, apart from the statistical error."
         )
-    if powers := [check for check in checks if check.kind == Kind.POWER and check.overall]:
+    if powers := [
+        check for check in checks if check.kind == Kind.POWER and check.overall and check.status != "measured"
+    ]:
         widest = max(powers, key=lambda check: check.allowance)
         yield (
-            "N1 is that of a flat sky, and higher orders are left out. The power is allowed up to "
+            "N1 is that of a flat sky, and most higher orders are left out. The power is allowed up to "
             f"{widest.allowance:.2%} overall ({widest.subject}) for that, apart from the statistical error."
         )
     if (furthest := max(responses, key=lambda c: abs(c.expected - 1), default=None)) and abs(
@@ -82,4 +90,4 @@ def theory_notes(fixed: Fixed, table: Prediction | None, checks: Sequence[Check]
 def _ranges(numbers: IntArray) -> str:
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
     shown = [f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:10]]
-    return ", ".join(shown + ["…"] * (len(runs) > 10))
+    return ", ".join(shown) + (", …" if len(runs) > len(shown) else "")

@@ -12,17 +12,21 @@ from lenssim.theory.n1 import n1, n1_allowance
 from lenssim.theory.noise import gaussian_noise
 from lenssim.theory.spectra import Spectra, from_rows
 
+# The term in (C^φφ)² predicts EE's excess while it is under this share of the power, and then leaves at most so much of
+# itself. For other estimators and sharper peaks it gives only the size. benchmarks/next_order.py measures this.
+_SMALL_TERM, _REMAINDER = 0.01, 0.5
+
 _LAST: dict[str, "PowerParts"] = {}  # N1 takes seconds, and a report needs it for its verdict and for its figure
 
 
 class PowerParts(NamedTuple):
-    """Each is (estimator, L). `allowance` is how far off the flat-sky N1 may be, and `next_order` the rest."""
+    """Each is (estimator, L). `next_order` is what is known of (C^φφ)², and `allowance` how far off the sum may be."""
 
     signal: FloatArray
     n0: FloatArray
     n1: FloatArray
-    allowance: FloatArray
     next_order: FloatArray
+    allowance: FloatArray
 
 
 def has_power_theory(fixed: Fixed) -> bool:
@@ -55,15 +59,10 @@ def _parts(fixed: Fixed) -> PowerParts:
     )
     signal = fixed.response_expected**2 * fixed.cl_input_expected
     n0 = np.einsum("iiL->iL", gaussian_noise(products, fixed.dataset, from_rows(observed)))
-    rest = _next_order(bias, unsmoothed, signal + n0 + bias)
-    return PowerParts(signal, n0, bias, n1_allowance(products, fixed.dataset, bias), rest)
-
-
-def _next_order(bias: FloatArray, unsmoothed: FloatArray, power: FloatArray) -> FloatArray:
-    """The size of the terms in (C^φφ)² that the power's theory lacks.
-
-    A large lens moves the acoustic peaks of all four legs alike, so N1 is smoothed half as much as the spectra are.
-    That is the term that shows in EE. Others are as large, with other phases in L, so its largest share stands for all.
-    """
-    power = np.nan_to_num(power, posinf=0)
-    return np.asarray(np.abs((unsmoothed - bias) / 2 * inverse(power)).max(axis=1, keepdims=True) * power)
+    # A large lens moves the acoustic peaks of all four legs alike, so N1 is smoothed half as much as the spectra are.
+    term, power = (unsmoothed - bias) / 2, np.nan_to_num(signal + n0 + bias, posinf=0)
+    largest = np.abs(term * inverse(power)).max(axis=1, keepdims=True)
+    holds = np.isin(fixed.names, "EE")[:, None] & (largest < _SMALL_TERM)
+    # The other terms of that order have other phases in L, so this one's largest share of the power stands for them.
+    others = largest * power * np.where(holds, _REMAINDER, 1)
+    return PowerParts(signal, n0, bias, np.where(holds, term, 0), n1_allowance(products, fixed.dataset, bias) + others)

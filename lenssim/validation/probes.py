@@ -1,7 +1,6 @@
-"""What is measured on each realization: deviations from theory, in bands, whose mean is zero if all is well."""
+"""A campaign's probes: of the noise, the skies and the power. Those of the response come from responses.py."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
 from functools import partial
 from itertools import combinations_with_replacement
 from operator import itemgetter
@@ -15,35 +14,14 @@ from lenssim.arrays import FloatArray, inverse
 from lenssim.campaign.expected import assumed_cmb, lensed_cmb
 from lenssim.campaign.variables import Fixed
 from lenssim.files.prediction import Prediction
+from lenssim.theory.quantities import power_factor
 from lenssim.theory.spectra import CMB_SPECTRA
 from lenssim.validation.checks import Kind
 from lenssim.validation.power import has_power_theory, power_parts
+from lenssim.validation.probe import Margin, Measure, Probe, Values
+from lenssim.validation.responses import STATE_BAND_LIMITS, is_predictable, response_probes
 
-Values = Mapping[str, Any]
-Measure = Callable[[Values], FloatArray]
-
-
-@dataclass(frozen=True)
-class Probe:
-    """`deviation` gives (realization, L) from a slice of the variables. A band's result is its mean plus `theory`.
-
-    Theory may be off by `allowance`, and anything between it and `alternative` is accepted too.
-    If `precise`, the overall error must be within the tolerance for a pass.
-    If `held_out`, the mean of `deviation` over one half of the realizations is compared with that of `correction`
-    (by default the same) over the other half.
-    """
-
-    kind: Kind
-    subject: str
-    bands: Bands
-    deviation: Measure
-    theory: FloatArray
-    judged: bool = True
-    precise: bool = False
-    allowance: FloatArray | None = None
-    alternative: FloatArray | None = None
-    held_out: bool = False
-    correction: Measure | None = None
+_MEASURE_N1 = "A new campaign with biases.pairs = true measures N1, and needs no such range."
 
 
 def _less(variable: str, index: tuple[int, ...], theory: FloatArray, area: float = 1.0) -> Measure:
@@ -53,68 +31,24 @@ def _less(variable: str, index: tuple[int, ...], theory: FloatArray, area: float
 class Probes:
     """Iterates over a campaign's probes. `fixed` must hold its expectations."""
 
-    def __init__(self, fixed: Fixed, prediction: Prediction | None, edges: Edges) -> None:
+    def __init__(self, fixed: Fixed, prediction: Prediction | None, edges: Edges, tolerance: float) -> None:
+        self._edges, self._tolerance = edges, tolerance
         self._fixed, self._plan, self._prediction = fixed, fixed.plan, prediction or Prediction("")
         self._names, self._returned = fixed.names, fixed.authored
         self._signal, self._covariance = fixed.cl_input_expected, fixed.noise
         self._variance, self._area = np.einsum("iiL->iL", self._covariance), fixed.mask_moment(2)
         self._ours, self._bands = fixed.is_ours, partial(Bands.of, edges=edges)
         self._exact = is_predictable(fixed)
+        # The mean field's own noise shifts every realization's power alike.
+        self._shared = 2 / self._plan.mean_field_skies**2 if self._plan.mean_field_skies else 0.0
 
     def __iter__(self) -> Iterator[Probe]:
-        of_skies, of_power = (self._cmb, self._phi), (self._power, self._excess, self._band_power)
+        of_skies, of_power = (self._cmb, self._phi), (self._power, self._excess, self._band_power, self._pipeline_power)
         for kind in (self._responses, self._noise, *of_skies, self._curl, *of_power):
             yield from (probe for probe in kind() if probe.bands.limits)
 
     def _responses(self) -> Iterator[Probe]:
-        plan = self._plan
-        for i in range(len(self._names)):
-            # At fixed φ the plain estimate has a mean of order φ², and only the paired one is unbiased.
-            variable = "cl_corrected_cross" if plan.mean_field_skies else "cl_cross"
-            probe = self._response(
-                Kind.RESPONSE, variable, i, exact=not plan.sky.fixed_potential, precise=not plan.sky.paired
-            )
-            yield probe
-            if plan.sky.paired:
-                yield (probe := self._response(Kind.PAIRED_RESPONSE, "cl_paired", i, exact=self._exact, precise=True))
-            if plan.sky.exact or plan.uneven:  # two halves of one distribution agree, whatever the normalization
-                alone = Probe(Kind.HELD_OUT_RESPONSE, probe.subject, probe.bands, probe.deviation, self._signal)
-                yield replace(alone, judged=False, held_out=True)
-
-    def _response(self, kind: Kind, variable: str, i: int, *, exact: bool, precise: bool) -> Probe:
-        """⟨estimate × φ⟩ − R ⟨φ × φ⟩, so that cosmic variance drops out, weighted by the inverse of its variance."""
-        name, table = self._names[i], self._prediction
-        expected, allowance = (
-            x[i] / self._area for x in (self._fixed.response_expected, self._fixed.response_allowance)
-        )
-        factor: Any = 1 / self._area
-        if name in table.normalization:
-            factor = table.normalization[name] * inverse(self._fixed.normalization[i]) / self._area
-        if name in table.response:
-            expected, allowance = table.response[name], 0 * allowance
-        judged = exact and name in self._returned
-        if self._plan.measures_response and name not in table.response:
-            # The control skies give the response exactly. The rough one only sets the unit, so that 1 is expected.
-            unit = inverse(expected)
-
-            def deviation(v: Values) -> Any:
-                return (v[variable][:, i] * factor - v["cl_fisher"][:, i] / self._area * v["cl_input"]) * unit
-
-            bands = self._bands(inverse(self._variance[i]) * np.isfinite(factor) * (expected > 0), self._signal)
-            return Probe(kind, name, bands, deviation, self._signal, judged, precise and judged)
-        return Probe(
-            kind,
-            name,
-            self._bands(inverse(self._variance[i]) * np.isfinite(factor * expected), self._signal),
-            lambda values: values[variable][:, i] * factor - expected * values["cl_input"],
-            expected * self._signal,
-            judged=judged,
-            precise=precise and judged,
-            allowance=allowance * self._signal,
-            # Other filters than ours weight the loss otherwise, and a user's normalization may make up for it.
-            # Files may have been lensed from higher l than the campaign's own skies.
-            alternative=None if (self._ours and self._plan.draws_skies) or name in table.response else self._signal,
-        )
+        return response_probes(self._fixed, self._prediction, self._edges)
 
     def _noise(self) -> Iterator[Probe]:
         """The control sky's spectra over N_L; for two estimators, their correlation coefficient."""
@@ -134,17 +68,13 @@ class Probes:
         if not self._plan.has_skies or self._plan.measures_response:
             return
         expected = self._fixed.cl_cmb_expected / self._area
-        near, far = (
-            lensing_range(self._fixed)
-            if self._plan.sky.exact and not self._plan.draws_skies
-            else np.zeros((2, *expected.shape))
-        )
+        ends = [] if self._plan.knows_band_limits or not self._plan.sky.exact else _lensing_range(self._fixed)
         for i, name in enumerate(map(str.upper, CMB_SPECTRA)):
             scale = np.sqrt(expected[0] * expected[1]) if name == "TE" else expected[i]
             deviation = _less("cl_cmb", (i,), expected[i], self._area)
             bands = Bands.of(inverse(scale), scale)
-            probe = Probe(Kind.CMB_SPECTRUM, name, bands, deviation, expected[i], self._exact)
-            yield replace(probe, allowance=np.abs(near[i]), alternative=expected[i] + far[i])
+            margin = Margin(tuple(end[i] for end in ends), STATE_BAND_LIMITS)
+            yield Probe(Kind.CMB_SPECTRUM, name, bands, deviation, expected[i], self._exact, margin=margin)
 
     def _phi(self) -> Iterator[Probe]:
         if not self._plan.draws_skies:
@@ -170,14 +100,17 @@ class Probes:
             return
         parts, response = power_parts(self._fixed), self._fixed.response_expected
         for i, name in enumerate(self._names):
-            bias = parts.n0[i] + parts.n1[i]
+            bias = parts.n0[i] + parts.n1[i] + parts.next_order[i]
 
             def deviation(v: Values, i: int = i, bias: FloatArray = bias) -> Any:
                 return v["cl_lensed"][:, i, i] - response[i] ** 2 * v["cl_input"] - bias
 
             total = parts.signal[i] + bias
             bands = self._bands(parts.n0[i] * inverse(total) ** 2, total)
-            yield Probe(Kind.POWER, name, bands, deviation, total, allowance=parts.allowance[i] + parts.next_order[i])
+            margin = Margin((-parts.allowance[i], parts.allowance[i]), _MEASURE_N1)
+            # Where theory is too rough to count, Monte Carlo N1 judges the same power exactly, in `_band_power`.
+            superseded = self._plan.pairs and bands.limits and bands(parts.allowance[i])[-1] > self._tolerance
+            yield Probe(Kind.POWER, name, bands, deviation, total, judged=not superseded, margin=margin)
 
     def _excess(self) -> Iterator[Probe]:
         """(estimate − φ)² over N_L on the lensed sky, which N1 and terms in φ⁴ raise above 1."""
@@ -206,19 +139,38 @@ class Probes:
             lambda v: power(v)[:, i] / area - v["cl_input"],
             self._signal,
             judged=name in self._returned,
+            shared=self._shared,
             held_out=True,
             correction=lambda v: (v[n0][:, i] + v["cl_n1"][:, i] + v["cl_signal"][:, i]) / area - v["cl_input"],
         )
 
+    def _pipeline_power(self) -> Iterator[Probe]:
+        """Another pipeline's debiased spectra, over that of each sky's own φ in the pipeline's bands."""
+        for name, files in self._plan.given_power.items():
+            i, signal = self._names.index(name), in_pipelines_bands(self._fixed, name, self._signal)
 
-def lensing_range(fixed: Fixed) -> FloatArray:
-    """What no lensing, and lensing from all l, would add to the expected spectra: the smaller first."""
+            def deviation(v: Values, i: int = i, name: str = name) -> Any:
+                return v["cl_power"][:, i] - in_pipelines_bands(self._fixed, name, v["cl_input"])
+
+            weight = (self._signal * inverse(self._signal + self._variance[i])) ** 2 * inverse(signal)
+            shared = self._shared + (1 / files.bias_skies if files.bias_skies else 0)
+            yield Probe(
+                Kind.PIPELINE_POWER, name, self._bands(weight, signal), deviation, signal, precise=True, shared=shared
+            )
+
+
+def in_pipelines_bands(fixed: Fixed, name: str, power: FloatArray) -> FloatArray:
+    """Spectra of φ, (..., L), as `cl_power` would hold them: at each L, the mean of its band in the files' quantity."""
+    if fixed.power_band is None or name not in fixed.plan.given_power:
+        return 0 * power
+    band, weight = fixed.power_band[fixed.names.index(name)], 2.0 * fixed.L + 1
+    firsts = np.flatnonzero(np.diff(band, prepend=-1))
+    weighted = power * weight * power_factor(fixed.L, fixed.plan.given_power[name].quantity)
+    means = np.add.reduceat(weighted, firsts, axis=-1) / np.add.reduceat(weight, firsts)
+    return np.where(band > 0, np.repeat(means, np.diff(firsts, append=len(band)), axis=-1), 0.0)
+
+
+def _lensing_range(fixed: Fixed) -> list[FloatArray]:
+    """What no lensing, and lensing from all l, would add to the expected spectra."""
     lmax = fixed.plan.multipoles.lmax
-    ends = np.array([fixed.cl_unlensed[:, : lmax + 1], assumed_cmb(fixed)]) - lensed_cmb(fixed, lmax)
-    return np.take_along_axis(ends, np.argsort(np.abs(ends), axis=0), axis=0)
-
-
-def is_predictable(fixed: Fixed) -> bool:
-    """Theory averages over φ's orientation under a mask, and over its values beyond first order."""
-    plan = fixed.plan
-    return not (plan.sky.fixed_potential and (plan.sky.exact or plan.measures_response or fixed.mask is not None))
+    return list([fixed.cl_unlensed[:, : lmax + 1], assumed_cmb(fixed)] - lensed_cmb(fixed, lmax))

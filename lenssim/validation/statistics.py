@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from lenssim.arrays import FloatArray
+from lenssim.arrays import FloatArray, inverse
 
 
 @dataclass
@@ -31,6 +31,19 @@ class Moments:
         if self.count < 2:
             return np.full(np.shape(self.mean), np.inf)
         return np.sqrt(self.squares / (self.count * (self.count - 1)))
+
+
+def controlled(samples: FloatArray, control: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The mean of `samples` over the first axis, its error, and its slope on a `control` whose true mean is zero.
+
+    That mean is where the line fitted to the two meets control = 0. The slope costs one degree of freedom.
+    """
+    count, offset = len(samples), control.mean(axis=0)
+    x, y = control - offset, samples - samples.mean(axis=0)
+    per_square = inverse((x**2).sum(axis=0))
+    slope = (x * y).sum(axis=0) * per_square
+    variance = ((y - slope * x) ** 2).sum(axis=0) / (count - 2)
+    return samples.mean(axis=0) - slope * offset, np.sqrt(variance * (1 / count + offset**2 * per_square)), slope
 
 
 def p_value(mean: FloatArray, error: FloatArray, count: int) -> FloatArray:

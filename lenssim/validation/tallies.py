@@ -10,77 +10,113 @@ from lenssim.arrays import FloatArray, IntArray, inverse
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.measurements import MODES_LMAX
 from lenssim.sphere.alm import alm_ell, alm_m
-from lenssim.validation.checks import Check, Kind
-from lenssim.validation.probes import Probe, Values, is_predictable
-from lenssim.validation.statistics import Moments, p_value
+from lenssim.validation.checks import Answer, Check, Kind
+from lenssim.validation.probe import Probe, Values
+from lenssim.validation.responses import is_predictable
+from lenssim.validation.statistics import Moments, controlled, p_value
 
 # With fewer modes a band's power is too skewed for Student's t.
 MIN_MODES = 200
+# The share of the tolerance by which an estimate may differ from ours in any case. Their difference may have no
+# scatter at all, and rounding must not fail.
+FLOOR = 0.1
+_LEAST_FOR_A_SLOPE = 4
 
 
 class ProbeTally:
     """Accumulates one probe. `history` holds the overall (count, mean, error) as the count grows."""
 
-    def __init__(self, probe: Probe, mean_field_skies: int, sky_fraction: float) -> None:
-        self.probe, self.moments, self._mean_field_skies = probe, Moments(), mean_field_skies
-        self._sky_fraction = sky_fraction
+    def __init__(self, probe: Probe, sky_fraction: float, tolerance: float) -> None:
+        self.probe, self._sky_fraction, self._floor = probe, sky_fraction, FLOOR * tolerance
         self.history: list[tuple[int, float, float]] = []
-        self._kept: list[FloatArray] = []
+        self._moments, self._kept = Moments(), list[tuple[FloatArray, FloatArray]]()
 
     def add(self, values: Values) -> None:
         probe = self.probe
         with np.errstate(invalid="ignore"):
             samples = probe.bands(probe.deviation(values))
-            if probe.held_out:
-                self._kept.append(np.stack([samples, probe.bands((probe.correction or probe.deviation)(values))], 1))
+            if probe.held_out or probe.control:
+                self._kept.append(
+                    (samples, probe.bands((probe.control or probe.correction or probe.deviation)(values)))
+                )
                 return
-        while probe.precise and self.moments.count + len(samples) >= (mark := self._next_mark()):
-            head, samples = np.split(samples, [mark - self.moments.count])
-            self.moments.add(head)
-            self.history.append((mark, float(self.moments.mean[-1]), float(self.moments.error[-1])))
-        self.moments.add(samples)
+        while probe.precise and self._moments.count + len(samples) >= (mark := self._next_mark()):
+            head, samples = np.split(samples, [mark - self._moments.count])
+            self._moments.add(head)
+            self.history.append((mark, float(self._moments.mean[-1]), float(self._moments.error[-1])))
+        self._moments.add(samples)
+
+    def checks(self) -> Iterator[Check]:
+        probe = self.probe
+        if not self._kept:
+            yield from self._of_moments(self._moments, probe.subject, self._moments.error**2 * self._moments.count)
+            return
+        samples, others = map(np.concatenate, zip(*self._kept, strict=True))
+        if probe.control:
+            yield from self._with_control(samples, others)
+            return
+        first, second = slice(len(samples) // 2), slice(len(samples) - len(samples) // 2, None)
+        halves = {"": (second, first)}
+        if probe.correction:
+            halves = {" (first half)": (first, second), " (second half)": (second, first)}
+        for label, (tested, correcting) in halves.items():
+            moments = Moments().add(samples[tested] - others[correcting])
+            yield from self._of_moments(moments, probe.subject + label, samples.var(axis=0))
 
     def _next_mark(self) -> int:
         return max(4, int(1.25 * self.history[-1][0]) + 1 if self.history else 0)
 
-    def checks(self) -> Iterator[Check]:
-        probe = self.probe
-        if not probe.held_out:
-            yield from self._of(self.moments, probe.subject, 0.0)
-            return
-        kept = np.concatenate(self._kept)
-        first, second = kept[: len(kept) // 2], kept[len(kept) - len(kept) // 2 :]
-        if probe.correction is None:
-            yield from self._of(Moments().add(second[:, 0] - first[:, 1]), probe.subject, 0.0)
-            return
-        # The mean field's own noise shifts every realization's power alike.
-        skies = self._mean_field_skies
-        shared = 2 * kept[:, 0].var(axis=0) / skies**2 if skies else 0.0
-        for label, tested, correcting in (("first half", first, second), ("second half", second, first)):
-            yield from self._of(Moments().add(tested[:, 0] - correcting[:, 1]), f"{probe.subject} ({label})", shared)
-
-    def _of(self, moments: Moments, subject: str, shared_variance: Any) -> Iterator[Check]:
-        if not moments.count:
-            return
-        probe, error = self.probe, np.sqrt(moments.error**2 + shared_variance)
-        expected = probe.bands(probe.theory).round(12)
-        other = expected if probe.alternative is None else probe.bands(probe.alternative).round(12)
-        allowance = 0 * expected if probe.allowance is None else probe.bands(probe.allowance)
-        value, low, high = (
-            expected + moments.mean,
-            np.minimum(expected - allowance, other),
-            np.maximum(expected + allowance, other),
+    def _of_moments(self, moments: Moments, subject: str, variance_of_one: FloatArray) -> Iterator[Check]:
+        error = (
+            np.hypot(moments.error, np.sqrt(self.probe.shared * variance_of_one))
+            if self.probe.shared
+            else moments.error
         )
-        p, modes = p_value(value - value.clip(low, high), error, moments.count), probe.bands.modes * self._sky_fraction
+        if moments.count:
+            yield from self._of(subject, moments.mean, error, moments.count)
+
+    def _with_control(self, samples: FloatArray, ours: FloatArray) -> Iterator[Check]:
+        """Theory's own error reaches the result through our estimate, and cancels if the answer is our response."""
+        own_share = 1.0 if self.probe.answer == Answer.OURS else 0.0
+        while (mark := self._next_mark()) <= len(samples):
+            mean, error, _ = controlled(samples[:mark, -1], ours[:mark, -1])
+            self.history.append((mark, float(mean), float(error)))
+        if len(samples) < _LEAST_FOR_A_SLOPE:
+            moments = Moments().add(samples - ours)
+            yield from self._of(
+                self.probe.subject, moments.mean, moments.error, len(samples), own_share - 1, self._floor
+            )
+            return
+        mean, error, slope = controlled(samples, ours)
+        yield from self._of(self.probe.subject, mean, error, len(samples) - 1, own_share - slope, self._floor)
+
+    def _of(
+        self, subject: str, mean: FloatArray, error: FloatArray, count: int, share: Any = 1.0, floor: float = 0.0
+    ) -> Iterator[Check]:
+        """The checks of a mean deviation. `share` of the margin is accepted, and at least `floor` on either side."""
+        probe, expected = self.probe, self.probe.bands(self.probe.theory).round(12)
+        ends = [share * probe.bands(end) for end in probe.margin.ends] if probe.margin else []
+        ends += [np.full(len(mean), -floor), np.full(len(mean), floor)]
+        below, above = np.min(ends, axis=0), np.max(ends, axis=0)
+        p, modes = p_value(mean - mean.clip(below, above), error, count), probe.bands.modes * self._sky_fraction
         for band, (lmin, lmax) in enumerate(probe.bands.limits):
             overall = band == len(error) - 1
-            status: Any = "ok" if probe.judged and (overall or modes[band] >= MIN_MODES) else "measured"
             yield Check(
-                probe.kind, subject, lmin, lmax, overall,
-                value=float(value[band]), expected=float(expected[band]), error=float(error[band]),
-                p_value=float(p[band]), status=status, allowance=float(allowance[band]),
-                lowest=float(low[band]), highest=float(high[band]), estimator=probe.subject,
-            )  # fmt: skip
+                probe.kind,
+                subject,
+                lmin,
+                lmax,
+                overall,
+                value=float(expected[band] + mean[band]),
+                expected=float(expected[band]),
+                error=float(error[band]),
+                p_value=float(p[band]),
+                status="ok" if probe.judged and (overall or modes[band] >= MIN_MODES) else "measured",
+                allowance=abs(float(min(-below[band], above[band]))),
+                lowest=float(expected[band] + below[band]),
+                highest=float(expected[band] + above[band]),
+                estimator=probe.subject,
+            )
 
 
 class ModeTally:

@@ -5,33 +5,36 @@ import os
 from dataclasses import asdict, dataclass, field, replace
 from html import escape
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from lenssim.analysis.band_powers import expected_part
 from lenssim.analysis.bands import Edges
-from lenssim.arrays import inverse
+from lenssim.arrays import ComplexArray, inverse
 from lenssim.campaign.plan import plan_of
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.files.prediction import Prediction, read_prediction
 from lenssim.notebook import html_table
+from lenssim.simulation.measurements import MeanField
 from lenssim.store.damage import damaged_files
-from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, whole_values
-from lenssim.validation.checks import RESPONSES, Check, Kind
-from lenssim.validation.diagnosis import diagnoses
+from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, read_rows, whole_values
+from lenssim.validation.checks import Answer, Check, Kind
+from lenssim.validation.comparison import ComparisonTally
+from lenssim.validation.decision import MIN_REALIZATIONS, Decision, Grounds, Verdict, decide
+from lenssim.validation.diagnosis import Clues, diagnoses
 from lenssim.validation.notes import store_notes, theory_notes
-from lenssim.validation.probes import Probes, is_predictable
-from lenssim.validation.statistics import Moments, critical_t
+from lenssim.validation.probes import Probes
+from lenssim.validation.responses import is_predictable
+from lenssim.validation.statistics import Moments
 from lenssim.validation.tallies import DuplicateTally, ModeTally, NeighbourTally, ProbeTally
 
 # The promise is 1%. Half of it is kept back, because band powers are not exactly Gaussian.
 FALSE_ALARM_BUDGET = 0.005
 TOLERANCE = 0.01
-MIN_REALIZATIONS = 8
-
-Verdict = Literal["pass", "fail", "inconclusive"]
+_OF_THE_SKIES = (Kind.CMB_SPECTRUM, Kind.INPUT_SPECTRUM, Kind.REFERENCE_RESPONSE, Kind.DISTINCT, Kind.FINITE_THEORY)
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Validation:
     """A verdict and its grounds. A judged check fails when its p-value is below `level`.
 
     `estimators` holds a verdict for each estimator alone, and `diagnoses` a line for each error that was found.
+    `matches` says for another pipeline's estimators which of the right responses they have.
     """
 
     verdict: Verdict
@@ -53,6 +57,7 @@ class Validation:
     convergence: dict[tuple[str, str], list[tuple[int, float, float]]] = field(repr=False)
     estimators: dict[str, Verdict] = field(default_factory=dict)
     diagnoses: list[str] = field(default_factory=list)
+    matches: dict[str, list[Answer]] = field(default_factory=dict)
 
     @property
     def failures(self) -> list[Check]:
@@ -85,7 +90,8 @@ def validate(
 ) -> Validation:
     """Judge a campaign's dataset or store against its theory, or against a table of A_L and N_L. It is streamed.
 
-    A pass needs every check to hold, and the standard errors of the overall response and noise to be under `tolerance`.
+    A pass needs every check to hold, and both the overall standard errors and every range that a check accepts to be
+    under `tolerance`.
     `bands` gives the edges of the bands in L.
     """
     if not isinstance(tolerance, int | float) or not 0 < tolerance <= 1:
@@ -94,9 +100,9 @@ def validate(
     plan, fixed = plan_of(dataset), expected_part(dataset)
     table = None if prediction is None else _prediction(Path(prediction), fixed)
     done, damaged = done_flags(dataset)
-    sky_fraction = fixed.sky_fraction
     with np.errstate(all="ignore"):
-        tallies = [ProbeTally(probe, plan.mean_field_skies, sky_fraction) for probe in Probes(fixed, table, bands)]
+        tallies = [ProbeTally(probe, fixed.sky_fraction, tolerance) for probe in Probes(fixed, table, bands, tolerance)]
+    comparisons = [ComparisonTally(fixed, name, bands) for name in fixed.authored if plan.reference]
     others: list[ModeTally | DuplicateTally] = [DuplicateTally(fixed_potential=bool(plan.sky.fixed_potential))]
     if "mode_residual" in dataset:
         others.insert(0, ModeTally(fixed, int(done.sum())))
@@ -105,14 +111,20 @@ def validate(
     for rows, whole, values in whole_values(dataset, done):
         used[rows] = whole
         power.add(np.median(np.einsum("riiL,L->riL", values["cl_lensed"], inverse(signal)), axis=-1))
-        for tally in (*tallies, *others, neighbours):
+        for tally in (*tallies, *others, *comparisons, neighbours):
             tally.add(values)
     count, damaged = int(used.sum()), damaged | (done & ~used)
     files = damaged_files(dataset, done, damaged)
-    checks = [check for tally in (*tallies, *others) for check in tally.checks()] if count else []
-    checks += _finite_theory(fixed)
-    level = FALSE_ALARM_BUDGET / max(1, sum(check.status != "measured" for check in checks))
+    found = {tally: list(tally.checks()) if count else [] for tally in tallies}
+    general = [check for tally in others if count for check in tally.checks()] + _finite_theory(fixed)
+    # Of a response's right answers only one is kept, so only one counts.
+    counted = [check for tally in tallies if tally.probe.answer != Answer.ONE for check in found[tally]] + general
+    level = FALSE_ALARM_BUDGET / max(1, sum(check.status != "measured" for check in counted))
+    tallies, matches, gaps = _with_fitting_answers(found, level)
+    checks = [check for tally in tallies for check in found[tally]] + general
     checks = [replace(c, status="failed") if c.status == "ok" and not c.p_value >= level else c for c in checks]
+    checks += [check for tally in comparisons if count for check in tally.checks(checks)]
+    probes = [tally.probe for tally in tallies]
     result = Validation(
         verdict="inconclusive",
         summary="",
@@ -124,17 +136,48 @@ def validate(
         level=level,
         checks=checks,
         convergence={(x.probe.kind, x.probe.subject): x.history for x in tallies if x.probe.precise and count},
+        matches={} if fixed.is_ours else matches,
     )
     if result.failures and count > 1:
-        powers = dict(zip(fixed.names, power.mean, strict=True))
+        clues = Clues(dict(zip(fixed.names, power.mean, strict=True)), neighbours.shifts(), _mean_field(dataset, fixed))
         with np.errstate(all="ignore"):
-            result = replace(
-                result,
-                diagnoses=list(
-                    diagnoses(fixed, [x.probe for x in tallies], checks, count, powers, neighbours.shifts())
-                ),
-            )
-    return _with_verdicts(result, fixed, _obstacle(fixed, count, int(damaged.sum()), files))
+            result = replace(result, diagnoses=list(diagnoses(fixed, probes, checks, count, clues)))
+    precise = {(probe.kind, probe.subject) for probe in probes if probe.precise}
+    remedies = {(probe.kind, probe.subject): probe.margin.remedy for probe in probes if probe.margin}
+    could_pair = plan.draws_skies and not plan.sky.paired
+    grounds = Grounds(count, tolerance, level, precise, remedies, result.matches, gaps, could_pair)
+    return _with_verdicts(result, fixed, _obstacle(fixed, count, int(damaged.sum()), files), grounds)
+
+
+def _with_fitting_answers(
+    found: dict[ProbeTally, list[Check]], level: float
+) -> tuple[list[ProbeTally], dict[str, list[Answer]], dict[str, float]]:
+    """The tallies of one answer for each estimator; all the answers that it matches; and how far apart those are.
+
+    The answer kept is the first that holds in every band, or else the first of all.
+    """
+    by_answer: dict[str, dict[Answer, list[Check]]] = {}
+    for tally, checks in found.items():
+        if tally.probe.answer:
+            judged = [check for check in checks if check.status != "measured"]
+            by_answer.setdefault(tally.probe.subject, {}).setdefault(tally.probe.answer, []).extend(judged)
+    kept, matches, gaps = {}, {}, {}
+    for name, answers in by_answer.items():
+        holding = [answer for answer, checks in answers.items() if checks and all(c.p_value >= level for c in checks)]
+        kept[name] = next(iter(holding or answers))
+        if holding:
+            offsets = [answers[answer][-1].value - answers[answer][-1].expected for answer in holding]
+            matches[name], gaps[name] = holding, max(offsets) - min(offsets)
+    return [tally for tally in found if tally.probe.answer in (None, kept.get(tally.probe.subject))], matches, gaps
+
+
+def _mean_field(dataset: xr.Dataset, fixed: Fixed) -> ComplexArray | None:
+    stored = (
+        read_rows(dataset["mean_field"].variable, slice(None))
+        if fixed.plan.given_power and "mean_field" in dataset
+        else None
+    )
+    return None if stored is None else MeanField.of(stored, len(fixed.names)).halves
 
 
 def _obstacle(fixed: Fixed, count: int, damaged: int, files: list[str]) -> str:
@@ -156,62 +199,36 @@ def _obstacle(fixed: Fixed, count: int, damaged: int, files: list[str]) -> str:
     )
 
 
-def _with_verdicts(result: Validation, fixed: Fixed, obstacle: str) -> Validation:
-    """Each estimator is judged by its own checks, and cannot pass on skies or a theory that failed."""
-    plan = fixed.plan
-    could_pair = plan.draws_skies and not plan.sky.paired
+def _with_verdicts(result: Validation, fixed: Fixed, obstacle: str, grounds: Grounds) -> Validation:
+    """Each estimator is judged by its own checks, and cannot pass on skies or a theory that failed or are vague."""
     names = [name for name in fixed.authored if np.isfinite(fixed.normalization[fixed.names.index(name), 2:]).any()]
-    general = [
-        c
-        for c in result.failures
-        if c.kind in (Kind.CMB_SPECTRUM, Kind.INPUT_SPECTRUM, Kind.DISTINCT, Kind.FINITE_THEORY)
-    ]
-    each = {}
+    skies, each = [check for check in result.checks if check.kind in _OF_THE_SKIES], dict[str, Verdict]()
     for name in names:
-        own = replace(result, checks=[c for c in result.checks if c.estimator == name and c.symbol == "L"])
-        each[name] = _decided(own, [name], "the skies failed" if general else obstacle, could_pair=could_pair).verdict
-    return replace(_decided(result, names, obstacle, could_pair=could_pair), estimators=each)
-
-
-def _decided(result: Validation, names: list[str], obstacle: str, *, could_pair: bool) -> Validation:
-    count, judged = result.realizations, [check for check in result.checks if check.status != "measured"]
+        own = [check for check in result.checks if check.estimator == name and check.kind not in _OF_THE_SKIES]
+        if any(check.status == "failed" for check in own):
+            each[name] = "fail"
+        elif obstacle or any(check.status == "failed" for check in skies):
+            each[name] = "inconclusive"
+        else:
+            each[name] = decide([*own, *skies], [name], grounds).verdict
     if failures := result.failures:
-        summary = f"{len(failures)} of {len(judged)} checks failed, most of all {failures[0].name}."
-        return replace(result, verdict="fail", summary=" ".join([summary, *result.diagnoses[:1]]))
-    if obstacle:
-        needed = max(MIN_REALIZATIONS, result.planned) if count < 2 else None
-        return replace(result, summary=obstacle, realizations_needed=needed)
-    precise = [check for check in judged if check.overall and (check.kind, check.subject) in result.convergence]
-    responses = {check.subject: check for check in precise if check.kind in RESPONSES}
-    if missing := [name for name in names if name not in responses] or ["any estimator"] * (not responses):
-        return replace(result, summary=f"the response of {', '.join(missing)} cannot be judged at these multipoles.")
-    if (vague := max(responses.values(), key=lambda check: check.allowance)).allowance > result.tolerance:
-        summary = (
-            f"no check failed, but theory gives the response of {vague.subject} only to {vague.allowance:.2%}, above "
-            f"the tolerance of {result.tolerance:.2%}. Apodize the mask, or lower lmax to where the beam is larger."
+        judged = sum(check.status != "measured" for check in result.checks)
+        summary = f"{len(failures)} of {judged} checks failed, most of all {failures[0].name}."
+        decision = Decision("fail", " ".join([summary, *result.diagnoses[:1]]))
+    elif obstacle:
+        decision = Decision(
+            "inconclusive", obstacle, max(MIN_REALIZATIONS, result.planned) if grounds.count < 2 else None
         )
-        return replace(result, summary=summary)
-    worst = max(precise, key=lambda check: check.error)
-    precision = f"the largest overall error, of {worst.kind} {worst.subject}, is {worst.error:.2%}"
-    if worst.error <= result.tolerance and count >= MIN_REALIZATIONS:
-        reach = critical_t(result.level, count)
-        summary = f"all {len(judged)} checks hold at {reach:.1f} standard errors, and {precision}."
-        return replace(result, verdict="pass", summary=summary)
-    # The error is itself uncertain, so this allows for its being two standard deviations larger.
-    growth = min(worst.error / result.tolerance, 1e6) ** 2 * (1 + 2 * (2 / count) ** 0.5)
-    needed = max(MIN_REALIZATIONS, math.ceil(count * growth))
-    why = f"{precision}, above the tolerance of {result.tolerance:.2%}"
-    why = why if worst.error > result.tolerance else f"a pass needs {MIN_REALIZATIONS} realizations"
-    summary = f"no check failed, but {why}. About {needed} realizations would settle it."
-    if worst.error > result.tolerance and worst.kind == Kind.RESPONSE and could_pair:
-        summary += " A new campaign with sky.paired = true needs several times fewer."
-    return replace(result, summary=summary, realizations_needed=needed)
+    else:
+        decision = decide(result.checks, names, grounds)
+    return replace(result, **decision._asdict(), estimators=each)
 
 
 def _finite_theory(fixed: Fixed) -> list[Check]:
     """A NaN in the theory would otherwise just take its multipole out of the bands."""
     broken = [str(name) for name, values in fixed.dataset.data_vars.items() if np.isnan(values.values).any()]
-    broken += ["noise"] * bool((fixed.variance < 0).any())
+    if (fixed.variance < 0).any():
+        broken.append("noise")
     subject = f"({', '.join(broken)} is NaN or negative)" if broken else "(no NaN)"
     return [Check(Kind.FINITE_THEORY, subject, 0, 0, True, len(broken), 0.0, 0.0, 0.0 if broken else 1.0)]
 
