@@ -4,6 +4,7 @@ import argparse
 import tempfile
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,24 @@ from scipy.stats import beta
 import lenssim
 
 REAL_SKIES = ("exact", "masked", "both")
+OTHER_KINDS = ("reference", "GMV", "hardened", "splits", "files", "optimal")
+# Noise as strong as the signal, so that a solve takes some ten iterations.
+_FEW_ITERATIONS = {
+    "experiment.noise_t": 20000,
+    "experiment.noise_p": 100,
+    "reconstruction.estimators": ["GMV"],
+    "reconstruction.lmax": 24,
+    "sky.lmax": 32,
+    "biases": {"mean_field": 0, "pairs": False},
+}
 
 
 def settings_of(kind: str, folder: Path) -> dict[str, Any]:
     """The mask leaves 60% of the sky, with noise that varies threefold."""
     if not (depth := folder / "depth.fits").exists():
         hp.write_map(depth, 4 + 2 * hp.pix2vec(16, np.arange(12 * 16**2))[0], dtype=float)
-    exact = {"sky.lensing": "exact"}
+        hp.write_map(folder / "mask.fits", np.clip(4 * hp.pix2vec(16, np.arange(12 * 16**2))[2] + 2, 0, 1), dtype=float)
+    exact, mask, two = {"sky.lensing": "exact"}, folder / "mask.fits", {"reconstruction.estimators": ["TT", "EB"]}
     masked = {"experiment.mask": {"latitude": 19, "apodization": 10}, "experiment.depth": depth, "biases.mean_field": 8}
     return {
         "plain": {},
@@ -30,6 +42,12 @@ def settings_of(kind: str, folder: Path) -> dict[str, Any]:
         "exact": exact,
         "masked": masked,
         "both": exact | masked,
+        "reference": exact | {"experiment.mask": mask, "biases": {"mean_field": 0, "pairs": False}} | two,
+        "GMV": {"reconstruction.estimators": ["GMV"]},
+        "hardened": {"reconstruction.harden": ["source", "mask"]} | two,
+        "splits": {"experiment.splits": 4, "experiment.noise_t": 100, "reconstruction.estimators": ["EE"]},
+        "files": {"sky.lmax": 64, "biases.pairs": False} | two,
+        "optimal": {"experiment.mask": mask, "reconstruction.filter": "optimal"} | _FEW_ITERATIONS,
     }[kind]
 
 
@@ -37,15 +55,39 @@ def computed(settings: dict[str, Any]) -> xr.Dataset:
     return lenssim.simulate(lenssim.Campaign().with_settings(settings)).compute(scheduler="synchronous")
 
 
-def worst_failure(settings: dict[str, Any]) -> str:
-    return next((check.kind for check in lenssim.validate(computed(settings)).failures), "")
+def of_a_pipeline(settings: dict[str, Any]) -> xr.Dataset:
+    """With a function whose filters are tilted by 30% against ours, so that the difference has a scatter."""
+    campaign = lenssim.Campaign().with_settings(settings)
+    (response, total), lmax = lenssim.assumed_spectra(campaign), campaign.reconstruction.lmax
+    tilt = 1 + 0.3 * np.arange(total.lmax + 1) / lmax
+    tilted = total.replace(tt=total.tt * tilt, ee=total.ee * tilt, bb=total.bb * tilt)
+    theirs = lenssim.Reconstructor(response, tilted, lmax=lmax, estimators=campaign.reconstruction.estimators)
+    return lenssim.simulate(campaign, reconstruct=lambda skies, numbers: theirs(skies)).compute(scheduler="synchronous")
 
 
-def small_campaigns(settings: dict[str, Any], count: int, workers: int) -> str:
+def from_files(settings: dict[str, Any]) -> xr.Dataset:
+    """Of skies that healpy draws."""
+    np.random.seed(settings["seed"])  # noqa: NPY002 (healpy draws from the global stream)
+    cl = lenssim.read_spectra("okamoto-hu", lmax=settings["sky.lmax"])
+    with tempfile.TemporaryDirectory() as folder:
+        for number in range(settings["realizations"]):
+            phi, sky = hp.synalm(cl.pp), np.array(hp.synalm([cl.tt, cl.ee, cl.bb, cl.te], new=True))
+            np.save(f"{folder}/phi_{number}.npy", phi)
+            np.save(f"{folder}/sky_{number}.npy", lenssim.lens_exact(sky, phi))
+        files = {"sky": f"{folder}/sky_{{n}}.npy", "potential": f"{folder}/phi_{{n}}.npy"}
+        return computed(settings | {"simulations": files})
+
+
+def worst_failure(kind: str, settings: dict[str, Any]) -> str:
+    dataset = {"reference": of_a_pipeline, "files": from_files}.get(kind, computed)(settings)
+    return next((str(check.kind) for check in lenssim.validate(dataset).failures), "")
+
+
+def small_campaigns(kind: str, settings: dict[str, Any], count: int, workers: int) -> str:
     """Seeds count up from 0, and each campaign has the fewest realizations that can pass."""
-    small = [settings | {"realizations": 8, "reconstruction.lmax": 48, "seed": seed} for seed in range(count)]
+    small = [{"realizations": 8, "reconstruction.lmax": 48, "seed": seed} | settings for seed in range(count)]
     with ProcessPoolExecutor(workers) as pool:
-        kinds = Counter(filter(None, pool.map(worst_failure, small)))
+        kinds = Counter(filter(None, pool.map(partial(worst_failure, kind), small)))
     failed = kinds.total()
     bound = beta.ppf(0.95, failed + 1, count - failed)
     return f"{failed} of {count} failed, {dict(kinds)}; under {bound:.2%} with 95% confidence"
@@ -94,7 +136,7 @@ def smallest_errors(settings: dict[str, Any]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kinds", nargs="+", default=["plain", "paired", "fixed", *REAL_SKIES])
+    parser.add_argument("--kinds", nargs="+", default=["plain", "paired", "fixed", *REAL_SKIES, *OTHER_KINDS])
     parser.add_argument("--parts", nargs="+", default=["small", "large", "caught"])
     parser.add_argument("--campaigns", type=int, default=600)
     parser.add_argument("--workers", type=int, default=2)
@@ -103,7 +145,11 @@ def main() -> None:
         for kind in arguments.kinds:
             settings = settings_of(kind, Path(folder))
             if "small" in arguments.parts:
-                print(f"{kind}, small:", small_campaigns(settings, arguments.campaigns, arguments.workers), flush=True)
+                print(
+                    f"{kind}, small:",
+                    small_campaigns(kind, settings, arguments.campaigns, arguments.workers),
+                    flush=True,
+                )
             if "large" in arguments.parts and kind in REAL_SKIES:
                 print(f"{kind}, large:", large_campaigns(settings, arguments.campaigns), flush=True)
             if "caught" in arguments.parts and kind in ("plain", *REAL_SKIES):

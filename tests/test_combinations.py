@@ -63,4 +63,5 @@ def test_a_combination_runs_or_is_refused(folder, words):
     dataset = compute(settings, reconstruct=function)
     assert dataset[variable][..., 2:].all()
     assert ("cl_fisher" in dataset) == (kind == "optimal")
+    assert ("cl_reference" in dataset) == (estimator == "function" or (source, estimator) == ("files", "estimates"))
     assert lenssim.validate(dataset).realizations == 2

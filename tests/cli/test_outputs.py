@@ -7,6 +7,8 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 import pytest
+import xarray as xr
+from astropy.io import fits
 from made_files import Z, healpix, observed_sky, saved
 from matplotlib.figure import Figure
 from support import store_bytes
@@ -117,6 +119,19 @@ def test_nothing_of_an_earlier_map_stays(run):
     run("reconstruct sky.fits --lmax 16 --out out")
     assert {path.name for path in Path("out").iterdir()} == {"phi.fits", "phi_noise.csv", "phi_noise.csv.json"}
     assert Path("like/windows/notes.txt").exists()
+
+
+def test_a_stores_verdict_comes_first_and_is_in_every_file(run):
+    with pytest.warns(lenssim.LenssimWarning) as warned:
+        run(f"{WITH_STORE} --out out --likelihood like")
+    assert "its verdict is inconclusive" in str(warned[0].message)
+    for name in ("out/phi_band_powers.csv.json", "like/lenssim.json"):
+        assert json.loads(Path(name).read_text())["verdict"] == "inconclusive"
+    assert fits.getval("out/phi.fits", "VERDICT") == "inconclusive"
+    assert Path("like/lensing.dataset").read_text().startswith("# The campaign's verdict: inconclusive")
+    dataset = xr.open_zarr("s.zarr").load()
+    with pytest.warns(lenssim.LenssimWarning, match="FAILED"):
+        assert lenssim.band_powers(dataset.assign(cl_control=9 * dataset["cl_control"])).attrs["verdict"] == "fail"
 
 
 def test_a_foreign_record_opens_no_folder_to_a_likelihood(run):

@@ -28,16 +28,15 @@ def export(client, tmp_path, monkeypatch):
     """Exports a campaign file, and returns its campaign and the one that reads the skies back."""
     monkeypatch.chdir(tmp_path)
 
-    def of(text, *words):
+    def of(text, *words, back=True):
         (tmp_path / "ours.toml").write_text(f"realizations = 5\nfirst = 3\nreconstruction.lmax = 32\n{text}")
         app(
             ["export", "ours.toml", "--out=out", f"--scheduler={client.scheduler.address}", *words],
             standalone_mode=False,
         )
-        back = {"simulations.estimates": {}}
         assignments = parse_assignments([word.removeprefix("--set=") for word in words if word.startswith("--set=")])
         ours = lenssim.Campaign.from_toml("ours.toml", assignments)
-        return ours, lenssim.Campaign.from_toml("out/campaign.toml", back)
+        return ours, lenssim.Campaign.from_toml("out/campaign.toml", {"simulations.estimates": {}} if back else {})
 
     return of
 
@@ -159,10 +158,35 @@ def test_a_campaigns_own_sky_given_as_a_users_map_gives_its_estimates(export, tm
         assert relative_error(hp.almxfl(found[name], response[row]), expected * (direct["mode_l"].values > 0)) < 2e-3
 
 
-def test_a_pipeline_of_other_peoples_code_ends_in_a_verdict(tmp_path):
+@pytest.mark.filterwarnings("ignore::lenssim.LenssimWarning")
+def test_estimates_of_the_partner_skies_give_our_band_powers(export, tmp_path):
+    text = 'sky.lensing = "exact"\nbiases.mean_field = 2\nexperiment.mask.latitude = 20\nexperiment.beam_fwhm = 0'
+    ours, _ = export(text, "--estimator=EB", "--partners", back=False)
+    reconstruct = lenssim.Reconstructor(*lenssim.assumed_spectra(ours), lmax=32)
+    for path in Path("out").glob("sky_*.fits"):
+        estimate = reconstruct(np.array(hp.read_alm(path, (1, 2, 3))))["EB"]
+        hp.write_alm(f"out/estimates/{path.name.replace('sky', 'EB')}", estimate)
+    theirs, direct = (lenssim.band_powers(compute(x)) for x in (lenssim.Campaign.from_toml("out/campaign.toml"), ours))
+    for name in ("band_power", "n0", "n1", "coupling"):
+        scale = float(direct["n0"].sel(estimator="EB").max())
+        np.testing.assert_allclose(theirs[name], direct[name].sel(estimator=["EB"]), atol=1e-3 * scale)
+
+
+def test_a_pipeline_of_other_peoples_code_is_judged_through_to_its_band_powers(tmp_path, client, monkeypatch):
+    """At a third of the workflow's cost, so that its band powers are known to 3% and not to 1%."""
+    monkeypatch.chdir(tmp_path)
     script = Path(__file__).parents[2] / "workflows" / "outside_pipeline.sh"
     assert "import lenssim" not in script.with_suffix(".py").read_text()
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    words = ["sh", script, "--lmax", "128", "--realizations", "12", "--workers", "1"]
-    done = subprocess.run(words, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True)
-    assert "Verdict: pass" in done.stdout, done.stdout + done.stderr
+    words = ["sh", script, "--lmax=330", "--realizations=16", "--set=sky.lmax=460"]
+    words.append(f"--scheduler={client.scheduler.address}")
+    done = subprocess.run(words, env=os.environ | {"PATH": path}, capture_output=True, text=True)
+    assert "No check failed" in done.stdout, done.stdout + done.stderr
+    assert lenssim.validate("exported.zarr", tolerance=0.05).verdict == "pass"
+    back = lenssim.Campaign.from_toml(
+        "exported/campaign.toml", {"simulations.power.EB": "exported/estimates/clkk_{n}.txt"}
+    )
+    for bias, cause in (("n1", "N1 that is not subtracted"), ("mean-field", "a mean field that is left in")):
+        subprocess.run([sys.executable, script.with_suffix(".py"), "exported", f"--without={bias}"], check=True)
+        result = lenssim.validate(lenssim.run(back, "exported.zarr", client, progress=False))
+        assert result.summary.endswith(f"Likely cause: {cause}."), result.summary

@@ -166,7 +166,7 @@ def test_a_file_that_changes_after_it_was_used_is_noticed(pipeline, tmp_path, cl
 
 @pytest.mark.slow
 class TestSkiesLensedByLenspyx:
-    """Saved as Planck's FFP10 are. They are lensed from further up in l than the campaign's own would be."""
+    """Saved as Planck's FFP10 are."""
 
     COUNT, LMAX, BAND = 12, 200, 700
 
@@ -189,6 +189,7 @@ class TestSkiesLensedByLenspyx:
         (folder / "campaign.toml").write_text(f"""
             realizations = {cls.COUNT}
             reconstruction.lmax = {cls.LMAX}
+            sky.lmax = {cls.BAND}
             [simulations]
             sky = "lensed_{{n:04d}}.fits"
             potential = {{ file = "unlensed_{{n:04d}}.fits", hdu = 4 }}""")
@@ -203,6 +204,27 @@ class TestSkiesLensedByLenspyx:
         assert response.error < 0.03
         powers = lenssim.band_powers(dataset).sel(estimator="MV")
         assert (abs(powers["mean"] - powers["input"]) < 4 * powers["error"]).all()
+
+    def test_unknown_band_limits_bar_a_pass_and_the_verdict_says_what_to_state(self, folder):
+        settings = {"sky.lmax": None, "biases.pairs": False, "reconstruction.estimators": ["EB"]}
+        result = lenssim.validate(
+            compute(lenssim.Campaign.from_toml(folder / "campaign.toml", settings)), tolerance=0.2
+        )
+        assert (result.verdict, result.estimators) == ("inconclusive", {"EB": "inconclusive"})
+        assert re.search("range .* of CMB spectrum BB.* as sky.lmax", result.summary)
+
+    @pytest.mark.parametrize(
+        ("factor", "name", "cause"),
+        [(1, "unlensed", "skies that are not lensed"), (1 / 2.7255, "lensed", "other units")],
+    )
+    def test_the_wrong_skies_are_named(self, folder, tmp_path, factor, name, cause):
+        for n in range(self.COUNT):
+            write(tmp_path / f"sky_{n}.fits", list(factor * hp.read_alm(folder / f"{name}_{n:04}.fits", (1, 2, 3))))
+        settings = {"simulations.sky": tmp_path / "sky_{n}.fits", "biases.pairs": False}
+        settings["reconstruction.estimators"] = ["EB"]
+        assert (
+            cause in lenssim.validate(compute(lenssim.Campaign.from_toml(folder / "campaign.toml", settings))).summary
+        )
 
     @pytest.mark.parametrize(("depth", "failing"), [(2.0, set()), (5.0, {"BB"})])
     def test_noise_files_are_added_and_must_be_the_campaigns(self, folder, depth, failing):

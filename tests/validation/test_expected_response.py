@@ -39,15 +39,18 @@ def test_on_a_tenth_of_the_sky_the_deficit_holds_and_1_fails(tenth, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("tenth")
-def test_a_function_may_lie_between_1_and_our_response_but_not_beyond(tenth):
-    def verdict(response):
+def test_without_a_reference_a_function_must_match_our_response_or_1(tenth):
+    """As in an older store. Halfway between the two, its errors cannot tell which, and that is no pass."""
+
+    def judged(response):
         dataset = tenth.copy(deep=True).assign_attrs(reconstructed_by="function mine")
         dataset.cl_cross.loc[{"estimator": "EB"}] *= response / 0.975
-        result = lenssim.validate(dataset)
-        assert any("between 1 and our expected" in note for note in result.notes)
-        return result.estimators["EB"]
+        return lenssim.validate(dataset)
 
-    assert [verdict(x) for x in (0.94, 0.975, 1.0, 1.035)] == ["fail", "pass", "pass", "fail"]
+    results = [judged(x) for x in (0.94, 0.97, 0.9875, 1.005, 1.035)]
+    assert [result.verdict for result in results] == ["fail", "pass", "inconclusive", "pass", "fail"]
+    assert "State it as R_EB in a prediction" in results[2].summary
+    assert [results[i].matches["EB"] for i in (1, 3)] == [["our expected one"], ["1"]]
 
 
 def test_a_fixed_potential_under_a_mask_cannot_be_judged_and_never_passes():

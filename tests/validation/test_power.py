@@ -1,8 +1,9 @@
 """The estimates' power against signal + N0 + N1."""
 
-import numpy as np
+import runpy
+
 import pytest
-from support import campaign, compute
+from support import ROOT, campaign, compute
 
 import lenssim
 from lenssim.analysis.band_powers import expected_part
@@ -45,14 +46,18 @@ def test_noise_added_to_an_estimate_fails(sound):
 
 def test_the_next_order_shows_in_sharp_peaks_and_stays_within_its_allowance(monkeypatch):
     """Large lenses of 7% in κ smooth these peaks at l = 150 as the real ones smooth those of EE at 1500."""
-    ell = np.arange(401.0)
-    peaks = (1.1 + np.cos(2 * np.pi * ell / 70)) * (ell > 1) / (ell + 50) ** 2
-    kappa = 4 * np.pi * 0.07**2 / 30**2 * np.where((ell >= 4) & (ell < 30), 1, 1e-4)
-    table = lenssim.Spectra(tt=1e3 * peaks, ee=10 * peaks, bb=peaks, pp=4 * kappa / (ell * (ell + 1)).clip(1) ** 2)
-    options = {"sky": {"lensing": "exact", "lmax": 300}, "biases": {"pairs": False}, "experiment": {"noise_t": 0.3}}
-    options |= {"reconstruction": {"response": "unlensed", "estimators": ["TT", "EE"]}}
-    dataset = compute(campaign(100, lmax=200, spectra={"unlensed": table, "lensed": table}, **options))
+    dataset = compute(runpy.run_path(str(ROOT / "benchmarks/next_order.py"))["sharp_peaks"](70, 100))
     assert not failed(dataset)
     parts = power_parts(expected_part(dataset))
-    monkeypatch.setattr("lenssim.validation.probes.power_parts", lambda _: parts._replace(next_order=0 * parts.n1))
+    narrow = parts._replace(allowance=parts.allowance / 4)
+    assert not parts.next_order.any()  # at this strength the term gives the size alone
+    monkeypatch.setattr("lenssim.validation.probes.power_parts", lambda _: narrow)
     assert failed(dataset) == {"power TT", "power EE"}
+
+
+def test_on_real_spectra_the_next_order_is_part_of_the_theory_of_ee_alone():
+    options = {"sky": {"lensing": "exact"}, "reconstruction": {"estimators": ["TE", "EE"], "lmax_phi": 400}}
+    parts = power_parts(expected_part(lenssim.simulate(campaign(1, lmax=1000, **options))))
+    te, ee = (parts.next_order / (parts.signal + parts.n0 + parts.n1).clip(1e-30))[:, 10:]
+    assert not te.any()
+    assert 1e-4 < abs(ee).max() < 0.01

@@ -1,0 +1,88 @@
+"""Another pipeline's debiased spectra, from tables that are made here without lenssim."""
+
+import itertools
+
+import healpy as hp
+import numpy as np
+import pytest
+from support import campaign, compute, random_alm
+
+import lenssim
+
+LMAX, COUNT, EDGES = 64, 12, (2, 16, 40, 65)
+PP, ELL = lenssim.read_spectra("okamoto-hu").pp, np.arange(LMAX + 1.0)
+MASK = {"latitude": 20, "apodization": 20}
+
+
+def in_bands(kappa):
+    return [(a, b - 1, np.average(kappa[a:b], weights=2 * ELL[a:b] + 1)) for a, b in itertools.pairwise(EDGES)]
+
+
+FORMS = {
+    "bands": ("L_min L_max C_kk", in_bands, {}),
+    "shared edges": ("lmin lmax C", lambda kappa: [(a, min(b + 1, LMAX), x) for a, b, x in in_bands(kappa)], {}),
+    "each L": ("", lambda kappa: np.column_stack([ELL, kappa]), {}),
+    "potential": (
+        "L error C_pp",
+        lambda kappa: np.column_stack([ELL, 0 * ELL, 4 * kappa / (ELL * (ELL + 1)).clip(1) ** 2]),
+        {"quantity": "phi", "column": "C_pp"},
+    ),
+}
+
+
+@pytest.fixture
+def judged(tmp_path):
+    """Its estimates and its spectra are those of each sky's own φ, with a little noise."""
+
+    def of(form="bands", factor=1.0, masked=False, spoil=lambda folder: None):
+        header, rows, options = FORMS[form]
+        settings = campaign(COUNT, LMAX, experiment={"mask": MASK} if masked else {}, biases={"mean_field": 0})
+        settings = settings.with_settings({"sky.lensing": "exact", "sky.lmax": 128, "biases.pairs": False})
+        response = lenssim.simulate(settings)["response_expected"].sel(estimator="EB").values
+        for n in range(COUNT):
+            rng = np.random.default_rng(n)
+            phi = random_alm(rng, LMAX, PP)
+            hp.write_alm(str(tmp_path / f"phi_{n}.fits"), phi, overwrite=True)
+            estimate = hp.almxfl(phi + 0.05 * random_alm(rng, LMAX, PP), response)
+            hp.write_alm(str(tmp_path / f"eb_{n}.fits"), estimate, overwrite=True)
+            kappa = factor * hp.alm2cl(phi) * (ELL * (ELL + 1) / 2) ** 2 * rng.normal(1, 0.02, LMAX + 1)
+            np.savetxt(tmp_path / f"cl_{n}.txt", rows(kappa), header=header)
+        spoil(tmp_path)
+        files = {"potential": tmp_path / "phi_{n}.fits", "estimates": {"EB": tmp_path / "eb_{n}.fits"}}
+        files["power"] = {"EB": {"file": tmp_path / "cl_{n}.txt", **options}}
+        return compute(settings.with_settings({"simulations": files}))
+
+    return of
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_right_spectra_pass_and_those_one_per_cent_high_fail(judged, form):
+    result = lenssim.validate(dataset := judged(form))
+    assert result.verdict == "pass", result.summary
+    result = lenssim.validate(dataset.assign(cl_power=1.01 * dataset["cl_power"]))
+    assert ({check.kind for check in result.failures}, result.estimators) == ({"debiased power"}, {"EB": "fail"})
+
+
+@pytest.mark.slow
+def test_a_missing_mask_factor_is_named(judged):
+    dataset = judged(masked=True)
+    assert "pipeline_power" in lenssim.figures(dataset)
+    summary = lenssim.validate(dataset.assign(cl_power=dataset["cl_power"] * float((dataset.mask**4).mean()))).summary
+    assert "Likely cause: a missing mask factor" in summary
+
+
+@pytest.mark.parametrize(
+    ("number", "text", "message"),
+    [
+        (0, "# L C\n10 1e-7\n30 1e-7\n", "a band's centre does not tell its width"),
+        (0, "# L_min L_max C error\n2 15 1e-7 1e-9\n", r"Choose one with simulations.power.EB.column"),
+        (0, "2 15 1e-7\n16 39 1e-7\n", "Head them L, or L_min and L_max"),
+        (0, "# L_min L_max C\n2 15 nan\n", "missing or NaN"),
+        (0, "# L_min L_max C\n100 200 1e-7\n", "no band within L = 2 to 64"),
+        (5, "# L_min L_max C\n2 64 1e-7\n", "cl_5.txt has other bands"),
+    ],
+    ids=range(6),
+)
+def test_a_table_that_cannot_be_used_is_explained(judged, number, text, message):
+    with pytest.raises(lenssim.InputError, match=message):
+        judged(spoil=lambda folder: (folder / f"cl_{number}.txt").write_text(text))
