@@ -23,6 +23,8 @@ def read_band_powers(path: Path, column: int | str | None, setting: str, lmax: i
     table = read_table(path)
     edges = _edge_columns(table, setting)
     low, high, power = table.values[:, [edges[0], edges[-1], _value_column(table, edges, column, setting)]].T
+    if np.isnan(low + high).any():
+        raise table.error(int(np.isnan(low + high).argmax()), "a multipole is missing or NaN. Mend the line.")
     high = np.where(high == np.append(low[1:], np.nan), high - 1, high)  # a band may end where the next one starts
     sound = (low % 1 == 0) & (high % 1 == 0) & (low <= high) & (low > np.append(-1, high[:-1]))
     if len(edges) == 1:
@@ -55,8 +57,11 @@ def _edge_columns(table: Table, setting: str) -> list[int]:
 def _value_column(table: Table, edges: list[int], column: int | str | None, setting: str) -> int:
     labels = [str(label) for label in table.headings or range(1, table.values.shape[1] + 1)]
     others = [index for index in range(len(labels)) if index not in edges and plain_name(labels[index]) != "l"]
+    others = [index for index in others if not np.isnan(table.values[:, index]).all()]  # not one of remarks
+    if not others:
+        raise InputError(f"{table.name} has multipoles, and no values beside them. Add a column of the power.")
     chosen = [index for index in others if column in (None, index + 1, labels[index])]
     if len(chosen) != 1:
-        listed = ", ".join(labels[index] for index in others) or "none"
+        listed = ", ".join(labels[index] for index in others)
         raise InputError(f"{table.name} has these columns of values: {listed}. Choose one with {setting}.column.")
     return chosen[0]

@@ -77,7 +77,7 @@ def test_a_missing_mask_factor_is_named(judged):
         (0, "# L C\n10 1e-7\n30 1e-7\n", "a band's centre does not tell its width"),
         (0, "# L_min L_max C error\n2 15 1e-7 1e-9\n", r"Choose one with simulations.power.EB.column"),
         (0, "2 15 1e-7\n16 39 1e-7\n", "Head them L, or L_min and L_max"),
-        (0, "# L_min L_max C\n2 15 nan\n", "missing or NaN"),
+        (0, "# L_min L_max C\n2 15 nan\n16 39 1e-7\n", "missing or NaN"),
         (0, "# L_min L_max C\n100 200 1e-7\n", "no band within L = 2 to 64"),
         (5, "# L_min L_max C\n2 64 1e-7\n", "cl_5.txt has other bands"),
     ],
