@@ -9,6 +9,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from lenssim.analysis.agreement import check_splits
 from lenssim.analysis.band_powers import BandSamples, map_response
 from lenssim.analysis.bands import Edges
 from lenssim.analysis.forecast import forecast_for
@@ -92,6 +93,8 @@ def reconstruct_with_store(
         log.info("Read %s: %s", each.name, each.description)
         if sky.polarized and not each.polarized:
             raise InputError(f"{each.name} has no polarization, and {path} has. Give splits with the same fields.")
+    if parts:
+        check_splits(sky, parts)
     seen = chain.filter(Recorded([[sky]]))
     warn_of_power(sky, seen.observed[0], stored_power(dataset, fixed), fixed.sky_fraction)
     with reporting(_in_tenths(), 1 + len(parts)):
