@@ -46,7 +46,9 @@ def noise_columns(theory: xr.Dataset, quantity: Quantity) -> dict[str, FloatArra
 def read_prediction(path: Path, lmax: int) -> Prediction:
     """Any of the columns A_TT, N_TT, N_TT_TE and R_TT against L, which may have gaps."""
     table = read_table(path)
-    headings = [re.sub(r"[^A-Z1]", "", re.sub(r"[\[(].*", "", heading.upper())) for heading in table.headings]
+    # Of the words in brackets, those that name another field are kept, so that such a column is not taken for φ's.
+    bare = (re.sub(r"[\[(](?![^\])]*(CURL|OMEGA)).*", "", heading.upper()) for heading in table.headings)
+    headings = [re.sub(r"^(\d+:|N\W*_?0)|[^A-Z0-9]", lambda found: "N" if found[0][0] == "N" else "", x) for x in bare]
     matches = {i: re.fullmatch(f"([ANR])L?({_ESTIMATOR})({_ESTIMATOR})?", name) for i, name in enumerate(headings)}
     names = [plain_name(heading) for heading in table.headings]
     if "l" not in names or not any(matches.values()):
@@ -70,17 +72,35 @@ def read_prediction(path: Path, lmax: int) -> Prediction:
     rows = Rows(table, used, ell[used].astype(int))
 
     quantity: Quantity = "deflection" if "dd" in names else "convergence" if "kk" in names else "phi"
-    prediction = Prediction(str(path))
+    prediction, taken = Prediction(str(path)), dict[tuple[str, frozenset[str]], str]()
     for index, match in matches.items():
         if match:
             values, pair = rows.column(index), frozenset({match[2], match[3] or match[2]})
-            good = values > 0 if len(pair) == 1 else np.isfinite(values)
+            heading = table.headings[index]
+            if (match[1], pair) in taken:
+                raise InputError(f"{path} has both {taken[match[1], pair]} and {heading}, for one curve. Keep one.")
+            taken[match[1], pair] = heading
+            # Zeros before and after a curve stand for multipoles that it does not cover.
+            covered = np.logical_or.accumulate(values != 0) & np.logical_or.accumulate(values[::-1] != 0)[::-1]
+            outside = ~covered if len(pair) == 1 and covered.any() else np.zeros(len(values), bool)
+            good = (values > 0) | outside if len(pair) == 1 else np.isfinite(values)
             rows.require(good, values, table.headings[index], "Give a positive number, or inf for no response.")
-            factor = 1 if match[1] == "R" else power_factor(rows.ell, quantity)
-            curve = rows.from_zero(values / factor, lmax, np.nan)
+            factor = 1 if match[1] == "R" else power_factor(rows.ell, _quantity_in(heading) or quantity)
+            curve = rows.from_zero(np.where(outside, np.nan, values / factor), lmax, np.nan)
             prediction.columns.append("_".join(part for part in match.groups() if part))
             if match[1] == "N":
                 prediction.noise[pair] = curve
             else:
                 (prediction.normalization if match[1] == "A" else prediction.response)[match[2]] = curve
     return prediction
+
+
+def _quantity_in(heading: str) -> Quantity | None:
+    """The one that a heading such as N_EB[kappa] states."""
+    words: dict[Quantity, str] = {
+        "convergence": "kappa|κ|kk|conv",
+        "deflection": "defl|dd",
+        "phi": "phi|φ|pp|potential",
+    }
+    stated = (name for name, word in words.items() if re.search(rf"[\[(]\W*({word})", heading, re.IGNORECASE))
+    return next(stated, None)
