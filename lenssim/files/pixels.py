@@ -47,7 +47,7 @@ def mask_weights(path: Path, maps: FloatArray, pixels: Pixels, mask: FloatArray 
     kept = np.ones(12 * 64**2, bool) if mask is None else mask > 0.01
     if (beyond := np.mean(kept & ~pixels.covers(nside_of(kept * 1.0)))) > 1e-3 * kept.mean():
         raise InputError(f"{path} has no pixels on {beyond:.1%} of the sky{where}. {remedy}")
-    weight = np.ones(pixels.count) if mask is None else pixels.sampled(mask)
+    weight = np.ones(pixels.count) if mask is None else pixels.sampled(mask).clip(0)  # rounding may dip below
     unseen = np.isnan(maps).any(axis=0)
     # Interpolation lets an apodized mask reach slightly past its zeros.
     if count := np.count_nonzero(unseen & (weight > 0.01)):

@@ -75,7 +75,7 @@ def parse_table(text: str, name: str) -> Table:
     headings = _headings(above, delimiter, width)
     if delimiter and not headings:  # the last columns may have names, and no values
         headings = _headings(above, delimiter, max(width, body[-1][1].count(delimiter) + 1 - margin))[:width]
-    if len(headings) == width - 1 or (headings and not headings[0]):  # R and pandas number the rows
+    if headings and (len(headings) == width - 1 or not headings[0]):  # R and pandas number the rows
         values, headings = values[:, 1:], headings[1 - width :]
     numbers = np.array([n for n, _ in body])
     return Table(name, values, numbers, headings, "\n".join(above), faults)

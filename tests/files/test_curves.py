@@ -148,3 +148,10 @@ def test_a_column_of_remarks_is_no_rival(tmp_path):
     rows = [f"{ell},{value},checked\n" for ell, value in zip(ELL, BEAM, strict=True)]
     (path := tmp_path / "beam.csv").write_text("ell,beam,Remarks\n" + "".join(rows))
     assert inputs(experiment__beam=path).beam[2:LMAX] == pytest.approx(BEAM[2:LMAX])
+
+
+@pytest.mark.parametrize("setting", ["beam", "noise_tt"])
+def test_a_curve_of_one_column_is_refused(tmp_path, setting):
+    np.savetxt(tmp_path / "curve.txt", BEAM)
+    with pytest.raises(lenssim.InputError, match="the column of l is missing"):
+        inputs(**{f"experiment__{setting}": tmp_path / "curve.txt"}).noise  # noqa: B018

@@ -1,11 +1,15 @@
 """Masks and maps of depth in other people's layouts."""
 
+from pathlib import Path
+
 import healpy as hp
 import numpy as np
 import pytest
 from made_files import NSIDE, PIXELS, X, Z, healpix, inputs, no_warning, noted, saved
 
 import lenssim
+from lenssim.files.pixels import mask_weights
+from lenssim.sphere.healpix import HealpixPixels
 
 CUTS = {f"GAL{kept:03}": (abs(Z) > 1 - kept / 100).astype("u1") for kept in (20, 40, 60, 70, 80, 90, 97, 99)}
 MASK = CUTS["GAL070"] * 1.0
@@ -110,3 +114,11 @@ def test_a_doubtful_depth_map_is_refused(footprint, content, message):
 def test_stripes_of_latitude_are_not_taken_for_the_other_ordering(footprint):
     with no_warning():
         assert footprint("mask", healpix({"MASK": (np.sin(50 * Z) > 0) * 1.0})).mask.mean() == pytest.approx(0.5, 0.01)
+
+
+def test_a_mask_that_is_coarser_than_the_map_gets_no_negative_weight():
+    for seed in range(10):
+        axis = np.random.default_rng(seed).normal(size=3)
+        height = axis @ hp.pix2vec(16, np.arange(12 * 16**2)) / np.linalg.norm(axis)
+        mask = np.clip(5 * abs(height) - 2, 0, 1).astype(np.float32)
+        assert mask_weights(Path("sky"), np.ones((1, 12 * 64**2)), HealpixPixels(64), mask).min() == 0
