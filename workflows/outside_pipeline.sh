@@ -14,7 +14,7 @@ for centre in np.random.default_rng(0).normal(size=(400, 3)):
 hp.write_map("exported_holes.fits", mask, dtype=np.float32, overwrite=True)
 MASK
 
-lenssim export --out exported --estimator EB --partners --lmax 500 --realizations 24 --set sky.lensing=exact \
+lenssim export --out exported --estimator EB --partners --lmax 500 --realizations 48 --set sky.lensing=exact \
     --set experiment.mask.file=exported_holes.fits --set experiment.mask.apodization=1 --set biases.mean_field=16 "$@"
 python "$(dirname "$0")/outside_pipeline.py" exported
 lenssim run exported/campaign.toml --set 'simulations.power.EB=exported/estimates/clkk_{n}.txt' --out exported.zarr

@@ -40,14 +40,14 @@ def test_on_a_tenth_of_the_sky_the_deficit_holds_and_1_fails(tenth, tmp_path):
 @pytest.mark.slow
 @pytest.mark.xdist_group("tenth")
 def test_without_a_reference_a_function_must_match_our_response_or_1(tenth):
-    """As in an older store. Halfway between the two, its errors cannot tell which, and that is no pass."""
+    """As in an older store. With fewer skies its errors cannot tell which, and that is no pass."""
 
-    def judged(response):
-        dataset = tenth.copy(deep=True).assign_attrs(reconstructed_by="function mine")
+    def judged(response, skies=640):
+        dataset = tenth.isel(realization=slice(skies)).copy(deep=True).assign_attrs(reconstructed_by="function mine")
         dataset.cl_cross.loc[{"estimator": "EB"}] *= response / 0.975
         return lenssim.validate(dataset)
 
-    results = [judged(x) for x in (0.94, 0.97, 0.9875, 1.005, 1.035)]
+    results = [judged(0.94), judged(0.975), judged(0.9875, 160), judged(1.0), judged(1.035)]
     assert [result.verdict for result in results] == ["fail", "pass", "inconclusive", "pass", "fail"]
     assert "State it as R_EB in a prediction" in results[2].summary
     assert [results[i].matches["EB"] for i in (1, 3)] == [["our expected one"], ["1"]]

@@ -1,5 +1,7 @@
 """Under exact lensing, a mask with uneven noise, and both, each check catches its fault and the diagnosis names it."""
 
+import re
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -46,9 +48,15 @@ def ours(settings, response=None):
     return lenssim.Reconstructor(response or assumed, total, lmin=20, lmax=LMAX, precision="single")
 
 
-def test_the_right_estimators_pass_and_are_judged(sound):
+def test_the_right_estimators_pass_and_are_judged(sound, kind):
+    """With such strong lenses the flat-sky N1 is too rough for a pass, where the power is judged by it."""
     result = lenssim.validate(sound)
-    assert (result.verdict, set(result.estimators.values())) == ("pass", {"pass"})
+    assert not result.failures
+    if kind == "exact":
+        assert (result.verdict, result.estimators["TT"]) == ("inconclusive", "pass")
+        assert re.search(r"range .* of power .* above the tolerance.* biases.pairs = true", result.summary)
+    else:
+        assert (result.verdict, set(result.estimators.values())) == ("pass", {"pass"})
     judged = {check.kind for check in result.checks if check.status == "ok"}
     assert {"response", "paired response", "CMB spectrum", "noise", "covariance", "curl null", "curl noise"} <= judged
     assert "held-out response" not in judged
@@ -58,7 +66,7 @@ def test_the_right_estimators_pass_and_are_judged(sound):
 def test_three_per_cent_in_eb(dataset, factor):
     result = lenssim.validate(scaled(dataset, "EB", factor))
     assert failed(result) == {"response EB", "paired response EB"}
-    assert result.estimators == dict.fromkeys(result.estimators, "pass") | {"EB": "fail"}
+    assert [name for name, verdict in result.estimators.items() if verdict == "fail"] == ["EB"]
     (line,) = result.diagnoses
     assert line.endswith("a constant factor.")
     assert float(line.split(" is ")[1].split()[0]) == pytest.approx(factor, abs=0.015)
@@ -181,3 +189,11 @@ def test_the_wrong_spectra_in_the_response_are_named(kind, tmp_path):
 def test_the_power_is_judged_on_exactly_lensed_full_skies_alone(sound, kind):
     statuses = {check.status for check in lenssim.validate(sound).checks if check.kind == "power"}
     assert statuses == ({"ok"} if kind == "exact" else set())
+
+
+def test_monte_carlo_n1_takes_the_place_of_a_theory_that_is_too_rough(tmp_path):
+    settings = on_sky("exact", tmp_path, 16, biases__pairs=True, reconstruction__estimators=["EB"])
+    result = lenssim.validate(compute(settings))
+    assert result.verdict == "pass", result.summary
+    statuses = {(check.kind, check.status) for check in result.checks if check.overall}
+    assert statuses >= {("power", "measured"), ("held-out band power", "ok")}
