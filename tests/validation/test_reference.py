@@ -86,7 +86,11 @@ def test_tilted_filters_pass_and_fail_when_eb_is_one_and_a_half_per_cent_high(ju
     correlation, noise = (overall(result, kind, "EB") for kind in ("correlation with ours", "noise over ours"))
     assert 0.98 < correlation.value < 1 - 5 * correlation.error
     assert 1 - 3 * noise.error < noise.value < 1.05
-    assert lenssim.validate(scaled(judged[1], "EB", 1.015)).estimators["EB"] == "fail"
+    # This mask costs EB 1.6%, so that 1.5% more than ours would be 1, which is right too. Hence 1.5% above the
+    # higher of the two, and 0.75% above ours.
+    expected = overall(result, "response", "EB").expected
+    for factor in (1.015 / expected, 1.0075):
+        assert lenssim.validate(scaled(judged[1], "EB", factor)).estimators["EB"] == "fail"
 
 
 def test_skies_that_both_get_wrong_fail(judged):
