@@ -120,7 +120,7 @@ def validate(
     # Of a response's right answers only one is kept, so only one counts.
     counted = [check for tally in tallies if tally.probe.answer != Answer.ONE for check in found[tally]] + general
     level = FALSE_ALARM_BUDGET / max(1, sum(check.status != "measured" for check in counted))
-    tallies, matches, gaps = _with_fitting_answers(found, level)
+    tallies, matches, gaps = _with_fitting_answers(found, level, tolerance)
     checks = [check for tally in tallies for check in found[tally]] + general
     checks = [replace(c, status="failed") if c.status == "ok" and not c.p_value >= level else c for c in checks]
     checks += [check for tally in comparisons if count for check in tally.checks(checks)]
@@ -150,11 +150,12 @@ def validate(
 
 
 def _with_fitting_answers(
-    found: dict[ProbeTally, list[Check]], level: float
+    found: dict[ProbeTally, list[Check]], level: float, tolerance: float
 ) -> tuple[list[ProbeTally], dict[str, list[Answer]], dict[str, float]]:
     """The tallies of one answer for each estimator; all the answers that it matches; and how far apart those are.
 
-    The answer kept is the first that holds in every band, or else the first of all.
+    The answer kept is the first that holds in every band, or else the first of all. One that holds only within a range
+    wider than the tolerance gives way to one that needs no such range.
     """
     by_answer: dict[str, dict[Answer, list[Check]]] = {}
     for tally, checks in found.items():
@@ -164,6 +165,7 @@ def _with_fitting_answers(
     kept, matches, gaps = {}, {}, {}
     for name, answers in by_answer.items():
         holding = [answer for answer, checks in answers.items() if checks and all(c.p_value >= level for c in checks)]
+        holding = [answer for answer in holding if answers[answer][-1].reach <= tolerance] or holding
         kept[name] = next(iter(holding or answers))
         if holding:
             offsets = [answers[answer][-1].value - answers[answer][-1].expected for answer in holding]
