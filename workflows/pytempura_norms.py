@@ -39,7 +39,7 @@ def with_pytempura_norms(sky: NDArray[np.complex128]) -> dict[str, NDArray[np.co
 
 result = lenssim.validate(lenssim.run(campaign, arguments.out, reconstruct=with_pytempura_norms))
 for check in result.checks:
-    if check.kind == "paired response" and check.overall:
+    if check.kind == "response" and check.overall:
         print(f"{check.subject}: {check.value:.4f} ± {check.error:.4f}")
 print(result)
 sys.exit({"pass": 0, "fail": 1, "inconclusive": 3}[result.verdict])
