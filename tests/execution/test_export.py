@@ -173,7 +173,7 @@ def test_estimates_of_the_partner_skies_give_our_band_powers(export, tmp_path):
 
 
 def test_a_pipeline_of_other_peoples_code_is_judged_through_to_its_band_powers(tmp_path, client, monkeypatch):
-    """At a third of the workflow's cost, so that its band powers are known to 3% and not to 1%."""
+    """At a fifth of the workflow's cost, so that its band powers are known to 5%: too roughly to miss N1."""
     monkeypatch.chdir(tmp_path)
     script = Path(__file__).parents[2] / "workflows" / "outside_pipeline.sh"
     assert "import lenssim" not in script.with_suffix(".py").read_text()
@@ -186,7 +186,6 @@ def test_a_pipeline_of_other_peoples_code_is_judged_through_to_its_band_powers(t
     back = lenssim.Campaign.from_toml(
         "exported/campaign.toml", {"simulations.power.EB": "exported/estimates/clkk_{n}.txt"}
     )
-    for bias, cause in (("n1", "N1 that is not subtracted"), ("mean-field", "a mean field that is left in")):
-        subprocess.run([sys.executable, script.with_suffix(".py"), "exported", f"--without={bias}"], check=True)
-        result = lenssim.validate(lenssim.run(back, "exported.zarr", client, progress=False))
-        assert result.summary.endswith(f"Likely cause: {cause}."), result.summary
+    subprocess.run([sys.executable, script.with_suffix(".py"), "exported", "--without=mean-field"], check=True)
+    summary = lenssim.validate(lenssim.run(back, "exported.zarr", client, progress=False)).summary
+    assert summary.endswith("Likely cause: a mean field that is left in."), summary

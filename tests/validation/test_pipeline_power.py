@@ -64,6 +64,14 @@ def test_right_spectra_pass_and_those_one_per_cent_high_fail(judged, form):
 
 
 @pytest.mark.slow
+def test_a_missing_n1_is_named(judged):
+    dataset = judged("each L")
+    n1 = lenssim.forecast(campaign(lmax=LMAX), n1=True)["n1"].sel(estimator="EB").values
+    faulty = dataset.assign(cl_power=dataset["cl_power"] + n1 * (ELL * (ELL + 1) / 2) ** 2)
+    assert lenssim.validate(faulty).summary.endswith("Likely cause: N1 that is not subtracted.")
+
+
+@pytest.mark.slow
 def test_a_missing_mask_factor_is_named(judged):
     dataset = judged(masked=True)
     assert "pipeline_power" in lenssim.figures(dataset)
