@@ -27,6 +27,10 @@ def export(
     seed: options.Seed = None,
 ) -> None:
     """Write observed skies and their potentials as FITS. A campaign file beside them reads your estimates back."""
+    from lenssim.files.output import check_folder
+
+    check_folder(out / "estimates")  # before the slow imports
+
     from lenssim.execution.clusters.choice import with_workers
     from lenssim.execution.clusters.profile import Profile
     from lenssim.execution.export import export as write_skies

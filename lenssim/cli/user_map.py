@@ -45,7 +45,6 @@ def reconstruct(
     seed: options.Seed = None,
 ) -> None:
     """Estimate the lensing potential from a map, and write it with its noise curves."""
-    from lenssim.analysis.user_map import reconstruct_map, reconstruct_with_store
     from lenssim.campaign.plan import Plan, plan_of
     from lenssim.campaign.settings import inputs_at_risk
     from lenssim.files.cmblikes import check_likelihood_folder, write_cmblikes
@@ -55,7 +54,6 @@ def reconstruct(
     from lenssim.files.provenance import check_table, provenance, sidecar, write_csv
     from lenssim.files.sky import MapOptions
     from lenssim.store.reading import as_dataset
-    from lenssim.validation.standing import standing
 
     if store is None and file is not None and (file / "zarr.json").exists():
         store, file = str(file), None
@@ -83,6 +81,10 @@ def reconstruct(
         check_table(table, inputs)
     if likelihood:
         check_likelihood_folder(likelihood, inputs)
+
+    from lenssim.analysis.user_map import reconstruct_map, reconstruct_with_store  # only now, to refuse sooner
+    from lenssim.validation.standing import standing
+
     verdict = {} if dataset is None else standing(dataset)
     how = MapOptions(
         units, convention, columns.replace(",", " ").split() if columns else None, hdu, pixel_window, threads

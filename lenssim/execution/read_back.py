@@ -61,7 +61,6 @@ class ReadBack:
         if partners:
             self._settings["simulations.partner_step"] = partner_step(plan)
         Plan(Campaign().with_settings(self._settings))
-        check_folder(folder / "estimates")
         check_table(folder / "spectra.csv", self.inputs)
         self._has_mask = is_older_export(folder / "mask.fits")
         if plan.uneven and not self._has_mask:

@@ -83,6 +83,8 @@ def parse_table(text: str, name: str) -> Table:
 
 def _filled_lines(text: str, name: str) -> list[tuple[int, str]]:
     """The lines that hold more than delimiters, with their numbers. A text far too large for a table is refused."""
+    if (count := text.count("\n")) > 10 * MAX_ELL:  # too many to be blank lines between sound rows
+        raise InputError(f"{name} has {count} rows; the limit is {MAX_ELL + 1}. Give one line for each multipole.")
     lines, number, position = [], 1, 0
     for match in re.finditer(r"""(?m)^(?=[^\n]*?[^\s,;"|])[^\n]+""", text):
         number, position = number + text.count("\n", position, match.start()), match.start()
