@@ -65,12 +65,13 @@ def build_chain(fixed: Fixed, reconstruct: Reconstruct | None = None, threads: i
     plan = fixed.plan
     transform = make_transform(plan.transform, threads, buffer_bytes(plan.multipoles.lmax))
     chosen_filter, ours = filter_class(plan)(fixed, transform, threads), OurEstimator(fixed, transform)
-    source: Source = DrawnSource(fixed, transform)
+    drawn = DrawnSource(fixed, transform)
+    source: Source = drawn
     estimator: Estimator = ours if reconstruct is None else FunctionEstimator(reconstruct, fixed)
     if files := plan.files:
         from lenssim.simulation.from_files import FileEstimator, FileSource  # healpy and astropy are slow to import
 
-        source = FileSource(fixed, files, DrawnSource(fixed, transform), keep_maps=chosen_filter.nside is not None)
+        source = FileSource(fixed, files, drawn, keep_maps=chosen_filter.nside is not None)
         estimator = FileEstimator(fixed, files) if files.estimates else estimator
     return Chain(fixed, source, chosen_filter, estimator, ours)
 

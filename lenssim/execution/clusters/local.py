@@ -37,7 +37,8 @@ class _PrivateScheduler(Scheduler):
 
 def local_share(plan: Plan, profile: Profile) -> Share:
     """Workers that are asked for by number get one thread each, unless the profile gives cores too."""
-    memory, where = _memory(profile), "the profile" if _memory(profile) == profile.bytes else "this machine"
+    memory = _memory(profile)
+    where = "the profile" if memory == profile.bytes else "this machine"
     need = require_memory(plan, memory, where, profile.workers or 1)
     require_memory(plan, process_memory(), "each process, under its ulimit,")
     if profile.workers:
