@@ -77,10 +77,8 @@ def export(
             )
         fixed = made.dataset.assign_attrs(export=f"maps of nside {nside}" if nside else "coefficients")
         _check_folder(folder, location, fixed)
-        read_back, writer = (
-            ReadBack(plan, folder, estimators, campaign_file, partners=partners),
-            _Writer(folder.absolute(), nside),
-        )
+        read_back = ReadBack(plan, folder, estimators, campaign_file, partners=partners)
+        writer = _Writer(folder.absolute(), nside)
         batches = [batch for batch in _batches(plan) if partners or batch[0] != Family.PARTNER]
         # A list, so that every file is looked at before any is written.
         whole = [[_is_whole(path, read_back.inputs) for path in writer.paths(plan, *batch)] for batch in batches]

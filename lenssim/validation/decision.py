@@ -77,11 +77,9 @@ def _too_few(worst: Check, precision: str, grounds: Grounds) -> Decision:
     count, tolerance = grounds.count, grounds.tolerance
     # The error is itself uncertain, so this allows for its being two standard deviations larger.
     growth = min(worst.error / tolerance, 1e6) ** 2 * (1 + 2 * (2 / count) ** 0.5)
-    needed, why, hint = (
-        max(MIN_REALIZATIONS, math.ceil(count * growth)),
-        f"a pass needs {MIN_REALIZATIONS} realizations",
-        "",
-    )
+    needed = max(MIN_REALIZATIONS, math.ceil(count * growth))
+    why = f"a pass needs {MIN_REALIZATIONS} realizations"
+    hint = ""
     if worst.error > tolerance:
         why = f"{precision}, above the tolerance of {tolerance:.2%}"
         if worst.kind == Kind.RESPONSE and grounds.could_pair:

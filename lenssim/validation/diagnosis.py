@@ -111,10 +111,8 @@ def diagnoses(
     for probe in probes:
         own = [check for check in checks if (check.kind, check.subject) == (probe.kind, probe.subject)]
         if probe.judged and own and abs(own[-1].expected) > 0 and np.isfinite(own[-1].value):
-            curve, key = (
-                _Curve(probe, own, count),
-                (Kind.RESPONSE if probe.kind in RESPONSES else probe.kind, probe.subject),
-            )
+            curve = _Curve(probe, own, count)
+            key = (Kind.RESPONSE if probe.kind in RESPONSES else probe.kind, probe.subject)
             other = curves.get(key)
             # Of the plain and the paired response, take one that fails, and the more precise if both do.
             if not other or (curve.failed and not (other.failed and other.checks[-1].error < own[-1].error)):

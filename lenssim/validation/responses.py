@@ -40,9 +40,8 @@ def response_probes(fixed: Fixed, table: Prediction, edges: Edges) -> Iterator[P
             yield replace(probe, precise=judged and (plan.reference or not sky.paired))
             if sky.paired:
                 judged = authored and is_predictable(fixed)
-                yield (
-                    probe := replace(against(Kind.PAIRED_RESPONSE, "cl_paired", answer), judged=judged, precise=judged)
-                )
+                probe = replace(against(Kind.PAIRED_RESPONSE, "cl_paired", answer), judged=judged, precise=judged)
+                yield probe
             if sky.exact or plan.uneven:  # two halves of one distribution agree, whatever the normalization
                 halves = Probe(Kind.HELD_OUT_RESPONSE, name, probe.bands, probe.deviation, fixed.cl_input_expected)
                 yield replace(halves, judged=False, held_out=True, answer=answer)
