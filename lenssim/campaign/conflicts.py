@@ -1,0 +1,52 @@
+"""The combinations of settings that are refused, each with its reason."""
+
+from lenssim.campaign.sections import Biases, Experiment, Reconstruction, Sky
+from lenssim.campaign.simulations import Simulations
+
+
+def conflicts_of(
+    sky: Sky, experiment: Experiment, reconstruction: Reconstruction, biases: Biases, files: Simulations | None
+) -> dict[str, object]:
+    """Every combination of settings that is refused: its reason, and whether this campaign has it."""
+    splits, pairs = experiment.splits, biases.pairs
+    conflicts: dict[str, object] = {
+        'reconstruction.transform = "batched" works in single precision only. Use "auto".': (
+            reconstruction.transform == "batched" and reconstruction.precision == "double"
+        ),
+        'experiment.splits needs biases.pairs = true and sky.potential = "random". Set them.': (
+            splits and (pairs is False or sky.potential == "fixed")
+        ),
+        'biases.pairs needs skies with different potentials. Set sky.potential = "random".': (
+            pairs and sky.potential == "fixed"
+        ),
+    }
+    if files is None:
+        return conflicts
+    return conflicts | {
+        "simulations needs skies or estimates. Give simulations.sky, or simulations.estimates.MV and the like.": (
+            not (files.sky or files.estimates)
+        ),
+        "Files have one sky for each potential. Leave out sky.paired and sky.potential.": (
+            sky.paired or sky.potential == "fixed"
+        ),
+        "simulations.masked is for files that hold the beam and the noise. Set simulations.observed = true.": (
+            files.masked and not files.observed
+        ),
+        "experiment.splits divides noise that lenssim adds. Leave it out, or give skies without their noise.": (
+            splits and (files.estimates or files.observed)
+        ),
+        "experiment.sources are not added to files. Add them there, and set simulations.observed = true.": (
+            experiment.sources and files.sky and not files.observed
+        ),
+        "Files of estimates hold no curl: reconstruction.curl would need our estimators or a function. Leave it out.": (
+            files.estimates and reconstruction.curl
+        ),
+        "N0 and N1 need our estimators, a function, or estimates of the skies of `lenssim export --partners`. Leave "
+        "out biases.pairs, or give simulations.partner_step.": files.estimates and pairs and not files.partner_step,
+        "simulations.partner_step is for estimates of partner skies. Give simulations.estimates, or leave it out.": (
+            files.partner_step and not files.estimates
+        ),
+        "reconstruction.reference is our estimate on the same skies. Give simulations.sky, or leave it out.": (
+            reconstruction.reference and not files.sky
+        ),
+    }
