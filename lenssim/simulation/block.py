@@ -28,7 +28,7 @@ from lenssim.simulation.measurements import (
     work_for,
 )
 from lenssim.simulation.series import NEIGHBOURS
-from lenssim.simulation.stages import Progress, Seen, Simulated, reporting
+from lenssim.simulation.stages import Progress, Seen, reporting
 from lenssim.sky.gaussian import Component, Family, draw_sky
 from lenssim.sphere.alm import alm_size, pair_spectra, resize_alm
 from lenssim.theory.spectra import from_rows
@@ -69,7 +69,7 @@ def mean_field_sum(chain: Chain, group: int, progress: Progress = lambda _: None
         with reporting(of_batch, len(some) * (2 if plan.splits else 1)):
             kinds = [chain.skies(some, Family.MEAN_FIELD)]
             if plan.splits:
-                kinds.append(kinds[0] - _noise(chain, some, Family.MEAN_FIELD))
+                kinds.append(kinds[0] - chain.noise(some, Family.MEAN_FIELD))
         found = [chain.estimator(skies, [plan.set_aside[index] for index in some]).gradient for skies in kinds]
         for estimates in zip(*found, strict=True):
             total = total + np.concatenate(estimates, dtype=complex)
@@ -194,25 +194,18 @@ class _Batch:
 
     def _splits(self) -> Iterator[Splits]:
         """The splits of each sky have independent noise, and that sky as their mean."""
-        chain, count = self._chain, self._plan.splits
-        signal = self._skies - _noise(chain, self._numbers)
-        partners = self._independent - _noise(chain, self._numbers, Family.PARTNER)
+        chain = self._chain
+        signal = self._skies - chain.noise(self._numbers)
+        partners = self._independent - chain.noise(self._numbers, Family.PARTNER)
         noiseless, _ = self._with_partners(signal, chain.estimator(signal, self._numbers).gradient, partners)
         for number, sky, n0 in zip(self._numbers, self._skies, noiseless, strict=True):
-            (stream,) = self._plan.sky.streams([number], Component.NOISE)
-            noise = chain.input(Simulated(None, [stream._replace(split=split + 1) for split in range(count)]))
-            splits = sky + count**0.5 * (noise - noise.mean(axis=0))
+            splits = sky + chain.split_offsets(number)
             yield Splits(split_power(chain, splits, number, self._mean_field), n0)
 
 
 def split_power(chain: Chain, splits: ComplexArray, number: int, mean_field: MeanField) -> FloatArray:
     """The cross-only power, (estimator, L), of one sky's splits as the estimator takes them."""
     return cross_only_power(splits, lambda x: chain.estimator(x, [number] * len(x)).gradient, mean_field.noiseless)
-
-
-def _noise(chain: Chain, numbers: Sequence[int], family: Family = Family.MAIN) -> ComplexArray:
-    """The part of these skies that is noise, as the estimator takes it."""
-    return chain.input(Simulated(None, chain.fixed.plan.sky.streams(numbers, Component.NOISE, family)))
 
 
 def _batches(numbers: Sequence[int], size: int) -> dict[tuple[int, ...], int]:

@@ -7,6 +7,7 @@ simulations cannot be treated differently.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import xarray as xr
 
 from lenssim.arrays import ComplexArray
@@ -20,8 +21,8 @@ from lenssim.simulation.drawn import DrawnSource
 from lenssim.simulation.function import FunctionEstimator, Reconstruct, for_function
 from lenssim.simulation.optimal import OptimalFilter
 from lenssim.simulation.series import require_files
-from lenssim.simulation.stages import Data, Estimator, Filter, Filtered, Seen, Source
-from lenssim.sky.gaussian import Family
+from lenssim.simulation.stages import Data, Estimator, Filter, Filtered, Seen, Simulated, Source
+from lenssim.sky.gaussian import Component, Family
 from lenssim.sphere.products import Transform
 from lenssim.sphere.sizes import buffer_bytes
 from lenssim.sphere.transforms import make_transform
@@ -58,6 +59,17 @@ class Chain:
     ) -> ComplexArray:
         """The source's skies in that form, lensed by `phi` or else by their own potentials."""
         return self.estimator.input(lambda: self.filter(self.source.data(numbers, family, phi)))
+
+    def noise(self, numbers: Sequence[int], family: Family = Family.MAIN) -> ComplexArray:
+        """The part of those skies that is noise."""
+        return self.input(Simulated(None, self.fixed.plan.sky.streams(numbers, Component.NOISE, family)))
+
+    def split_offsets(self, number: int) -> ComplexArray:
+        """Each split of one realization less their coadd, (split, 3, nalm), in the same form."""
+        plan = self.fixed.plan
+        (stream,) = plan.sky.streams([number], Component.NOISE)
+        noise = self.input(Simulated(None, [stream._replace(split=split + 1) for split in range(plan.splits)]))
+        return np.asarray(plan.splits**0.5 * (noise - noise.mean(axis=0)))
 
 
 def build_chain(fixed: Fixed, reconstruct: Reconstruct | None = None, threads: int = 1) -> Chain:
