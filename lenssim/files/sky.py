@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,15 +13,14 @@ from lenssim.errors import InputError
 from lenssim.files.fields import Fields, open_layers, sky_fields
 from lenssim.files.maps import AnyLayer, Pixels, chosen_layer, names_of
 from lenssim.files.pixels import mask_weights, read_maps, remove_offsets, warn_if_masked
+from lenssim.files.sky_units import TO_MICROKELVIN, checked_units, declared_units, variances
 from lenssim.files.sources import Convention, MapUnits
-from lenssim.files.units import factor_to, parse_unit
 from lenssim.sphere import healpix
-from lenssim.sphere.alm import alm_ell, alm_lmax, per_mode, resize_alm
+from lenssim.sphere.alm import alm_lmax, per_mode, resize_alm
 from lenssim.sphere.car import CarPixels
 
 log = logging.getLogger(__name__)
 
-TO_MICROKELVIN = {"uK": 1.0, "mK": 1e3, "K": 1e6}
 
 _CONVENTIONS: dict[str, Convention] = {"COSMO": "cosmo", "HEALPIX": "cosmo", "IAU": "iau"}
 
@@ -58,6 +56,8 @@ class UserSky:
     convention: Convention | None
     masked: bool
     description: str
+    states_units: bool = True
+    pixels: Pixels | None = None
     maps: FloatArray | None = None  # with `keep_maps`, those of a HEALPix file in µK, unless a window is undone
 
 
@@ -76,7 +76,7 @@ def sky_of_maps(maps: FloatArray, lmax: int, mask: FloatArray | None) -> UserSky
         raise InputError(f"The sky has shape {maps.shape}. Give real maps of T, Q and U, (3, 12 nside²).")
     pixels, maps = healpix.HealpixPixels(healpix.nside_of(maps)), np.where(maps < -1e30, np.nan, maps).astype(float)
     alm, _, _ = _transformed(Path("The sky"), maps.copy(), pixels, lmax, mask, MapOptions())
-    return UserSky("The sky", alm, True, None, "uK", "cosmo", mask is not None, str(pixels), maps)
+    return UserSky("The sky", alm, True, None, "uK", "cosmo", mask is not None, str(pixels), True, pixels, maps)
 
 
 def read_sky(
@@ -92,11 +92,12 @@ def read_sky(
 
     Coefficients are read up to `band` where that is higher, and padded with zeros if they end before it.
     """
+    option = f"{options.prefix}units"
     with open_layers(path, max(lmax, band), lmax, options.hdu) as layers:
         fields = _fields(path, layers, options)
         chosen, pixels = fields.layers, fields.layers[0].pixels
         convention = _convention(path, chosen, options) if len(chosen) == 3 else None
-        declared = [options.units or _declared_units(path, layer, options) for layer in chosen]
+        declared = [options.units or declared_units(path, layer, option) for layer in chosen]
         frame, others = chosen[0].frame, [layer for layer in layers if layer not in chosen]
         masked = chosen[0].stated("MASKED") == "TRUE" if options.masked is None else options.masked
         values = np.array([x.read() for x in chosen]) if pixels is None else read_maps(path, chosen, pixels, lmax)
@@ -112,9 +113,10 @@ def read_sky(
         masked = masked or mask is not None
     elif options.pixel_window:
         raise InputError(f"{path} holds coefficients, which have no pixel window. Fold it into experiment.beam.")
-    first = options.units or (
-        declared[0] or part_in if part_in else _units(path, values[0], area, declared[0], options)
-    )
+    if options.units or part_in:
+        first = declared[0] or part_in or "uK"
+    else:
+        first = checked_units(path, values, area, declared[0], option)
     units = [name or first for name in declared]
     sky = np.zeros((3, values.shape[1]), complex)
     factors = np.array([TO_MICROKELVIN[name] for name in units])[:, None]
@@ -129,10 +131,22 @@ def read_sky(
     notes = [
         str(pixels or "harmonic coefficients"),
         f"{names_of(chosen)} as {what}" + (f", passing over {names_of(others)}" if others else ""),
-        f"in {', '.join(dict.fromkeys(units))}",
+        f"in {', '.join(dict.fromkeys(units))}" + ("" if declared[0] else ", which it does not state"),
         *([f"less a dipole of {dipole * TO_MICROKELVIN[first]:.0f} µK"] if dipole else []),
     ]
-    return UserSky(str(path), sky, len(chosen) == 3, frame, first, convention, masked, "; ".join(notes), maps)
+    return UserSky(
+        name=str(path),
+        alm=sky,
+        polarized=len(chosen) == 3,
+        frame=frame,
+        units=first,
+        convention=convention,
+        masked=masked,
+        description="; ".join(notes),
+        states_units=bool(declared[0]),
+        pixels=pixels,
+        maps=maps,
+    )
 
 
 def _fields(path: Path, layers: Sequence[AnyLayer], options: MapOptions) -> Fields:
@@ -183,41 +197,7 @@ def _transformed(
     return alm, float(weight**2 @ pixels.areas()) / (4 * np.pi), dipole
 
 
-def _declared_units(path: Path, layer: AnyLayer, options: MapOptions) -> str | None:
-    remedy = f"Convert it to thermodynamic K, mK or µK, and say so with {options.prefix}units."
-    # A name may carry the mark of antenna temperature too.
-    text = f"{layer.unit or 'K'}_RJ" if re.search(r"(^|[\W_]|K)RJ($|[\W_])", layer.name.upper()) else layer.unit
-    if (unit := parse_unit(text, str(path), remedy)) is None:
-        return None
-    for name in TO_MICROKELVIN:
-        if factor_to(unit, name) == 1:
-            return name
-    raise InputError(f"{path} has the unit {layer.unit!r}. {remedy}")
-
-
-def _variances(alm: ComplexArray) -> FloatArray:
-    """Of each field, from l = 2."""
-    weight = 2.0 * (alm_ell(alm_lmax(alm)) >= 2)
-    weight[: alm_lmax(alm) + 1] /= 2
-    variances: FloatArray = (alm.real**2 + alm.imag**2) @ weight / (4 * np.pi)
-    return variances
-
-
-def _units(path: Path, temperature: ComplexArray, area: float, declared: str | None, options: MapOptions) -> str:
-    """From the header, or else from the size of T: the three units are a factor of 1000 apart."""
-    rms = np.sqrt(_variances(temperature) / area)
-    guess = next((name for name, factor in TO_MICROKELVIN.items() if 8 < rms * factor < 800), None)
-    units = declared or guess
-    if units is None or (guess and units != guess):
-        says = f"its header says {units}" if units else "its header gives no unit"
-        raise InputError(
-            f"T in {path} has an rms of {rms:.3g}, where the CMB has about 100 µK, and {says}. "
-            f"Say which it is with {options.prefix}units K, mK or uK."
-        )
-    return units
-
-
 def _is_polarization(sky: ComplexArray) -> bool:
     """On large scales the CMB's has a thousandth of the power of T, and noise seldom comes near it."""
-    t, e, b = _variances(resize_alm(sky, min(100, alm_lmax(sky))))
+    t, e, b = variances(resize_alm(sky, min(100, alm_lmax(sky))))
     return bool(e + b < 0.3 * t)

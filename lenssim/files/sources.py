@@ -12,7 +12,7 @@ from lenssim.theory.spectra import BUILT_IN, Kind, Spectra
 
 Scaling = Literal["Dl", "Cl"]
 Units = Literal["uK", "mK", "K", "dimensionless"]
-MapUnits = Literal["K", "mK", "uK"]
+MapUnits = Literal["K", "mK", "uK", "dimensionless"]
 Convention = Literal["cosmo", "iau"]
 Potential = Literal["phi", "deflection", "convergence", "camb", "class", "scalCls"]
 

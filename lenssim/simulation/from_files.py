@@ -17,7 +17,8 @@ from lenssim.errors import InputError, LenssimWarning
 from lenssim.estimators.reconstructor import Estimates
 from lenssim.files.band_powers import BandedSpectrum, read_band_powers
 from lenssim.files.lensing import read_lensing
-from lenssim.files.sky import TO_MICROKELVIN, MapOptions, UserSky, read_sky
+from lenssim.files.sky import MapOptions, UserSky, read_sky
+from lenssim.files.sky_units import TO_MICROKELVIN
 from lenssim.simulation.drawn import DrawnSource
 from lenssim.simulation.series import SAME_UNITS, Read, Series, amplitude, low_power
 from lenssim.simulation.stages import Data, Filter, Recorded, Seen
