@@ -7,13 +7,19 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 
-from lenssim.arrays import FloatArray
+from lenssim.arrays import FloatArray, IntArray
 from lenssim.errors import InputError, LenssimWarning
 from lenssim.files.maps import AnyLayer, Pixels, names_of, require_room
 from lenssim.sphere.healpix import nside_of, pieces
+from lenssim.sphere.wigner import wigner_sum
+from lenssim.theory.spectra import built_in
 
 # No sky has exactly one of these as its extreme.
 _UNDECLARED_SENTINELS = np.array([999, 9999, 99999, 999999, 9999999, 32767, 32768, 999.9, 9999.9, 1e10], np.float32)
+# A dipole is removed if its rms is this share of the rest's, and its χ² one that the CMB reaches once in 10,000 skies.
+_LEAST_DIPOLE, _CHANCE_SLOPE = 0.3, 21.1
+_CMB_RMS = 100.0  # µK
+_POINTS_CORRELATED = 1000
 
 
 def read_maps(path: Path, layers: Sequence[AnyLayer], pixels: Pixels, lmax: int) -> FloatArray:
@@ -73,10 +79,11 @@ def warn_if_masked(path: Path, values: FloatArray, weight: FloatArray) -> None:
     warnings.warn(message, LenssimWarning, stacklevel=2)
 
 
-def remove_offsets(values: FloatArray, pixels: Pixels, weight: FloatArray) -> float:
+def remove_offsets(values: FloatArray, pixels: Pixels, weight: FloatArray, unit: float | None) -> float:
     """Subtract the monopole under the mask, which would leak through it, and a dipole that is too large for the CMB's.
 
     Returns the amplitude of the dipole removed. A small one is the sky's own, and simulated skies keep theirs too.
+    `unit` turns the values into µK, if it is known.
     """
     weight = weight * pixels.areas()
     sample = np.flatnonzero(weight)
@@ -86,8 +93,22 @@ def remove_offsets(values: FloatArray, pixels: Pixels, weight: FloatArray) -> fl
     centred = root * (values[sample] - np.average(values[sample], weights=weight[sample]))
     dipole = np.linalg.lstsq(root[:, None] * directions, centred)[0]
     fitted = root * (directions @ dipole)
-    large = np.linalg.norm(fitted) > 0.3 * np.linalg.norm(centred - fitted)
+    large = np.linalg.norm(fitted) > _LEAST_DIPOLE * np.linalg.norm(centred - fitted)
+    if large and (rest := np.linalg.norm(centred - fitted) / np.linalg.norm(root)):
+        unit = unit or 1000.0 ** round(np.log10(_CMB_RMS / rest) / 3)
+        large = _slope_chi_squared(unit * dipole, pixels, sample, weight[sample]) > _CHANCE_SLOPE
     for piece in pieces(pixels.count * int(large)):
         values[piece] -= hp.ang2vec(*pixels.angles(piece)) @ dipole
     values -= np.average(values, weights=weight)
     return float(np.linalg.norm(dipole)) if large else 0.0
+
+
+def _slope_chi_squared(dipole: FloatArray, pixels: Pixels, sample: IntArray, weight: FloatArray) -> float:
+    """χ² of a dipole in µK, fitted to these pixels, among those that the CMB's own slope across them would give."""
+    drawn = np.random.default_rng(0).choice(sample, _POINTS_CORRELATED, p=weight / weight.sum())
+    points = hp.ang2vec(*pixels.angles(drawn))
+    theta = np.pi * np.linspace(0, 1, 400) ** 2  # crowded at small angles, where the correlation falls steeply
+    correlation = wigner_sum(built_in("planck-2018", "lensed").tt[:1500], 0, 0, theta)
+    covariance = np.interp(np.arccos((points @ points.T).clip(-1, 1)), theta, correlation)
+    fit = np.linalg.pinv(points - points.mean(axis=0))
+    return float(dipole @ np.linalg.pinv(fit @ covariance @ fit.T) @ dipole)

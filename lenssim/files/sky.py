@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -75,7 +76,7 @@ def sky_of_maps(maps: FloatArray, lmax: int, mask: FloatArray | None) -> UserSky
     if maps.ndim != 2 or len(maps) != 3 or not maps.size or maps.shape[1] != 12 * math.isqrt(maps.shape[1] // 12) ** 2:
         raise InputError(f"The sky has shape {maps.shape}. Give real maps of T, Q and U, (3, 12 nside²).")
     pixels, maps = healpix.HealpixPixels(healpix.nside_of(maps)), np.where(maps < -1e30, np.nan, maps).astype(float)
-    alm, _, _ = _transformed(Path("The sky"), maps.copy(), pixels, lmax, mask, MapOptions())
+    alm, _, _ = _transformed(Path("The sky"), maps.copy(), pixels, lmax, mask, MapOptions("uK"))
     return UserSky("The sky", alm, True, None, "uK", "cosmo", mask is not None, str(pixels), True, pixels, maps)
 
 
@@ -109,7 +110,8 @@ def read_sky(
             if options.keep_maps and isinstance(pixels, healpix.HealpixPixels) and not options.pixel_window
             else None
         )
-        values, area, dipole = _transformed(path, values, pixels, lmax, mask, replace(options, masked=masked))
+        known = replace(options, masked=masked, units=cast(MapUnits | None, declared[0]))
+        values, area, dipole = _transformed(path, values, pixels, lmax, mask, known)
         masked = masked or mask is not None
     elif options.pixel_window:
         raise InputError(f"{path} holds coefficients, which have no pixel window. Fold it into experiment.beam.")
@@ -186,7 +188,7 @@ def _transformed(
     if not options.masked:
         warn_if_masked(path, maps[0], weight)
         unseen = ~maps.any(axis=0) & (weight <= 0.01)
-        dipole = remove_offsets(maps[0], pixels, weight * ~unseen)
+        dipole = remove_offsets(maps[0], pixels, weight * ~unseen, TO_MICROKELVIN.get(options.units or ""))
         maps[0, unseen] = 0
     if options.pixel_window and isinstance(pixels, CarPixels):
         maps = pixels.without_window(maps)
