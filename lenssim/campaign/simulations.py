@@ -16,12 +16,16 @@ _NUMBER = re.compile(r"(?<!\{)\{n(?::(0?[0-9]?d?))?\}")
 
 
 class Numbered(Source):
-    """`file` is a pattern. Nothing in it but {n} or {n:04d} has a meaning, and {{n}} stands for the letters {n}."""
+    """`file` is a pattern. Nothing in it but {n} or {n:04d} has a meaning, and {{n}} stands for the letters {n}.
+
+    The file of realization n has the number n + `offset`.
+    """
 
     file: str
+    offset: Annotated[Whole, Field(ge=-(2**40), le=2**40)] | None = None
 
     def path(self, number: int) -> Path:
-        filled = _NUMBER.sub(lambda match: format(number, match[1] or ""), self.file)
+        filled = _NUMBER.sub(lambda match: format(number + (self.offset or 0), match[1] or ""), self.file)
         return Path(re.sub(r"\{(\{n(?::0?[0-9]?d?)?\})\}", r"\1", filled))
 
     @property
