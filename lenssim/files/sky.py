@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast
@@ -81,7 +82,7 @@ def sky_of_maps(maps: FloatArray, lmax: int, mask: FloatArray | None) -> UserSky
 
 
 def read_sky(
-    path: Path,
+    files: Path | Sequence[Path],
     lmax: int,
     options: MapOptions,
     mask: FloatArray | None = None,
@@ -89,13 +90,17 @@ def read_sky(
     part_in: str | None = None,
     band: int = 0,
 ) -> UserSky:
-    """With `part_in`, the file is noise or foregrounds to add to a sky in those units, and may have any size.
+    """The sky in one file, or in three that hold one field each.
 
+    With `part_in`, the file is noise or foregrounds to add to a sky in those units, and may have any size.
     Coefficients are read up to `band` where that is higher, and padded with zeros if they end before it.
     """
     option = f"{options.prefix}units"
-    with open_layers(path, max(lmax, band), lmax, options.hdu) as layers:
-        fields = _fields(path, layers, options)
+    paths = [files] if isinstance(files, Path) else files
+    with ExitStack() as stack:
+        each = [stack.enter_context(open_layers(x, max(lmax, band), lmax, options.hdu)) for x in paths]
+        path, layers = paths[0], [layer for of_file in each for layer in of_file]
+        fields = _fields(path, layers, options) if len(paths) == 1 else _apart(paths, each)
         chosen, pixels = fields.layers, fields.layers[0].pixels
         convention = _convention(path, chosen, options) if len(chosen) == 3 else None
         declared = [options.units or declared_units(path, layer, option) for layer in chosen]
@@ -118,7 +123,7 @@ def read_sky(
     if options.units or part_in:
         first = declared[0] or part_in or "uK"
     else:
-        first = checked_units(path, values, area, declared[0], option)
+        first = checked_units(path, cast(ComplexArray, values), area, declared[0], option)
     units = [name or first for name in declared]
     sky = np.zeros((3, values.shape[1]), complex)
     factors = np.array([TO_MICROKELVIN[name] for name in units])[:, None]
@@ -159,6 +164,21 @@ def _fields(path: Path, layers: Sequence[AnyLayer], options: MapOptions) -> Fiel
     if len(chosen) not in (1, 3) or len(set(map(id, chosen))) < len(chosen):
         raise InputError(f"{option} names {names_of(chosen) or 'nothing'}. Name T alone, or three different fields.")
     return Fields(chosen)
+
+
+def holds_one_field(path: Path, options: MapOptions) -> bool:
+    with open_layers(path, 2, 2, options.hdu) as layers:
+        return len(layers) == 1
+
+
+def _apart(paths: Sequence[Path], each: Sequence[Sequence[AnyLayer]]) -> Fields:
+    """The fields of three files, in the order given. healpy calls any single map T, so their names say nothing."""
+    for path, layers in zip(paths, each, strict=True):
+        if len(layers) != 1 or layers[0].pixels != each[0][0].pixels:
+            raise InputError(
+                f"{path} is not one field like that of {paths[0]}. Give T, E and B, or T, Q and U, all in one form."
+            )
+    return Fields([replace(layers[0], name=x.name) for x, layers in zip(paths, each, strict=True)], guessed=True)
 
 
 def _convention(path: Path, layers: Sequence[AnyLayer], options: MapOptions) -> Convention | None:

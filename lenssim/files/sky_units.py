@@ -16,8 +16,8 @@ TEMPERATURES = {"uK": 1.0, "mK": 1e3, "K": 1e6}
 TO_MICROKELVIN = TEMPERATURES | {"dimensionless": T_CMB}
 # A beam or a filter may lower the power in some of these bands of l, and noise may raise it, but not in all.
 _BANDS = (slice(2, 30), slice(30, 100), slice(100, 300))
-# Read as K, ΔT/T has 0.13 of the CMB's power. Read as mK, E in µK has 20 times as much, or more.
-_FAINTEST, _BRIGHTEST = 0.37, 10.0
+# Read as K, ΔT/T has 0.13 of the CMB's power. Read as mK, E in µK has 5 times as much, or more.
+_FAINTEST, _BRIGHTEST = 0.37, 2.7
 
 
 def declared_units(path: Path, layer: AnyLayer, option: str) -> str | None:
@@ -44,7 +44,7 @@ def checked_units(path: Path, alm: ComplexArray, area: float, declared: str | No
     if declared:
         return declared
     ratios = _over_cmb(alm[0]) * TEMPERATURES[units] ** 2 / area
-    faint, bright = ratios.max() < _FAINTEST, ratios.min() > _BRIGHTEST
+    faint, bright = ratios.max() < _FAINTEST, ratios.min() > _BRIGHTEST and units != "uK"
     if faint and units == "K":
         cause = f"It looks dimensionless, as ΔT/T. {remedy}"
     elif len(alm) == 1 and (faint or bright):

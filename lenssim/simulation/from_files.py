@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, get_args
@@ -17,10 +18,10 @@ from lenssim.errors import InputError, LenssimWarning
 from lenssim.estimators.reconstructor import Estimates
 from lenssim.files.band_powers import BandedSpectrum, read_band_powers
 from lenssim.files.lensing import read_lensing
-from lenssim.files.sky import MapOptions, UserSky, read_sky
+from lenssim.files.sky import MapOptions, UserSky, holds_one_field, read_sky
 from lenssim.files.sky_units import TO_MICROKELVIN
 from lenssim.simulation.drawn import DrawnSource
-from lenssim.simulation.series import SAME_UNITS, Read, Series, amplitude, low_power
+from lenssim.simulation.series import SAME_UNITS, TELLING_LMAX, Read, Series, amplitude, low_power
 from lenssim.simulation.stages import Data, Filter, Recorded, Seen
 from lenssim.sky.gaussian import Family
 from lenssim.sphere.alm import alm_ell, alm_size
@@ -29,6 +30,9 @@ from lenssim.theory.instrument import usable_beam
 from lenssim.theory.quantities import LABELS, Quantity, power_factor
 
 log = logging.getLogger("lenssim.files.simulations")
+
+# Units are a factor of 1000 apart. A part in the wrong one is this far below the noise, or this far above the sky.
+_FAINTEST_PART, _BRIGHTEST_PART = 3e-3, 100.0
 
 
 def for_files(fixed: Fixed, files: Simulations, chosen_filter: Filter) -> Fixed:
@@ -40,8 +44,9 @@ def for_files(fixed: Fixed, files: Simulations, chosen_filter: Filter) -> Fixed:
     source = FileSource(fixed, files, drawn, keep_maps=chosen_filter.nside is not None)
     every: list[Series[Any]] = [source.phi, *source.parts, *FileEstimator(fixed, files).series]
     for series in every:
-        log.info("Read %s, as the rest of %s: %s", series.typical[0], series.setting, series.typical[1].description)
-    _check_potential(source.phi.typical[0], fixed, files.potential)
+        number, read = series.typical
+        log.info("Read %s, as the rest of %s: %s", series.files.path(number), series.setting, read.description)
+    _check_potential(files.potential.path(source.phi.typical[0]), fixed, files.potential)
     if files.observed and files.sky and chosen_filter.nside:
         chosen_filter(Recorded([[series.read(series.typical[0]).content for series in source.parts]]))
     if not files.power:
@@ -76,8 +81,8 @@ class FileSource:
         self._plan, self._needed = plan, _potential_lmax(fixed)
         self.phi = _lensing_series(fixed, "simulations.potential", files.potential, "POTENTIAL", self._needed)
         self.parts = [
-            Series("simulations.sky", part, plan.numbers, partial(self._read_sky, part, index > 0))
-            for index, part in enumerate(files.sky)
+            Series("simulations.sky", group[0], plan.numbers, partial(self._read_sky, group, index > 0))
+            for index, group in enumerate(self._grouped(files.sky))
         ]
 
     def potentials(self, numbers: Sequence[int], family: Family = Family.MAIN) -> ComplexArray:
@@ -109,14 +114,52 @@ class FileSource:
             return phi
         return np.where(alm_ell(self._needed) > end, self._drawn.potentials(numbers), phi)
 
-    def _read_sky(self, part: SkyFiles, added: bool, path: Path) -> Read[UserSky]:
+    def _options(self, part: SkyFiles) -> MapOptions:
         stated = part.units, part.convention, part.columns, part.hdu, part.pixel_window
-        options = MapOptions(*stated, masked=self._files.masked, keep_maps=self._keep_maps, prefix="simulations.sky.")
-        units = self.parts[0].typical[1].units if added else None
-        sky = read_for_campaign(path, options, self._fixed, observed=self._files.observed, part_in=units)
+        return MapOptions(*stated, masked=self._files.masked, keep_maps=self._keep_maps, prefix="simulations.sky.")
+
+    def _grouped(self, patterns: Sequence[SkyFiles]) -> list[Sequence[SkyFiles]]:
+        """The parts of the sum. If it starts with a file for each field, any later three such are one part too."""
+        single = [len(patterns) >= 3 and self._holds_one_field(part) for part in patterns]
+        groups, start = [], 0
+        while start < len(patterns):
+            size = 3 if single[:3] == single[start : start + 3] == [True] * 3 else 1
+            groups.append(patterns[start : start + size])
+            start += size
+        return groups
+
+    def _holds_one_field(self, part: SkyFiles) -> bool:
+        for number in self._plan.numbers[:3]:
+            with suppress(InputError):  # the series reports a damaged file
+                return holds_one_field(part.path(number), self._options(part))
+        return False
+
+    def _read_sky(self, group: Sequence[SkyFiles], added: bool, number: int) -> Read[UserSky]:
+        paths, units = [part.path(number) for part in group], self.parts[0].typical[1].units if added else None
+        options, observed = self._options(group[0]), self._files.observed
+        sky = read_for_campaign(paths, options, self._fixed, observed=observed, part_in=units)
         if not (sky.polarized or added):
-            raise InputError(f"{path} holds T alone, and a campaign needs polarization too. Give all three fields.")
-        return Read(sky, amplitude(low_power(sky.alm)) / TO_MICROKELVIN[sky.units], sky.description, sky.units)
+            raise InputError(
+                f"{paths[0]} holds T alone, and a campaign needs polarization too. Give all three fields, in one file "
+                "or as a list of three."
+            )
+        size = amplitude(low_power(sky.alm))
+        if added and not sky.states_units:
+            _check_size_of_part(sky, size, self._fixed)
+        return Read(sky, size / TO_MICROKELVIN[sky.units], sky.description, sky.units)
+
+
+def _check_size_of_part(sky: UserSky, size: float, fixed: Fixed) -> None:
+    """Refuse a part of a sum for which the first part's unit is absurd. `size` is its `amplitude` in µK."""
+    noise, total = (
+        amplitude(np.nan_to_num(x[:3, :TELLING_LMAX], posinf=0).sum(axis=0)) for x in (fixed.cl_noise, fixed.cl_total)
+    )
+    if 0 < size < _FAINTEST_PART * noise or size > _BRIGHTEST_PART * total:
+        raise InputError(
+            f"{sky.name} states no unit. In that of the first part, {sky.units}, it is {size / (noise or total):.2g} "
+            f"times as large as the campaign's {'noise' if noise else 'sky'}. Give that part its own `units` in "
+            "simulations.sky."
+        )
 
 
 class FileEstimator:
@@ -138,11 +181,17 @@ class FileEstimator:
 
 
 def read_for_campaign(
-    path: Path, options: MapOptions, fixed: Fixed, *, observed: bool = True, part_in: str | None = None
+    files: Path | Sequence[Path],
+    options: MapOptions,
+    fixed: Fixed,
+    *,
+    observed: bool = True,
+    part_in: str | None = None,
 ) -> UserSky:
     """A simulation or a user's own sky, checked against a campaign. `observed` says that it holds beam and noise."""
     band, mask = fixed.plan.sky.lmax_observed, fixed.mask if observed else None
-    sky = read_sky(path, fixed.plan.multipoles.lmax if observed else band, options, mask, part_in=part_in, band=band)
+    sky = read_sky(files, fixed.plan.multipoles.lmax if observed else band, options, mask, part_in=part_in, band=band)
+    path = sky.name
     if sky.frame and fixed.frame not in (None, sky.frame):
         raise InputError(f"{path} is in coordinates {sky.frame}, and the mask in {fixed.frame}. Rotate one.")
     if sky.masked and mask is None:
@@ -166,8 +215,8 @@ def _potential_lmax(fixed: Fixed) -> int:
 def _lensing_series(fixed: Fixed, setting: str, files: LensingFiles, field: str, lmax: int) -> Series[ComplexArray]:
     plan, is_input = fixed.plan, field == "POTENTIAL"
 
-    def read(path: Path) -> Read[ComplexArray]:
-        least = min(lmax, plan.multipoles.lmax_phi)
+    def read(number: int) -> Read[ComplexArray]:
+        path, least = files.path(number), min(lmax, plan.multipoles.lmax_phi)
         phi, quantity = read_lensing(path, files, setting, field, lmax, least, whole_sky=is_input)
         power = low_power(phi)
         size = amplitude(power * power_factor(np.arange(len(power)), quantity))

@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from itertools import chain, islice
-from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,7 +18,7 @@ from lenssim.sphere.alm import alm_lmax, pair_spectra, resize_alm
 SAME_UNITS = 2.0
 # N0 pairs a sky with the first of these neighbours that is among the realizations and can be read.
 NEIGHBOURS = (-1, 2, -2, 1)
-_TELLING_LMAX = 256
+TELLING_LMAX = 256
 _FILES_TRIED, _FILES_COMPARED = 16, 3
 _MOST_MISSING = 1000  # the search stops there
 
@@ -37,15 +36,15 @@ class Read(NamedTuple, Generic[Content]):
 
 class Series(Generic[Content]):
     def __init__(
-        self, setting: str, files: Numbered, numbers: range, read: Callable[[Path], Read[Content]], kept: int = 0
+        self, setting: str, files: Numbered, numbers: range, read: Callable[[int], Read[Content]], kept: int = 0
     ) -> None:
         """The last `kept` files stay in memory."""
         self.setting, self.files, self._numbers = setting, files, numbers
         self.read = lru_cache(kept)(read)
 
     def __call__(self, number: int) -> Content:
-        path, (other, typical) = self.files.path(number), self.typical
-        read = self.read(path)
+        path, other, typical = self.files.path(number), self.files.path(self.typical[0]), self.typical[1]
+        read = self.read(number)
         if not typical.size / SAME_UNITS <= read.size <= typical.size * SAME_UNITS:
             raise InputError(
                 f"{path} has numbers of the size {read.size:.3g}, and {other.name} of {typical.size:.3g}, so it seems "
@@ -54,12 +53,12 @@ class Series(Generic[Content]):
         return read.content
 
     @cached_property
-    def typical(self) -> tuple[Path, Read[None]]:
-        """The middle one in size of the first files that can be read."""
+    def typical(self) -> tuple[int, Read[None]]:
+        """The number and the traits of the middle one in size of the first files that can be read."""
         found, errors = [], []
-        for path in map(self.files.path, self._numbers[:_FILES_TRIED]):
+        for number in self._numbers[:_FILES_TRIED]:
             try:
-                found.append((path, Read(None, *self.read(path)[1:])))
+                found.append((number, Read(None, *self.read(number)[1:])))
             except InputError as error:
                 errors.append(error)
             if len(found) == _FILES_COMPARED:
@@ -71,7 +70,7 @@ class Series(Generic[Content]):
 
 def low_power(alm: ComplexArray) -> FloatArray:
     """Of all fields together."""
-    low = np.atleast_2d(resize_alm(alm, min(alm_lmax(alm), _TELLING_LMAX)))
+    low = np.atleast_2d(resize_alm(alm, min(alm_lmax(alm), TELLING_LMAX)))
     power: FloatArray = pair_spectra(low, low).sum(axis=0)
     return power
 
