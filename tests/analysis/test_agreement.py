@@ -13,32 +13,35 @@ LMAX, NSIDE, OTHER_SIGN = 24, 16, np.array([[1], [1], [-1]])
 MASK = np.clip(3 * hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2] + 1, 0, 1)
 
 
-def made(seed):
+def made(seed, depths=(1, 1, 1, 1)):
     rng = np.random.default_rng(seed)
     signal = hp.alm2map(random_sky(rng, LMAX, realistic(LMAX)[1]), NSIDE)
-    return list(signal + rng.normal(0, 0.3, (4, *signal.shape)))
+    return list(signal + rng.normal(0, 0.3, (len(depths), *signal.shape)) * np.reshape(depths, (-1, 1, 1)))
 
 
 def check(coadd, splits):
     check_splits(sky_of_maps(coadd, LMAX, MASK), [sky_of_maps(split, LMAX, MASK) for split in splits])
 
 
+@pytest.mark.parametrize("depths", [np.ones(4), np.array([1, 1.3, 0.7, 2])], ids=["equal", "unequal"])
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
         (lambda splits: [x * OTHER_SIGN for x in splits], "not The sky: in [EB] .* --convention"),
         (lambda splits: [splits[0] * OTHER_SIGN, *splits[1:]], "--convention"),
         (lambda splits: made(1), "Give the splits of this map"),
+        (lambda splits: [*splits[:2], made(1)[2], splits[3]], "Give the splits of this map"),
         (lambda splits: [x / 4 for x in splits], "Give the splits of this map"),
-        (lambda splits: [np.mean(splits, axis=0)] * 4, "not independent"),
+        (lambda splits: [np.mean(splits, axis=0)] * 4, "not independent|is not The sky"),
+        (lambda splits: [splits[0], *splits[:3]], "not independent|is not The sky"),
         (lambda splits: [np.mean(splits, axis=0), *splits[1:]], "not independent|is not The sky"),
     ],
-    ids=["other convention", "in one of four", "another sky", "they sum to it", "copies", "the coadd among them"],
+    ids=["convention", "in one", "another sky", "one of another", "they sum to it", "copies", "a copy", "the coadd"],
 )
-def test_splits_that_do_not_belong_are_refused(spoil, message):
-    splits = made(0)
+def test_splits_that_do_not_belong_are_refused(spoil, message, depths):
+    splits = made(0, depths)
     with pytest.raises(lenssim.InputError, match=message):
-        check(np.mean(splits, axis=0), spoil(splits))
+        check(np.average(splits, axis=0, weights=depths**-2.0), spoil(splits))
 
 
 @pytest.mark.slow
@@ -46,3 +49,16 @@ def test_a_hundred_sound_sets_are_accepted_also_with_a_coadd_weighted_by_depth()
     for seed in range(100):
         splits = made(seed)
         check(np.average(splits, axis=0, weights=[0.9, 1, 1, 1.1]), splits)
+
+
+@pytest.mark.slow
+def test_splits_of_unequal_depth_are_accepted_with_their_weighted_mean():
+    for seed in range(50):
+        depths = np.random.default_rng(seed).uniform(1, 2.5, 4)
+        check(np.average(splits := made(seed, depths), axis=0, weights=depths**-2), splits)
+
+
+def test_copies_of_the_coadd_are_not_independent():
+    coadd = np.mean(made(0), axis=0)
+    with pytest.raises(lenssim.InputError, match="not independent"):
+        check(coadd, [coadd] * 4)
