@@ -1,67 +1,171 @@
-"""Whether a user's map has the power that the filters assume."""
+"""Whether a user's map has the power that the filters assume, and that a store's skies have."""
 
 import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
+from scipy.special import stdtrit
 
+from lenssim.analysis.band_powers import BandSamples
 from lenssim.analysis.bands import Bands
+from lenssim.analysis.own_n0 import OwnN0
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.expected import assumed_cmb, lensed_cmb
-from lenssim.campaign.variables import Fixed
 from lenssim.errors import LenssimWarning
 from lenssim.files.sky import UserSky
+from lenssim.simulation.measurements import cmb_spectra
 from lenssim.sphere.alm import pair_spectra
-from lenssim.store.reading import done_flags
-from lenssim.theory.spectra import B, from_rows
+from lenssim.theory.spectra import from_rows
 from lenssim.theory.weights import inverse_variance
 
+_FIELDS = ("TT", "EE", "BB")
 # Below this l, polarization is that of reionization, which cosmologies differ on and lensing hardly uses.
 _REIONIZATION = 20
-_SKIES_COMPARED = 64
+_SKIES_COMPARED = 400
+# The chance that a correct map is warned of, over all its bands and fields together.
+_FALSE_ALARMS = 0.005
+# A bias under this many σ, over all the bands together, is passed over.
+_HARMLESS = 0.3
 
 
-def stored_power(dataset: xr.Dataset, fixed: Fixed) -> FloatArray:
-    """TT, EE and BB of a store's skies, (sky, field, l), with the lensing B modes that their band limit cuts."""
-    plan, lmax = fixed.plan, fixed.plan.multipoles.lmax
-    used = (inverse_variance(from_rows(fixed.cl_total), plan.multipoles) > 0) & fixed.has_observed_skies
-    power = dataset["cl_cmb"][np.flatnonzero(done_flags(dataset)[0])[:_SKIES_COMPARED], :3].values.copy()
-    if plan.draws_skies:
-        power[:, B] += fixed.mask_moment(2) * (assumed_cmb(fixed) - lensed_cmb(fixed, lmax, exact=False))[B]
-    return np.where(used, power, 0)
-
-
-def warn_of_power(sky: UserSky, alm: ComplexArray, expected: FloatArray, sky_fraction: float = 1.0) -> None:
-    """`expected` is (sky, field, l), and 0 where unused: the theory, or `stored_power`."""
+def warn_of_power(sky: UserSky, alm: ComplexArray, expected: FloatArray) -> None:
+    """Against theory, on the whole sky. `expected` is TT, EE and BB, (field, l), and 0 where unused."""
     power, expected = pair_spectra(alm, alm), expected.copy()
-    expected[:, 1:, :_REIONIZATION] = 0
+    expected[1:, :_REIONIZATION] = 0
     misfits = {
         name: misfit
-        for i, name in enumerate(("TT", "EE", "BB")[: 3 if sky.polarized else 1])
-        if (misfit := _worst_band(power[i], expected[:, i], sky_fraction))
+        for i, name in enumerate(_FIELDS[: 3 if sky.polarized else 1])
+        if (misfit := _far_from_theory(power[i], expected[i]))
     }
-    remedy = "Check the units, the beam and the noise."
-    # The wrong sign of U shares the power of polarization out evenly between E and B, and keeps its sum.
-    ee, bb = expected.mean(axis=0)[1:]
-    weight = np.arange(len(ee)) * (ee - bb) * inverse(ee + bb) ** 2
-    even = abs(weight @ (power[1] - power[2])) < 0.3 * weight @ (ee - bb)
-    if sky.convention and "BB" in misfits and even and not _worst_band(power[1:].sum(0), (ee + bb)[None], sky_fraction):
-        other = "iau" if sky.convention == "cosmo" else "cosmo"
-        remedy = f"E and B are mixed, as they are if U has the other sign: try --convention {other}."
+    remedy = _convention_hint(sky, power, expected, misfits) or "Check the units, the beam and the noise."
     for name, misfit in misfits.items():
         message = f"The map's {name} power is {misfit}, so the noise curves and the normalization will not hold."
         warnings.warn(f"{message} {remedy}", LenssimWarning, stacklevel=2)
 
 
-def _worst_band(power: FloatArray, expected: FloatArray, sky_fraction: float) -> str | None:
-    """The band that is furthest off, among those that are off by more than a quarter and by more than chance."""
-    mean = expected.mean(axis=0)
+@dataclass(frozen=True)
+class StoredPower:
+    """The CMB spectra of a store's skies, whose scatter is the measure of a map's."""
+
+    dataset: xr.Dataset
+    bands: BandSamples
+
+    @cached_property
+    def spectra(self) -> FloatArray:
+        """(sky, spectrum, l)."""
+        return np.asarray(self.dataset["cl_cmb"].sel(realization=self.bands.numbers[:_SKIES_COMPARED]).values)
+
+    @cached_property
+    def lost(self) -> FloatArray:
+        """The lensed power, (spectrum, l), that a real sky has and that the band limit of drawn skies takes away."""
+        fixed, plan = self.bands.fixed, self.bands.fixed.plan
+        if not (plan.draws_skies and plan.sky.exact):
+            return np.zeros(self.spectra.shape[1:])
+        lost = assumed_cmb(fixed) - lensed_cmb(fixed, plan.multipoles.lmax)
+        return fixed.mask_moment(2) * np.where(np.isfinite(fixed.cl_total[:3]).all(axis=0), lost, 0)
+
+    @cached_property
+    def _n0(self) -> OwnN0:
+        return OwnN0(self.bands, self.spectra.mean(axis=0))
+
+    def warn_of_map(self, sky: UserSky, observed: ComplexArray, estimator: str, *, blind: bool = False) -> None:
+        """Say where the map, as `observed` by the chain, is further from the skies than chance allows.
+
+        BB measures the lensing amplitude, so it is left out if `blind`.
+        """
+        fixed, power = self.bands.fixed, cmb_spectra(observed)
+        used = (inverse_variance(from_rows(fixed.cl_total), fixed.plan.multipoles) > 0) & fixed.has_observed_skies
+        used[1:, :_REIONIZATION] = False
+        skies, names = np.where(used, self.spectra[:, :3], 0), _FIELDS[: (2 if blind else 3) if sky.polarized else 1]
+        misfits = {
+            name: misfit
+            for i, name in enumerate(names)
+            if (misfit := _far_from_skies(power[i], skies[:, i], self.lost[i], _FALSE_ALARMS / len(names)))
+        }
+        if not misfits:
+            return
+        sentences = [f"The map's {name} power is {misfit}." for name, misfit in misfits.items()]
+        if fixed.plan.pairs and not blind:
+            effect = self._effect(power, estimator)
+            sentences.append(f"Without --rdn0 that {effect}. An error of gain or beam biases them with --rdn0 too.")
+        sentences.append(
+            _convention_hint(sky, power, skies.mean(axis=0), misfits)
+            or "Check the units, the gain, the beam and the noise, and declare any modes removed from the map."
+        )
+        warnings.warn(" ".join(sentences), LenssimWarning, stacklevel=2)
+
+    def warn_of_band_limit(self, estimator: str) -> None:
+        """Say if Monte Carlo N0 is too low for a real sky, because the skies lack some of its lensed power."""
+        plan, mean = self.bands.fixed.plan, self._n0.mean
+        if not self.lost.any() or not (effect := self._effect(mean + self.lost, estimator, _HARMLESS)):
+            return
+        lmax = plan.multipoles.lmax
+        share = lensed_cmb(self.bands.fixed, lmax)[2, lmax] * inverse(assumed_cmb(self.bands.fixed)[2])[lmax]
+        warnings.warn(
+            f"With sky.lmax = {plan.sky.lmax}, the store's skies have {share:.2f} of the real lensed BB at l = {lmax}, "
+            f"so their N0 is not a real sky's. That {effect}. Use --rdn0, or a campaign with a higher sky.lmax. A "
+            "likelihood corrects for it by itself.",
+            LenssimWarning,
+            stacklevel=2,
+        )
+
+    def _effect(self, spectra: FloatArray, estimator: str, harmless: float = 0.0) -> str | None:
+        """In words, what the store's N0 does to the band powers of a sky with these spectra; None if it is harmless."""
+        bands, row = self.bands, self.bands.fixed.names.index(estimator)
+        excess = self._n0.excess(spectra)[row]
+        sigmas = excess * inverse(bands.samples["raw"].std(axis=0, ddof=1) * inverse(bands.corrections()["scale"]))[row]
+        if np.linalg.norm(sigmas) < harmless:
+            return None
+        worst = abs(sigmas).argmax()
+        share = abs(excess * inverse(bands.matrix @ bands.fixed.cl_input_expected))[worst]
+        low, high = bands.limits[worst]
+        return (
+            f"{'raises' if sigmas[worst] > 0 else 'lowers'} the {estimator} band power at L = {low}–{high} by about "
+            f"{abs(sigmas[worst]):.1f}σ, or {share:.0%} of the signal"
+        )
+
+
+def _far_from_skies(power: FloatArray, skies: FloatArray, lost: FloatArray, chance: float) -> str | None:
+    """The band of l that is most σ from the skies, if so many arise in any band with less than this `chance`.
+
+    A map may have any part of the `lost` power: a real sky has all, and one of the campaign's own has none.
+    """
+    mean, count = skies.mean(axis=0), len(skies)
     bands = Bands.of(inverse(mean), mean)
-    modes = np.array([(high + 1) ** 2 - low**2 for low, high in bands.limits]) * sky_fraction
-    scatter = np.maximum(np.sqrt(2 / modes), bands(expected).std(axis=0))
+    if not bands.limits:
+        return None
+    # The cube root of a power is Gaussian even for few modes (Wilson & Hilferty 1931), so Student's law holds.
+    found, each, real = (np.cbrt(bands(x)) for x in (power, skies, skies + lost))
+    limits = np.sort([each.mean(axis=0), real.mean(axis=0)], axis=0)
+    sigmas = abs(found - found.clip(*limits)) * inverse(each.std(axis=0, ddof=1) * np.sqrt(1 + 1 / count))
+    if sigmas.max() < -stdtrit(count - 1, chance / (2 * len(sigmas))):
+        return None
+    low, high = bands.limits[worst := sigmas.argmax()]
+    return (
+        f"{found[worst] ** 3:.3f} times that of the store's skies at l = {low}–{high}, which is {sigmas.max():.1f}σ off"
+    )
+
+
+def _far_from_theory(power: FloatArray, expected: FloatArray) -> str | None:
+    """The band that is furthest off, among those that are off by more than a quarter and by more than chance."""
+    bands = Bands.of(inverse(expected), expected)
     ratio = bands(power)
-    off = abs(ratio - 1) * (abs(ratio - 1) > 0.25 + 5.6 * scatter)
+    off = abs(ratio - 1) * (abs(ratio - 1) > 0.25 + 5.6 * np.sqrt(2 / bands.modes))
     if not off.any():
         return None
     low, high = bands.limits[off.argmax()]
     return f"{ratio[off.argmax()]:.3g} times the assumed spectrum at l = {low}–{high}"
+
+
+def _convention_hint(sky: UserSky, power: FloatArray, expected: FloatArray, misfits: Mapping[str, str]) -> str | None:
+    """The wrong sign of U shares the power of polarization out evenly between E and B, and keeps its sum."""
+    ee, bb = expected[1:3]
+    weight = np.arange(len(ee)) * (ee - bb) * inverse(ee + bb) ** 2
+    even = abs(weight @ (power[1] - power[2])) < 0.3 * weight @ (ee - bb)
+    if not (sky.convention and {"EE", "BB"} & set(misfits) and even) or _far_from_theory(power[1] + power[2], ee + bb):
+        return None
+    other = "iau" if sky.convention == "cosmo" else "cosmo"
+    return f"E and B are mixed, as they are if U has the other sign: try --convention {other}."

@@ -13,7 +13,7 @@ from lenssim.analysis.agreement import check_splits
 from lenssim.analysis.band_powers import BandSamples, map_response
 from lenssim.analysis.bands import Edges
 from lenssim.analysis.forecast import forecast_for
-from lenssim.analysis.map_power import stored_power, warn_of_power
+from lenssim.analysis.map_power import StoredPower, warn_of_power
 from lenssim.analysis.rdn0 import own_chain
 from lenssim.analysis.sky_powers import SkyPowers
 from lenssim.arrays import ComplexArray, FloatArray, inverse
@@ -59,7 +59,7 @@ def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> Reco
     theory, total = forecast_for(inputs), inputs.total
     sky = load_sky(path, used.lmax, options)
     alm = sky.alm * per_mode(inverse(usable_beam(inputs.beam)), sky.alm)
-    warn_of_power(sky, alm, inverse(inverse_variance(total, used))[None])
+    warn_of_power(sky, alm, inverse(inverse_variance(total, used)))
     products: Mapping[ProductKey, Product] = inputs.products
     if not sky.polarized:
         products = {key: product if key.estimator == "TT" else product.of(1, ()) for key, product in products.items()}
@@ -96,7 +96,11 @@ def reconstruct_with_store(
     if parts:
         check_splits(sky, parts)
     seen = chain.filter(Recorded([[sky]]))
-    warn_of_power(sky, seen.observed[0], stored_power(dataset, fixed), fixed.sky_fraction)
+    stored, best = StoredPower(dataset, bands), best_estimator(fixed.names) if sky.polarized else "TT"
+    if best in fixed.names:
+        stored.warn_of_map(sky, seen.observed[0], best)
+        if plan.pairs and not rdn0_skies:
+            stored.warn_of_band_limit(best)
     with reporting(_in_tenths(), 1 + len(parts)):
         filtered, of_splits = seen.filtered, chain.filter(Recorded([x] for x in parts)).filtered if parts else None
     estimates = chain.ours(filtered, [0]).gradient[0].astype(complex)
