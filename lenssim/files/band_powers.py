@@ -7,6 +7,7 @@ import numpy as np
 
 from lenssim.arrays import FloatArray
 from lenssim.errors import InputError
+from lenssim.files.columns import multipole_index
 from lenssim.files.headings import plain_name
 from lenssim.files.table import Table, read_table
 
@@ -44,11 +45,10 @@ def read_band_powers(path: Path, column: int | str | None, setting: str, lmax: i
 
 
 def _edge_columns(table: Table, setting: str) -> list[int]:
-    names = [plain_name(heading) for heading in table.headings]
-    if {"lmin", "lmax"} <= set(names):
-        return [names.index("lmin"), names.index("lmax")]
-    if "l" in names or table.values.shape[1] == 2:
-        return [names.index("l") if "l" in names else 0]
+    if {"lmin", "lmax"} <= set(table.names):
+        return [table.names.index("lmin"), table.names.index("lmax")]
+    if "l" in table.names or table.values.shape[1] == 2:
+        return [multipole_index(table)]
     raise InputError(
         f"{setting}: nothing says which columns of {table.name} are multipoles. Head them L, or L_min and L_max."
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from lenssim.arrays import FloatArray, IntArray
 from lenssim.errors import InputError
-from lenssim.files.headings import BRACKETS, plain_name
+from lenssim.files.headings import BRACKETS
 from lenssim.files.table import MAX_ELL, Table
 from lenssim.files.units import NOT_THERMODYNAMIC, factor_to, parse_unit
 from lenssim.theory.spectra import T_CMB
@@ -78,8 +78,7 @@ def consecutive_rows(table: Table, ell: FloatArray, needed: int | None) -> Rows:
 
 
 def multipole_index(table: Table) -> int:
-    names = [plain_name(heading) for heading in table.headings]
-    return names.index("l") if "l" in names else 0
+    return table.names.index("l") if "l" in table.names else 0
 
 
 def declared_units(table: Table, columns: Iterable[int], setting: str) -> str | None:
@@ -108,9 +107,7 @@ def declared_units(table: Table, columns: Iterable[int], setting: str) -> str | 
 
 def _heading_units(table: Table, heading: str, remedy: str) -> str | None:
     brackets = "".join(BRACKETS.findall(heading))
-    if not re.search(
-        r"(?<![a-z])([numµμ]|mu|micro|milli)?k(elvin|cmb|rj|arcmin)?(?![a-z])|jy", brackets, re.IGNORECASE
-    ):
+    if not re.search(r"(?<![a-z])([numµμ]|mu|micro|milli)?k(elvin|cmb|rj|arcmin)?(?![a-z])|jy", brackets.lower()):
         return None
     text = heading.rpartition("[")[2].partition("]")[0] if "[" in heading else brackets.rpartition("(")[2][:-1]
     unit = parse_unit(text, f"The column {heading} of {table.name}", remedy)

@@ -15,7 +15,7 @@ _FIELD = r"(?<![A-Z])(?:TT|EE|BB|TE)(?![A-Za-z])"
 
 def curve_column(table: Table, choice: int | str | None, field: str, setting: str) -> int:
     """The index of the column chosen by number or name, or else of the one that the header gives to `field`."""
-    names, width = [plain_name(heading) for heading in table.headings], table.values.shape[1]
+    names, width = table.names, table.values.shape[1]
     if choice is None:
         return _default_column(table, field, setting)
     index = choice - 1 if isinstance(choice, int) else [*names, plain_name(choice)].index(plain_name(choice))
@@ -30,8 +30,9 @@ def curve_column(table: Table, choice: int | str | None, field: str, setting: st
 
 def _default_column(table: Table, field: str, setting: str) -> int:
     columns = [i for i in range(table.values.shape[1]) if i != multipole_index(table)]
-    columns = [i for i in columns if not np.isnan(table.values[:, i]).all()] or columns  # not one of remarks
     headings = dict(enumerate(table.headings))
+    remarks = [i for i in columns if np.isnan(table.values[:, i]).all() and not curve_meaning(headings.get(i, ""))]
+    columns = [i for i in columns if i not in remarks] or columns
     if not headings and len(named := re.findall(_FIELD, table.comments.split("\n")[-1])) == len(columns) > 1:
         headings = dict(zip(columns, named, strict=True))  # a header that does not line up
     meanings = {i: curve_meaning(headings.get(i, "")) for i in columns}
@@ -46,7 +47,7 @@ def _default_column(table: Table, field: str, setting: str) -> int:
         return fitting[0]
     listed = f"the columns {', '.join(table.headings)}" if table.headings else f"{len(columns)} columns of values"
     if not fitting and (not unnamed or set(meanings.values()) & {"tt", "ee", "bb", "polarization"}):
-        if len(columns) == 1 and (field == "beam" or meanings[columns[0]] == "error"):
+        if len(columns) == 1 and (field in ("beam", "profile") or meanings[columns[0]] == "error"):
             return columns[0]
         raise InputError(
             f"{table.name} has {listed}, and no values for {wanted.upper()}. "
@@ -56,9 +57,8 @@ def _default_column(table: Table, field: str, setting: str) -> int:
     spoken = list(dict.fromkeys(name.lower() for name in re.findall(_FIELD, table.comments)))
     # The first will do where all are versions of one field's curve, or where T leads, as is the custom.
     versions = len({re.sub(r"[\W\d_]", "", headings.get(i, "")) for i in (first, *rivals)}) == 1
-    if all(np.array_equal(table.values[:, first], table.values[:, i]) for i in rivals) or (
-        len(spoken) == 1 and not fitting
-    ):
+    identical = all(np.array_equal(table.values[:, first], table.values[:, i]) for i in rivals)
+    if identical or (len(spoken) == 1 and not fitting):
         return first
     question = f"{table.name} has {listed}, and nothing says which is meant. Name it in {setting}.column."
     if not versions or not (fitting or (wanted == "tt" and spoken[:1] in ([], ["tt"]))):

@@ -22,7 +22,7 @@ from lenssim.files.columns import (
     to_raw,
 )
 from lenssim.files.curve_column import curve_column
-from lenssim.files.headings import BRACKETS, curve_meaning, plain_name
+from lenssim.files.headings import BRACKETS, curve_meaning, plain_name, plain_names
 from lenssim.files.recognition import OTHER_TABLES, looks_like_lensing_noise, looks_like_spectra, refuse_other_tables
 from lenssim.files.sources import BeamSource, ForegroundSource, NoiseSource, ProfileSource
 from lenssim.files.table import Table, read_table
@@ -116,7 +116,7 @@ def read_foreground(source: ForegroundSource, lmax: int) -> Spectra:
     """Extra power in any of TT, EE, BB and TE. A table of two columns is TT."""
     table, setting = read_table(Path(source.file)), "experiment.foreground"
     width, headings = table.values.shape[1], source.columns or table.headings
-    names = [plain_name(name) for name in headings]
+    names = plain_names(headings)
     if width == 2 and not set(names) & set(CMB_SPECTRA):
         names = ["l", (curve_meaning(headings[-1]) if headings else None) or "tt"]
     used = {name: names.index(name) for name in CMB_SPECTRA if name in names}
@@ -147,15 +147,13 @@ def read_foreground(source: ForegroundSource, lmax: int) -> Spectra:
     spectra = Spectra(**columns)
     if (spectra.te**2 > spectra.tt * spectra.ee * (1 + 1e-4)).any():
         raise InputError(f"{table.name} has TE without the TT and EE that it needs. Add them.")
-    log.info(
-        "Read %s: foreground %s as %s_l, %s", table.name, " ".join(columns).upper(), scaling[0], UNIT_LABELS[units]
-    )
+    log.info("Read %s: foreground %s as %s_l, %s", table.name, " ".join(used).upper(), scaling[0], UNIT_LABELS[units])
     return spectra
 
 
 def _table(file: str) -> Table:
     table = read_table(Path(file))
-    named, steps = "l" in map(plain_name, table.headings), np.diff(table.values[:, 0])
+    named, steps = "l" in table.names, np.diff(table.values[:, 0])
     if table.values.shape[1] < 2 or (not named and (table.headings or 2 * (abs(steps) < 0.5).sum() > len(steps))):
         raise InputError(
             f"{table.name} has no column of multipoles: the column of l is missing. Give l in the first column, and "
@@ -178,9 +176,7 @@ def _unpadded_rows(table: Table, column: int, lmax: int) -> Rows:
         raise InputError(f"Column {column + 1} of {table.name} is 0 up to l = {rows.last}. Give one that has values.")
     kept |= (rows.ell > rows.ell[kept][0]) & (rows.ell < np.nanmax(covered))
     if not kept.all():
-        log.info(
-            "%s has zeros outside l = %d to %d: those multipoles get no weight", table.name, *rows.ell[kept][[0, -1]]
-        )
+        log.info("%s has zeros outside l = %d to %d, which get no weight", table.name, *rows.ell[kept][[0, -1]])
     return Rows(table, rows.rows[kept], rows.ell[kept])
 
 

@@ -1,14 +1,14 @@
 """What the names of columns mean."""
 
 import re
+from collections.abc import Iterable
 
 BRACKETS = re.compile(r"\s*(\[[^\]]{0,40}\]|\([^)]{0,40}\))")
 
 _SYNONYMS = {
     **dict.fromkeys(["ls", "el", "multipole", "multipoles", "multipolel", "multipolemoment"], "l"),
-    **dict.fromkeys(
-        ["leff", "lcenter", "lcentre", "lcen", "lmid", "lmean", "lbin", "lb", "bincenter", "bincentre"], "l"
-    ),
+    **dict.fromkeys(["leff", "lcenter", "lcentre", "lcen", "lmid", "lmean", "lbin", "lb"], "l"),
+    **dict.fromkeys(["bincenter", "bincentre"], "l"),
     **dict.fromkeys(["phiphi", "φφ", "pxp"], "pp"),
     **dict.fromkeys(["kappakappa", "κκ"], "kk"),
     **dict.fromkeys(["temperature", "txt"], "tt"),
@@ -48,6 +48,13 @@ def plain_name(heading: str) -> str:
     name = re.sub(r"[^a-z0-9φκ]", "", (BRACKETS.sub("", name) or name).replace("ℓ", "l").replace("ell", "l"))
     name = re.sub(r"^[cdn]l?(?=(tt|ee|bb|te|et|pp|dd|kk|phiphi|φφ|kappakappa)$)|(?<=^..)[cdn]l$", "", name)
     return _SYNONYMS.get(name, name)
+
+
+def plain_names(headings: Iterable[str]) -> list[str]:
+    """Plain names, with HEALPix's G and C for E and B. Beside a column TE, a column TG is another spectrum."""
+    names = [plain_name(heading) for heading in headings]
+    meant = {old: new for old, new in (("tg", "te"), ("gg", "ee"), ("cc", "bb")) if new not in names}
+    return [meant.get(name, name) for name in names]
 
 
 def curve_meaning(heading: str) -> str | None:

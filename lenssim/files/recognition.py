@@ -10,7 +10,7 @@ import numpy as np
 from lenssim.arrays import FloatArray, IntArray
 from lenssim.errors import InputError, LenssimWarning
 from lenssim.files.columns import TO_MICROKELVIN, UNIT_LABELS, declared_scaling, multipole_index, to_raw
-from lenssim.files.headings import curve_meaning, plain_name
+from lenssim.files.headings import curve_meaning, plain_names
 from lenssim.files.sources import SpectraSource
 from lenssim.files.table import Table
 from lenssim.theory.spectra import T_CMB, Kind, built_in
@@ -42,22 +42,17 @@ def column_names(table: Table, source: SpectraSource, setting: str) -> list[str]
     width = table.values.shape[1]
     if source.columns is not None:
         if len(source.columns) != width:
-            raise InputError(
-                f"{setting}columns has {len(source.columns)} names, but {table.name} has {width}. Name each."
-            )
-        return [plain_name(name) for name in source.columns]
+            raise InputError(f"{setting}columns has {len(source.columns)} names; {table.name} has {width}. Name each.")
+        return plain_names(source.columns)
     refuse_other_tables(table)
-    names = [plain_name(heading) for heading in table.headings]
-    if "tt" in names:
-        return names
-    if not names and (named := re.findall(r"\b(?:TT|EE|BB|TE)\b", table.comments.split("\n")[-1].upper()))[2:]:
-        order: list[str] | None = [name.lower() for name in named]  # a header that does not line up
-    else:
-        order = None
+    if "tt" in table.names:
+        return table.names
     fitting = [
         x.split() for x in _LAYOUTS.get(width, []) if _is_a_sky(dict(zip(x.split(), table.values.T, strict=True)))
     ]
-    fitting = [x for x in fitting if order in (None, [name for name in x if name in ("tt", "ee", "bb", "te")])]
+    order = re.findall(r"\b(?:tt|ee|bb|te)\b", table.comments.split("\n")[-1].lower())
+    if len(order) > 2 and not table.headings:  # a header that does not line up
+        fitting = [x for x in fitting if order == [name for name in x if name in ("tt", "ee", "bb", "te")]]
     if len(fitting) != 1:
         raise InputError(
             f"{table.name} has {width} columns, and neither a header nor their signs and sizes say which spectrum "
@@ -76,7 +71,7 @@ def _is_a_sky(columns: Mapping[str, FloatArray]) -> bool:
 def other_kind(table: Table) -> str | None:
     """ "beam", "noise" or "forecast", if the table is plainly one of these."""
     values = table.values[np.isfinite(table.values).all(axis=1)][2:, 1:]
-    names = {plain_name(heading) for heading in table.headings}
+    names = set(table.names)
     if names & {"nmv", "att", "ntttt"} or (values.shape[1] == 14 and "tt" not in names):
         return "forecast"
     if not values.size or "te" in names:
@@ -105,7 +100,7 @@ def refuse_other_tables(table: Table, *, allowed: str | None = None) -> None:
 
 def looks_like_spectra(table: Table) -> bool:
     """By a TE that changes sign, or by the first acoustic peak. Noise has neither."""
-    names = [plain_name(heading) for heading in table.headings]
+    names = table.names
     layouts = [names] if "tt" in names else map(str.split, _LAYOUTS.get(table.values.shape[1], []))
     for layout in layouts:
         columns = dict(zip(layout, table.values.T, strict=True))
@@ -125,7 +120,8 @@ def looks_like_lensing_noise(table: Table) -> bool:
     meanings = {curve_meaning(heading) for heading in table.headings}
     if "lensing" in meanings or ("pp" in meanings and not meanings & {"tt", "ee", "bb"}):
         return True
-    words = r"(lensing|reconstruction|convergence|kappa|deflection)[ _-]noise|\bn_?l?[\W_]*(kk|kappa|κ|phi|φ)"
+    field, symbol = r"kk|dd|kappa|κ|(phi)+(?![a-z])|φ", r"nl|nell|(?<![a-z])n(oise|_?(el)?l)?"
+    words = rf"(lensing|reconstruction|convergence|kappa|kk|deflection)[ _-]noise|({symbol})[\W_0]*({field})"
     in_kelvin = re.search(r"(u|µ|μ|mu|micro)k|\bk\^?2", table.comments, re.IGNORECASE)
     return not in_kelvin and bool(re.search(words, f"{Path(table.name).name} {table.comments}", re.IGNORECASE))
 
@@ -141,9 +137,8 @@ def _slope(ell: IntArray, values: FloatArray) -> float:
     low, high = (3, 7), (top * 2 // 3, top)
     if top < 12:
         return np.nan
-    return float(
-        np.log(_level(ell, values, *high) / _level(ell, values, *low)) / np.log((sum(high) + 1) / (sum(low) + 1))
-    )
+    rise = np.log(_level(ell, values, *high) / _level(ell, values, *low))
+    return float(rise / np.log((sum(high) + 1) / (sum(low) + 1)))
 
 
 def scaling_of(table: Table, ell: IntArray, tt: FloatArray, heading: str, source: SpectraSource, setting: str) -> str:
@@ -229,8 +224,8 @@ def lensedness(table: Table, ell: IntArray, bb: FloatArray | None) -> tuple[Kind
         return "gradient", "its name"
     if bb is not None and bb.any():
         # Lensing makes BB nearly white up to l = 1000, where tensor modes have long died away.
-        top = min(int(ell[-1]), 1000)
-        high, low = _level(ell, bb, top * 4 // 5, top), _level(ell, bb, 2, 10)
+        first, top = int(ell[np.argmax(bb > 0)]), min(int(ell[-1]), 1000)
+        high, low = _level(ell, bb, top * 4 // 5, top), _level(ell, bb, first, first + 8)
         if high > 5e-8 if top >= 500 else 5e-7 < high < 1e-5 and 0.7 < low / high < 2:
             return "lensed", "its BB, at the level that lensing makes"
     if "total lensed" in first_line:

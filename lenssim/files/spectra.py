@@ -59,11 +59,15 @@ def load_spectra(
     role: Kind | None = None,
     lmax: int | None = None,
     lmax_phi: int = 0,
+    lmin: int | None = None,
     need: str = "",
     remedy: str = "",
 ) -> Spectra:
-    """The spectra for `role`, sound up to `lmax` and, for the potential, `lmax_phi`. `need` says why so far."""
-    spectra = _load(source, role, None if lmax is None else max(lmax, lmax_phi))
+    """The spectra for `role`, sound up to `lmax` and, for the potential, `lmax_phi`. `need` says why so far.
+
+    `lmin` is reconstruction.lmin, if the CMB spectra are not used below it. Their faults there become zeros.
+    """
+    spectra = _load(source, role, None if lmax is None else max(lmax, lmax_phi), lmin)
     name = f"The built-in {source.file}" if source.file in BUILT_IN else source.file
     if lmax_phi and not spectra.pp.any():
         raise InputError(
@@ -83,12 +87,12 @@ def load_spectra(
     return spectra
 
 
-def load_potential(source: SpectraSource, role: Kind, lmax_phi: int) -> FloatArray:
+def load_potential(source: SpectraSource, role: Kind, lmax_phi: int, lmin: int | None = None) -> FloatArray:
     """C_L of the potential, with zeros beyond what the source has."""
-    return _load(source, role, lmax_phi).up_to(lmax_phi).pp
+    return _load(source, role, lmax_phi, lmin).up_to(lmax_phi).pp
 
 
-def _load(source: SpectraSource, role: Kind | None, needed: int | None) -> Spectra:
+def _load(source: SpectraSource, role: Kind | None, needed: int | None, lmin: int | None) -> Spectra:
     kind = source.kind or role or "unlensed"
     if isinstance(source.data, Spectra):
         return source.data
@@ -99,7 +103,7 @@ def _load(source: SpectraSource, role: Kind | None, needed: int | None) -> Spect
         return built_in(source.file, kind)
     table = _table(source)
     try:
-        return _from_table(table, source, role, needed)
+        return _from_table(table, source, role, needed, lmin)
     except InputError as error:
         if len(table.faults) < 10 or ", line " in str(error):
             raise
@@ -129,7 +133,9 @@ def _with_multipoles(table: Table, source: SpectraSource) -> Table:
     return replace(table, values=np.column_stack([np.arange(len(table.values)), table.values]))
 
 
-def _from_table(table: Table, source: SpectraSource, role: Kind | None, needed: int | None) -> Spectra:
+def _from_table(
+    table: Table, source: SpectraSource, role: Kind | None, needed: int | None, lmin: int | None
+) -> Spectra:
     setting = f"spectra.{role}." if role else ""
     with np.errstate(all="ignore"):
         names = recognition.column_names(table, source, setting)
@@ -138,11 +144,8 @@ def _from_table(table: Table, source: SpectraSource, role: Kind | None, needed: 
         tt = sample.column(names.index("tt"))
         scaling = recognition.scaling_of(table, sample.ell, tt, heading, source, setting)
         cmb = [names.index(name) for name in CMB_SPECTRA if name in names]
-        if (
-            table.headings
-            and not source.scaling
-            and len({declared_scaling(table, table.headings[i]) for i in cmb} - {None}) > 1
-        ):
+        stated = {declared_scaling(table, table.headings[i]) for i in cmb if table.headings}
+        if {"Cl", "Dl"} <= stated and not source.scaling:
             raise InputError(f"{table.name} mixes C_l and D_l: {', '.join(table.headings)}. Convert them to one.")
         declared = None if source.units else declared_units(table, cmb, setting)
         units = recognition.units_of(table, sample.ell, tt * to_raw(sample.ell, scaling), declared, source, setting)
@@ -165,11 +168,10 @@ def _from_table(table: Table, source: SpectraSource, role: Kind | None, needed: 
                 convention = recognition.potential_of(table, sample.ell, values, name, scaling, source, setting)
                 columns["pp"] = rows.column(names.index(name)) / recognition.potential_factor(rows.ell, convention)
                 description += f', potential as "{convention}"'
-        last = _check_values(rows, columns, lensed=kind == "lensed")
+        last = _check_values(rows, columns, lmin, lensed=kind == "lensed")
     lensing = f"{kind}, by {evidence}" if kind else f"taken as {role or 'given'}: nothing in it tells"
-    log.info(
-        "Read %s: columns %s; %s; %s", table.name, " ".join(names).upper().replace("L ", "l ", 1), description, lensing
-    )
+    listed = " ".join(name if name == "l" else name.upper() for name in names)
+    log.info("Read %s: columns %s; %s; %s", table.name, listed, description, lensing)
     end = last if needed is None else rows.last
     return Spectra(**{name: rows.from_zero(values, end) for name, values in columns.items()})
 
@@ -215,31 +217,39 @@ def _check_role(table: Table, kind: Kind | None, evidence: str, role: Kind | Non
             )
         return
     if kind is None:
-        raise InputError(
-            f'Nothing in {table.name} says that it is lensed. If it is, set spectra.lensed.kind = "lensed".'
-        )
+        raise InputError(f'Nothing in {table.name} says that it is lensed. If so, set spectra.lensed.kind = "lensed".')
     raise InputError(
         f"{table.name} holds {kind} spectra, by {evidence}, but is given as spectra.{role}. It belongs in "
         f'spectra.{kind}. If it really is {role}, set spectra.{role}.kind = "{role}".'
     )
 
 
-def _check_values(rows: Rows, columns: dict[str, FloatArray], *, lensed: bool) -> int:
-    """Refuse impossible values by their line, and return the last l before any padding with zeros."""
+def _check_values(rows: Rows, columns: dict[str, FloatArray], lmin: int | None, *, lensed: bool) -> int:
+    """The last l before any padding with zeros. Impossible values are refused by their line, or zeroed below `lmin`."""
+
+    def require(good: np.ndarray, name: str, remedy: str) -> None:
+        file, faulty = rows.table.name, rows.ell[~good]
+        if len(faulty) and lmin is not None and name != "pp":
+            if faulty[-1] < lmin:
+                log.info("%s: %s is unsound up to l = %d, and is not used there", file, name.upper(), faulty[-1])
+                columns[name][~good] = 0
+                return
+            if faulty[-1] < rows.last / 2:
+                remedy += f" Or leave these rows out: raise reconstruction.lmin to {faulty[-1] + 1}."
+        rows.require(good, columns[name], name.upper(), remedy)
+
     last = rows.last
     for name, values in columns.items():
-        rows.require(np.isfinite(values), values, name.upper(), "Mend the line, or give a table that is whole.")
+        require(np.isfinite(values), name, "Mend the line, or give a table that is whole.")
         if name == "te":
             continue
-        rows.require(
-            values >= 0, values, name.upper(), "An auto-spectrum cannot be negative: check the columns' order."
-        )
+        require(values >= 0, name, "An auto-spectrum cannot be negative: check the columns' order.")
         if values.any() and (name != "bb" or lensed):
             end = int(rows.ell[np.flatnonzero(values)[-1]])
-            rows.require((values > 0) | (rows.ell > end), values, name.upper(), "Fill in this hole in the spectrum.")
+            require((values > 0) | (rows.ell > end), name, "Fill in this hole in the spectrum.")
             last = last if name == "pp" else min(last, end)
     tt, ee, te = (columns[name] for name in ("tt", "ee", "te"))
     possible = (te**2 <= tt * ee * (1 + 1e-4)) | (tt == 0) & (rows.ell > last) | (ee == 0) & (rows.ell > last)
-    rows.require(possible, te, "TE", "That is larger than √(TT·EE), which no sky can have: check the columns' order.")
+    require(possible, "te", "That is larger than √(TT·EE), which no sky can have: check the columns' order.")
     te[(tt == 0) | (ee == 0)] = 0
     return last

@@ -1,9 +1,10 @@
 """Tables of numbers against a multipole, from text, FITS or NumPy files."""
 
 import csv
+import logging
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,11 @@ import numpy as np
 from lenssim.arrays import FloatArray, IntArray
 from lenssim.errors import InputError
 from lenssim.files.fits import open_fits
-from lenssim.files.headings import BRACKETS, plain_name
+from lenssim.files.headings import BRACKETS, curve_meaning, plain_name, plain_names
 from lenssim.files.npy import is_numpy, read_arrays
 from lenssim.files.text import MAX_TEXT_BYTES, is_fits, read_text
+
+log = logging.getLogger(__name__)
 
 MAX_ELL = 200_000
 MAX_COLUMNS = 200
@@ -21,6 +24,8 @@ _MOST_OTHER_LINES, _LONGEST_LINE = 10_000, 1_000_000
 
 _COMMENT = re.compile(r'["\t]*(#(?!N/A|DIV/0!|(REF|NUM|VALUE)!)|%|!|//|```)')  # but not a spreadsheet's error
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_REMARKS = re.compile("note|remark|comment|unnamed", re.IGNORECASE)
+_ROW_COUNTER = re.compile(r"(index|idx|row|bin|band|id|no|num|unnamed).*|[ijn]?")
 _NUMBER = re.compile(
     r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[edq]([+-]?[0-9]+)|([+-][0-9]{3}))?|[+-]?(?:nan|inf|infinity)"
 )
@@ -37,14 +42,34 @@ class Table:
     comments: str = ""
     faults: dict[int, str] = field(default_factory=dict)
 
+    @property
+    def names(self) -> list[str]:
+        return plain_names(self.headings)
+
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.name}, line {self.lines[row]}: {self.faults.get(row, problem)}")
 
 
 def read_table(path: Path) -> Table:
-    if is_numpy(path):
-        return _numpy_table(path)
-    return _fits_table(path) if is_fits(path) else parse_table(read_text(path), str(path))
+    binary = _numpy_table if is_numpy(path) else _fits_table if is_fits(path) else None
+    table = binary(path) if binary else parse_table(read_text(path), str(path))
+    if _has_other_word_for_l(table.headings, table.values):
+        log.info("The column %s of %s is taken for l", table.headings[0], path)
+        return replace(table, headings=("l", *table.headings[1:]))
+    return table
+
+
+def _has_other_word_for_l(headings: Sequence[str], values: FloatArray) -> bool:
+    """Whether the first column alone can be l: it rises like l, counts no rows, and most others name a curve."""
+    names, meanings = plain_names(headings), [curve_meaning(heading) for heading in headings]
+    if not names or {"l", "lmin"} & set(names) or _ROW_COUNTER.fullmatch(names[0]) or meanings[0]:
+        return False
+    return meanings[1:].count(None) < len(meanings[1:]) / 2 and _rises_like_l(values[:, 0])
+
+
+def _rises_like_l(column: FloatArray) -> bool:
+    column = column[np.isfinite(column)]
+    return bool(len(column) > 2 and (np.diff(column) >= 1).all() and (column % 0.5 == 0).all())
 
 
 def parse_table(text: str, name: str) -> Table:
@@ -60,9 +85,8 @@ def parse_table(text: str, name: str) -> Table:
     body = body[start:]
     above = [line for n, line in lines if n < body[0][0]]
     delimiter = _delimiter(body[0][1] if len(body) < 3 else body[1][1])
-    if (
-        filled := min(sum(map(bool, _cells(line.partition(" #")[0], delimiter))) for _, line in body[:50])
-    ) > MAX_COLUMNS:
+    filled = min(sum(map(bool, _cells(line.partition(" #")[0], delimiter))) for _, line in body[:50])
+    if filled > MAX_COLUMNS:
         _check_shape(name, len(body), filled)  # before millions of cells are split
     rows = [_cells(re.split(r"\s#(?!N/A)", line)[0], delimiter) for _, line in body]
     # Spreadsheets add empty columns at either side.
@@ -72,13 +96,17 @@ def parse_table(text: str, name: str) -> Table:
     values, faults = _numbers([row[margin:] for row in rows], width)
     if not text.rstrip(" \t").endswith("\n") and body[-1][0] == lines[-1][0] and _is_cut_off(rows, width + margin):
         values[-1, 1:], faults[len(rows) - 1] = np.nan, "the last line is cut off. Copy the file again."
-    headings = _headings(above, delimiter, width)
+    headings = _headings(above, delimiter, width, values)
     if delimiter and not headings:  # the last columns may have names, and no values
-        headings = _headings(above, delimiter, max(width, body[-1][1].count(delimiter) + 1 - margin))[:width]
+        headings = _headings(above, delimiter, max(width, body[-1][1].count(delimiter) + 1 - margin), values)
+    for column, heading in enumerate(headings, margin):
+        cells = (row[column] for row in rows if column < len(row))
+        if heading and not _REMARKS.search(heading) and all(cell.lower() in _MISSING for cell in cells):
+            raise InputError(f"The column {heading} of {name} is empty. Fill it in, or remove it with its heading.")
+    headings = headings[:width]
     if headings and (len(headings) == width - 1 or not headings[0]):  # R and pandas number the rows
         values, headings = values[:, 1:], headings[1 - width :]
-    numbers = np.array([n for n, _ in body])
-    return Table(name, values, numbers, headings, "\n".join(above), faults)
+    return Table(name, values, np.array([n for n, _ in body]), headings, "\n".join(above), faults)
 
 
 def _filled_lines(text: str, name: str) -> list[tuple[int, str]]:
@@ -177,7 +205,7 @@ def _is_cut_off(rows: Sequence[Sequence[str]], width: int) -> bool:
     return len(set(above)) == 1 and len(last) < len(above[0]) - 2 and above[0].startswith(last)
 
 
-def _headings(above: Sequence[str], delimiter: str | None, width: int) -> tuple[str, ...]:
+def _headings(above: Sequence[str], delimiter: str | None, width: int, values: FloatArray) -> tuple[str, ...]:
     """The nearest line above the numbers that names the columns. Units in brackets stay with their name."""
     listed = dict(re.findall(r"(?im)^\W*col(?:umn)?\.?\s*(\d+)\W*?[\s:=]+(.+)$", "\n".join(above[-MAX_COLUMNS:])))
     if len(listed) == width and "l" in map(plain_name, listed.values()):  # a line for each column
@@ -194,7 +222,10 @@ def _headings(above: Sequence[str], delimiter: str | None, width: int) -> tuple[
             # Words of a title could count up to the width by chance.
             labelled = len(cells) == width - 1 and plain_name(cells[0] if cells else "") == "l"
             known = names & {"l", "tt", "ee"} or ({"lmin", "lmax"} <= names and not any(map(_number, cells)))
-            if (len(cells) == width or labelled) and known and not set(cells) & set("|;&"):
+            if known and "l" not in names and curve_meaning(cells[0]) and _rises_like_l(values[:, 0]):
+                continue  # a title, such as "TT noise"
+            lines_up = (len(cells) == width or labelled) and not set(cells) & set("|;&")
+            if lines_up and (known or _has_other_word_for_l(cells, values)):
                 return tuple(cells)
     return ()
 
@@ -228,8 +259,8 @@ def _fits_table(path: Path) -> Table:
         _check_shape(str(path), table.length, len(table.names))
         values = np.array([np.asarray(table.hdu.data[name], float).ravel() for name in table.names]).T
         names = tuple(f"{name} [{unit}]" if (unit := table.unit(i)) else name for i, name in enumerate(table.names))
-    if "l" not in map(plain_name, names):
-        if len(values) > 2 and (np.diff(values[:, 0]) >= 1).all() and (values[:, 0] % 0.5 == 0).all():
+    if "l" not in map(plain_name, names) and not _has_other_word_for_l(names, values):
+        if _rises_like_l(values[:, 0]):
             raise InputError(f"The column {names[0]} of {path} seems to hold multipoles. If it does, name it ELL.")
         values, names = np.column_stack([np.arange(len(values)), values]), ("l", *names)
     return Table(str(path), values, np.arange(1, len(values) + 1), names)

@@ -5,6 +5,8 @@ import pytest
 from made_files import ARCMIN, BEAM, ELL, LMAX, extension, inputs, no_warning, noted, saved, text_table
 
 import lenssim
+from lenssim.files.sources import SpectraSource
+from lenssim.files.spectra import load_spectra
 
 RISE = 1 + (50 / ELL.clip(1)) ** 2
 TT, EE, BB = ((depth * ARCMIN / BEAM) ** 2 * RISE for depth in (60, 6, 7))
@@ -33,6 +35,9 @@ def ee_noise(source):
         (r"$\ell$ & $N_\ell^{TT}$ & $N_\ell^{EE}$", (TT, EE)),
         ("l N_TT[K^2] N_EE[K^2]", (TT / 1e12, EE / 1e12)),
         ("l Dl_TT Dl_EE", (TT * TO_DL, EE * TO_DL)),
+        ("els cl_ilc_tt cl_ilc_ee", (TT, EE)),
+        ("degree, ILC noise (pol), ILC noise (T)", (EE, TT)),
+        ("EE noise", (EE,)),
         ("l sigma_EE N_EE", (EE / 10, EE)),
         ("column 1: ell\ncolumn 2: TT noise\ncolumn 3: EE noise", (TT, EE)),
     ],
@@ -52,6 +57,9 @@ def test_the_column_of_the_field_is_found(table, header, columns):
         ("l N_TT", (TT,), "no values for EE"),
         ("l alpha beta", (TT, EE), "alpha, beta.*experiment.noise_ee.column"),
         ("", (TT, EE), "nothing says which"),
+        ("bin TT EE", (TT, EE), "column of l is missing"),
+        ("Planck noise EE", (TT, EE), "column of l is missing"),
+        ("l EE other", (EE * np.nan, TT), "missing or NaN"),
         ("l N_EE[uK_RJ^2]", (EE,), "no thermodynamic temperature"),
         ("l N_EE[Jy^2/sr]", (EE,), "Jy"),
         ("l TT EE BB TE", ROWS, "holds CMB spectra"),
@@ -67,6 +75,32 @@ def test_a_table_that_does_not_settle_the_noise_is_refused(table, header, column
 def test_lensing_noise_is_not_taken_for_that_of_temperature(table):
     with pytest.raises(lenssim.InputError, match="lensing noise"):
         _ = inputs(experiment__noise_tt=table("L N_L^kappakappa", ELL[2:], 1e-7 * RISE[2:])).noise
+
+
+@pytest.mark.parametrize("name", ["nlkk.dat", "survey_mv_nlkk.dat", "SurveyNlkk.txt", "v3_N0_kk.txt", "noise-kappa"])
+def test_lensing_noise_is_told_by_its_name(tmp_path, name):
+    with pytest.raises(lenssim.InputError, match="lensing noise"):
+        ee_noise(text_table(tmp_path / name, "", ELL, 1e-7 * RISE))
+
+
+@pytest.mark.parametrize("name", ["green_kk.txt", "noise_ee_mv.txt", "n_philcox.txt"])
+def test_a_name_that_is_only_like_it_is_not(tmp_path, name):
+    np.testing.assert_allclose(ee_noise(text_table(tmp_path / name, "", ELL, EE))[2:], EE[2 : LMAX + 1])
+
+
+@pytest.mark.parametrize("form", [dict, extension])
+def test_another_word_for_l_in_a_binary_file(tmp_path, caplog, form):
+    with noted(caplog, "The column els of"):
+        found = ee_noise(saved(tmp_path / "noise", form({"els": ELL[2:], "ilc_tt": TT[2:], "ilc_ee": EE[2:]})))
+    np.testing.assert_allclose(found[2:], EE[2 : LMAX + 1])
+
+
+@pytest.mark.parametrize(("header", "row"), [("l,TT,EE", "{},{},"), ("l;EE;TT", "{};;{}"), ("l EE TT", "{} NA {}")])
+@pytest.mark.parametrize("setting", ["noise_tt", "foreground"])
+def test_a_named_column_that_is_empty_is_refused(tmp_path, header, row, setting):
+    (path := tmp_path / "table.csv").write_text("\n".join([header, *map(row.format, ELL, TT), ""]))
+    with pytest.raises(lenssim.InputError, match=r"The column EE of .*table\.csv is empty"):
+        _ = inputs(**{f"experiment__{setting}": {"file": path, "scaling": "Cl"}}).total
 
 
 def test_leading_zeros_of_noise_get_no_weight(table, caplog):
@@ -123,6 +157,11 @@ def test_dl_declared_as_cl_is_told_by_its_shape(table):
 
 SPECTRA = {
     "anafast": extension(dict(zip(["TEMPERATURE", "GRADIENT", "CURL", "G-T"], ROWS, strict=True)), "uK^2", NSIDE=128),
+    "HEALPix's cross terms": extension(
+        dict(zip(["TEMPERATURE", "GRADIENT", "CURL", "TG", "TC", "GC"], [*ROWS, *0 * ROWS[:2]], strict=True))
+    ),
+    "HEALPix's letters": dict(zip(["l", "TT", "GG", "CC", "TG"], [ELL, *ROWS], strict=True)),
+    "galaxies beside TE": dict(zip(["l", "TT", "EE", "BB", "TE", "Tg"], [ELL, *ROWS, ROWS[1]], strict=True)),
     "npy": np.transpose([ELL, *ROWS * TO_DL]),
     "npy, by rows and without l": ROWS,
     "npz": dict(zip(["ell", "tt", "ee", "bb", "te"], [ELL, *ROWS], strict=True)),
@@ -134,6 +173,18 @@ SPECTRA = {
 def test_spectra_in_binary_files(tmp_path, form):
     found = inputs(spectra__lensed=saved(tmp_path / "cls.bin", SPECTRA[form])).lensed
     np.testing.assert_allclose(np.array([found.tt, found.ee, found.bb, found.te])[:, :LMAX], ROWS[:, :LMAX], rtol=1e-10)
+
+
+@pytest.mark.parametrize(("row", "factor"), [(2, -0.1), (2, 0.0), (1, np.nan), (3, 100.0)])
+def test_faults_of_spectra_below_the_multipoles_in_use(table, caplog, row, factor):
+    spoiled = ROWS.copy()
+    spoiled[row, :14] *= factor
+    source = SpectraSource(file=str(table("L TT EE BB TE", ELL[2:], *(spoiled * TO_DL)[:, 2:])))
+    with noted(caplog, "unsound up to l = 13"):
+        found = load_spectra(source, role="lensed", lmax=LMAX, lmin=14)
+    np.testing.assert_allclose(np.array([found.tt, found.ee, found.bb, found.te])[:, 14:], ROWS[:, 14 : LMAX + 1])
+    with pytest.raises(lenssim.InputError, match=r"at l = 2\..*raise reconstruction\.lmin to 14"):
+        load_spectra(source, role="lensed", lmax=LMAX, lmin=13)
 
 
 @pytest.mark.parametrize("spoiled", [1, 2])
@@ -150,8 +201,9 @@ def test_a_column_of_remarks_is_no_rival(tmp_path):
     assert inputs(experiment__beam=path).beam[2:LMAX] == pytest.approx(BEAM[2:LMAX])
 
 
-@pytest.mark.parametrize("setting", ["beam", "noise_tt"])
-def test_a_curve_of_one_column_is_refused(tmp_path, setting):
-    np.savetxt(tmp_path / "curve.txt", BEAM)
+@pytest.mark.parametrize("setting", ["experiment__beam", "experiment__noise_tt", "reconstruction__harden"])
+@pytest.mark.parametrize("save", [np.savetxt, np.save])
+def test_a_curve_of_one_column_is_refused(tmp_path, setting, save):
+    save(path := str(tmp_path / "curve.npy"), BEAM)
     with pytest.raises(lenssim.InputError, match="the column of l is missing"):
-        inputs(**{f"experiment__{setting}": tmp_path / "curve.txt"}).noise  # noqa: B018
+        _ = inputs(**{setting: [path] if "harden" in setting else path}).products
