@@ -10,13 +10,20 @@ import xarray as xr
 
 from lenssim.arrays import FloatArray
 from lenssim.errors import InputError
-from lenssim.files.columns import Rows
-from lenssim.files.headings import plain_name
-from lenssim.files.table import read_table
-from lenssim.theory.quantities import SIGNAL_COLUMNS, Quantity, power_factor
+from lenssim.files.columns import Rows, multipole_index
+from lenssim.files.headings import BRACKETS
+from lenssim.files.table import Table, read_table
+from lenssim.theory.quantities import LABELS, SIGNAL_COLUMNS, Quantity, power_factor
 from lenssim.theory.weights import choices
 
 _ESTIMATOR = "|".join([*choices(), "BB"])
+_QUANTITY_WORDS: dict[Quantity, str] = {
+    "phi": "(phi|φ)+|pp|potential",
+    "deflection": "defl(ection)?|dd",
+    "convergence": "(kappa|κ)+|kk|conv(ergence)?",
+}
+# The curl's noise, an error bar, or an order of the bias other than N0: (1), (3/2), [N1].
+_OTHER_CURVE = r"curl|omega|ω|err|sigma|\(n?[1-9][\d/]*\)|\[n[1-9]"
 
 
 @dataclass(frozen=True)
@@ -46,61 +53,88 @@ def noise_columns(theory: xr.Dataset, quantity: Quantity) -> dict[str, FloatArra
 def read_prediction(path: Path, lmax: int) -> Prediction:
     """Any of the columns A_TT, N_TT, N_TT_TE and R_TT against L, which may have gaps."""
     table = read_table(path)
-    # Of the words in brackets, those that name another field are kept, so that such a column is not taken for φ's.
-    bare = (re.sub(r"[\[(](?![^\])]*(CURL|OMEGA)).*", "", heading.upper()) for heading in table.headings)
-    headings = [re.sub(r"^(\d+:|N\W*_?0)|[^A-Z0-9]", lambda found: "N" if found[0][0] == "N" else "", x) for x in bare]
-    matches = {i: re.fullmatch(f"([ANR])L?({_ESTIMATOR})({_ESTIMATOR})?", name) for i, name in enumerate(headings)}
-    names = [plain_name(heading) for heading in table.headings]
-    if "l" not in names or not any(matches.values()):
-        raise InputError(
-            f"{path} needs a header row with L and any of A_TT … A_EB, N_TT … N_EB, N_MV, N_TT_TE … and R_TT …, as "
-            f"`lenssim noise` writes it. It has {', '.join(table.headings) or 'no header'}."
-        )
-    for heading, name, match in zip(table.headings, headings, matches.values(), strict=True):
-        if not match and re.fullmatch("[ANR][A-Z]{2}", name) and "_" in heading:
-            raise InputError(f"{path} has a column {heading}, but the estimators are {_ESTIMATOR.replace('|', ', ')}.")
-    ell = table.values[:, names.index("l")]
-    sound = np.isfinite(ell) & (ell == np.round(ell)) & (np.diff(ell, prepend=-1) > 0)
-    if not sound.all():
-        row = int(sound.argmin())
-        raise table.error(
-            row, f"L = {ell[row]:g} is not a whole number above the one before. Give each L once, rising."
-        )
-    used = np.flatnonzero((ell >= 2) & (ell <= lmax))
-    if not len(used):
-        raise InputError(f"{path} has no row for the campaign's L = 2 to {lmax}. Give a table that has.")
-    rows = Rows(table, used, ell[used].astype(int))
-
-    quantity: Quantity = "deflection" if "dd" in names else "convergence" if "kk" in names else "phi"
-    prediction, taken = Prediction(str(path)), dict[tuple[str, frozenset[str]], str]()
-    for index, match in matches.items():
-        if match:
-            values, pair = rows.column(index), frozenset({match[2], match[3] or match[2]})
-            heading = table.headings[index]
-            if (match[1], pair) in taken:
-                raise InputError(f"{path} has both {taken[match[1], pair]} and {heading}, for one curve. Keep one.")
-            taken[match[1], pair] = heading
-            # Zeros before and after a curve stand for multipoles that it does not cover.
-            covered = np.logical_or.accumulate(values != 0) & np.logical_or.accumulate(values[::-1] != 0)[::-1]
-            outside = ~covered if len(pair) == 1 and covered.any() else np.zeros(len(values), bool)
-            good = (values > 0) | outside if len(pair) == 1 else np.isfinite(values)
-            rows.require(good, values, table.headings[index], "Give a positive number, or inf for no response.")
-            factor = 1 if match[1] == "R" else power_factor(rows.ell, _quantity_in(heading) or quantity)
-            curve = rows.from_zero(np.where(outside, np.nan, values / factor), lmax, np.nan)
-            prediction.columns.append("_".join(part for part in match.groups() if part))
-            if match[1] == "N":
-                prediction.noise[pair] = curve
-            else:
-                (prediction.normalization if match[1] == "A" else prediction.response)[match[2]] = curve
+    columns = _curve_columns(table)
+    rows, prediction = _rows(table, lmax), Prediction(str(path))
+    for index, label in columns.items():
+        symbol, *estimators = label.split("_")
+        values, remark = _values(rows, index, is_cross_term=len(set(estimators)) > 1), ""
+        if symbol != "R":
+            quantity = _quantity_of(table, table.headings[index])
+            values = values / power_factor(rows.ell, quantity)
+            remark = "" if quantity == "phi" else f" (read as that of {LABELS[quantity]})"
+        prediction.columns.append(label + remark)
+        curve = rows.from_zero(values, lmax, np.nan)
+        if symbol == "N":
+            prediction.noise[frozenset(estimators)] = curve
+        else:
+            (prediction.normalization if symbol == "A" else prediction.response)[estimators[0]] = curve
     return prediction
 
 
-def _quantity_in(heading: str) -> Quantity | None:
-    """The one that a heading such as N_EB[kappa] states."""
-    words: dict[Quantity, str] = {
-        "convergence": "kappa|κ|kk|conv",
-        "deflection": "defl|dd",
-        "phi": "phi|φ|pp|potential",
-    }
-    stated = (name for name, word in words.items() if re.search(rf"[\[(]\W*({word})", heading, re.IGNORECASE))
-    return next(stated, None)
+def _curve_columns(table: Table) -> dict[int, str]:
+    """Our name for each curve, by the index of their column. No two may be the same."""
+    curves = {i: curve for i, heading in enumerate(table.headings) if (curve := _curve_named(table, heading))}
+    if not curves or "l" not in table.names:
+        raise InputError(
+            f"{table.name} needs a header row with L and any of A_TT … A_EB, N_TT … N_EB, N_MV, N_TT_TE … and R_TT …, "
+            f"as `lenssim noise` writes it. It has {', '.join(table.headings) or 'no header'}."
+        )
+    for (i, one), (j, other) in combinations(curves.items(), 2):
+        if set(one.split("_")) == set(other.split("_")):
+            both = " and ".join(f"{table.headings[index]} (column {index + 1})" for index in (i, j))
+            raise InputError(f"{table.name} has {both} for one curve. Keep one.")
+    return curves
+
+
+def _curve_named(table: Table, heading: str) -> str | None:
+    """N_EB for `N_EB`, `N_L^{EB}`, `N0_EB_kappa` or `3:N_EB[new]`. None for another curve: `N1_EB`, `N_EB(curl)`."""
+    if re.search(_OTHER_CURVE, heading, re.IGNORECASE):
+        return None
+    bare = re.sub(r"^\d+:", "", BRACKETS.sub("", heading))
+    bare = re.sub("|".join(_QUANTITY_WORDS.values()), "", bare, flags=re.IGNORECASE)
+    letters = re.sub("[^A-Z0-9]", "", bare.upper().replace("ELL", "L"))
+    if match := re.fullmatch(f"([ANR])[L0]{{0,2}}({_ESTIMATOR})({_ESTIMATOR})?", letters):
+        return "_".join(filter(None, match.groups()))
+    if re.fullmatch("[ANR][A-Z]{2}", letters) and "_" in heading:
+        raise InputError(f"{table.name} has {heading}, but the estimators are {_ESTIMATOR.replace('|', ', ')}.")
+    return None
+
+
+def _quantity_of(table: Table, heading: str) -> Quantity:
+    """The one that this heading states, or else the other headings, or else the comments alone; by default φ."""
+    stated = _quantities_in(heading) or _quantities_in(" ".join(table.headings))
+    if len(stated) > 1:
+        raise InputError(
+            f"The headings of {table.name} speak of {' and '.join(LABELS[name] for name in stated)}. "
+            f"Say which {heading} is, as in N_EB[phi] or N_EB[kappa]."
+        )
+    stated = stated or _quantities_in(table.comments)
+    return stated[0] if len(stated) == 1 else "phi"
+
+
+def _quantities_in(text: str) -> list[Quantity]:
+    whole_word = "(?<![a-z])([acn]l?)?({})(?![a-z])"
+    return [name for name, words in _QUANTITY_WORDS.items() if re.search(whole_word.format(words), text, re.IGNORECASE)]
+
+
+def _rows(table: Table, lmax: int) -> Rows:
+    """Those from L = 2 to `lmax`."""
+    ell = table.values[:, multipole_index(table)]
+    sound = np.isfinite(ell) & (ell == np.round(ell)) & (np.diff(ell, prepend=-1) > 0)
+    if not sound.all():
+        row = int(sound.argmin())
+        raise table.error(row, f"L = {ell[row]:g} is not a whole number above the last. Give each L once, rising.")
+    used = np.flatnonzero((ell >= 2) & (ell <= lmax))
+    if not len(used):
+        raise InputError(f"{table.name} has no row for the campaign's L = 2 to {lmax}. Give a table that has.")
+    return Rows(table, used, ell[used].astype(int))
+
+
+def _values(rows: Rows, index: int, *, is_cross_term: bool) -> FloatArray:
+    """A column, with NaN for the zeros before and after its curve: they stand for L that it does not cover."""
+    values, heading = rows.column(index), rows.table.headings[index]
+    given = rows.ell[values != 0] if values.any() else rows.ell
+    padding = (rows.ell < given[0]) | (rows.ell > given[-1])
+    good = np.isfinite(values) if is_cross_term else (values > 0) | padding
+    rows.require(good, values, heading, "Give a positive number, or inf for no response.")
+    return np.where(padding, np.nan, values)

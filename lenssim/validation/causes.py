@@ -15,7 +15,7 @@ from lenssim.sphere.alm import pair_spectra
 from lenssim.theory.expected import kernel, of_gradients
 from lenssim.theory.n1 import n1
 from lenssim.theory.noise import noise_dataset, response_to
-from lenssim.theory.quantities import power_factor
+from lenssim.theory.quantities import LABELS, power_factor
 from lenssim.theory.spectra import T_CMB, Spectra, from_rows
 from lenssim.theory.weights import lensing_kernel
 from lenssim.validation.probes import in_pipelines_bands
@@ -39,6 +39,8 @@ def response_causes(fixed: Fixed) -> list[Cause]:
     plain: list[tuple[str, FloatArray | float]] = [
         ("the convergence κ in place of φ", np.sqrt(power_factor(fixed.L, "convergence"))),
         ("the deflection in place of φ", np.sqrt(power_factor(fixed.L, "deflection"))),
+        ("the A_L of the convergence κ in place of φ", power_factor(fixed.L, "convergence")),
+        ("the A_L of the deflection in place of φ", power_factor(fixed.L, "deflection")),
         ("estimates that are not normalized by A_L", inverse(fixed.normalization)),
         ("a factor of 2 too much", 2.0),
         ("a factor of 2 too little", 0.5),
@@ -54,6 +56,18 @@ def response_causes(fixed: Fixed) -> list[Cause]:
     for label, factor in plain:
         found += [Cause(label, factor * ones), Cause(f"{label}, with the wrong sign", -factor * ones)]
     return [*found, *_of_theory(fixed)]
+
+
+def noise_causes(fixed: Fixed) -> list[Cause]:
+    """Those of a prediction whose N_L is of another quantity than it is read as."""
+    found = []
+    for quantity in ("convergence", "deflection"):
+        factor, label = power_factor(fixed.L, quantity) * np.ones(fixed.normalization.shape), LABELS[quantity]
+        found += [
+            Cause(f"{label} in place of φ in the prediction; say so, as in N_EB[{quantity}]", inverse(factor)),
+            Cause(f"φ in place of {label} in the prediction; say so, as in N_EB[phi]", factor),
+        ]
+    return found
 
 
 def limit_causes(fixed: Fixed, overall: Callable[[FloatArray], float], found: float) -> Iterator[Cause]:

@@ -11,7 +11,7 @@ from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.expected import lensed_cmb
 from lenssim.campaign.variables import Fixed
 from lenssim.theory.spectra import B
-from lenssim.validation.causes import Cause, limit_causes, power_causes, response_causes
+from lenssim.validation.causes import Cause, limit_causes, noise_causes, power_causes, response_causes
 from lenssim.validation.checks import RESPONSES, Check, Kind
 from lenssim.validation.probe import Probe
 from lenssim.validation.statistics import p_value
@@ -21,6 +21,7 @@ _AS_GOOD, _CLEARLY_BETTER = 4.0, 9.0  # differences of χ²
 _DESCRIBED = (Kind.NOISE, Kind.CURL_NOISE, Kind.POWER, Kind.CMB_SPECTRUM, Kind.INPUT_SPECTRUM)
 _UNRELATED = "φ from another realization: the estimates have power, but it is unrelated to the input"
 _TOO_SMALL = "estimates that are far too small, as when φ is taken for κ or the deflection, or the sky is in kelvin"
+_TOO_LARGE = "estimates that are far too large, as when they are not normalized by A_L"
 # The nearest two units of a sky, K and ΔT/T, differ by 7.4 in power. No beam or cosmology changes TT by this much.
 _OTHER_UNITS = 3.0
 
@@ -128,7 +129,8 @@ def diagnoses(
         yield curve.with_causes(_matches([curve], [curve], known, fixed.names))
     for key, curve in curves.items():
         if key[0] in _DESCRIBED and curve.failed and key not in explained:
-            yield str(curve)
+            known = noise_causes(fixed) if key[0] == Kind.NOISE else []
+            yield curve.with_causes(_matches([curve], [curve], known, fixed.names))
 
 
 def _of_responses(fixed: Fixed, responses: list[_Curve], curves: Curves, clues: Clues) -> Iterator[str]:
@@ -144,6 +146,8 @@ def _of_responses(fixed: Fixed, responses: list[_Curve], curves: Curves, clues: 
     temperature = curves.get((Kind.CMB_SPECTRUM, "TT"))
     for curve in failed:
         name, labels = curve.probe.subject, shared or _matches([curve], responses, known, fixed.names)
+        if not labels and abs(curve.ratio) > fixed.L[-1] ** 2:  # more than κ for φ could give at any L
+            labels = [_TOO_LARGE]
         if _fits([curve], curve.misfit(0.0)):
             labels = [_UNRELATED if clues.power[name] > 0.1 else _TOO_SMALL]
             labels = ["skies that are not lensed"] if _lacks_lensing_b(fixed, curves) else labels
