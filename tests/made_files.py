@@ -61,6 +61,14 @@ def healpix(columns, unit=None, **cards):
     return extension(columns, unit, **{"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": NSIDE} | cards)
 
 
+def car_image(planes, **cards):
+    """An image whose last two axes are rows and columns of 10° pixels, centred on the equator."""
+    rows, columns = planes.shape[-2:] if planes.ndim > 1 else (1, len(planes))
+    longitude = {"CTYPE1": "RA---CAR", "CDELT1": -10.0, "CRPIX1": (columns + 1) / 2, "CRVAL1": 0.0}
+    latitude = {"CTYPE2": "DEC--CAR", "CDELT2": 10.0, "CRPIX2": (rows + 1) / 2, "CRVAL2": 0.0}
+    return fits.ImageHDU(planes, fits.Header(list((longitude | latitude | cards).items())))
+
+
 def saved(path, content, **primary_cards):
     """One FITS extension or a list of them; or, for NumPy, an array or a dictionary of arrays."""
     if isinstance(content, np.ndarray | dict):

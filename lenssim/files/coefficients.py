@@ -47,6 +47,16 @@ def table_alm(path: Path, table: Extension, lmax: int, least: int) -> ComplexArr
     return _checked(path, alm)
 
 
+def in_healpy_layout(array: Any) -> Any:
+    """(..., nalm) from squares a[l, m] or a[m, l], whose empty half tells which. Any other array is only squeezed."""
+    array = array.squeeze()
+    if array.ndim > 1 and array.shape[-1] == array.shape[-2]:
+        for by_m in (array.swapaxes(-1, -2), array):
+            if not np.nan_to_num(np.tril(by_m, -1)).any():
+                return by_m[..., *np.triu_indices(array.shape[-1])]
+    return array
+
+
 def array_alm(path: Path, array: Any, lmax: int, least: int) -> ComplexArray:
     """The same from healpy's layout."""
     try:
@@ -78,7 +88,11 @@ def _checked(path: Path, alm: ComplexArray) -> ComplexArray:
     lowest = [0, 1, alm_lmax(alm) + 1]  # no estimator has a response at L < 2, where some codes leave NaN
     alm[lowest] = np.where(np.isfinite(alm[lowest]), alm[lowest], 0)
     if not -1e25 < alm.view(float).min() <= alm.view(float).max() < 1e25:
-        raise InputError(f"{path} holds NaN or infinite coefficients. Fill the map's gaps before transforming it.")
+        spoiled = alm_ell(alm_lmax(alm))[~(abs(alm) < 1e25)]
+        raise InputError(
+            f"{path} holds NaN or infinite coefficients, from l = {spoiled.min()} to {spoiled.max()}. Write zeros "
+            "where a response or a beam of 0 was divided out, and fill a map's gaps before transforming it."
+        )
     zonal = alm[2 : alm_lmax(alm) + 1]
     if np.linalg.norm(zonal.imag) > 0.1 * np.linalg.norm(zonal.real) and len(zonal) > 8:
         raise InputError(

@@ -41,6 +41,7 @@ _BY_UNIT = {
     **dict.fromkeys(["uK-2", "uK-2 / pix"], _INVERSE_VARIANCE),
     **dict.fromkeys(["count", "count / pix", "s", "s / pix"], _HITS),
 }
+_NOT_TEMPERATURE = "MASK|(^|[_:])(IQ|IU|QQ|QU|UU|(U|I_Q|Q_I)(_|$))|^V$"
 _REMEDY = (
     'Set experiment.depth.units to what it holds: a level such as "uK arcmin"; for each pixel its rms, "uK/pixel", '
     'its variance, "uK^2", or the inverse, "uK^-2"; or "hits".'
@@ -80,10 +81,9 @@ def _chosen(path: Path, layers: list[Map], source: DepthSource) -> tuple[Map, Fl
     if source.column is not None:
         candidates = [chosen_layer(path, layers, source.column, setting)]
     else:
-        planes = [layer.name for layer in layers] == ["1", "2", "3"]  # I, Q, U, as pixell keeps them
-        polarization = ("polarization", "cross", "ee", "bb")
-        candidates = layers[:1] if planes else [x for x in layers if curve_meaning(x.name) not in polarization]
-        candidates = [x for x in candidates if not re.search("MASK|(^|[_:])(IQ|IU|QQ|QU|UU)", x.name.upper())]
+        candidates = [x for x in layers if curve_meaning(x.name) not in ("polarization", "cross", "ee", "bb")]
+        candidates = [x for x in candidates if not re.search(_NOT_TEMPERATURE, x.name.upper())]
+        candidates = layers[:1] if _are_unnamed_stokes(layers) else candidates
         candidates = [x for x in candidates if source.kind and _kind(x.name) == source.kind] or candidates or layers
     found, ranges = None, []
     for layer in candidates:
@@ -101,15 +101,21 @@ def _chosen(path: Path, layers: list[Map], source: DepthSource) -> tuple[Map, Fl
     return found
 
 
+def _are_unnamed_stokes(layers: list[Map]) -> bool:
+    """Whether these are I, Q and U as pixell keeps them: three planes, or a symmetric matrix of three by three."""
+    names = [layer.name for layer in layers]
+    if names == [f"{row}_{column}" for row in "123" for column in "123"]:
+        return np.array_equal(layers[names.index("1_2")].read(), layers[names.index("2_1")].read(), equal_nan=True)
+    return names == ["1", "2", "3"]
+
+
 def _kind(words: str) -> str | None:
     """ "hits", "noise" or "variance", where the words say one of them."""
     words = words.lower()
     if re.search(r"(?<![a-z])((co)?var(iance)?|cov|ii)(?![a-z])", words) and not re.search("inv", words):
         return "variance"
-    hits, noise = (
-        re.search("hit|n_?obs|count|ivar|inv\\w*var|weight", words),
-        re.search("arcmin|noise|depth|rms", words),
-    )
+    hits = re.search(r"hit|n_?obs|count|ivar|inv\w*var|weight", words)
+    noise = re.search("arcmin|noise|depth|rms", words)
     return "hits" if hits and not noise else "noise" if noise and not hits else None
 
 

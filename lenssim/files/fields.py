@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from lenssim.errors import InputError
-from lenssim.files.coefficients import array_alm, table_alm
+from lenssim.files.coefficients import array_alm, in_healpy_layout, table_alm
 from lenssim.files.fits import chosen_extensions, open_fits
 from lenssim.files.headings import map_meaning
 from lenssim.files.maps import MAX_BYTES, AnyLayer, Layer, array_layers, fits_layers, names_of
-from lenssim.files.npy import is_numpy, read_arrays
+from lenssim.files.npy import is_numpy, named_rows, read_arrays
 from lenssim.theory.quantities import LABELS
 
 
@@ -31,17 +31,9 @@ def open_layers(path: Path, lmax: int, least: int, hdu: int | str | None) -> Ite
     """A file's maps; or its sets of coefficients up to `lmax`, which must reach `least`, as layers without pixels."""
     if is_numpy(path):
         arrays = read_arrays(path, MAX_BYTES)
+        arrays = {name: in_healpy_layout(x) if x.dtype.kind == "c" else x for name, x in arrays.items()}
         if all(x.dtype.kind == "c" and x.ndim in (1, 2) and 0 < len(np.atleast_2d(x)) <= 64 for x in arrays.values()):
-            yield [
-                Layer(
-                    name if name and x.ndim == 1 else f"{name}:{i}".lstrip(":"),
-                    "",
-                    None,
-                    partial(array_alm, path, row, lmax, least),
-                )
-                for name, x in arrays.items()
-                for i, row in enumerate(np.atleast_2d(x), 1)
-            ]
+            yield [Layer(name, "", None, partial(array_alm, path, x, lmax, least)) for name, x in named_rows(arrays)]
         else:
             yield array_layers(path, arrays)
         return

@@ -16,7 +16,7 @@ import numpy as np
 from lenssim.arrays import FloatArray
 from lenssim.errors import InputError, LenssimWarning
 from lenssim.files.fits import Extension, open_fits
-from lenssim.files.npy import is_numpy, read_arrays
+from lenssim.files.npy import is_numpy, named_rows, read_arrays
 from lenssim.machine import require_free_memory
 from lenssim.sphere.car import CarPixels
 from lenssim.sphere.healpix import HealpixPixels, smoother_reordered
@@ -106,17 +106,15 @@ def fits_layers(path: Path, extensions: Sequence[Extension]) -> list[Map]:
 def array_layers(path: Path, arrays: dict[str, Any]) -> list[Map]:
     """Arrays have no header, so they are taken as healpy takes them: whole maps in RING order."""
     layers: list[Map] = []
-    for name, array in arrays.items():
+    for name, array in zip(arrays, map(np.squeeze, arrays.values()), strict=True):
         nside = isqrt(array.shape[-1] // 12) if array.ndim in (1, 2) and array.dtype.kind in "fiub" else 0
         if not nside or array.shape[-1] != 12 * nside**2 or not 0 < array.size <= _MAX_PLANES * array.shape[-1]:
             raise InputError(
                 f"{path} holds {name or 'an array'} of {array.dtype} with the shape {array.shape}, which is no HEALPix "
-                "map. Save maps alone, as (12·nside²) or (3, 12·nside²), or write a FITS file."
+                "map. Save maps alone, as (12·nside²) or (3, 12·nside²); coefficients as in healpy, or as a[l, m]."
             )
         pixels = _healpix_pixels(path, nside)
-        for number, row in enumerate(np.atleast_2d(array), 1):
-            label = f"{name}:{number}" if name and array.ndim > 1 else name or str(number)
-            layers.append(Layer(label, "", pixels, partial(_array_map, path, row)))
+        layers += (Layer(label, "", pixels, partial(_array_map, path, row)) for label, row in named_rows({name: array}))
     return layers
 
 

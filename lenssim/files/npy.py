@@ -4,6 +4,7 @@ import math
 import tokenize
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -54,6 +55,13 @@ def read_arrays(path: Path, limit: int) -> dict[str, Any]:
         for name, array in arrays.items()
         for field in array.dtype.names or [""]
     }
+
+
+def named_rows(arrays: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """The rows of arrays of one or two axes, each as NAME, NUMBER or NAME:NUMBER."""
+    for name, array in arrays.items():
+        for number, row in enumerate(np.atleast_2d(array), 1):
+            yield f"{name}:{number}" if name and array.ndim > 1 else name or str(number), row
 
 
 def _array(file: IO[bytes] | Any, size: int, limit: int, path: Path) -> Any:
