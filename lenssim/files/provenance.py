@@ -51,8 +51,9 @@ def as_attributes(record: Record) -> dict[str, str]:
 
 
 def fits_cards(record: Record) -> list[tuple[str, str]]:
-    attributes = as_attributes(record)
-    cards = [(card, attributes[key].replace("\x7f", "\\u007f")) for key, card in _CARDS.items() if key in record]
+    # These are written as JSON's escapes: FITS has no DEL, and astropy ends a text at a quote before a slash.
+    attributes, escapes = as_attributes(record), str.maketrans({"\x7f": "\\u007f", "'": "\\u0027"})
+    cards = [(card, attributes[key].translate(escapes)) for key, card in _CARDS.items() if key in record]
     return [("CREATOR", f"lenssim {record['lenssim']}"), ("LONGSTRN", "OGIP 1.0"), *cards]
 
 
@@ -64,9 +65,8 @@ def figure_metadata(record: Record, suffix: str) -> dict[str, str]:
 
 def figure_bytes(figure: "Figure", suffix: str, record: Record) -> bytes:
     """The content of a PNG, PDF or SVG file."""
-    figure.savefig(
-        content := io.BytesIO(), format=suffix[1:].lower(), metadata=figure_metadata(record, suffix), dpi=150
-    )
+    content = io.BytesIO()
+    figure.savefig(content, format=suffix[1:].lower(), metadata=figure_metadata(record, suffix), dpi=150)
     return content.getvalue()
 
 

@@ -9,11 +9,14 @@ import pandas as pd
 import pytest
 import xarray as xr
 from astropy.io import fits
+from hypothesis import example, given
+from hypothesis import strategies as st
 from made_files import BEAM, ELL, LMAX, NSIDE, SURVEY, healpix, observed_sky, saved, text_table
 from support import relative_error
 
 import lenssim
 from lenssim.cli.app import app
+from lenssim.files.provenance import fits_cards
 
 
 def digest(path):
@@ -45,6 +48,13 @@ def test_a_reconstruction_and_its_table(tmp_path, form):
     read = (lambda path: hp.map2alm(hp.read_map(path), LMAX)) if form else hp.read_alm
     phi, kappa = read(tmp_path / "phi.fits"), read(tmp_path / "kappa.fits")
     assert relative_error(kappa, hp.almxfl(phi, ELL * (ELL + 1) / 2)) < 1e-3
+
+
+@given(st.text("a'/ &\"\\é\x7f", max_size=200))
+@example("/data/the Smiths'/beam.txt")
+def test_any_path_survives_in_a_fits_header(path):
+    header = fits.Header(fits_cards({"lenssim": "1", "settings": {"beam": path}}))
+    assert json.loads(fits.Header.fromstring(header.tostring())["SETTINGS"]) == {"beam": path}
 
 
 def test_a_forecast_in_each_format(tmp_path):
