@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from lenssim.analysis.bands import Band, Edges, band_limits
+from lenssim.analysis.smoothing import smooth_curve
 from lenssim.analysis.windows import linear_model
 from lenssim.arrays import FloatArray, inverse
 from lenssim.campaign.expected import with_expectations
@@ -184,16 +185,22 @@ def band_power_dataset(bands: BandSamples) -> xr.Dataset:
 def map_response(bands: BandSamples) -> FloatArray:
     """What a map's estimates are divided by, (estimator, L), so that their response is 1 where the mask is 1.
 
-    It is the expected response, corrected by Monte Carlo in the bands that it gives to 1%: noise would harm a map.
+    It is the expected response times a Monte Carlo correction, which is smooth in L and fades where it is noisy.
     """
-    fixed, (_, excess) = bands.fixed, bands.response()
-    known = excess.std(axis=0, ddof=1) < 0.01 * len(bands.numbers) ** 0.5
+    fixed, (expected, excess) = bands.fixed, bands.response()
+    count, centres = len(excess), np.mean(bands.limits, axis=1)
+    # The variance of Student's law allows for errors that few realizations have underrated.
+    variances = excess.var(axis=0, ddof=1) / count * (count - 1) / (count - 3)
+    corrections = np.array(
+        [
+            smooth_curve(np.log(centres[alive]), mean[alive], variance[alive], np.log(fixed.L.clip(1)))
+            for mean, variance, alive in zip(excess.mean(axis=0), variances, expected != 0, strict=True)
+        ]
+    )
     log.info(
-        "The maps are divided by the expected response, corrected by Monte Carlo in the %d of %d bands where that is "
-        "known to 1%%", known.sum(), known.size
-    )  # fmt: skip
+        "The maps are divided by the expected response, which Monte Carlo corrects by up to %.1f%%",
+        100 * abs(corrections).max(),
+    )
     if (area := fixed.mask_moment(2)) < 1:
         log.info("They estimate the convergence times the mask squared, and are not divided by its mean, %.4g", area)
-    centres = np.mean(bands.limits, axis=1)
-    corrections = [np.interp(fixed.L, centres, row) for row in 1 + excess.mean(axis=0) * known]
-    return np.asarray(fixed.response_expected / area * corrections)
+    return np.asarray(fixed.response_expected / area * (1 + corrections))
