@@ -10,7 +10,7 @@ from lenssim.cli.options import Quantity
 from lenssim.cli.terminal import plain
 from lenssim.errors import InputError
 
-MapUnits = Literal["K", "mK", "uK"]
+MapUnits = Literal["K", "mK", "uK", "dimensionless"]
 Convention = Literal["cosmo", "iau"]
 
 
@@ -48,11 +48,12 @@ def reconstruct(
     from lenssim.campaign.plan import Plan, plan_of
     from lenssim.campaign.settings import inputs_at_risk
     from lenssim.files.cmblikes import check_likelihood_folder, write_cmblikes
-    from lenssim.files.estimates import check_nside, write_estimates
+    from lenssim.files.estimates import check_nside, write_car_estimates, write_estimates
     from lenssim.files.output import check_name, check_named, check_unnamed
     from lenssim.files.prediction import noise_columns
     from lenssim.files.provenance import check_table, provenance, sidecar, write_csv
     from lenssim.files.sky import MapOptions
+    from lenssim.sphere.car import CarPixels
     from lenssim.store.reading import as_dataset
 
     if store is None and file is not None and (file / "zarr.json").exists():
@@ -77,6 +78,7 @@ def reconstruct(
         check_named(fits, inputs)
     else:
         check_unnamed(fits, inputs)
+    check_unnamed(car := fits.with_name(f"{fits.stem}_car.fits"), inputs)
     for table in tables.values():
         check_table(table, inputs)
     if likelihood:
@@ -105,10 +107,13 @@ def reconstruct(
     taken_as = taken | {"pixel_window": pixel_window, "store": store, "rdn0": rdn0, "bands": bands}
     files = {"map": sky} | {f"split {number}": path for number, path in enumerate(split or (), 1)}
     record = provenance(result.theory.attrs, quantity, files=files, options=taken_as) | verdict
-    for stale in (tables["band_powers"], sidecar(tables["band_powers"])):  # they are of an earlier map
+    for stale in (car, tables["band_powers"], sidecar(tables["band_powers"])):  # they are of an earlier map
         stale.unlink(missing_ok=True)
     write_estimates(fits, result.estimates, quantity, nside, result.sky.frame, record)
     print(plain(f"Wrote {fits}: {', '.join(result.estimates)}, as {'maps' if nside else 'alm'} of {quantity}"))
+    if isinstance(pixels := result.sky.pixels, CarPixels):
+        write_car_estimates(car, result.estimates, quantity, pixels, record)
+        print(plain(f"Wrote {car}: the same, on the map's own CAR pixels"))
     write_csv(tables["noise"], noise_columns(result.theory, quantity), record)
     print(plain(f"Wrote {tables['noise']}"))
     if result.band_powers:

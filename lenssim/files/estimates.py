@@ -16,6 +16,7 @@ from lenssim.files.output import BLANK_SEAL, replacing, seal
 from lenssim.files.provenance import Record, fits_cards
 from lenssim.machine import require_free_memory
 from lenssim.sphere.alm import alm_lmax, per_mode
+from lenssim.sphere.car import CarPixels
 from lenssim.sphere.healpix import nside_of, to_map
 from lenssim.theory.quantities import Quantity, power_factor
 
@@ -39,12 +40,31 @@ def write_estimates(
     record: Record,
 ) -> None:
     """One named table of coefficients for each estimate of φ or, with `nside`, one named column of a map."""
-    alms = np.array(list(estimates.values()))
-    ell = np.arange(alm_lmax(alms) + 1)
-    # The dipole is dominated by our own motion, and would swamp a map of φ.
-    alms *= per_mode(np.sqrt(power_factor(ell, quantity)) * (ell >= 2), alms)
+    alms = [_in_quantity(alm, quantity) for alm in estimates.values()]
     values = [to_map(alm, nside) for alm in alms] if nside else alms
     write_fields(path, dict(zip(estimates, values, strict=True)), record, COORDSYS=frame)
+
+
+def write_car_estimates(
+    path: Path, estimates: Mapping[str, ComplexArray], quantity: Quantity, pixels: CarPixels, record: Record
+) -> None:
+    """One named image on these pixels for each estimate of φ. The first is the primary one, which pixell reads."""
+    from pixell import curvedsky, enmap  # it has read the sky that these pixels are of
+
+    with replacing(path) as temporary:
+        for index, (name, alm) in enumerate(estimates.items()):
+            image = enmap.empty(pixels.shape, pixels.wcs, np.float32)
+            curvedsky.alm2map(_in_quantity(alm, quantity).astype(np.complex64), image, spin=0, nthread=1)
+            header = fits.Header([("SEAL", BLANK_SEAL)] if index == 0 else [])
+            header.extend([("EXTNAME", name), *pixels.wcs.to_header(relax=True).cards, *fits_cards(record)])
+            fits.append(temporary, np.asarray(image), header)
+        seal(temporary)
+
+
+def _in_quantity(phi: ComplexArray, quantity: Quantity) -> ComplexArray:
+    """Without the dipole, which is dominated by our own motion, and would swamp a map of φ."""
+    ell = np.arange(alm_lmax(phi) + 1)
+    return np.asarray(phi * per_mode(np.sqrt(power_factor(ell, quantity)) * (ell >= 2), phi))
 
 
 def write_fields(path: Path, fields: Mapping[str, Any], record: Record, unit: str | None = None, **more: Any) -> None:
