@@ -53,7 +53,7 @@ class Rows:
 def consecutive_rows(table: Table, ell: FloatArray, needed: int | None) -> Rows:
     """Faults beyond `needed` do not matter. With None, only a sparse tail, as CAMB writes at high l, is passed over."""
     whole = (ell == np.round(ell)) & (ell >= 0) & (ell <= MAX_ELL)
-    broken = np.flatnonzero(~whole | (np.diff(ell, prepend=ell[0] - 1) != 1))
+    broken = np.flatnonzero(~whole | np.append(False, ell[1:] != ell[:-1] + 1))
     end = int(broken[0]) if len(broken) else len(ell)
     if end < len(ell):
         steps = np.diff(ell[max(end - 1, 0) :])

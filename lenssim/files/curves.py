@@ -156,8 +156,8 @@ def _table(file: str) -> Table:
     named, steps = "l" in table.names, np.diff(table.values[:, 0])
     if table.values.shape[1] < 2 or (not named and (table.headings or 2 * (abs(steps) < 0.5).sum() > len(steps))):
         raise InputError(
-            f"{table.name} has no column of multipoles: the column of l is missing. Give l in the first column, and "
-            "values beside it."
+            f"{table.name} has no curve: the column of l is missing, or the values are. Give l in the first column, "
+            "and values beside it."
         )
     with np.errstate(all="ignore"):
         if looks_like_spectra(table):

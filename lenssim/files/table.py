@@ -25,7 +25,7 @@ _MOST_OTHER_LINES, _LONGEST_LINE = 10_000, 1_000_000
 _COMMENT = re.compile(r'["\t]*(#(?!N/A|DIV/0!|(REF|NUM|VALUE)!)|%|!|//|```)')  # but not a spreadsheet's error
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _REMARKS = re.compile("note|remark|comment|unnamed", re.IGNORECASE)
-_ROW_COUNTER = re.compile(r"(index|idx|row|bin|band|id|no|num|unnamed).*|[ijn]?")
+_ROW_COUNTER = re.compile(r"(index|idx|row|bin|band|num|unnamed).*|id|no|[ijn]?")
 _NUMBER = re.compile(
     r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[edq]([+-]?[0-9]+)|([+-][0-9]{3}))?|[+-]?(?:nan|inf|infinity)"
 )
@@ -53,18 +53,19 @@ class Table:
 def read_table(path: Path) -> Table:
     binary = _numpy_table if is_numpy(path) else _fits_table if is_fits(path) else None
     table = binary(path) if binary else parse_table(read_text(path), str(path))
-    if _has_other_word_for_l(table.headings, table.values):
-        log.info("The column %s of %s is taken for l", table.headings[0], path)
-        return replace(table, headings=("l", *table.headings[1:]))
+    if word := _other_word_for_l(table.headings, table.values):
+        log.info("The column %s of %s is taken for l", word, path)
+        return replace(table, headings=tuple("l" if heading == word else heading for heading in table.headings))
     return table
 
 
-def _has_other_word_for_l(headings: Sequence[str], values: FloatArray) -> bool:
-    """Whether the first column alone can be l: it rises like l, counts no rows, and most others name a curve."""
-    names, meanings = plain_names(headings), [curve_meaning(heading) for heading in headings]
-    if not names or {"l", "lmin"} & set(names) or _ROW_COUNTER.fullmatch(names[0]) or meanings[0]:
-        return False
-    return meanings[1:].count(None) < len(meanings[1:]) / 2 and _rises_like_l(values[:, 0])
+def _other_word_for_l(headings: Sequence[str], values: FloatArray) -> str | None:
+    """The heading of the one column that can be l: it rises like l, counts no rows, and most others name a curve."""
+    unknown = {x: column for x, column in zip(headings, values.T, strict=False) if not curve_meaning(x)}
+    if {"l", "lmin"} & set(plain_names(headings)) or 2 * len(unknown) > len(headings):
+        return None
+    found = [x for x, column in unknown.items() if _rises_like_l(column) and not _ROW_COUNTER.fullmatch(plain_name(x))]
+    return found[0] if len(found) == 1 else None
 
 
 def _rises_like_l(column: FloatArray) -> bool:
@@ -225,7 +226,7 @@ def _headings(above: Sequence[str], delimiter: str | None, width: int, values: F
             if known and "l" not in names and curve_meaning(cells[0]) and _rises_like_l(values[:, 0]):
                 continue  # a title, such as "TT noise"
             lines_up = (len(cells) == width or labelled) and not set(cells) & set("|;&")
-            if lines_up and (known or _has_other_word_for_l(cells, values)):
+            if lines_up and (known or _other_word_for_l(cells, values)):
                 return tuple(cells)
     return ()
 
@@ -259,7 +260,7 @@ def _fits_table(path: Path) -> Table:
         _check_shape(str(path), table.length, len(table.names))
         values = np.array([np.asarray(table.hdu.data[name], float).ravel() for name in table.names]).T
         names = tuple(f"{name} [{unit}]" if (unit := table.unit(i)) else name for i, name in enumerate(table.names))
-    if "l" not in map(plain_name, names) and not _has_other_word_for_l(names, values):
+    if "l" not in map(plain_name, names) and not _other_word_for_l(names, values):
         if _rises_like_l(values[:, 0]):
             raise InputError(f"The column {names[0]} of {path} seems to hold multipoles. If it does, name it ELL.")
         values, names = np.column_stack([np.arange(len(values)), values]), ("l", *names)

@@ -91,7 +91,7 @@ def test_a_name_that_is_only_like_it_is_not(tmp_path, name):
 @pytest.mark.parametrize("form", [dict, extension])
 def test_another_word_for_l_in_a_binary_file(tmp_path, caplog, form):
     with noted(caplog, "The column els of"):
-        found = ee_noise(saved(tmp_path / "noise", form({"els": ELL[2:], "ilc_tt": TT[2:], "ilc_ee": EE[2:]})))
+        found = ee_noise(saved(tmp_path / "noise", form({"ilc_tt": TT[2:], "ilc_ee": EE[2:], "els": ELL[2:]})))
     np.testing.assert_allclose(found[2:], EE[2 : LMAX + 1])
 
 
