@@ -41,6 +41,11 @@ class CarPixels:
     def accurate_lmax(self) -> int:
         return self.highest_lmax if self._has_quadrature else self.highest_lmax // 2
 
+    @property
+    def mean_cosine(self) -> float:
+        """That of the rows' latitudes. pixell takes it as the width of a pixel over its step in longitude."""
+        return float(np.cos(self._latitudes).mean())
+
     def areas(self) -> FloatArray:
         """In steradians."""
         north, south = (np.sin((self._latitudes + s * self._steps[0] / 2).clip(-np.pi / 2, np.pi / 2)) for s in (1, -1))

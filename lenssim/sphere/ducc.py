@@ -86,32 +86,44 @@ class DuccTransform:
 
     def through_pixels(self, grid: Grid, inputs: Sequence[Field], change: OnPixels, outputs: Sequence[Field]) -> None:
         for zone, places in grid.zones(_PIXELS_AT_ONCE):
-            options = {"nthreads": reserve_threads(self.threads), **zone.geometry}
             maps = np.empty((sum(field.maps for field in inputs), zone.npix), inputs[0].alm.real.dtype)
             for sky in range(len(inputs[0].alm)):
-                for field, values in zip(inputs, _maps_of(inputs, maps), strict=True):
-                    lmax = len(field.weight) - 1
-                    alm = np.zeros((field.maps, alm_size(lmax)), field.alm.dtype)
-                    alm[: field.alm.shape[1]] = resize_alm(field.alm[sky], lmax) * _signed_weight(field, alm)
-                    ducc0.sht.synthesis(alm=alm, map=values, lmax=lmax, spin=field.spin, **options)
+                self._synthesize(zone, inputs, sky, maps)
                 for values, points in zip(np.split(maps, len(places), axis=1), places, strict=True):
                     change(values, points)
-                for field, values in zip(outputs, _maps_of(outputs, maps), strict=True):
-                    alm = ducc0.sht.adjoint_synthesis(
-                        map=values,
-                        lmax=len(field.weight) - 1,
-                        spin=field.spin,
-                        ringfactor=zone.weight / zone.nphi,
-                        **options,
-                    )
-                    alm *= _signed_weight(field, alm)
-                    field.alm[sky] += resize_alm(alm, alm_lmax(field.alm))
+                self._analyse(zone, outputs, sky, maps)
+
+    def to_pixels(self, grid: Grid, fields: Sequence[Field]) -> FloatArray:
+        alm = fields[0].alm
+        maps = np.empty((len(alm), sum(field.maps for field in fields), grid.npix), alm.real.dtype)
+        for sky, own in enumerate(maps):
+            self._synthesize(grid, fields, sky, own)
+        return maps
+
+    def from_pixels(self, grid: Grid, maps: FloatArray, fields: Sequence[Field]) -> None:
+        for sky, own in enumerate(maps):
+            self._analyse(grid, fields, sky, own)
 
     def remap(self, skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
         lensed = np.empty((len(potentials), 3, alm_size(lmax)), skies.dtype)
         for row, sky, phi in zip(lensed, cycle(skies), potentials):
             row[:] = _remap(sky, phi, lmax, self.threads)
         return lensed
+
+    def _synthesize(self, grid: Grid, fields: Sequence[Field], sky: int, maps: FloatArray) -> None:
+        options = {"nthreads": reserve_threads(self.threads), **grid.geometry}
+        for field, values in zip(fields, _maps_of(fields, maps), strict=True):
+            lmax = len(field.weight) - 1
+            alm = np.zeros((field.maps, alm_size(lmax)), field.alm.dtype)
+            alm[: field.alm.shape[1]] = resize_alm(field.alm[sky], lmax) * _signed_weight(field, alm)
+            ducc0.sht.synthesis(alm=alm, map=values, lmax=lmax, spin=field.spin, **options)
+
+    def _analyse(self, grid: Grid, fields: Sequence[Field], sky: int, maps: FloatArray) -> None:
+        options = {"nthreads": reserve_threads(self.threads), "ringfactor": grid.weight / grid.nphi, **grid.geometry}
+        for field, values in zip(fields, _maps_of(fields, maps), strict=True):
+            alm = ducc0.sht.adjoint_synthesis(map=values, lmax=len(field.weight) - 1, spin=field.spin, **options)
+            alm *= _signed_weight(field, alm)
+            field.alm[sky] += resize_alm(alm, alm_lmax(field.alm))
 
     def _leg_map(self, leg: Leg, alm: ComplexArray, grid: Grid) -> ComplexArray:
         alm = resize_alm(alm, leg.lmax)

@@ -35,6 +35,16 @@ class Grid:
             "ringstart": (np.cumsum(self.nphi) - self.nphi).astype(np.uint64),
         }
 
+    def rings(self, points: IntArray) -> IntArray:
+        """The ring of each of these points."""
+        return np.searchsorted(np.cumsum(self.nphi), points, "right")
+
+    def directions(self, points: IntArray) -> FloatArray:
+        """Their unit vectors, (point, 3)."""
+        ring = self.rings(points)
+        theta, phi = self.theta[ring], 2 * np.pi * (points - np.cumsum(self.nphi)[ring]) / self.nphi[ring]
+        return np.column_stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)])
+
     def zones(self, points: int) -> Iterator[tuple["Grid", list[slice]]]:
         """The grid in parts of about so many points, and where they lie in it: northern rings and their twins."""
         if self.npix <= points:
@@ -64,6 +74,13 @@ def thinned_grid(band: int) -> Grid:
     theta, weight = gauss_legendre(band)
     points = np.minimum(band + 1, band * np.sin(theta) + max(120, 0.02 * band))
     return Grid(theta, weight, np.array([ducc0.fft.good_size(int(n), True) for n in np.ceil(points)]))
+
+
+@lru_cache(maxsize=2)
+def rectangular_grid(band: int) -> Grid:
+    """The same rings with equally many points on each, so that a map is an image whose columns are meridians."""
+    thinned = thinned_grid(band)
+    return Grid(thinned.theta, thinned.weight, np.full(len(thinned.theta), thinned.nphi.max()))
 
 
 def remapping_grid(lmax_sky: int, lmax_phi: int, lmax: int, *, order: int) -> Grid:

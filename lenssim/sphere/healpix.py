@@ -93,6 +93,20 @@ def on_grid(values: FloatArray, grid: Grid) -> FloatArray:
     return np.concatenate([ring.astype(np.float32) for ring in rings])
 
 
+def under_grid(values: IntArray, grid: Grid) -> IntArray:
+    """The pixel of a map that lies under each point of a grid."""
+    nside, rings = hp.npix2nside(len(values)), zip(grid.theta, grid.nphi, strict=True)
+    return np.concatenate([values[hp.ang2pix(nside, theta, np.arange(n) * (2 * np.pi / n))] for theta, n in rings])
+
+
+def sines_under(mask: FloatArray, count: int = 1024) -> FloatArray:
+    """sin θ of so many parts of the sky that have equal shares of a mask's square."""
+    weight = np.cumsum(mask.astype(float) ** 2)
+    return np.asarray(
+        np.sin(hp.pix2ang(nside_of(mask), np.searchsorted(weight, (np.arange(count) + 0.5) / count * weight[-1]))[0])
+    )
+
+
 def interpolated(values: FloatArray, nside: int) -> FloatArray:
     """A map interpolated to the pixel centres of another nside."""
     if nside == nside_of(values):

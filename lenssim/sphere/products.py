@@ -102,10 +102,14 @@ class Field(NamedTuple):
         """How many real maps it takes."""
         return 2 if self.spin else 1
 
+    def of(self, skies: slice) -> "Field":
+        return self._replace(alm=self.alm[skies])
+
 
 def sky_fields(skies: ComplexArray, weight: FloatArray) -> list[Field]:
-    """The fields of (n, 3, nalm), whose maps are T, −Q and −U."""
-    return [Field(skies[:, :1], 0, weight), Field(skies[:, 1:], 2, weight)]
+    """The fields of (n, 3, nalm), whose maps are T, −Q and −U. `weight` is (l) or (T E B, l), with E as B."""
+    of_t, of_p, _ = np.broadcast_to(weight, (3, weight.shape[-1]))
+    return [Field(skies[:, :1], 0, of_t), Field(skies[:, 1:], 2, of_p)]
 
 
 # Changes real maps (map, point) in place. They hold the given stretch of a grid's points, for one sky.
@@ -120,6 +124,12 @@ class Transform(Protocol):
 
     def through_pixels(self, grid: Grid, inputs: Sequence[Field], change: OnPixels, outputs: Sequence[Field]) -> None:
         """Synthesize `inputs` on the grid, `change` their maps, and add the analysis of the first ones to `outputs`."""
+
+    def to_pixels(self, grid: Grid, fields: Sequence[Field]) -> FloatArray:
+        """The whole maps of these fields on the grid, (n, map, point)."""
+
+    def from_pixels(self, grid: Grid, maps: FloatArray, fields: Sequence[Field]) -> None:
+        """Add the analysis of such maps to `fields`."""
 
     def remap(self, skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
         """T, E, B up to `lmax` of X(n + ∇φ), with the polarization carried in parallel, for each potential.

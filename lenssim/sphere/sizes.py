@@ -10,6 +10,7 @@ BUFFER_BYTES = 640 << 20
 OVERSAMPLING = 1.5
 _REMAPPED_BYTES, _MOST_REMAPPED = 3 << 30, 8
 _SOLVED_BYTES, _MOST_SOLVED = 0.9e9, 8
+_WHOLE_MAP_BYTES = 0.6e9
 
 
 def buffer_bytes(lmax: int) -> int:
@@ -32,3 +33,14 @@ def solved_bytes(lmax: int) -> int:
 
 def skies_solved_at_once(lmax: int) -> int:
     return min(_MOST_SOLVED, math.ceil(_SOLVED_BYTES / solved_bytes(lmax)))
+
+
+def maps_held_at_once(points: int) -> int:
+    """How many whole maps in single precision a survey's processing keeps in memory."""
+    return int(_WHOLE_MAP_BYTES / (4 * points))
+
+
+def whole_map_bytes(lmax: int, skies: int) -> int:
+    """What those take for a batch: Q and U of the signal and of the noise, on the grid of a survey up to `lmax`."""
+    points = (2.5 * lmax + 256) ** 2 / 2
+    return int(4 * points * (4 + min(4 * skies, max(4, maps_held_at_once(int(points))))))

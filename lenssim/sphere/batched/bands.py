@@ -124,7 +124,7 @@ class Bands:
 
         `cells` is (channel, m, CELL). It comes with the inputs' sums over l, and must leave with the outputs' rings.
         """
-        channels, count = (*inputs, *outputs), len(inputs[0].alm)
+        channels, count = (*inputs, *outputs), len((inputs or outputs)[0].alm)
         inputs = [x if x.alm.strides[-1] == 8 else x._replace(alm=np.ascontiguousarray(x.alm)) for x in inputs]
         for alm, _, _ in (*inputs, *outputs):
             if alm.dtype != np.complex64 or alm.strides[-1] != 8 or len(alm) != count:

@@ -18,17 +18,47 @@ def through_pixels(
     bands: Bands, grid: Grid, inputs: Sequence[Field], change: OnPixels, outputs: Sequence[Field]
 ) -> None:
     """See `Transform.through_pixels`."""
-    starts = np.concatenate([[0], np.cumsum(grid.nphi)])
     read, written = places_of(inputs), places_of(outputs)
 
     def on_tile(tile: Tile, sky: int, cells: FloatArray) -> None:
         maps = to_maps(bands.space, tile, cells, read)
-        first, last = starts[max(tile.first, 0)], starts[tile.first + TILE]
-        change(maps[0], slice(first, last))
-        change(maps[1], slice(starts[-1] - last, starts[-1] - first))
+        for hemisphere, points in zip(maps, _points_of(grid, tile), strict=True):
+            change(hemisphere, points)
         from_maps(bands.space, tile, cells, maps, written)
 
     bands.sweep(tiles_of(grid), channels_of(inputs), on_tile, channels_of(outputs))
+
+
+def to_pixels(bands: Bands, grid: Grid, fields: Sequence[Field]) -> FloatArray:
+    """See `Transform.to_pixels`."""
+    places = places_of(fields)
+    whole = np.empty((len(fields[0].alm), places[-1].rows.stop, grid.npix), np.float32)
+
+    def on_tile(tile: Tile, sky: int, cells: FloatArray) -> None:
+        for hemisphere, points in zip(to_maps(bands.space, tile, cells, places), _points_of(grid, tile), strict=True):
+            whole[sky, :, points] = hemisphere
+
+    bands.sweep(tiles_of(grid), channels_of(fields), on_tile, [])
+    return whole
+
+
+def from_pixels(bands: Bands, grid: Grid, whole: FloatArray, fields: Sequence[Field]) -> None:
+    """See `Transform.from_pixels`."""
+    places = places_of(fields)
+
+    def on_tile(tile: Tile, sky: int, cells: FloatArray) -> None:
+        maps = bands.space("maps", (2, whole.shape[1], tile.points))
+        for hemisphere, points in zip(maps, _points_of(grid, tile), strict=True):
+            hemisphere[:] = whole[sky, :, points]
+        from_maps(bands.space, tile, cells, maps, places)
+
+    bands.sweep(tiles_of(grid), [], on_tile, channels_of(fields))
+
+
+def _points_of(grid: Grid, tile: Tile) -> tuple[slice, slice]:
+    """Where a tile's northern rings and its southern ones lie among the grid's points."""
+    first = int(grid.nphi[: max(tile.first, 0)].sum())
+    return slice(first, first + tile.points), slice(grid.npix - first - tile.points, grid.npix - first)
 
 
 def channels_of(fields: Sequence[Field]) -> list[Channel]:

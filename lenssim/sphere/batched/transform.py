@@ -10,7 +10,7 @@ from lenssim.arrays import ComplexArray, FloatArray, IntArray, resized
 from lenssim.sphere.alm import alm_lmax
 from lenssim.sphere.batched import rings
 from lenssim.sphere.batched.bands import Bands, Channel, Space, Tile, lmax_of_spin, tiles_of
-from lenssim.sphere.batched.pixels import through_pixels
+from lenssim.sphere.batched.pixels import from_pixels, through_pixels, to_pixels
 from lenssim.sphere.batched.remap import remap
 from lenssim.sphere.batched.simd import TILE
 from lenssim.sphere.grid import Grid, thinned_grid
@@ -35,6 +35,12 @@ class BatchedTransform:
 
     def through_pixels(self, grid: Grid, inputs: Sequence[Field], change: OnPixels, outputs: Sequence[Field]) -> None:
         through_pixels(self._bands, grid, inputs, change, outputs)
+
+    def to_pixels(self, grid: Grid, fields: Sequence[Field]) -> FloatArray:
+        return to_pixels(self._bands, grid, fields)
+
+    def from_pixels(self, grid: Grid, maps: FloatArray, fields: Sequence[Field]) -> None:
+        from_pixels(self._bands, grid, maps, fields)
 
     def remap(self, skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
         return remap(self._bands, skies, potentials, lmax)
