@@ -43,6 +43,12 @@ class Plane:
 
     def weight(self, product: Product, mixing: FloatArray) -> FloatArray:
         """W of a product's gradient part, whose legs read the fields `mixing`, (field, T E B, l)."""
+        return _times(
+            _times(self.rotation, self.harmonic_weight(product, mixing)), _swapped(self.rotation).swapaxes(0, 1)
+        )
+
+    def harmonic_weight(self, product: Product, mixing: FloatArray) -> FloatArray:
+        """The same between T, E and B, in place of T, Q and U."""
         result: FloatArray = np.zeros((3, 3, *self.shape))
         for term in product.terms:
             phases = self._phase**term.left.spin * _swapped(self._phase**term.right.spin)
@@ -53,7 +59,6 @@ class Plane:
             )
             for (i, first), (j, second) in every(left, right):
                 result[i, j] += angular * first * _swapped(second)
-        result = _times(_times(self.rotation, result), _swapped(self.rotation).swapaxes(0, 1))
         return np.asarray(result + _swapped(result).swapaxes(0, 1))
 
     @cached_property

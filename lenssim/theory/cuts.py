@@ -1,0 +1,96 @@
+"""Modes that a survey removes or damps, and the share of the power and of the response that is left.
+
+No function of l alone describes a cut. At low L both legs of an estimator lose the same modes, so the lost share counts
+once; at high L it counts twice. On a flat sky a mode with wavevector l, on the ring θ, has the order m = l_x sin θ.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from lenssim.arrays import ComplexArray, FloatArray, inverse
+from lenssim.sphere.alm import alm_ell, alm_m, m_offsets
+from lenssim.theory.flat_n1 import Plane
+from lenssim.theory.noise import product_factors
+from lenssim.theory.spectra import CMB_SPECTRA
+from lenssim.theory.weights import Estimators, lensing_kernel
+
+# How many pairs of a direction and a ring are averaged: for each l of a spectrum, and in all for each L of a response.
+_FOR_A_SPECTRUM, _FOR_A_RESPONSE = 2048, 300_000
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Removes |m| < `m` and |k_y| < `ky`, and multiplies by `transfer`, (T E B, nalm), up to `lmax`."""
+
+    lmax: int
+    m: int = 0
+    ky: int = 0
+    transfer: FloatArray | None = None
+
+    def on_coefficients(self) -> FloatArray:
+        """The factor on each coefficient, (T E B, nalm). The cut in k_y is none such, and is left out."""
+        kept = np.tile(alm_m(self.lmax) >= self.m, (3, 1)).astype(np.float32)
+        return kept if self.transfer is None else kept * self.transfer
+
+    def on_plane(self, wavevector: ComplexArray, sine: FloatArray) -> FloatArray:
+        """The factor, (T E B, ...), on the modes l_x + i l_y of rings with this sin θ."""
+        order = abs(wavevector.real) * sine
+        kept = (order >= self.m - 0.5) & (abs(wavevector.imag) >= self.ky)
+        if self.transfer is None:
+            return np.broadcast_to(kept * 1.0, (3, *kept.shape))
+        ell = abs(wavevector).astype(int).clip(0, self.lmax)
+        return np.asarray(
+            kept * self.transfer[:, m_offsets(self.lmax)[np.minimum(order.round().astype(int), ell)] + ell]
+        )
+
+
+def kept_power(cut: Cut, sines: FloatArray | None) -> FloatArray:
+    """The share of TT, EE, BB and TE that is left, (4, l).
+
+    `sines` is sin θ of equal parts of a masked sky. With no mask and no cut in k_y the result is exact.
+    """
+    ell = np.arange(cut.lmax + 1)
+    if sines is None and not cut.ky:
+        factor, modes = cut.on_coefficients(), np.where(alm_m(cut.lmax) > 0, 2, 1)
+        sums = [np.bincount(alm_ell(cut.lmax), modes * factor[x] * factor[y]) for x, y in CMB_SPECTRA.values()]
+        return np.array(sums) / (2 * ell + 1)
+    turn, sine = _orientations(sines, 1, _FOR_A_SPECTRUM)
+    factors = (cut.on_plane((each + 0.5) * turn, sine) for each in ell)
+    return np.array([[np.mean(t[x] * t[y]) for x, y in CMB_SPECTRA.values()] for t in factors]).T
+
+
+def kept_response(cut: Cut, sines: FloatArray | None, products: Estimators, theory: xr.Dataset) -> FloatArray:
+    """The share of each estimator's response that is left, (estimator, L), on a flat sky.
+
+    It is the mean over rings and directions of ∫ g f t(l) t(L − l) / ∫ g f, for the weights g and the kernel f.
+    """
+    lmax, top = products.multipoles.lmax, products.multipoles.lmax_phi
+    nodes = np.unique(np.r_[np.geomspace(2, top, 16), np.linspace(2, top, 16)].round().astype(int))
+    factors, kernel = product_factors(products, theory), lensing_kernel(products.response, lmax)
+    whole, kept = np.zeros((2, len(factors), len(nodes)))
+    for node, L in enumerate(nodes):
+        plane = Plane(L, lmax, products.response)
+        f = plane.harmonic_weight(kernel, products.mixing)
+        summands = np.array([plane.harmonic_weight(each, products.mixing) * f for each in products.values()])
+        whole[:, node] = factors[..., L] @ summands.sum(axis=(1, 2, 3, 4))
+        kept[:, node] = factors[..., L] @ np.tensordot(summands, _overlap(cut, sines, plane.l1), axes=4)
+    shares = np.where(whole != 0, kept * inverse(whole), 1)
+    return np.array([np.interp(np.arange(top + 1), nodes, row) for row in shares])
+
+
+def _overlap(cut: Cut, sines: FloatArray | None, first: ComplexArray) -> FloatArray:
+    """The mean of t_X(l₁) t_Y(l₂), as (X, Y, x, y), for the wavevectors l₁ of a `Plane`."""
+    turn, sine = _orientations(sines, first.size, max(4, _FOR_A_RESPONSE // first.size))
+    one, two = (cut.on_plane(leg.reshape(-1, 1) * turn, sine) for leg in (first, first[::-1, ::-1]))
+    return np.asarray(np.einsum("Xps,Yps->XYp", one, two).reshape(3, 3, *first.shape) / turn.shape[1])
+
+
+def _orientations(sines: FloatArray | None, sets: int, count: int) -> tuple[ComplexArray, FloatArray]:
+    """Directions as e^{iψ}, and sin θ, each (sets, count). Every set is an even lattice with a shift of its own."""
+    shifts, steps = np.random.default_rng(0).random((2, sets, 1)), np.arange(count)
+    turn, place = np.exp(1j * np.pi * (steps + shifts[0]) / count), (steps * _GOLDEN + shifts[1]) % 1
+    sine: FloatArray = np.sqrt(1 - place**2) if sines is None else sines[(place * len(sines)).astype(int)]
+    return turn, sine
