@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lenssim.arrays import FloatArray
+from lenssim.arrays import FloatArray, IntArray
 
 ARCMIN = np.pi / 10800
 
@@ -33,6 +33,8 @@ PRESETS = {
 class Footprint:
     """RING maps. `pattern` is the noise's rms over its mean, which is `level` µK·arcmin if the map gives one.
 
+    `mask_p` is the mask of Q and U where that is another, and `holes` is nonzero in holes that are filled.
+    `mean_cosine` is that of the latitude over a CAR mask's rows, which turns k_x into m.
     `originals` holds the files' own maps, by setting, and `frame` their coordinate system if they state it.
     """
 
@@ -41,6 +43,22 @@ class Footprint:
     level: float | None = None
     originals: dict[str, FloatArray] = field(default_factory=dict)
     frame: str | None = None
+    mask_p: FloatArray | None = None
+    holes: IntArray | None = None
+    mean_cosine: float | None = None
+
+    @property
+    def masks(self) -> tuple[FloatArray | None, FloatArray | None]:
+        """That of T, and that of Q and U."""
+        return self.mask, self.mask if self.mask_p is None else self.mask_p
+
+    @property
+    def is_masked(self) -> bool:
+        return self.mask is not None or self.mask_p is not None
+
+    @property
+    def changes_maps(self) -> bool:
+        return self.is_masked or self.holes is not None
 
 
 def gaussian_beam(fwhm: float, lmax: int) -> FloatArray:
@@ -48,6 +66,11 @@ def gaussian_beam(fwhm: float, lmax: int) -> FloatArray:
     ell = np.arange(lmax + 1)
     beam: FloatArray = np.exp(-ell * (ell + 1) * (fwhm * ARCMIN) ** 2 / (16 * np.log(2)))
     return beam
+
+
+def of_each_field(beam: FloatArray, beam_p: FloatArray | None) -> FloatArray:
+    """The beams, (T E B, l). Polarization has that of T, unless it has its own."""
+    return np.array([beam, beam, beam] if beam_p is None else [beam, beam_p, beam_p])
 
 
 def usable_beam(beam: FloatArray) -> FloatArray:
