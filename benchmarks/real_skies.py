@@ -22,6 +22,8 @@ from lenssim.sky.gaussian import Component, Stream, draw_potential, draw_sky
 from lenssim.sky.survey import Survey
 from lenssim.sphere.alm import alm_lmax
 from lenssim.sphere.transforms import make_transform
+from lenssim.theory.cuts import Cut
+from lenssim.theory.instrument import Footprint
 
 # A campaign's defaults: its block, and how far beyond lmax its skies are drawn and lensed.
 BATCH, SKY_MARGIN, LEAKAGE_MARGIN = 8, 500, 128
@@ -69,7 +71,7 @@ def _measure(call: Callable[[], ComplexArray], skies: int, path: str) -> dict[st
 def ours(lmax: int, path: str) -> dict[str, object]:
     skies, potentials = map(np.array, zip(*(_draw(lmax, number) for number in range(BATCH)), strict=True))
     transform, band = make_transform("batched", 1), lmax + LEAKAGE_MARGIN
-    survey = Survey(_healpix_mask(1024), None, np.ones(band + 1), lmax, transform)
+    survey = Survey(Footprint(_healpix_mask(1024)), np.ones((3, band + 1)), Cut(lmax), transform)
     transform.remap(skies[:1, :, :10], potentials[:1, :10] * 0, 3)  # loads the compiled code
     return _measure(lambda: survey(transform.remap(skies, potentials, band))[0], BATCH, path)
 

@@ -29,6 +29,16 @@ def strongly_lensed(strength=30):
     return from_rows(as_rows(lensed(of_fields(unlensed), unlensed.pp, SKY_LMAX)).clip([[0], [0], [0], [-np.inf]]))
 
 
+def scale_model(scale, lmax):
+    """Unlensed and lensed spectra that lens as strongly at l as the real sky does at `scale` times l."""
+    ell = np.arange(lmax + 1)
+    planck, rows = lenssim.read_spectra("planck-2018"), scale * ell * (ell >= 2)
+    cmb = {name: scale**2 * getattr(planck, name)[rows] for name in ("tt", "ee", "te")}
+    unlensed = lenssim.Spectra(**cmb, pp=scale**6 * planck.pp[rows] * (ell / (ell + 1.0)) ** 2)
+    smoothed = as_rows(lensed(of_fields(unlensed), unlensed.pp, lmax)) * (ell >= 2)
+    return unlensed, from_rows(smoothed.clip([[0], [0], [0], [-np.inf]]))
+
+
 def on_sky(kind, folder, realizations=24, strength=30, **settings):
     """Paired. "masked" and "both" have about 60% of the sky, with noise that varies threefold."""
     base = campaign(

@@ -16,6 +16,10 @@ def conflicts_of(
         'experiment.splits needs biases.pairs = true and sky.potential = "random". Set them.': (
             splits and (pairs is False or sky.potential == "fixed")
         ),
+        "The optimal filter takes the noise as independent from pixel to pixel, which it is not after a Fourier cut or "
+        'a transfer function. Use reconstruction.filter = "diagonal".': (
+            reconstruction.filter == "optimal" and (experiment.fourier_cut or experiment.transfer)
+        ),
         'biases.pairs needs skies with different potentials. Set sky.potential = "random".': (
             pairs and sky.potential == "fixed"
         ),
@@ -32,8 +36,20 @@ def conflicts_of(
         "simulations.masked is for files that hold the beam and the noise. Set simulations.observed = true.": (
             files.masked and not files.observed
         ),
-        "experiment.splits divides noise that lenssim adds. Leave it out, or give skies without their noise.": (
-            splits and (files.estimates or files.observed)
+        "simulations.filtered is for files that hold the beam and the noise. Set simulations.observed = true.": (
+            files.filtered and not files.observed
+        ),
+        "simulations.noise and simulations.partner belong to a team's skies. Give simulations.sky too.": (
+            (files.noise or files.partner) and not files.sky
+        ),
+        "simulations.partner is for N0 and N1 by our estimators or a function. Leave it out, or leave out "
+        "simulations.estimates and biases.pairs = false.": files.partner and (files.estimates or pairs is False),
+        "simulations.splits needs a place for them in simulations.noise. Write {split} there.": (
+            files.splits and not files.has_split_noise
+        ),
+        "experiment.splits divides noise that lenssim adds. Leave it out, or give the skies without their noise "
+        "and, if you have it, each split's noise as simulations.noise with {split}.": (
+            splits and (files.estimates or ((files.observed or files.noise) and not files.has_split_noise))
         ),
         "experiment.sources are not added to files. Add them there, and set simulations.observed = true.": (
             experiment.sources and files.sky and not files.observed

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from lenssim.arrays import FloatArray, inverse, resized
+from lenssim.arrays import BoolArray, FloatArray, inverse, resized
 from lenssim.campaign.variables import Fixed
 from lenssim.sky.gaussian import draw_potential
 from lenssim.sky.noise_model import NoiseModel, noise_variances, patches
 from lenssim.sphere.alm import cross_spectra
 from lenssim.sphere.products import Product
 from lenssim.theory.correlations import Correlations, as_rows, lensed, of_fields
+from lenssim.theory.cuts import kept_power, kept_response
 from lenssim.theory.expected import (
     blurred_fraction,
     first_order_spectra,
@@ -23,11 +24,13 @@ from lenssim.theory.expected import (
 )
 from lenssim.theory.instrument import usable_beam
 from lenssim.theory.noise import response_to
-from lenssim.theory.spectra import from_rows
+from lenssim.theory.spectra import E, T, from_rows
 from lenssim.theory.weights import Estimators, lensing_kernel
 
 # Where the noise is this many times the signal, rounding has taken the signal out of their sum.
 _DROWNED = 1e6
+# Which of T, E and B an area sees.
+_ALL_FIELDS, _T_ALONE, _P_ALONE = np.array([[1, 1, 1], [1, 0, 0], [0, 1, 1]], bool)[..., None]
 
 
 class Area(NamedTuple):
@@ -45,8 +48,9 @@ class Area(NamedTuple):
 
 def with_expectations(fixed: Fixed) -> Fixed:
     """The fixed part, with the spectra and the response that theory expects."""
-    if fixed.plan.optimal and fixed.mask is not None:  # that filter needs no taper
-        fixed = fixed.with_arrays(mask=(fixed.mask > 0).astype(fixed.mask.dtype))
+    if fixed.plan.optimal:  # that filter needs no taper
+        tapered = {"mask": fixed.mask, "mask_p": fixed.mask_p}
+        fixed = fixed.with_arrays(**{name: (x > 0).astype(x.dtype) for name, x in tapered.items() if x is not None})
     footprint = _footprint(fixed)
     fixed = fixed.with_arrays(
         cl_input_expected=resized(_potential_spectrum(fixed), fixed.plan.multipoles.lmax_phi),
@@ -54,30 +58,95 @@ def with_expectations(fixed: Fixed) -> Fixed:
     )
     if not fixed.plan.optimal:
         response, allowance = _response(fixed, footprint)
-        return fixed.with_arrays(response_expected=response, response_allowance=allowance)
+        if fixed.plan.cuts_modes:
+            response = response * kept_response(fixed.cut, _sines(fixed), fixed.products, fixed.dataset)
+        return _with_two_masks(fixed.with_arrays(response_expected=response, response_allowance=allowance))
     # This neglects the edges of the areas. It is good to some per cent, and is not judged.
     areas = even_areas(fixed := fixed.with_arrays(cl_filter=_filter_signal(fixed)))
     response, square = (np.sum([x.fraction * x.response**power for x in areas], axis=0) for power in (1, 2))
     spread = sum(area.fraction for area in areas) * square * inverse(np.square(response))
-    return fixed.with_arrays(
-        response_expected=response, response_allowance=0 * spread, response_spread=np.maximum(1, spread)
+    spread = np.maximum(1, spread)
+    if fixed.mask_p is not None:  # the spread is counted over the mask of T
+        spread *= fixed.mask_moment(2) / sum(area.fraction for area in areas)
+    return _with_two_masks(fixed).with_arrays(
+        response_expected=response, response_allowance=0 * spread, response_spread=spread
     )
 
 
 def even_areas(fixed: Fixed) -> list[Area]:
-    """A few areas of nearly even noise behind the optimal filter. The diagonal one is the same on the whole mask."""
+    """A few areas, in each of which the noise is even and the same fields are seen."""
     products, size = fixed.products, fixed.plan.multipoles.lmax + 1
     if not fixed.plan.optimal:
-        return [Area(fixed.mask_moment(4), products, np.ones(fixed.variance.shape), np.zeros(size))]
+        return _masked_areas(fixed)
     model, areas, true_kernel = noise_model(fixed), [], kernel(true_gradients(fixed), np.ones(size))
     assumed = response_to(products, fixed.dataset, lensing_kernel(products.response, size - 1))
-    white = np.append(model.white, 0)[:, None] * inverse(usable_beam(fixed.beam[:size]) ** 2)
-    white[:, :2] = 0
-    for fraction, variance in zip(*patches(pixel_variances(fixed, filter_nside(fixed))), strict=True):
-        local = products.reweighted(model.relative_weight(variance)[:, :size])
-        response = response_to(local, fixed.dataset, true_kernel) * inverse(assumed)
-        areas.append(Area(fraction, local, response, (variance - 1) * white))
+    white = np.zeros((4, size))
+    white[:3, 2:] = model.white[:, None] * inverse(usable_beam(fixed.beams[:, 2:size]) ** 2)
+    of_t, of_p = pixel_variances(fixed, filter_nside(fixed))
+    for fields in (_ALL_FIELDS, _T_ALONE, _P_ALONE):
+        here = (np.isnan(of_t) != fields[T]) & (np.isnan(of_p) != fields[E])
+        for fraction, variance in zip(*patches(np.where(here, np.fmax(of_t, of_p), np.nan)), strict=True):
+            local = products.reweighted(model.relative_weight(variance)[:, :size] * fields)
+            response = response_to(local, fixed.dataset, true_kernel) * inverse(assumed)
+            areas.append(Area(fraction, local, response, (variance - 1) * white))
     return areas
+
+
+def _masked_areas(fixed: Fixed) -> list[Area]:
+    """Those of the diagonal filter. A cut counts as a loss of the same share of each multipole's modes."""
+    products, no_noise = fixed.products, np.zeros(fixed.plan.multipoles.lmax + 1)
+    kept: FloatArray = np.ones(fixed.variance.shape)
+    if fixed.plan.cuts_modes:
+        kept = kept_response(fixed.cut, _sines(fixed), products, fixed.dataset)
+        products = products.reweighted(np.sqrt(kept_power(fixed.cut, _sines(fixed))[:3]))
+    if fixed.mask_p is None:
+        return [Area(fixed.mask_moment(4), products, kept, no_noise)]
+    both = _joint_moment(fixed, 2, 2)
+    areas = [Area(both, products, kept, no_noise)]
+    for fields, fourth in ((_T_ALONE, _joint_moment(fixed, 4, 0)), (_P_ALONE, _joint_moment(fixed, 0, 4))):
+        local = products.reweighted(np.ones(len(no_noise)) * fields)
+        areas.append(Area(fourth - both, local, kept * _share_of(fixed, fields), no_noise))
+    return areas
+
+
+def _with_two_masks(fixed: Fixed) -> Fixed:
+    """The fixed part, with the mean and the spread over the sky of a response that follows two masks.
+
+    At each place the response is a M_T² + b M_T M_P + c M_P², with the shares a, b and c of its pairs of fields.
+    """
+    if fixed.mask_p is None:
+        return fixed
+    of_t, of_p = _share_of(fixed, _T_ALONE), _share_of(fixed, _P_ALONE)
+    shares = list(enumerate([of_t, 1 - of_t - of_p, of_p]))  # by how many of the two legs are P
+    second, fourth = ([_joint_moment(fixed, legs - p, p) for p in range(legs + 1)] for legs in (2, 4))
+    mean = np.sum([share * second[p] for p, share in shares], axis=0)
+    square = np.sum([a * b * fourth[p + q] for p, a in shares for q, b in shares], axis=0)
+    spread = square * inverse(mean**2) / (fourth[0] / second[0] ** 2)
+    return fixed.with_arrays(response_area=mean, response_spread=spread)
+
+
+def _share_of(fixed: Fixed, fields: BoolArray) -> FloatArray:
+    """The share of each response, (estimator, L), that has both legs on these fields."""
+    products, lmax = fixed.products, fixed.plan.multipoles.lmax
+    assumed = lensing_kernel(products.response, lmax)
+    own = response_to(products.reweighted(np.ones(lmax + 1) * fields), fixed.dataset, assumed)
+    return own * inverse(response_to(products, fixed.dataset, assumed))
+
+
+def _joint_moment(fixed: Fixed, of_t: int, of_p: int) -> float:
+    """The mean over the sphere of the product of the two masks, to these powers."""
+    from lenssim.sphere.healpix import multiplied  # healpy is slow to import
+
+    mask, mask_p = (np.ones(12) if x is None else x.astype(float) for x in fixed.footprint.masks)
+    return float(np.mean(multiplied(mask**of_t, mask_p**of_p)))
+
+
+def _sines(fixed: Fixed) -> FloatArray | None:
+    """sin θ of equal parts of the observed sky, or None for the whole sphere."""
+    from lenssim.sphere.healpix import sines_under  # healpy is slow to import
+
+    masks = [mask for mask in fixed.footprint.masks if mask is not None]
+    return np.sort(np.concatenate([sines_under(mask) for mask in masks])) if masks else None
 
 
 def relative_response(products: Estimators, theory: xr.Dataset, *kernels: Product) -> FloatArray:
@@ -120,17 +189,21 @@ def foregrounds(fixed: Fixed) -> FloatArray:
 
 def noise_model(fixed: Fixed) -> NoiseModel:
     assert fixed.cl_filter is not None
-    return NoiseModel.of(fixed.cl_filter, fixed.cl_noise, fixed.beam)
+    return NoiseModel.of(fixed.cl_filter, fixed.cl_noise, fixed.beams)
 
 
-def pixel_variances(fixed: Fixed, nside: int) -> FloatArray:
-    return noise_variances(fixed.mask, fixed.noise_pattern, nside)
+def pixel_variances(fixed: Fixed, nside: int) -> tuple[FloatArray, FloatArray]:
+    """Each pixel's noise variance over the mean, in T and in Q and U; NaN where it is masked."""
+    of_t = noise_variances(fixed.mask, fixed.noise_pattern, nside)
+    return of_t, of_t if fixed.mask_p is None else noise_variances(fixed.mask_p, fixed.noise_pattern, nside)
 
 
 def filter_nside(fixed: Fixed) -> int:
     """The nside of optimally filtered skies: that of the mask or the depth map, or a finer one if lmax needs it."""
     least = 1 << math.ceil(math.log2(max(fixed.plan.multipoles.lmax / 2, (fixed.plan.sky.lmax_observed + 1) / 3)))
-    return max([least, *(math.isqrt(len(x) // 12) for x in (fixed.mask, fixed.noise_pattern) if x is not None)])
+    return max(
+        [least, *(math.isqrt(len(x) // 12) for x in (fixed.mask, fixed.mask_p, fixed.noise_pattern) if x is not None)]
+    )
 
 
 def _potential_spectrum(fixed: Fixed) -> FloatArray:
@@ -140,12 +213,18 @@ def _potential_spectrum(fixed: Fixed) -> FloatArray:
 
 
 def _footprint(fixed: Fixed) -> list[FloatArray]:
-    """The spectra of the mask, and of the mask times the noise's pattern; none on an even, whole sky."""
+    """The spectra, (T P, T P, l), of the masks, and of the masks times the noise's pattern; none on an even sky."""
     if not fixed.plan.uneven:
         return []
-    from lenssim.sky.survey import footprint_spectra  # healpy is slow to import
+    from lenssim.sky.survey import weight_spectra  # healpy is slow to import
 
-    return footprint_spectra(fixed.mask, fixed.noise_pattern, fixed.plan.sky.lmax_observed, fixed.plan.multipoles.lmax)
+    def spectra(pattern: FloatArray | None) -> FloatArray:
+        masks = [fixed.mask] if fixed.mask_p is None else [fixed.mask, fixed.mask_p]
+        found = weight_spectra([[x, pattern] for x in masks], fixed.plan.sky.lmax_observed, fixed.plan.multipoles.lmax)
+        return np.broadcast_to(found, (2, 2, found.shape[-1]))
+
+    of_masks = spectra(None)
+    return [of_masks, of_masks if fixed.noise_pattern is None else spectra(fixed.noise_pattern)]
 
 
 def _signal(fixed: Fixed) -> FloatArray:
@@ -167,23 +246,27 @@ def _observed_spectra(fixed: Fixed, footprint: list[FloatArray]) -> FloatArray:
     plan, noise, lmax = fixed.plan, fixed.cl_noise, fixed.plan.multipoles.lmax
     if not footprint:
         return _signal(fixed) + noise if plan.sky.exact or plan.sky.fixed_potential else fixed.cl_total
-    total = np.where(np.isinf(noise), np.inf, 0)[:, : lmax + 1]
+    total, beams = np.zeros((4, lmax + 1)), usable_beam(fixed.beams[:2])
     for rows, mask in zip((_signal(fixed), np.nan_to_num(noise, posinf=0)), footprint, strict=True):
         rows[:3] = rows[:3].clip(0)
-        total += as_rows(through_mask(of_fields(from_rows(rows)), mask, usable_beam(fixed.beam) ** 2, lmax))
-    return total
+        total += as_rows(through_mask(of_fields(from_rows(rows)), mask, beams[:, None] * beams, lmax))
+    if plan.cuts_modes:
+        total *= kept_power(fixed.cut, _sines(fixed))
+    return np.where(np.isinf(noise[:, : lmax + 1]), np.inf, total)
 
 
 def _response(fixed: Fixed, footprint: list[FloatArray]) -> tuple[FloatArray, FloatArray]:
-    """⟨estimate × φ⟩ / ⟨φ × φ⟩ behind the diagonal filter, and how far off that may be. Noise has no part in it."""
+    """⟨estimate × φ⟩ / ⟨φ × φ⟩ behind the masks, and how far off that may be. Noise has no part in it."""
     plan, lmax, exact = fixed.plan, fixed.plan.multipoles.lmax, np.zeros(fixed.normalization.shape)
-    if fixed.mask is None and plan.response == "unlensed" and not plan.sky.exact:
+    masked = fixed.footprint.is_masked
+    if not masked and plan.response == "unlensed" and not plan.sky.exact:
         return np.where(np.isfinite(fixed.normalization) & (fixed.normalization != 0), 1.0, 0.0), exact
-    gradients, beam = true_gradients(fixed), usable_beam(fixed.beam)
-    if fixed.mask is None:
+    gradients, beams = true_gradients(fixed), usable_beam(fixed.beams[:2])
+    if not masked:
         return relative_response(fixed.products, fixed.dataset, kernel(gradients, np.ones(lmax + 1)))[0], exact
-    kernels = masked_kernels(gradients, footprint[0], beam, lmax)
+    kernels = masked_kernels(gradients, footprint[0], beams, lmax)
     opposite, independent = relative_response(fixed.products, fixed.dataset, *kernels)
     # Beyond L = lmax the legs are nearer parallel than at right angles.
     between = np.abs(independent - opposite) * np.maximum(1, fixed.L / lmax)
-    return opposite, between + np.abs(opposite) * blurred_fraction(footprint[0], beam)
+    blurred = max(blurred_fraction(footprint[0][field, field], beam) for field, beam in enumerate(beams))
+    return opposite, between + np.abs(opposite) * blurred

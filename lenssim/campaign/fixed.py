@@ -1,6 +1,7 @@
 """Everything about a campaign that is known before a sky is drawn, as the fixed part of its dataset."""
 
 import json
+from dataclasses import replace
 from importlib.metadata import version
 
 import numpy as np
@@ -11,6 +12,7 @@ from lenssim.campaign.inputs import Inputs
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import COORDINATES, FORMAT_VERSION, Fixed
 from lenssim.errors import InputError
+from lenssim.theory.instrument import Footprint
 from lenssim.theory.spectra import CMB_SPECTRA, cmb_rows
 from lenssim.version import __version__
 
@@ -20,7 +22,8 @@ _LIBRARIES = ("numpy", "ducc0", "numba", "healpy", "dask", "distributed", "xarra
 def make_fixed(plan: Plan) -> Fixed:
     """Read a plan's inputs, and compute its theory."""
     inputs = Inputs(plan)
-    pp, theory, mask = inputs.unlensed.pp[: plan.sky.lmax_phi + 1], inputs.theory(), inputs.footprint.mask
+    pp, theory, footprint = inputs.unlensed.pp[: plan.sky.lmax_phi + 1], inputs.theory(), _footprint(inputs)
+    kept_orders, transfer = inputs.kept_orders, inputs.transfer
     if not np.isfinite(theory["normalization"][:, 2:]).any():
         raise InputError("No estimator has any response: the experiment observes none of the multipoles used. "
                          "Check its beam and noise against reconstruction.lmin and lmax.")  # fmt: skip
@@ -47,10 +50,27 @@ def make_fixed(plan: Plan) -> Fixed:
         cl_foreground=cmb_rows(inputs.foreground),
         beam=inputs.beam,
         source_profile=inputs.profile,
-        mask=mask,
+        beam_p=inputs.beam_p,
+        mask=footprint.mask,
+        mask_p=footprint.mask_p,
+        holes=footprint.holes,
+        kept_orders=kept_orders,
+        transfer=transfer,
         noise_pattern=inputs.footprint.pattern,
     )
     return with_expectations(fixed)
+
+
+def _footprint(inputs: Inputs) -> Footprint:
+    """The footprint with its holes numbered. The optimal filter needs no filling: it gives them no weight."""
+    footprint = inputs.footprint
+    if footprint.holes is None:
+        return footprint
+    from lenssim.sky.holes import numbered_holes, with_holes_masked  # healpy is slow to import
+
+    if inputs.plan.solves:
+        return with_holes_masked(footprint)
+    return replace(footprint, holes=numbered_holes(footprint.holes > 0, inputs.lmax))
 
 
 def with_realizations(fixed: xr.Dataset, plan: Plan) -> xr.Dataset:

@@ -2,7 +2,9 @@
 
 import hashlib
 import logging
+import math
 from functools import cached_property
+from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -13,10 +15,11 @@ from lenssim.campaign.plan import SKY_MARGIN, Plan
 from lenssim.campaign.settings import Campaign
 from lenssim.errors import InputError
 from lenssim.files.curves import read_beam, read_foreground, read_noise, read_profile
+from lenssim.files.sources import BeamSource
 from lenssim.files.spectra import load_potential, load_spectra
 from lenssim.sky.sources import MAX_CONTRAST, PointSources
 from lenssim.theory.expected import first_order_spectra
-from lenssim.theory.instrument import Footprint, gaussian_beam, usable_beam, white_noise
+from lenssim.theory.instrument import Footprint, gaussian_beam, of_each_field, usable_beam, white_noise
 from lenssim.theory.noise import noise_dataset
 from lenssim.theory.spectra import Kind, Spectra, cmb_rows, from_rows
 from lenssim.theory.weights import Estimators
@@ -98,11 +101,12 @@ class Inputs:
 
     @cached_property
     def footprint(self) -> Footprint:
-        if not self.plan.uneven:
+        if not self.plan.has_footprint:
             return Footprint()
         from lenssim.files.footprint import read_footprint  # healpy is slow to import
 
-        footprint = read_footprint(self.campaign.experiment.mask, self.campaign.experiment.depth)
+        given = self.campaign.experiment
+        footprint = read_footprint(given.mask, given.depth, given.mask_p, given.holes)
         for setting, values in footprint.originals.items():
             self._record(setting, values)
         footprint.originals.clear()
@@ -110,12 +114,47 @@ class Inputs:
 
     @cached_property
     def beam(self) -> FloatArray:
-        experiment = self.campaign.experiment
-        if experiment.beam is None:
-            return gaussian_beam(experiment.beam_fwhm, self.band)
-        beam = read_beam(experiment.beam, self.band)
-        self._record("experiment.beam", beam)
-        return beam
+        return self._beam("experiment.beam", self.campaign.experiment.beam, self.campaign.experiment.beam_fwhm)
+
+    @cached_property
+    def beam_p(self) -> FloatArray | None:
+        """That of Q and U, if it is another."""
+        source, fwhm = self.campaign.experiment.beam_p, self.campaign.experiment.beam_fwhm_p
+        return None if source is None and fwhm is None else self._beam("experiment.beam_p", source, fwhm or 0.0)
+
+    @property
+    def beams(self) -> FloatArray:
+        """(T E B, l)."""
+        return of_each_field(self.beam, self.beam_p)
+
+    @cached_property
+    def kept_orders(self) -> FloatArray | None:
+        """1 for each m that a Fourier cut keeps, and 0 for the others."""
+        if (cut := self.campaign.experiment.fourier_cut) is None:
+            return None
+        first = cut.m or 0
+        if cut.kx:
+            if self.footprint.mean_cosine is None:
+                raise InputError(
+                    "experiment.fourier_cut.kx depends on the extent of a CAR map, and experiment.mask is none. Give "
+                    "the mask on the map's own CAR pixels, or give the cut as fourier_cut.m."
+                )
+            first = math.ceil(cut.kx * self.footprint.mean_cosine)
+            log.info("On the mask's rows, |k_x| < %g is |m| < %d", cut.kx, first)
+        if max(first, cut.ky or 0) >= self.lmax:
+            raise InputError(f"experiment.fourier_cut removes every mode up to lmax = {self.lmax}. Cut fewer.")
+        return (np.arange(self.lmax + 1) >= first).astype(float)
+
+    @cached_property
+    def transfer(self) -> FloatArray | None:
+        """(T E B, nalm)."""
+        if (source := self.campaign.experiment.transfer) is None:
+            return None
+        from lenssim.files.transfer import read_transfer  # astropy is slow to import
+
+        transfer = read_transfer(Path(source.file), self.lmax)
+        self._record("experiment.transfer", transfer)
+        return transfer
 
     @cached_property
     def noise(self) -> Spectra:
@@ -126,17 +165,17 @@ class Inputs:
             depth_t, depth_p = level, level * (depth_p / depth_t if depth_t else 2**0.5)
             log.info("The depth map sets the mean white noise: %.3g µK·arcmin in T, %.3g in P", depth_t, depth_p)
         curves = {}
-        for name, depth in (("tt", depth_t), ("ee", depth_p), ("bb", depth_p)):
+        for name, depth, beam in zip(("tt", "ee", "bb"), (depth_t, depth_p, depth_p), self.beams, strict=True):
             if source := getattr(experiment, f"noise_{name}"):
                 curves[name] = read_noise(source, name, self.band)
                 self._record(f"experiment.noise_{name}", curves[name])
             else:
-                curves[name] = white_noise(depth, self.beam)
+                curves[name] = white_noise(depth, beam)
                 if experiment.noise_tt or experiment.noise_ee or experiment.noise_bb:
                     log.info("%s has no noise file, and gets white noise of %.3g µK·arcmin", name.upper(), depth)
             curves[name][:2] = 0
             if self.plan.uneven:  # a masked sky passes through the beam, and cannot be recovered where it is 0
-                curves[name][2:][usable_beam(self.beam[2:]) == 0] = np.inf
+                curves[name][2:][usable_beam(beam[2:]) == 0] = np.inf
         return Spectra(**curves)
 
     @cached_property
@@ -174,6 +213,13 @@ class Inputs:
 
     def theory(self) -> xr.Dataset:
         return noise_dataset(self.products, self.response, self.total, self.plan.multipoles, curl=self.plan.curl)
+
+    def _beam(self, setting: str, source: BeamSource | None, fwhm: float) -> FloatArray:
+        if source is None:
+            return gaussian_beam(fwhm, self.band)
+        beam = read_beam(source, self.band)
+        self._record(setting, beam)
+        return beam
 
     def _sources(self, sources: PointSources) -> Spectra:
         pp = self.unlensed.pp[: self.plan.sky.lmax_phi + 1] if self.simulated else self.potential

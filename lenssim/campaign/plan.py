@@ -13,6 +13,7 @@ from lenssim.arrays import FloatArray, Precision
 from lenssim.campaign.settings import Campaign, multipoles
 from lenssim.campaign.simulations import set_aside
 from lenssim.errors import InputError
+from lenssim.estimators.splits import MIN_SPLITS
 from lenssim.sky.gaussian import Component, Family, Stream
 from lenssim.sky.sources import PointSources
 from lenssim.sphere.sizes import skies_solved_at_once
@@ -95,26 +96,39 @@ class Plan:
             range(campaign.first, campaign.first + campaign.realizations),
             multipoles(campaign),
         )
-        self.uneven = campaign.experiment.mask is not None or campaign.experiment.depth is not None
+        # An uneven survey treats some places or some directions differently from others, and so leaves a mean field.
+        survey = campaign.experiment
+        self.cuts_modes = bool(survey.fourier_cut or survey.transfer)
+        self.has_footprint = bool(survey.mask or survey.mask_p or survey.depth or survey.holes)
+        self.uneven = self.has_footprint or self.cuts_modes
         self.sky = sky = SkyPlan.of(campaign, uneven=self.uneven)
+
+        if files and (splits := files.splits_found(campaign.first)):
+            campaign = campaign.with_settings(_split_settings(campaign, splits))
+            files = campaign.simulations
 
         # The source. Skies that lenssim draws have known band limits, and any of them can be drawn again with −φ.
         self.files, self.draws_skies, self.series = files, files is None, files.series() if files else {}
         self.has_skies, self.given_estimates = not files or bool(files.sky), bool(files and files.estimates)
-        self.n0_from_neighbours = bool(files and files.n0 == "files" and not files.estimates)
+        self.given_partners, self.given_noise = bool(files and files.partner), bool(files and files.noise)
+        self.n0_from_neighbours = bool(files and files.n0 == "files" and not (files.estimates or files.partner))
         self.given_power, self.partner_step = (files.power, files.partner_step or 0) if files else ({}, 0)
         stated = files.band_limits_known if files else True
         self.knows_band_limits = campaign.sky.lmax is not None if stated is None else stated
 
-        # The filter. On an even, whole sky the two are one. Theory has no exact response behind the optimal one.
-        self.optimal = self.measures_response = self.solves = r.filter == "optimal" and self.uneven
+        # The filter. On an even, whole sky the two are one. Theory has no exact response behind the optimal one,
+        # nor after holes or cuts; and it has exact CMB spectra only for a cut that is a factor on each coefficient.
+        self.optimal = self.solves = r.filter == "optimal" and self.uneven
+        self.holds_whole_maps = not self.optimal and bool(
+            survey.holes or (survey.fourier_cut and survey.fourier_cut.ky)
+        )
+        self.measures_response = self.optimal or self.cuts_modes or self.holds_whole_maps
+        self.predicts_cmb = not self.measures_response or not (self.has_footprint or self.holds_whole_maps)
 
         # The estimators.
         self.te, self.bb, self.curl, self.reference = r.te, r.bb, r.curl, bool(r.reference)
-        beyond_default = files and not {*files.estimates, *files.power}.isdisjoint(
-            set(choices()) - set(chosen_estimators(None))
-        )
-        self.estimators = chosen_estimators(r.estimators or (choices() if beyond_default else None))
+        named = [name for name in choices() if files and name in {*files.estimates, *files.power}]
+        self.estimators = chosen_estimators(r.estimators or [*chosen_estimators(None), *named])
         self.shown = (*self.estimators, "BB") if r.bb else self.estimators
         self.harden = tuple(x if isinstance(x, str) else "source" for x in r.harden or ())
         real_response: Kind = "gradient" if campaign.spectra.source("gradient") else "lensed"
@@ -126,7 +140,7 @@ class Plan:
         self.mean_field_skies = (64 if self.uneven else 0) if biases.mean_field is None else biases.mean_field
         self.set_aside = set_aside(self.numbers, self.mean_field_skies, files.mean_field_first if files else None)
         needs_pairs = (sky.exact or self.uneven) and not (sky.fixed_potential or self.given_estimates)
-        needs_pairs = needs_pairs or bool(self.partner_step)
+        needs_pairs = needs_pairs or bool(self.partner_step or self.given_partners)
         if 0 < self.partner_step < (end := max(self.numbers.stop, self.set_aside.stop)):
             raise InputError(
                 f"simulations.partner_step = {self.partner_step} is among the other files. Give {end} or more."
@@ -193,6 +207,21 @@ class Plan:
         half = self.mean_field_skies // 2
         size = max(8, -(-2 * half // _MOST_MEAN_FIELD_GROUPS))
         return [range(start + i, start + min(i + size, half)) for start in (0, half) for i in range(0, half, size)]
+
+
+def _split_settings(campaign: Campaign, splits: tuple[int | str, ...]) -> dict[str, Any]:
+    """The settings for a team's noise in these splits. Four or more also give the cross-only power."""
+    if (stated := campaign.experiment.splits) and stated != len(splits):
+        raise InputError(
+            f"experiment.splits = {stated}, but simulations.noise has the splits {list(splits)}. Leave it out, or "
+            "choose among them with simulations.splits."
+        )
+    usable = len(splits) >= MIN_SPLITS and campaign.biases.pairs is not False and not _has_estimates(campaign)
+    return {"simulations.splits": splits, "experiment.splits": len(splits) if usable else None}
+
+
+def _has_estimates(campaign: Campaign) -> bool:
+    return bool(campaign.simulations and campaign.simulations.estimates)
 
 
 def plan_of(dataset: xr.Dataset) -> Plan:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from lenssim.arrays import Precision
 from lenssim.files.sources import (
@@ -12,12 +12,14 @@ from lenssim.files.sources import (
     DepthSource,
     Flag,
     ForegroundSource,
+    HolesSource,
     MaskSource,
     NoiseSource,
     ProfileSource,
     Real,
     Section,
     SpectraSource,
+    TransferSource,
     Whole,
 )
 from lenssim.theory.instrument import PRESETS
@@ -25,7 +27,19 @@ from lenssim.theory.spectra import BUILT_IN, Kind
 from lenssim.theory.weights import MAX_LMAX, TEFilter, chosen_estimators
 
 MAX_REALIZATIONS = 10_000_000
-EXPERIMENT_FILES = ("noise_tt", "noise_ee", "noise_bb", "beam", "mask", "depth", "foreground")
+EXPERIMENT_FILES = (
+    "noise_tt",
+    "noise_ee",
+    "noise_bb",
+    "beam",
+    "mask",
+    "depth",
+    "foreground",
+    "beam_p",
+    "mask_p",
+    "holes",
+    "transfer",
+)
 
 Multipole = Annotated[Whole, Field(ge=2, le=2 * MAX_LMAX)]
 Depth = Annotated[Real, Field(ge=0, le=1e6)]
@@ -58,6 +72,20 @@ class Sources(Section):
     bias: Annotated[Real, Field(ge=0)] = 2.0  # the density's contrast over the convergence
 
 
+class FourierCut(Section):
+    """Removes |m| < `m` and |k_y| < `ky`. `kx` gives the first as pixell does, for the CAR map of the mask."""
+
+    m: Annotated[Whole, Field(ge=1, le=MAX_LMAX)] | None = None
+    kx: Annotated[Real, Field(gt=0, le=MAX_LMAX)] | None = None
+    ky: Annotated[Whole, Field(ge=1, le=MAX_LMAX)] | None = None
+
+    @model_validator(mode="after")
+    def _cuts_once(self) -> "FourierCut":
+        if (self.m and self.kx) or not (self.m or self.kx or self.ky):
+            raise ValueError("give m or kx, but not both, or ky; such as { m = 77, ky = 50 }")
+        return self
+
+
 class Experiment(Section):
     preset: Literal["okamoto-hu", "planck", "simons-observatory", "cmb-s4"] = "okamoto-hu"
     noise_t: Depth = Field(default_factory=lambda given: PRESETS[given["preset"]].noise_t)
@@ -74,6 +102,12 @@ class Experiment(Section):
     foreground: ForegroundSource | None = None
     sources: Sources | None = None
     splits: Whole | None = None
+    beam_p: BeamSource | None = None
+    beam_fwhm_p: Annotated[Real, Field(ge=0, le=10800)] | None = None
+    mask_p: MaskSource | None = None
+    holes: HolesSource | None = None
+    fourier_cut: FourierCut | None = None
+    transfer: TransferSource | None = None
 
 
 class Sky(Section):

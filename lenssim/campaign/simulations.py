@@ -2,17 +2,19 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 
 from lenssim.errors import InputError
+from lenssim.estimators.splits import MAX_SPLITS
 from lenssim.files.sources import Convention, Flag, LensingSource, MapUnits, Section, Source, Whole
 from lenssim.theory.quantities import Quantity
 
 _NUMBER = re.compile(r"(?<!\{)\{n(?::(0?[0-9]?d?))?\}")
+_SPLIT = "{split}"
 
 
 class Numbered(Source):
@@ -62,6 +64,13 @@ class SkyFiles(Numbered):
     pixel_window: Flag = False
 
 
+class NoiseFiles(SkyFiles):
+    """`file` may also have a place for the split, {split}."""
+
+    def of_split(self, split: int | str) -> "NoiseFiles":
+        return self.model_copy(update={"file": self.file.replace(_SPLIT, str(split))})
+
+
 class LensingFiles(Numbered, LensingSource):
     pass
 
@@ -77,30 +86,63 @@ class PowerFiles(Numbered):
 class Simulations(Section):
     potential: LensingFiles
     sky: tuple[SkyFiles, ...] = ()
+    partner: tuple[SkyFiles, ...] | None = None
+    noise: NoiseFiles | None = None
+    splits: Annotated[tuple[Whole | str, ...], Field(min_length=1, max_length=MAX_SPLITS)] | None = None
     estimates: dict[str, LensingFiles] = Field(default_factory=dict)
     power: dict[str, PowerFiles] = Field(default_factory=dict)
     band_limits_known: Flag | None = None
     partner_step: Annotated[Whole, Field(ge=1, le=2**44)] | None = None
     observed: Flag = False
     masked: Flag | None = None
+    filtered: Flag | None = None
     n0: Literal["files", "drawn"] = "files"
     mean_field_first: Annotated[Whole, Field(ge=0, le=2**40)] | None = None
 
-    @field_validator("sky", mode="before")
+    @field_validator("sky", "partner", mode="before")
     @classmethod
     def _as_parts(cls, value: Any) -> Any:
         """One file or a list of them, whose options may be given once for all."""
         if isinstance(value, dict) and isinstance(value.get("file"), list | tuple):
             return [value | {"file": part} for part in value["file"]]
-        return value if isinstance(value, list | tuple) else [value]
+        return value if value is None or isinstance(value, list | tuple) else [value]
 
     def series(self) -> dict[str, Numbered]:
         """Every pattern, by its setting. The parts of a sum of skies are numbered from 1."""
-        parts = {f"simulations.sky[{place}]": part for place, part in enumerate(self.sky, 1)}
-        skies = {"simulations.sky": self.sky[0]} if len(self.sky) == 1 else parts
+        skies = _numbered("simulations.sky", self.sky) | _numbered("simulations.partner", self.partner or ())
+        skies |= _numbered("simulations.noise", self.noise_files())
         estimates = {f"simulations.estimates.{name}": files for name, files in self.estimates.items()}
         power = {f"simulations.power.{name}": files for name, files in self.power.items()}
         return {"simulations.potential": self.potential, **skies, **estimates, **power}
+
+    @property
+    def has_split_noise(self) -> bool:
+        return self.noise is not None and _SPLIT in self.noise.file
+
+    def noise_files(self) -> list[NoiseFiles]:
+        """A pattern for each split of the noise. Until a plan has found the splits, every likely number is listed."""
+        if self.noise is None or not self.has_split_noise:
+            return [self.noise] if self.noise else []
+        return [self.noise.of_split(split) for split in self.splits or range(MAX_SPLITS + 1)]
+
+    def splits_found(self, number: int) -> tuple[int | str, ...] | None:
+        """The splits that are named, or else those that this realization has, numbered from 0 or from 1."""
+        if self.splits or self.noise is None or not self.has_split_noise:
+            return self.splits
+        present = [os.path.isfile(files.path(number)) for files in self.noise_files()]  # noqa: PTH113
+        found = [split for split, is_there in enumerate(present) if is_there]
+        if not found or found[0] > 1 or found != list(range(found[0], found[-1] + 1)):
+            raise InputError(
+                f"simulations.noise has {f'the splits {found}' if found else 'no split'} at {self.noise.path(number)}. "
+                'Number them from 0 or 1 without a gap, or name them, as simulations.splits = ["a", "b", "c", "d"].'
+            )
+        return tuple(found)
+
+
+def _numbered(setting: str, parts: Sequence[Numbered]) -> dict[str, Numbered]:
+    if len(parts) == 1:
+        return {setting: parts[0]}
+    return {f"{setting}[{place}]": part for place, part in enumerate(parts, 1)}
 
 
 def set_aside(numbers: range, count: int, first: int | None) -> range:
@@ -127,15 +169,24 @@ def in_folder(settings: Any, folder: Path) -> Any:
 def found_near(files: Simulations, store: Path, number: int) -> Simulations:
     """The same files. One that is not at its path is sought by the end of that path, in the folders above the store."""
 
+    def first_of(series: Numbered) -> Path:
+        return (series.of_split(files.splits[0]) if isinstance(series, NoiseFiles) and files.splits else series).path(
+            number
+        )
+
     def found(series: Series) -> Series:
         parts = Path(series.file).parts
         ends = ("/".join(parts[start:]) for start in range(1, len(parts) - series.name.count("/")))
         patterns = [series.file, *(_below(folder, end) for end in ends for folder in store.parents)]
         candidates = (series.model_copy(update={"file": pattern}) for pattern in patterns)
-        return next((each for each in candidates if os.path.isfile(each.path(number))), series)  # noqa: PTH113
+        return next((each for each in candidates if os.path.isfile(first_of(each))), series)  # noqa: PTH113
 
     estimates = {name: found(series) for name, series in files.estimates.items()}
     moved = {"potential": found(files.potential), "sky": tuple(map(found, files.sky)), "estimates": estimates}
+    if files.partner:
+        moved["partner"] = tuple(map(found, files.partner))
+    if files.noise:
+        moved["noise"] = found(files.noise)
     return files.model_copy(update=moved)
 
 

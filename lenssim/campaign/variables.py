@@ -7,8 +7,11 @@ from typing import Generic, NamedTuple, TypeVar, cast
 import numpy as np
 import xarray as xr
 
-from lenssim.arrays import FloatArray
+from lenssim.arrays import FloatArray, IntArray
 from lenssim.campaign.plan import Plan, plan_of
+from lenssim.errors import InputError
+from lenssim.theory.cuts import Cut
+from lenssim.theory.instrument import Footprint, of_each_field
 from lenssim.theory.spectra import from_rows
 from lenssim.theory.weights import Estimators
 
@@ -66,12 +69,18 @@ class Fixed:
     cl_foreground = Always(("spectrum", "ell_observed"), "Gaussian foreground power", "uK2")
     cl_filter = Sometimes(("spectrum", "ell_observed"), "spectra of the sky that the optimal filter assumes", "uK2")
     beam = Always(("ell_observed",), "beam transfer function")
+    beam_p = Sometimes(("ell_observed",), "beam transfer function of Q and U")
     source_profile = Sometimes(("ell",), "profile u_l of the sources that the estimators are hardened against")
     mask = Sometimes(("mask_pixel",), "apodized mask, HEALPix RING")
+    mask_p = Sometimes(("mask_p_pixel",), "apodized mask of Q and U, HEALPix RING")
+    holes = Stored[IntArray | None](("hole_pixel",), "k in filled hole number k, and -k on its rim, HEALPix RING")
+    kept_orders = Sometimes(("order",), "1 for each m that the Fourier cut keeps")
+    transfer = Sometimes(("field", "cmb_mode"), "factor on each coefficient of T, E and B, in healpy's layout")
     noise_pattern = Sometimes(("depth_pixel",), "rms noise over its mean, HEALPix RING")
     cl_input_expected = Always(("L",), "expected cl_input")
     cl_cmb_expected = Always(("spectrum", "ell"), "expected cl_cmb", "uK2")
     response_expected = Always(("estimator", "L"), "expected cl_cross over cl_input")
+    response_area = Sometimes(("estimator", "L"), "mean of the masks on the estimator's two legs")
     response_spread = Sometimes(("estimator", "L"), "mean square of the local response over its squared mean")
     response_allowance = Always(("estimator", "L"), "how far off response_expected may be, with a beam on a mask")
     power_band = Sometimes(("estimator", "L"), "first L of the band of cl_power that holds each L; 0 outside them")
@@ -89,7 +98,7 @@ class Fixed:
         # Older stores took cl_cmb, and the skies for a user's function, from behind the optimal filter.
         self.has_observed_skies = self.cl_filter is None or "observed_skies" in dataset.attrs
 
-    def with_arrays(self, **arrays: FloatArray | None) -> "Fixed":
+    def with_arrays(self, **arrays: FloatArray | IntArray | None) -> "Fixed":
         """A copy with these variables added or replaced. Those that are None are passed over."""
         declared = {name: vars(Fixed)[name].variable for name, values in arrays.items() if values is not None}
         variables = {name: (each.dimensions, arrays[name], each.attributes) for name, each in declared.items()}
@@ -108,11 +117,44 @@ class Fixed:
         """Our estimators, whoever made the campaign's estimates."""
         return self.plan.products(from_rows(self.cl_response), from_rows(self.cl_total), self.source_profile)
 
-    def mask_moment(self, power: int) -> float:
-        """The mean over the sphere of the mask to this power."""
-        return 1.0 if self.mask is None else float(np.mean(self.mask.astype(float) ** power))
+    @property
+    def beams(self) -> FloatArray:
+        """(T E B, l)."""
+        return of_each_field(self.beam, self.beam_p)
+
+    @property
+    def footprint(self) -> Footprint:
+        return Footprint(self.mask, self.noise_pattern, frame=self.frame, mask_p=self.mask_p, holes=self.holes)
+
+    @property
+    def cut(self) -> Cut:
+        given, orders = self.plan.campaign.experiment.fourier_cut, self.kept_orders
+        m = 0 if orders is None else int(orders.argmax())
+        return Cut(self.plan.multipoles.lmax, m, (given.ky or 0) if given else 0, self.transfer)
+
+    def mask_moment(self, power: int, *, polarized: bool = False) -> float:
+        """The mean over the sphere of the mask of T, or of Q and U, to this power."""
+        mask = self.footprint.masks[int(polarized)]
+        return 1.0 if mask is None else float(np.mean(mask.astype(float) ** power))
+
+    @property
+    def area(self) -> FloatArray:
+        """The factor that the masks put on each response, (estimator, L): with one mask, its mean square."""
+        return (
+            np.full(self.normalization.shape, self.mask_moment(2)) if self.response_area is None else self.response_area
+        )
 
     @property
     def sky_fraction(self) -> float:
-        """The share of the sphere's modes that a spectrum under the mask is worth."""
-        return self.mask_moment(2) ** 2 / self.mask_moment(4)
+        """The share of the sphere's modes that a spectrum under the smaller mask is worth."""
+        return min(self.mask_moment(2, polarized=p) ** 2 / self.mask_moment(4, polarized=p) for p in (False, True))
+
+    @property
+    def undeclared(self) -> str:
+        """How a team's skies differ from those that the settings describe, if they do."""
+        return str(self.dataset.attrs.get("unlike_drawn", ""))
+
+    def require_like_partners(self) -> None:
+        """Refuse band powers that would mix skies which were processed differently."""
+        if difference := self.dataset.attrs.get("unlike_partners"):
+            raise InputError(f"Band powers are refused. {difference}")

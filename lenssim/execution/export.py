@@ -50,7 +50,7 @@ log = logging.getLogger(__name__)
 # An empty store tells the workers the plan, locks the folder, and keeps another campaign out of it.
 _STORE = ".lenssim"
 _SKIES = ("sky_*.fits", "phi_*.fits")
-_OURS = (*_SKIES, "mask.fits", "spectra.csv*", "campaign*.toml")
+_OURS = (*_SKIES, "mask.fits", "mask_p.fits", "spectra.csv*", "campaign*.toml")
 
 
 def export(
@@ -201,11 +201,13 @@ class _Writer:
             if not _is_whole(path := next(paths)):
                 write_fields(path, fields, record, unit, COORDSYS=fixed.frame, **cards)
 
+        done = {"MASKED": fixed.footprint.changes_maps, "FILTERED": plan.cuts_modes or plan.holds_whole_maps or None}
+
         def write_skies(skies: Any) -> None:
             names, tables = ("TEB", 3) if np.iscomplexobj(skies) else (("I_STOKES", "Q_STOKES", "U_STOKES"), 1)
             for number, sky in zip(numbers, skies, strict=True):
                 fields = dict(zip(names, sky, strict=True))
-                write(number, "observed CMB", fields, "uK_CMB", MASKED=fixed.mask is not None, NEXTEND=tables)
+                write(number, "observed CMB", fields, "uK_CMB", NEXTEND=tables, **done)
 
         if family == Family.PARTNER:
             own = observed(Family.MAIN, potentials)

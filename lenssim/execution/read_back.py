@@ -65,6 +65,8 @@ class ReadBack:
         self._has_mask = is_older_export(folder / "mask.fits")
         if plan.uneven and not self._has_mask:
             check_unnamed(folder / "mask.fits", self.inputs)
+        if plan.campaign.experiment.mask_p:
+            check_unnamed(folder / "mask_p.fits", self.inputs)
         for copy, original in self._copies.items():
             check_folder(copy.parent)
             if copy.exists() and original.exists() and not filecmp.cmp(copy, original, shallow=False):
@@ -79,13 +81,16 @@ class ReadBack:
     def write(self, fixed: Fixed) -> None:
         ell, folder, attributes = np.arange(fixed.plan.multipoles.lmax + 1), self._folder, fixed.dataset.attrs
         columns: dict[str, Any] = {"l": ell, "beam": fixed.beam[ell]}
+        if fixed.beam_p is not None:
+            columns["beam_p"] = fixed.beam_p[ell]
         for kind, rows in (("response", fixed.cl_response), ("total", fixed.cl_total)):
             columns |= {f"{kind}_{name.upper()}": row for name, row in zip(CMB_SPECTRA, rows, strict=True)}
         write_csv(folder / "spectra.csv", columns, provenance(attributes, "C_l in uK^2"))
-        if fixed.mask is not None and not self._has_mask:
-            write_fields(
-                folder / "mask.fits", {"MASK": fixed.mask}, provenance(attributes, "mask"), COORDSYS=fixed.frame
-            )
+        for name, mask in (("mask", None if self._has_mask else fixed.mask), ("mask_p", fixed.mask_p)):
+            if mask is not None:
+                write_fields(
+                    folder / f"{name}.fits", {"MASK": mask}, provenance(attributes, "mask"), COORDSYS=fixed.frame
+                )
         for copy, original in self._copies.items():
             if not copy.exists():
                 with replacing(copy) as temporary:

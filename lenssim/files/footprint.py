@@ -1,16 +1,19 @@
 """Masks and maps of depth."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
+import healpy as hp
 import numpy as np
 
 from lenssim.arrays import FloatArray
 from lenssim.errors import InputError
 from lenssim.files.depth import read_depth
-from lenssim.files.maps import LEAST_SKY, chosen_layer, open_maps
-from lenssim.files.sources import DepthSource, MaskSource
+from lenssim.files.maps import LEAST_SKY, Pixels, chosen_layer, names_of, open_maps
+from lenssim.files.sources import DepthSource, HolesSource, MaskSource
 from lenssim.sphere import healpix
+from lenssim.sphere.car import CarPixels
 from lenssim.theory.instrument import Footprint
 
 log = logging.getLogger(__name__)
@@ -20,48 +23,97 @@ _LATITUDE_NSIDE = 256
 _RINGING = 0.05
 
 
-def read_footprint(mask_source: MaskSource | None, depth_source: DepthSource | None) -> Footprint:
+def read_footprint(
+    mask_source: MaskSource | None,
+    depth_source: DepthSource | None,
+    mask_p_source: MaskSource | None = None,
+    holes_source: HolesSource | None = None,
+) -> Footprint:
     """Pixels that the depth map has not observed are masked too. The mean noise is weighted by the mask squared."""
-    originals, frames, mask, rms, absolute = {}, set(), None, None, False
-    if mask_source and mask_source.file:
-        originals["experiment.mask"], frame = _read_mask(Path(mask_source.file), mask_source.column)
-        mask = originals["experiment.mask"].clip(0, 1)
-        frames.add(frame)
+    originals, frames, pixels, rms, absolute = dict[str, FloatArray](), {}, {}, None, False
+    sources = {"experiment.mask": mask_source, "experiment.mask_p": mask_p_source}
+    for setting, source in sources.items():
+        if source and source.file:
+            originals[setting], frames[setting], pixels[setting] = _read_mask(Path(source.file), source.column, setting)
     if depth_source:
-        rms, absolute, frame = read_depth(depth_source)
+        rms, absolute, frames["experiment.depth"] = read_depth(depth_source)
         originals["experiment.depth"] = rms
-        frames.add(frame)
-        if not rms.all():
-            mask = (rms > 0) * 1.0 if mask is None else healpix.multiplied(mask, (rms > 0) * 1.0)
-    if len(frames - {None}) > 1:
+    if holes_source:
+        originals["experiment.holes"], frames["experiment.holes"] = _read_holes(holes_source)
+    stated = {setting: frame for setting, frame in frames.items() if frame}
+    if len(set(stated.values())) > 1:
         raise InputError(
-            "experiment.mask and experiment.depth are in different coordinate systems, "
-            f"{' and '.join(sorted(map(str, frames)))}. Rotate one."
+            f"{' and '.join(stated)} are in different coordinate systems, {' and '.join(stated.values())}. Rotate one."
         )
-    if mask_source:
-        if mask is not None:
-            mask = healpix.apodized(mask, mask_source.apodization)
-        if mask_source.latitude is not None:
-            cut = healpix.latitude_cut(_LATITUDE_NSIDE, mask_source.latitude, mask_source.apodization)
-            mask = cut if mask is None else healpix.multiplied(mask, cut)
-    if mask is not None:
-        if np.mean(mask**2) < LEAST_SKY:
-            raise InputError("experiment.mask leaves next to no sky. Give 1 where the sky is kept, or apodize less.")
-        log.info("The mask keeps %.1f%% of the sky (the mean of its square)", 100 * np.mean(mask**2))
-        mask = mask.astype(np.float32)
-    frame = next(iter(frames - {None}), None)
+    mask = _finished("experiment.mask", mask_source, originals.get("experiment.mask"), rms)
+    mask_p = (
+        _finished("experiment.mask_p", mask_p_source, originals.get("experiment.mask_p"), rms)
+        if mask_p_source
+        else None
+    )
+    car = next((x for x in pixels.values() if isinstance(x, CarPixels)), None)
+    footprint = Footprint(
+        mask,
+        originals=originals,
+        frame=next(iter(stated.values()), None),
+        mask_p=mask_p,
+        holes=originals["experiment.holes"].astype(np.int32) if holes_source else None,
+        mean_cosine=car.mean_cosine if car else None,
+    )
     if rms is None:
-        return Footprint(mask, None, None, originals, frame)
+        return footprint
     weight = np.ones(len(rms)) if mask is None else mask.astype(float) ** 2
     level = float(np.sqrt(healpix.multiplied(weight, rms**2).mean() / weight.mean()))
-    return Footprint(mask, (rms / level).astype(np.float32), level if absolute else None, originals, frame)
+    return replace(footprint, pattern=(rms / level).astype(np.float32), level=level if absolute else None)
 
 
-def _read_mask(path: Path, column: int | str | None) -> tuple[FloatArray, str | None]:
-    """The column named, or else the only one that could be a mask; and its frame."""
+def _finished(
+    setting: str, source: MaskSource | None, given: FloatArray | None, rms: FloatArray | None
+) -> FloatArray | None:
+    """The mask from a file's map, the pixels that have a depth, the taper and the cut in latitude."""
+    mask = None if given is None else given.clip(0, 1)
+    if rms is not None and not rms.all():
+        mask = (rms > 0) * 1.0 if mask is None else healpix.multiplied(mask, (rms > 0) * 1.0)
+    if source:
+        if mask is not None:
+            mask = healpix.apodized(mask, source.apodization)
+        if source.latitude is not None:
+            cut = healpix.latitude_cut(_LATITUDE_NSIDE, source.latitude, source.apodization)
+            mask = cut if mask is None else healpix.multiplied(mask, cut)
+    if mask is None:
+        return None
+    if np.mean(mask**2) < LEAST_SKY:
+        raise InputError(f"{setting} leaves next to no sky. Give 1 where the sky is kept, or apodize less.")
+    name = "The mask of Q and U" if setting.endswith("_p") else "The mask"
+    log.info("%s keeps %.1f%% of the sky (the mean of its square)", name, 100 * np.mean(mask**2))
+    return mask.astype(np.float32)
+
+
+def _read_holes(source: HolesSource) -> tuple[FloatArray, str | None]:
+    """A HEALPix map that is 1 in the holes, where the file has 0; and its frame."""
+    path = Path(source.file)
+    with open_maps(path) as layers:
+        if source.column is None and len(layers) > 1:
+            raise InputError(f"{path} holds the maps {names_of(layers)}. Name one in experiment.holes.column.")
+        layer = chosen_layer(path, layers, source.column or 1, "experiment.holes.column")
+        values, pixels, frame = layer.read(), layer.pixels, layer.frame
+    in_hole, share = values == 0, np.average(values == 0, weights=pixels.areas())
+    if not 0 < share < 0.5 or np.nanmax(abs(values - 0.5)) > 0.5 + _RINGING:
+        raise InputError(
+            f"{path} runs from {np.nanmin(values):g} to {np.nanmax(values):g}, and is 0 on {share:.1%} of its area. "
+            "Give 0 in the holes to fill and 1 elsewhere; the survey's outline belongs in experiment.mask."
+        )
+    holes = pixels.to_healpix(in_hole * 1.0) > 0
+    holes[hp.ang2pix(hp.npix2nside(len(holes)), *pixels.angles(np.flatnonzero(in_hole)))] = True  # so that none is lost
+    log.info("Read %s: %s, with holes on %.2g%% of its area", path, pixels, 100 * share)
+    return holes * 1.0, frame
+
+
+def _read_mask(path: Path, column: int | str | None, setting: str) -> tuple[FloatArray, str | None, Pixels]:
+    """The column named, or else the only one that could be a mask; its frame; and the file's pixels."""
     found, kinds, different = None, [], False
     with open_maps(path) as layers:
-        for layer in layers if column is None else [chosen_layer(path, layers, column, "experiment.mask.column")]:
+        for layer in layers if column is None else [chosen_layer(path, layers, column, f"{setting}.column")]:
             values = np.nan_to_num(layer.read())
             low, high = values.min(), values.max()
             if low < -_RINGING or high > 1 + _RINGING or high <= 0.5:
@@ -80,12 +132,12 @@ def _read_mask(path: Path, column: int | str | None) -> tuple[FloatArray, str | 
             )
         if different:
             raise InputError(
-                f"{path} holds several masks: {', '.join(kinds)}. One mask serves T and polarization alike; "
-                "name it in experiment.mask.column."
+                f"{path} holds several masks: {', '.join(kinds)}. Name one in {setting}.column. "
+                "Polarization may have its own, as experiment.mask_p."
             )
         layer, values = found
         frame = layer.frame
     if values.min() < -1e-3 or values.max() > 1 + 1e-3:
         log.info("%s rings from %.3g to %.4g, and is clipped to 0 and 1", path, values.min(), values.max())
     log.info("Read %s: %s, column %s as the mask", path, layer.pixels, layer.name)
-    return layer.pixels.to_healpix(values), frame
+    return layer.pixels.to_healpix(values), frame, layer.pixels

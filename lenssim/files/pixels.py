@@ -10,6 +10,7 @@ import numpy as np
 from lenssim.arrays import FloatArray, IntArray
 from lenssim.errors import InputError, LenssimWarning
 from lenssim.files.maps import AnyLayer, Pixels, names_of, require_room
+from lenssim.sky.holes import Filling
 from lenssim.sphere.healpix import nside_of, pieces
 from lenssim.sphere.wigner import wigner_sum
 from lenssim.theory.spectra import built_in
@@ -62,6 +63,19 @@ def mask_weights(path: Path, maps: FloatArray, pixels: Pixels, mask: FloatArray 
     if not weight.any():
         raise InputError(f"The mask keeps none of {path}. Give a map of the same part of the sky.")
     return weight
+
+
+def hole_numbers(pixels: Pixels, holes: IntArray) -> IntArray:
+    """The HEALPix map of numbered holes, under the centres of these pixels."""
+    nside = hp.npix2nside(len(holes))
+    return np.concatenate([holes[hp.ang2pix(nside, *pixels.angles(some))] for some in pieces(pixels.count)])
+
+
+def fill_holes(maps: FloatArray, pixels: Pixels, numbers: IntArray, mask: FloatArray) -> None:
+    """In place. `numbers` and `mask` are on the maps' pixels."""
+    points = np.flatnonzero(numbers)
+    directions = hp.ang2vec(*pixels.angles(points))
+    Filling(points, numbers[points], directions, pixels.areas()[points] * mask[points])(maps)
 
 
 def warn_if_masked(path: Path, values: FloatArray, weight: FloatArray) -> None:

@@ -14,12 +14,13 @@ from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.errors import InputError
 from lenssim.files.fields import Fields, open_layers, sky_fields
 from lenssim.files.maps import AnyLayer, Pixels, chosen_layer, names_of
-from lenssim.files.pixels import mask_weights, read_maps, remove_offsets, warn_if_masked
+from lenssim.files.pixels import fill_holes, hole_numbers, mask_weights, read_maps, remove_offsets, warn_if_masked
 from lenssim.files.sky_units import TO_MICROKELVIN, checked_units, declared_units, variances
 from lenssim.files.sources import Convention, MapUnits
 from lenssim.sphere import healpix
 from lenssim.sphere.alm import alm_lmax, per_mode, resize_alm
 from lenssim.sphere.car import CarPixels
+from lenssim.theory.instrument import Footprint
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +41,7 @@ class MapOptions:
     masked: bool | None = None
     keep_maps: bool = False
     prefix: str = "--"
+    filtered: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class UserSky:
     """`alm` is (3, nalm), still convolved with the beam; E and B are zero unless `polarized`.
 
     `units` and `convention` are those taken for the file. Coefficients have no convention, and are `masked` only if
-    they came so.
+    they came so. A `filtered` file came with its holes filled, its modes cut and its transfer function.
     """
 
     name: str
@@ -58,6 +60,7 @@ class UserSky:
     convention: Convention | None
     masked: bool
     description: str
+    filtered: bool = False
     states_units: bool = True
     pixels: Pixels | None = None
     maps: FloatArray | None = None  # with `keep_maps`, those of a HEALPix file in µK, unless a window is undone
@@ -72,30 +75,35 @@ def load_sky(path: Path, lmax: int, options: MapOptions) -> UserSky:
     return sky
 
 
-def sky_of_maps(maps: FloatArray, lmax: int, mask: FloatArray | None) -> UserSky:
+def sky_of_maps(maps: FloatArray, lmax: int, mask: Footprint | FloatArray | None) -> UserSky:
     """The sky of HEALPix RING maps of T, Q and U in µK, as if they had been read from a file."""
     if maps.ndim != 2 or len(maps) != 3 or not maps.size or maps.shape[1] != 12 * math.isqrt(maps.shape[1] // 12) ** 2:
         raise InputError(f"The sky has shape {maps.shape}. Give real maps of T, Q and U, (3, 12 nside²).")
     pixels, maps = healpix.HealpixPixels(healpix.nside_of(maps)), np.where(maps < -1e30, np.nan, maps).astype(float)
-    alm, _, _ = _transformed(Path("The sky"), maps.copy(), pixels, lmax, mask, MapOptions("uK"))
-    return UserSky("The sky", alm, True, None, "uK", "cosmo", mask is not None, str(pixels), True, pixels, maps)
+    footprint = mask if isinstance(mask, Footprint) else Footprint(mask)
+    alm, _, _ = _transformed(Path("The sky"), maps.copy(), pixels, lmax, footprint, MapOptions("uK"))
+    return UserSky(
+        "The sky", alm, True, None, "uK", "cosmo", footprint.changes_maps, str(pixels), pixels=pixels, maps=maps
+    )
 
 
 def read_sky(
     files: Path | Sequence[Path],
     lmax: int,
     options: MapOptions,
-    mask: FloatArray | None = None,
+    footprint: Footprint | None = None,
     *,
     part_in: str | None = None,
     band: int = 0,
+    maps_to_band: bool = False,
 ) -> UserSky:
     """The sky in one file, or in three that hold one field each.
 
     With `part_in`, the file is noise or foregrounds to add to a sky in those units, and may have any size.
     Coefficients are read up to `band` where that is higher, and padded with zeros if they end before it.
+    Maps are transformed up to `lmax` or, with `maps_to_band`, as far toward `band` as their pixels allow.
     """
-    option = f"{options.prefix}units"
+    option, footprint = f"{options.prefix}units", footprint or Footprint()
     paths = [files] if isinstance(files, Path) else files
     with ExitStack() as stack:
         each = [stack.enter_context(open_layers(x, max(lmax, band), lmax, options.hdu)) for x in paths]
@@ -106,7 +114,13 @@ def read_sky(
         declared = [options.units or declared_units(path, layer, option) for layer in chosen]
         frame, others = chosen[0].frame, [layer for layer in layers if layer not in chosen]
         masked = chosen[0].stated("MASKED") == "TRUE" if options.masked is None else options.masked
+        filtered = chosen[0].stated("FILTERED") == "TRUE" if options.filtered is None else options.filtered
         values = np.array([x.read() for x in chosen]) if pixels is None else read_maps(path, chosen, pixels, lmax)
+    if masked and not filtered and footprint.holes is not None:
+        raise InputError(
+            f"{path} is masked already, and holes are filled before the mask. Give it unmasked or, if its holes have "
+            f"been filled and its modes cut, say so with {options.prefix.removesuffix('sky.')}filtered."
+        )
     area, dipole, maps = 1.0, 0.0, None
     if pixels is not None:
         values[2:] *= -1 if convention == "iau" else 1
@@ -115,9 +129,10 @@ def read_sky(
             if options.keep_maps and isinstance(pixels, healpix.HealpixPixels) and not options.pixel_window
             else None
         )
-        known = replace(options, masked=masked, units=cast(MapUnits | None, declared[0]))
-        values, area, dipole = _transformed(path, values, pixels, lmax, mask, known)
-        masked = masked or mask is not None
+        known = replace(options, masked=masked, filtered=filtered, units=cast(MapUnits | None, declared[0]))
+        reach = max(lmax, min(band, pixels.highest_lmax)) if maps_to_band else lmax
+        values, area, dipole = _transformed(path, values, pixels, reach, footprint, known)
+        masked = masked or footprint.changes_maps
     elif options.pixel_window:
         raise InputError(f"{path} holds coefficients, which have no pixel window. Fold it into experiment.beam.")
     if options.units or part_in:
@@ -149,6 +164,7 @@ def read_sky(
         units=first,
         convention=convention,
         masked=masked,
+        filtered=filtered,
         description="; ".join(notes),
         states_units=bool(declared[0]),
         pixels=pixels,
@@ -200,19 +216,33 @@ def _convention(path: Path, layers: Sequence[AnyLayer], options: MapOptions) -> 
 
 
 def _transformed(
-    path: Path, maps: FloatArray, pixels: Pixels, lmax: int, mask: FloatArray | None, options: MapOptions
+    path: Path, maps: FloatArray, pixels: Pixels, lmax: int, footprint: Footprint, options: MapOptions
 ) -> tuple[ComplexArray, float, float]:
-    """The coefficients, the mean of the squared mask, and the dipole removed."""
-    weight = mask_weights(path, maps, pixels, mask)
-    dipole = 0.0
+    """The coefficients, the mean of T's squared mask, and the dipole removed. Holes are filled before the mask."""
+    numbers = None if footprint.holes is None or options.filtered else hole_numbers(pixels, footprint.holes)
+    if numbers is not None:
+        maps[:, numbers > 0] = 0  # so that NaN may stand there too
+    if footprint.mask_p is None or len(maps) == 1:
+        parts = [(maps, mask_weights(path, maps, pixels, footprint.mask))]
+    else:
+        parts = [
+            (x, mask_weights(path, x, pixels, mask))
+            for x, mask in zip(np.split(maps, [1]), footprint.masks, strict=True)
+        ]
+    if numbers is not None:
+        for part, weight in parts:
+            fill_holes(part, pixels, numbers, weight)
+    dipole, weight = 0.0, parts[0][1]
     if not options.masked:
         warn_if_masked(path, maps[0], weight)
         unseen = ~maps.any(axis=0) & (weight <= 0.01)
         dipole = remove_offsets(maps[0], pixels, weight * ~unseen, TO_MICROKELVIN.get(options.units or ""))
         maps[0, unseen] = 0
     if options.pixel_window and isinstance(pixels, CarPixels):
-        maps = pixels.without_window(maps)
-    maps *= 1 if options.masked else weight
+        maps[:] = pixels.without_window(maps)
+    if not options.masked:
+        for part, own in parts:
+            part *= own
     alm = pixels.to_alm(maps, lmax, options.threads)
     if options.pixel_window and isinstance(pixels, healpix.HealpixPixels):
         alm /= per_mode(healpix.pixel_window(pixels.nside, lmax), alm)

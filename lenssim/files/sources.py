@@ -104,6 +104,15 @@ class MaskSource(Source):
         return self
 
 
+class HolesSource(Source):
+    file: str
+    column: Whole | str | None = None
+
+
+class TransferSource(Source):
+    file: str
+
+
 class DepthSource(Source):
     file: str
     column: Whole | str | None = None

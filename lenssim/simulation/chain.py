@@ -21,8 +21,8 @@ from lenssim.simulation.drawn import DrawnSource
 from lenssim.simulation.function import FunctionEstimator, Reconstruct, for_function
 from lenssim.simulation.optimal import OptimalFilter
 from lenssim.simulation.series import require_files
-from lenssim.simulation.stages import Data, Estimator, Filter, Filtered, Seen, Simulated, Source
-from lenssim.sky.gaussian import Component, Family
+from lenssim.simulation.stages import Data, Estimator, Filter, Filtered, Seen, Source
+from lenssim.sky.gaussian import Family
 from lenssim.sphere.products import Transform
 from lenssim.sphere.sizes import buffer_bytes
 from lenssim.sphere.transforms import make_transform
@@ -62,22 +62,31 @@ class Chain:
 
     def noise(self, numbers: Sequence[int], family: Family = Family.MAIN) -> ComplexArray:
         """The part of those skies that is noise."""
-        return self.input(Simulated(None, self.fixed.plan.sky.streams(numbers, Component.NOISE, family)))
+        return self.input(self.source.noise(numbers, family))
 
     def split_offsets(self, number: int) -> ComplexArray:
         """Each split of one realization less their coadd, (split, 3, nalm), in the same form."""
-        plan = self.fixed.plan
-        (stream,) = plan.sky.streams([number], Component.NOISE)
-        noise = self.input(Simulated(None, [stream._replace(split=split + 1) for split in range(plan.splits)]))
-        return np.asarray(plan.splits**0.5 * (noise - noise.mean(axis=0)))
+        data, scale, weights = self.source.split_noise(number, self.fixed.plan.splits)
+        noise = self.input(data)
+        return np.asarray(scale * (noise - np.average(noise, axis=0, weights=weights)), noise.dtype)
 
 
-def build_chain(fixed: Fixed, reconstruct: Reconstruct | None = None, threads: int = 1) -> Chain:
-    """The stages of a campaign. `reconstruct` is a user's function to use in place of our estimators."""
+def build_chain(
+    fixed: Fixed,
+    reconstruct: Reconstruct | None = None,
+    threads: int = 1,
+    *,
+    transform: Transform | None = None,
+    drawn: DrawnSource | None = None,
+) -> Chain:
+    """The stages of a campaign. `reconstruct` is a user's function to use in place of our estimators.
+
+    Several analyses of the same skies may share a `transform`, and the source of `drawn` skies.
+    """
     plan = fixed.plan
-    transform = make_transform(plan.transform, threads, buffer_bytes(plan.multipoles.lmax))
+    transform = transform or make_transform(plan.transform, threads, buffer_bytes(plan.multipoles.lmax))
     chosen_filter, ours = filter_class(plan)(fixed, transform, threads), OurEstimator(fixed, transform)
-    drawn = DrawnSource(fixed, transform)
+    drawn = drawn or DrawnSource(fixed, transform)
     source: Source = drawn
     estimator: Estimator = ours if reconstruct is None else FunctionEstimator(reconstruct, fixed)
     if files := plan.files:

@@ -1,6 +1,7 @@
-"""The default filter: a sky is multiplied by its mask, and the estimators then weight it in l alone."""
+"""The default filter: a sky goes through the survey's processing, and the estimators then weight it in l alone."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -8,10 +9,12 @@ import numpy as np
 from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, inverse
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
+from lenssim.simulation.control import IsotropicControl
 from lenssim.simulation.stages import Data, Estimator, Filtered, Simulated
 from lenssim.sky.gaussian import draw_sky
-from lenssim.sphere.alm import per_mode, resize_alm
+from lenssim.sphere.alm import alm_size, per_mode, resize_alm
 from lenssim.sphere.products import Transform
+from lenssim.sphere.sizes import whole_map_bytes
 from lenssim.theory.instrument import usable_beam
 from lenssim.theory.spectra import from_rows
 
@@ -19,7 +22,7 @@ if TYPE_CHECKING:
     from lenssim.files.sky import UserSky
 
 
-class _Masked(NamedTuple):
+class _Processed(NamedTuple):
     observed: ComplexArray
     filtered: Filtered
 
@@ -29,36 +32,41 @@ class DiagonalFilter:
 
     def __init__(self, fixed: Fixed, transform: Transform, threads: int) -> None:
         self._fixed, self._lmax, self._precision = fixed, fixed.plan.multipoles.lmax, fixed.plan.sky.precision
-        self._noise, self._beam, self._survey = from_rows(fixed.cl_noise), usable_beam(fixed.beam), None
+        self._noise, self._beams, self._survey = from_rows(fixed.cl_noise), usable_beam(fixed.beams), None
+        self._transform = transform
         if fixed.plan.uneven:
             from lenssim.sky.survey import Survey  # healpy costs each worker a second and 80 MB
 
-            self._survey = Survey(fixed.mask, fixed.noise_pattern, self._beam, self._lmax, transform)
+            self._survey = Survey(fixed.footprint, self._beams, fixed.cut, transform)
 
-    def __call__(self, data: Data) -> _Masked:
-        if isinstance(data, Simulated):
-            skies = self._observed(data)
-        else:
-            skies = np.array([sum(map(self._masked, files)) for files in data.skies])
-        return _Masked(skies, Filtered(skies))
+    def __call__(self, data: Data) -> _Processed:
+        skies = self._observed(data) if isinstance(data, Simulated) else self._recorded(data.skies)
+        return _Processed(skies, Filtered(skies))
 
     def as_files(self, data: Simulated, nside: int | None) -> Iterable[ComplexArray | FloatArray]:
         from lenssim.sphere.healpix import to_stokes
 
         skies = self._observed(data)
-        skies *= per_mode(self._beam, skies)
+        skies *= per_mode(self._beams, skies)
         return (to_stokes(sky, nside) if nside else sky for sky in skies)
 
-    def responses(self, numbers: Sequence[int], ours: Estimator) -> FloatArray:
-        return np.array([self._fixed.response_expected for _ in numbers])
+    def responses(self, numbers: Sequence[int], ours: Estimator, mean_field: ComplexArray | float = 0) -> FloatArray:
+        assert self._survey, "only a survey's processing needs control skies"
+        return self._control(numbers, self._survey, lambda skies: ours(skies, numbers).gradient, mean_field)
 
     def seconds_for_a_sky(self) -> float:
         return 0.0
 
     @staticmethod
     def memory(plan: Plan, sky_bytes: int) -> tuple[float, float]:
-        """The bytes that it takes while it filters, and those that it keeps: the others' estimates cover them."""
-        return 0, 0
+        """The bytes that it takes while it filters, and those that it keeps. Only whole maps add to the others'."""
+        if not plan.holds_whole_maps:
+            return 0, 0
+        return whole_map_bytes(plan.multipoles.lmax, 2 * plan.at_once) + 2 * plan.at_once * sky_bytes, 0
+
+    @cached_property
+    def _control(self) -> IsotropicControl:
+        return IsotropicControl(self._fixed, self._transform)
 
     def _observed(self, data: Simulated) -> ComplexArray:
         draws = {stream: draw_sky(stream, self._noise, self._precision) for stream in set(data.noise)}
@@ -70,9 +78,23 @@ class DiagonalFilter:
             noise += data.signal
         return noise
 
-    def _masked(self, file: "UserSky") -> ComplexArray:
-        """Maps were masked on their own pixels as they were read, and coefficients are masked here."""
-        alm = (file.alm * per_mode(inverse(self._beam), file.alm)).astype(COMPLEX[self._precision])
-        if self._survey is None or self._fixed.mask is None or file.masked:
-            return resize_alm(alm, self._lmax)
-        return np.asarray(self._survey(alm[None])[0])
+    def _recorded(self, skies: Iterable[Sequence["UserSky"]]) -> ComplexArray:
+        """The sums of each sky's files, after the steps that each has yet to go through.
+
+        Maps had their holes filled and were masked as they were read, on their own pixels.
+        """
+        band, dtype = self._fixed.plan.sky.lmax_observed, COMPLEX[self._precision]
+        by_state: dict[tuple[bool, bool], dict[int, ComplexArray]] = {}
+        count = 0
+        for count, files in enumerate(skies, 1):
+            for file in files:
+                alm = resize_alm(file.alm, band)
+                sums = by_state.setdefault((file.masked, file.filtered), {})
+                sums[count - 1] = sums.get(count - 1, 0) + (alm * per_mode(inverse(self._beams), alm)).astype(dtype)
+        observed = np.zeros((count, 3, alm_size(self._lmax)), dtype)
+        for (masked, filtered), sums in by_state.items():
+            parts = np.array(list(sums.values()))
+            if self._survey:
+                parts = self._survey.remaining_steps(parts, masked=masked, filtered=filtered)
+            observed[list(sums)] += resize_alm(parts, self._lmax)
+        return observed

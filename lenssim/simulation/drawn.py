@@ -6,7 +6,7 @@ import numpy as np
 
 from lenssim.arrays import COMPLEX, ComplexArray
 from lenssim.campaign.variables import Fixed
-from lenssim.simulation.stages import Simulated
+from lenssim.simulation.stages import Simulated, SplitNoise
 from lenssim.sky.gaussian import Component, Family, Stream, draw_potential, draw_sky
 from lenssim.sky.lensing import first_order_change
 from lenssim.sphere.alm import alm_size, resize_alm
@@ -44,6 +44,14 @@ class DrawnSource:
             for sky, stream, lens in zip(signal, streams, [*phi, *-phi] if paired else phi, strict=True):
                 sky[0] += sources.draw(stream, lens, self._sky.lmax_observed)
         return data
+
+    def noise(self, numbers: Sequence[int], family: Family = Family.MAIN) -> Simulated:
+        return Simulated(None, self._sky.streams(numbers, Component.NOISE, family))
+
+    def split_noise(self, number: int, splits: int) -> SplitNoise:
+        """Each draw has the depth of the coadd, and a split has so many times its variance."""
+        (stream,) = self._sky.streams([number], Component.NOISE)
+        return SplitNoise(Simulated(None, [stream._replace(split=split + 1) for split in range(splits)]), splits**0.5)
 
     def with_foregrounds(self, signal: ComplexArray, numbers: Sequence[int], family: Family) -> Simulated:
         """The data of these lensed skies, to which the Gaussian foregrounds are added in place."""

@@ -43,6 +43,8 @@ def worker_memory(plan: Plan) -> int:
         held += plan.splits * (plan.splits + 1) // 2 * (estimates + 2 * observed) + 4 * estimates
     if plan.mean_field_skies:
         held += 6 * estimates
+    if plan.given_noise:  # coadds, in double precision
+        held += (count + 4 + plan.splits) * 16 / item * observed
     if plan.uneven:
         held += _HEALPY_BYTES + _FOOTPRINT_BYTES * used.lmax**2
     results = (math.prod(sizes[d] for d in x.dimensions) * dtype_of(x, plan).itemsize for x in measured(plan).values())

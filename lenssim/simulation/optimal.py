@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, inverse
-from lenssim.campaign.expected import filter_nside, noise_model, pixel_variances, true_gradients
+from lenssim.campaign.expected import filter_nside, noise_model, pixel_variances
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.estimators.reconstructor import mixed, unfiltered
 from lenssim.estimators.wiener import WienerFilter, weighted_sum
+from lenssim.simulation.control import Scores
 from lenssim.simulation.stages import Data, Estimator, Filtered, Recorded, Simulated, report_solved, reporting
 from lenssim.sky.gaussian import Component, Family, Stream, draw_sky, generator
 from lenssim.sphere.alm import alm_size, pair_spectra, per_mode, resize_alm
-from lenssim.sphere.products import Part, Transform, raising
+from lenssim.sphere.products import Transform
 from lenssim.sphere.sizes import skies_solved_at_once, solved_bytes
 from lenssim.sphere.weighting import pixel_sum
-from lenssim.theory.expected import kernel
 from lenssim.theory.instrument import usable_beam
 from lenssim.theory.spectra import field_covariance, from_rows
 
@@ -61,18 +61,12 @@ class OptimalFilter:
     def as_files(self, data: Simulated, nside: int | None) -> Iterable[ComplexArray | FloatArray]:
         return _SimulatedMaps(self._own, data).maps()
 
-    def responses(self, numbers: Sequence[int], ours: Estimator) -> FloatArray:
-        """From two Gaussian control skies for each realization.
-
-        The response of any estimator is its covariance with the derivative by φ of the log likelihood, which is the
-        true kernel on X̄. For the best estimator that is its variance. In a difference the mean fields cancel.
-        """
-        sky, lmax = self._plan.sky, self._plan.multipoles.lmax_phi
+    def responses(self, numbers: Sequence[int], ours: Estimator, mean_field: ComplexArray | float = 0) -> FloatArray:
+        """From two control skies for each realization, in whose difference the mean fields cancel. See control.py."""
+        sky = self._plan.sky
         first, second = (sky.streams(numbers, Component.CONTROL, x) for x in (Family.PARTNER, Family.MEAN_FIELD))
         skies = self._control_skies([*first, *second])
-        scores = np.zeros((len(skies), 1, alm_size(lmax)), skies.dtype)
-        true_kernel = kernel(true_gradients(self._fixed), np.ones(sky.lmax_observed + 1))
-        self._transform(list(skies.swapaxes(0, 1)), [true_kernel], [Part(0, scores[:, 0], raising(0, lmax))])
+        scores = Scores(self._fixed, self._transform)(skies)
         estimates = ours(self._own.for_estimators(skies), [*numbers, *numbers]).gradient
         return pair_spectra(np.subtract(*np.split(estimates, 2)), np.subtract(*np.split(scores, 2))) / 2
 
@@ -146,7 +140,8 @@ class _Pixels:
 
         maps = to_stokes(sky, self.nside)
         maps += np.concatenate([self._noise(stream, field, 1.0, floor=False) for field in range(2)])
-        maps[:, np.isnan(self._variances)] = 0
+        maps[0, np.isnan(self._variances[0])] = 0
+        maps[1:, np.isnan(self._variances[1])] = 0
         return maps
 
     def weighted(self, skies: ComplexArray, streams: Sequence[Stream], *, floor: bool) -> Iterator[ComplexArray]:
@@ -176,7 +171,7 @@ class _Pixels:
     def deconvolved(self, skies: Iterable[ComplexArray]) -> ComplexArray:
         lmax = self.fixed.plan.multipoles.lmax
         cut = np.array([resize_alm(sky, lmax) for sky in skies], COMPLEX[self.precision])
-        return np.asarray(cut * per_mode(inverse(usable_beam(self.fixed.beam)), cut))
+        return np.asarray(cut * per_mode(inverse(usable_beam(self.fixed.beams)), cut))
 
     def _inverse_variances(self) -> list[FloatArray]:
         t, p = (self._inverse_variance(field) for field in range(2))
@@ -187,9 +182,9 @@ class _Pixels:
 
     def _variance(self, field: int, *, floor: bool) -> FloatArray:
         """That of each pixel's noise, in single precision like the depth map, and NaN under the mask."""
-        pixels = len(self._variances) / (4 * np.pi)
+        pixels = len(self._variances[field]) / (4 * np.pi)
         extra = np.float32(pixels * self.model.floor[field] if floor else 0)
-        return np.asarray(np.float32(pixels * self.model.white[field]) * self._variances + extra)
+        return np.asarray(np.float32(pixels * self.model.white[field]) * self._variances[field] + extra)
 
     def _noise(self, stream: Stream, field: int, weight: FloatArray | float, *, floor: bool) -> FloatArray:
         """One map for T, or two for Q and U, of noise times `weight`."""
@@ -216,14 +211,14 @@ class _Pixels:
         residual -= solver.weights(solved, self._transform)
         solved += residual * level[:, None].astype(solved.real.dtype)
         total = field_covariance(self.model.isotropic)[:3, :3].T + np.diag(level)
-        return mixed(solved, np.linalg.inv(total).T * self.fixed.beam * (np.arange(self._band + 1) >= 2))
+        return mixed(solved, np.linalg.inv(total).T * self.fixed.beams[:, None] * (np.arange(self._band + 1) >= 2))
 
 
 class _SimulatedMaps:
     def __init__(self, pixels: _Pixels, data: Simulated) -> None:
         shape = (len(data.noise), 3, alm_size(len(pixels.fixed.beam) - 1))
         skies = np.zeros(shape, COMPLEX[pixels.precision]) if data.signal is None else data.signal
-        np.multiply(skies, per_mode(pixels.fixed.beam, skies), out=skies)
+        np.multiply(skies, per_mode(pixels.fixed.beams, skies), out=skies)
         for sky, stream in zip(skies, data.noise, strict=True):
             sky += draw_sky(stream, pixels.model.excess, pixels.precision)
         self._pixels, self._skies, self._streams = pixels, skies, data.noise

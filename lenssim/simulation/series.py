@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property, lru_cache
 from itertools import chain, islice
 from typing import Generic, NamedTuple, TypeVar
@@ -20,6 +21,7 @@ SAME_UNITS = 2.0
 NEIGHBOURS = (-1, 2, -2, 1)
 TELLING_LMAX = 256
 _FILES_TRIED, _FILES_COMPARED = 16, 3
+_ESTIMATES, _SKIES = ("simulations.estimates",), ("simulations.sky", "simulations.noise")
 _MOST_MISSING = 1000  # the search stops there
 
 Content = TypeVar("Content")
@@ -68,6 +70,14 @@ class Series(Generic[Content]):
         return sorted(found, key=lambda each: each[1].size)[len(found) // 2]
 
 
+def of_a_neighbour(number: int, numbers: range, read: Callable[[int], Content]) -> Content:
+    """What `read` gives for the first neighbour of this realization that it can read."""
+    for other in (number + step for step in NEIGHBOURS if number + step in numbers):
+        with suppress(InputError):
+            return read(other)
+    raise InputError(f"N0 pairs sky {number} with a neighbour, and none can be read. Give more, or mend them.")
+
+
 def low_power(alm: ComplexArray) -> FloatArray:
     """Of all fields together."""
     low = np.atleast_2d(resize_alm(alm, min(alm_lmax(alm), TELLING_LMAX)))
@@ -84,7 +94,7 @@ def amplitude(power: FloatArray) -> float:
 def needed_files(plan: Plan) -> Iterator[tuple[str, Numbered, Sequence[range]]]:
     """Each pattern with its setting, and its numbers. The mean field needs no potentials."""
     for setting, files in plan.series.items():
-        gives_mean_field = setting.startswith("simulations.estimates" if plan.given_estimates else "simulations.sky")
+        gives_mean_field = setting.startswith(_ESTIMATES if plan.given_estimates else _SKIES)
         ranges = [plan.numbers, plan.set_aside] if gives_mean_field else [plan.numbers]
         if gives_mean_field and plan.pairs and plan.partner_step:
             ranges += [range(*plan.of_partners([plan.numbers.start, plan.numbers.stop], role)) for role in Role]

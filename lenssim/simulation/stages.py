@@ -40,6 +40,17 @@ class Recorded(NamedTuple):
 Data = Simulated | Recorded
 
 
+class SplitNoise(NamedTuple):
+    """The noise of one realization's splits. Each split less the coadd is `scale` times its noise less their mean.
+
+    That mean has `weights`, or else is the plain one.
+    """
+
+    data: Data
+    scale: float = 1.0
+    weights: FloatArray | None = None
+
+
 class Source(Protocol):
     """Gives skies and their potentials by number, in the plan's precision."""
 
@@ -50,6 +61,11 @@ class Source(Protocol):
         self, numbers: Sequence[int], family: Family = ..., phi: ComplexArray | None = None, *, paired: bool = False
     ) -> Data:
         """The skies, lensed by `phi` or else by their own potentials. If `paired`, those lensed by −φ follow them."""
+
+    def noise(self, numbers: Sequence[int], family: Family = ...) -> Data:
+        """The part of those skies that is noise."""
+
+    def split_noise(self, number: int, splits: int) -> SplitNoise: ...
 
 
 class Seen(Protocol):
@@ -73,8 +89,11 @@ class Filter(Protocol):
     def as_files(self, data: Simulated, nside: int | None) -> Iterable[ComplexArray | FloatArray]:
         """Each observed sky with its beam, as T, E, B or as maps of T, Q, U: what is read back as `Recorded`."""
 
-    def responses(self, numbers: Sequence[int], ours: "Estimator") -> FloatArray:
-        """A sample of our estimators' response for each realization, (n, estimator, L), or its exact value."""
+    def responses(self, numbers: Sequence[int], ours: "Estimator", mean_field: ComplexArray | float = 0) -> FloatArray:
+        """A sample of our estimators' response for each realization, (n, estimator, L).
+
+        Taking `mean_field` from the estimates lessens the scatter, and changes no mean.
+        """
 
     def seconds_for_a_sky(self) -> float:
         """The processor time that filtering adds to observing."""

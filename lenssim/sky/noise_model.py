@@ -6,7 +6,7 @@ import numpy as np
 
 from lenssim.arrays import FloatArray, inverse
 from lenssim.errors import InputError
-from lenssim.theory.spectra import Spectra, from_rows
+from lenssim.theory.spectra import B, E, Spectra, T, from_rows
 
 _PATCHES = 8
 
@@ -26,17 +26,21 @@ class NoiseModel:
     isotropic: Spectra
 
     @classmethod
-    def of(cls, signal: FloatArray, noise: FloatArray, beam: FloatArray) -> "NoiseModel":
-        """From beam-deconvolved TT, EE, BB and TE. Unobserved multipoles take their neighbours' noise."""
-        ell, curves = np.arange(len(beam)), np.zeros(noise.shape)
-        for curve, given in zip(curves[:3], noise, strict=False):
+    def of(cls, signal: FloatArray, noise: FloatArray, beams: FloatArray) -> "NoiseModel":
+        """From beam-deconvolved TT, EE, BB and TE, and `beams` (l) or (T E B, l).
+
+        Unobserved multipoles take their neighbours' noise.
+        """
+        ell, curves = np.arange(beams.shape[-1]), np.zeros(noise.shape)
+        beams = np.broadcast_to(beams, (3, len(ell)))
+        for curve, given, beam in zip(curves, noise, beams, strict=False):
             if not (known := np.isfinite(given) & (ell >= 2)).any():
                 raise InputError('A field is observed at no l, which filter = "optimal" cannot model. Use "diagonal".')
             curve[:] = np.interp(ell, ell[known], given[known] * beam[known] ** 2)
         white = _for_fields(curves[:3].min(axis=1))
         excess = (curves - np.append(white, 0)[:, None]) * (ell >= 2)
         excess[:3] *= excess[:3] > 1e-6 * white[:, None]  # a white curve has none, whatever its rounding
-        rows = signal * beam**2 + excess
+        rows = signal * beams[[T, E, B, T]] * beams[[T, E, B, E]] + excess
         free = 1 - np.abs(rows[3]) * np.sqrt(inverse(rows[0] * rows[1]))  # so that TE stays a possible correlation
         floor = 0.9 * _for_fields((rows[:3] * [free, free, np.ones(len(ell))])[:, 2:].min(axis=1).clip(0))
         if not (white + floor).all():
@@ -62,6 +66,8 @@ def noise_variances(mask: FloatArray | None, pattern: FloatArray | None, nside: 
 def patches(variances: FloatArray) -> tuple[FloatArray, list[float]]:
     """The fractions of the sphere and the variances of a few areas of nearly even noise."""
     seen = np.sort(variances[~np.isnan(variances)])
+    if not len(seen):
+        return np.zeros(0), []
     parts = np.array_split(seen, 1 if seen[0] == seen[-1] else min(_PATCHES, len(seen)))
     return np.array([len(part) for part in parts]) / len(variances), [float(part.mean(dtype=float)) for part in parts]
 

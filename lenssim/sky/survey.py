@@ -1,70 +1,157 @@
-"""A survey's mask and uneven noise: how they act on a sky, and their spectra."""
+"""What a survey does to a sky, in the one order: beam, noise, holes, mask, Fourier cut, transfer, and beam undone."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray, inverse
-from lenssim.sphere.alm import alm_size, cross_spectra
+from lenssim.sky.holes import Filling
+from lenssim.sphere.alm import alm_size, cross_spectra, per_mode, resize_alm
 from lenssim.sphere.ducc import analysis
-from lenssim.sphere.grid import Grid, thinned_grid
-from lenssim.sphere.healpix import on_grid
+from lenssim.sphere.grid import Grid, rectangular_grid, thinned_grid
+from lenssim.sphere.healpix import on_grid, under_grid
 from lenssim.sphere.products import Field, Transform, sky_fields
+from lenssim.sphere.sizes import maps_held_at_once
+from lenssim.theory.cuts import Cut
+from lenssim.theory.instrument import Footprint
 
 
-def survey_grid(band: int, lmax: int) -> Grid:
+def survey_grid(band: int, lmax: int, *, rectangular: bool = False) -> Grid:
     """Where skies up to `band` are masked. A store's skies depend on it."""
-    return thinned_grid(band + lmax + max(128, lmax // 2))
+    return (rectangular_grid if rectangular else thinned_grid)(band + lmax + max(128, lmax // 2))
 
 
 class Survey:
-    """Observes as a map-maker does: beam, then noise scaled by `pattern`, then the mask, and the beam undone.
+    """Observes skies (n, 3, nalm) as a map-maker does. They come up to the last l of `beams`, (T E B, l).
 
-    `mask` and `pattern` are HEALPix maps, or None. They are interpolated to Gauss-Legendre rings, where a mask of ones
-    and an even pattern change nothing. Skies come up to the last l of `beam`, and leave up to `lmax`.
+    The footprint's HEALPix maps are interpolated to Gauss-Legendre rings, where a mask of ones and an even pattern of
+    the noise change nothing. Every method takes and gives skies with the beam undone, and gives them up to `cut.lmax`.
     """
 
-    def __init__(
-        self, mask: FloatArray | None, pattern: FloatArray | None, beam: FloatArray, lmax: int, transform: Transform
-    ) -> None:
-        self._beam, self._lmax, self._transform = beam, lmax, transform
-        self._grid = survey_grid(len(beam) - 1, lmax)
-        self._mask, self._pattern = (None if x is None else on_grid(x, self._grid) for x in (mask, pattern))
+    def __init__(self, footprint: Footprint, beams: FloatArray, cut: Cut, transform: Transform) -> None:
+        self._footprint, self._beams, self._cut, self._transform = footprint, beams, cut, transform
+        self._grid = survey_grid(beams.shape[1] - 1, cut.lmax, rectangular=bool(cut.ky))
+        self._pattern, mask, mask_p = (
+            None if x is None else on_grid(x, self._grid) for x in (footprint.pattern, footprint.mask, footprint.mask_p)
+        )
+        self._masks = mask, mask if mask_p is None else mask_p
 
     def __call__(self, signal: ComplexArray | None, noise: ComplexArray | None = None) -> ComplexArray:
-        """The observed T, E, B from beam-deconvolved signal and even noise, each (n, 3, nalm). One may be None."""
+        """The observed skies, from the signal and from even noise. One of them may be None."""
         if self._pattern is None and signal is not None and noise is not None:
             signal, noise = signal + noise, None
-        given = [skies for skies in (noise, signal) if skies is not None]
         pattern = None if noise is None else self._pattern
-        observed = np.zeros((len(given[0]), 3, alm_size(self._lmax)), given[0].dtype)
-        outputs = sky_fields(observed, inverse(self._beam[: self._lmax + 1]))
-        for output, *inputs in zip(outputs, *(sky_fields(skies, self._beam) for skies in given), strict=True):
-            self._observe(inputs, pattern, output)
+        return self._processed([skies for skies in (noise, signal) if skies is not None], pattern)
+
+    def remaining_steps(self, skies: ComplexArray, *, masked: bool, filtered: bool) -> ComplexArray:
+        """The observed skies, from ones that hold their noise. The `filtered` ones have had all but the mask."""
+        return self._processed([skies], None, masked=masked, filtered=filtered)
+
+    def _processed(
+        self, parts: list[ComplexArray], pattern: FloatArray | None, *, masked: bool = False, filtered: bool = False
+    ) -> ComplexArray:
+        lmax = self._cut.lmax
+        cut = Cut(lmax) if filtered else self._cut
+        masks = (None, None) if masked else self._masks
+        fillings = () if masked or filtered else self._fillings
+        if fillings or cut.ky or any(x is not None for x in (pattern, *masks)):
+            observed = np.zeros((len(parts[0]), 3, alm_size(lmax)), parts[0].dtype)
+            outputs = sky_fields(observed, inverse(self._beams[:, : lmax + 1]))
+            for field, (output, *inputs) in enumerate(
+                zip(outputs, *(sky_fields(x, self._beams) for x in parts), strict=True)
+            ):
+                weighting = _Weighting(output.maps, pattern, masks[field])
+                if fillings or cut.ky:
+                    self._through_whole_maps(inputs, weighting, fillings[field] if fillings else None, cut, output)
+                else:
+                    self._transform.through_pixels(self._grid, inputs, weighting, [output])
+        else:
+            observed = resize_alm(parts[0], lmax).copy()
+            observed *= per_mode((self._beams > 0) * 1.0, observed)
+        if cut.m or cut.transfer is not None:
+            observed *= self._factor
         return observed
 
-    def _observe(self, inputs: list[Field], pattern: FloatArray | None, output: Field) -> None:
-        """The mask times: the first input times `pattern`, plus the second."""
+    def _through_whole_maps(
+        self, inputs: list[Field], weighting: "_Weighting", filling: Filling | None, cut: Cut, output: Field
+    ) -> None:
+        """Holes and the cut in k_y join distant rings, so a few skies at a time are held whole."""
+        step = maps_held_at_once(self._grid.npix) // (len(inputs) * output.maps) or 1
+        for skies in (slice(start, start + step) for start in range(0, len(output.alm), step)):
+            maps = self._transform.to_pixels(self._grid, [field.of(skies) for field in inputs])
+            for sky in maps:
+                total = weighting.summed(sky, slice(None))
+                if filling:
+                    filling(total)
+                weighting.mask(total, slice(None))
+                if cut.ky:
+                    images = total.reshape(len(total), len(self._grid.theta), -1)
+                    images -= self._slow_waves @ (self._slow_waves.T @ images)
+            self._transform.from_pixels(self._grid, maps[:, : output.maps], [output.of(skies)])
 
-        def change(maps: FloatArray, points: slice) -> None:
-            total = maps[: output.maps]
-            if pattern is not None:
-                total *= pattern[points]
-            if len(inputs) > 1:
-                total += maps[output.maps :]
-            if self._mask is not None:
-                total *= self._mask[points]
+    @cached_property
+    def _factor(self) -> FloatArray:
+        return self._cut.on_coefficients()
 
-        self._transform.through_pixels(self._grid, inputs, change, [output])
+    @cached_property
+    def _fillings(self) -> tuple[Filling, ...]:
+        """For T and for Q and U, or none if there are no holes."""
+        if self._footprint.holes is None:
+            return ()
+        numbers, grid = under_grid(self._footprint.holes, self._grid), self._grid
+        points = np.flatnonzero(numbers)
+        directions, area = grid.directions(points), (grid.weight / grid.nphi)[grid.rings(points)]
+        weights = (area if mask is None else area * mask[points] for mask in self._masks)
+        return tuple(Filling(points, numbers[points], directions, weight) for weight in weights)
+
+    @cached_property
+    def _slow_waves(self) -> FloatArray:
+        """An orthonormal basis, (ring, wave), of the waves with |k_y| < ky on a map from pole to pole."""
+        phases = np.outer(self._grid.theta, np.arange(0, self._cut.ky, 2))
+        return np.linalg.qr(np.hstack([np.cos(phases), np.sin(phases[:, 1:])]))[0].astype(np.float32)
+
+
+class _Weighting:
+    """The work on one field's maps that needs no other point. The first `count` maps are the noise, if there is any."""
+
+    def __init__(self, count: int, pattern: FloatArray | None, mask: FloatArray | None) -> None:
+        self._count, self._pattern, self._mask = count, pattern, mask
+
+    def __call__(self, maps: FloatArray, points: slice) -> None:
+        self.mask(self.summed(maps, points), points)
+
+    def summed(self, maps: FloatArray, points: slice) -> FloatArray:
+        """The first maps, once they have been scaled by the noise's pattern and have had the others added."""
+        total = maps[: self._count]
+        if self._pattern is not None:
+            total *= self._pattern[points]
+        if len(maps) > self._count:
+            total += maps[self._count :]
+        return total
+
+    def mask(self, maps: FloatArray, points: slice) -> None:
+        if self._mask is not None:
+            maps *= self._mask[points]
+
+
+def weight_spectra(weights: list[list[FloatArray | None]], band: int, lmax: int) -> FloatArray:
+    """Every spectrum, (k, k, l), among k weights, as far as they couple multipoles up to `band` and `lmax`.
+
+    Each weight is the product of some HEALPix maps, where None stands for 1.
+    """
+    if all(factor is None for factors in weights for factor in factors):
+        return np.full((len(weights), len(weights), 1), 4 * np.pi)
+    grid, alms = survey_grid(band, lmax), []
+    for factors in weights:
+        values: Any = np.ones(grid.npix, np.float32)
+        for factor in factors:
+            if factor is not None:
+                values *= on_grid(factor, grid)
+        alms.append(analysis(values, 0, grid, band + lmax)[0])
+    return cross_spectra(alms)
 
 
 def footprint_spectra(mask: FloatArray | None, pattern: FloatArray | None, band: int, lmax: int) -> list[FloatArray]:
-    """W_l of the mask and of mask × pattern, for every l that couples multipoles up to `band` to those up to `lmax`."""
-    grid = survey_grid(band, lmax)
-    values: Any = np.ones(grid.npix, np.float32)
-    spectra = [np.array([4 * np.pi])]
-    for factor in (mask, pattern):
-        if factor is not None:
-            values *= on_grid(factor, grid)
-        spectra.append(spectra[-1] if factor is None else cross_spectra(analysis(values, 0, grid, band + lmax))[0, 0])
-    return spectra[1:]
+    """W_l of the mask and of mask × pattern."""
+    return [weight_spectra([factors], band, lmax)[0, 0] for factors in ([mask], [mask, pattern])]

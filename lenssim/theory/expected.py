@@ -29,36 +29,47 @@ def of_gradients(cl: Spectra) -> Correlations:
 
 
 def kernel(w: Correlations, seen: FloatArray) -> Product:
-    """f on unit fields, up to the last l of `seen`, which is the weight with which the lensed leg is observed."""
-    lensed_legs = [(1 + 0j, Leg(T, 0, seen), 1)]
+    """f on unit fields, as far as `seen` reaches: the weight, (l) or (T P, l), with which the lensed leg is seen."""
+    seen_t, seen_p = np.broadcast_to(seen, (2, seen.shape[-1]))
+    lensed_legs = [(1 + 0j, Leg(T, 0, seen_t), 1)]
     for field in (E, B):
         lensed_legs += [
-            (PHASE[field].conjugate() / 2, Leg(field, -2, seen), 3),
-            (PHASE[field] / 2, Leg(field, 2, seen), -1),
+            (PHASE[field].conjugate() / 2, Leg(field, -2, seen_p), 3),
+            (PHASE[field] / 2, Leg(field, 2, seen_p), -1),
         ]
     terms = []
     for phase, leg, s in lensed_legs:
         sources = (T, 1, w[s, 0]), (E, 1, (w[s, 2] + w[s, -2]) / 2), (B, 1j, (w[s, 2] - w[s, -2]) / 2)
-        terms += [Term(phase * turn, leg, Leg(field, s, resized(x, len(seen) - 1))) for field, turn, x in sources]
+        terms += [Term(phase * turn, leg, Leg(field, s, resized(x, len(seen_t) - 1))) for field, turn, x in sources]
     return Product.of(1, terms)
 
 
-def through_mask(w: Correlations, mask_spectrum: FloatArray, beam: FloatArray, lmax: int) -> Correlations:
-    """Times `beam`, which ends at the sky's last l; masked; and with the beam undone."""
-    result = masked({st: resized(x, len(beam) - 1) * beam for st, x in w.items()}, mask_spectrum, lmax)
-    return {st: x * inverse(beam[: lmax + 1]) for st, x in result.items()}
+def through_mask(w: Correlations, mask_spectra: FloatArray, beams: FloatArray, lmax: int) -> Correlations:
+    """Times `beams`, which end at the sky's last l; masked; and with the beams undone.
+
+    Both are (T P, T P, l), and each correlation takes the entry of its two fields.
+    """
+    result = {}
+    for spins, values in w.items():
+        fields = int(spins[0] not in (0, 1)), int(spins[1] != 0)
+        seen = {spins: resized(values, beams.shape[-1] - 1) * beams[fields]}
+        result[spins] = masked(seen, mask_spectra[fields], lmax)[spins] * inverse(beams[fields][: lmax + 1])
+    return result
 
 
-def masked_kernels(w: Correlations, mask_spectrum: FloatArray, beam: FloatArray, lmax: int) -> tuple[Product, Product]:
-    """Two limits of f under a mask. Without a beam they coincide, and are exact.
+def masked_kernels(w: Correlations, mask_spectra: FloatArray, beams: FloatArray, lmax: int) -> tuple[Product, Product]:
+    """Two limits of f under a mask, for `beams` (T P, l). Without a beam they coincide, and are exact.
 
     The mask moves both legs by one wavevector, along the slope of their beams. For L ≪ l the legs are opposite and
     their beams change alike, which is the first limit. In the second they change independently, as at right angles.
     """
-    aligned = kernel(through_mask(w, mask_spectrum, beam**2, lmax), np.ones(lmax + 1))
-    seen = through_mask({(0, 0): np.ones(len(beam))}, mask_spectrum, beam, lmax)[0, 0]
-    mean_square = (2 * np.arange(len(mask_spectrum)) + 1) @ mask_spectrum / (4 * np.pi)
-    return aligned, kernel(through_mask(w, mask_spectrum, beam, lmax), seen / mean_square)
+    aligned = kernel(through_mask(w, mask_spectra, beams[:, None] * beams, lmax), np.ones(lmax + 1))
+    seen = []
+    for field, beam in enumerate(beams):
+        spectrum = mask_spectra[field, field]
+        mean_square = (2 * np.arange(len(spectrum)) + 1) @ spectrum / (4 * np.pi)
+        seen.append(masked({(0, 0): beam}, spectrum, lmax)[0, 0] * inverse(beam[: lmax + 1]) / mean_square)
+    return aligned, kernel(through_mask(w, mask_spectra, np.array([beams, beams]), lmax), np.array(seen))
 
 
 def blurred_fraction(mask_spectrum: FloatArray, beam: FloatArray) -> float:

@@ -55,13 +55,21 @@ def theory_notes(fixed: Fixed, table: Prediction | None, checks: Sequence[Check]
             "How far in l the files were lensed is not known. Their CMB spectra may lie between the unlensed and the "
             f"lensed ones, and our response between 1 and the expected one. {STATE_BAND_LIMITS}"
         )
-    if plan.measures_response:
+    if plan.measures_response and not plan.solves:
+        yield (
+            "After holes or a cut, each response is shown over that of lenssim's estimator on Gaussian control skies "
+            "that went through the same steps. That is exact, and has no allowance. response_expected is approximate."
+            + ("" if plan.predicts_cmb else " So is cl_cmb_expected, and the CMB spectra are not judged.")
+        )
+    elif plan.measures_response:
         yield (
             "Behind the optimal filter, each response is shown over that of lenssim's estimator on Gaussian control "
             "skies: its covariance with the likelihood's gradient, which for the best estimator is its variance. That "
             "identity is exact, and has no allowance. The noise checks test the estimators on an even, whole sky. "
             "response_expected and cl_cmb_expected are approximate, and are not judged."
         )
+    elif fixed.mask_p is not None:
+        yield "Each response is divided by the mean product of the masks on its two legs."
     elif fixed.mask is not None:
         yield f"Responses and CMB spectra are divided by the mask's mean square, {fixed.mask_moment(2):.4g}."
     alone = [check for check in responses if not (plan.reference and check.kind == Kind.RESPONSE)]

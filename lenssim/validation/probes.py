@@ -65,8 +65,9 @@ class Probes:
             yield Probe(kind, subject, bands, _less("cl_control", (i, j), noise), noise, judged, judged and i == j)
 
     def _cmb(self) -> Iterator[Probe]:
-        if not self._plan.has_skies or self._plan.measures_response:
+        if not self._plan.has_skies or self._plan.solves:
             return
+        judged = self._exact and self._plan.predicts_cmb
         expected = self._fixed.cl_cmb_expected / self._area
         ends = [] if self._plan.knows_band_limits or not self._plan.sky.exact else _lensing_range(self._fixed)
         for i, name in enumerate(map(str.upper, CMB_SPECTRA)):
@@ -74,7 +75,7 @@ class Probes:
             deviation = _less("cl_cmb", (i,), expected[i], self._area)
             bands = Bands.of(inverse(scale), scale)
             margin = Margin(tuple(end[i] for end in ends), STATE_BAND_LIMITS)
-            yield Probe(Kind.CMB_SPECTRUM, name, bands, deviation, expected[i], self._exact, margin=margin)
+            yield Probe(Kind.CMB_SPECTRUM, name, bands, deviation, expected[i], judged, margin=margin)
 
     def _phi(self) -> Iterator[Probe]:
         if not self._plan.draws_skies:

@@ -18,9 +18,14 @@ _APODIZE = "Apodize the mask, or lower lmax to where the beam is larger."
 
 
 def is_predictable(fixed: Fixed) -> bool:
-    """Theory averages over φ's orientation under a mask, and over its values beyond first order."""
+    """Theory averages over φ's orientation under a mask, and over its values beyond first order.
+
+    A team that brings its own partners need not declare how its skies were processed, and theory then knows nothing.
+    """
     plan = fixed.plan
-    return not (plan.sky.fixed_potential and (plan.sky.exact or plan.measures_response or fixed.mask is not None))
+    if fixed.undeclared and plan.given_partners:
+        return False
+    return not (plan.sky.fixed_potential and (plan.sky.exact or plan.measures_response or fixed.footprint.is_masked))
 
 
 def response_probes(fixed: Fixed, table: Prediction, edges: Edges) -> Iterator[Probe]:
@@ -33,7 +38,7 @@ def response_probes(fixed: Fixed, table: Prediction, edges: Edges) -> Iterator[P
         variable = "cl_corrected_cross" if plan.mean_field_skies and not reference else "cl_cross"
         for answer in _answers(fixed, name, table):
             # At fixed φ the plain estimate has a mean of order φ², and only the paired one is unbiased.
-            judged = authored and not sky.fixed_potential
+            judged = authored and not sky.fixed_potential and is_predictable(fixed)
             probe = replace(against(Kind.RESPONSE, variable, answer), judged=judged)
             if reference:
                 probe = replace(probe, control=reference.deviation, margin=reference.margin)
@@ -46,7 +51,7 @@ def response_probes(fixed: Fixed, table: Prediction, edges: Edges) -> Iterator[P
                 halves = Probe(Kind.HELD_OUT_RESPONSE, name, probe.bands, probe.deviation, fixed.cl_input_expected)
                 yield replace(halves, judged=False, held_out=True, answer=answer)
         if reference:  # a difference alone would hold on skies that both get wrong
-            yield replace(reference, answer=None, judged=authored)
+            yield replace(reference, answer=None, judged=authored and is_predictable(fixed))
 
 
 def _answers(fixed: Fixed, name: str, table: Prediction) -> list[Answer]:
@@ -61,7 +66,8 @@ class _Responses:
 
     def __init__(self, fixed: Fixed, name: str, table: Prediction, edges: Edges) -> None:
         self._fixed, self._name, self._table, self._edges = fixed, name, table, edges
-        self._row, self._area = fixed.names.index(name), fixed.mask_moment(2)
+        self._row = fixed.names.index(name)
+        self._area = np.where(fixed.area[self._row] > 0, fixed.area[self._row], 1)
         self._ours = fixed.response_expected[self._row] / self._area
         self._rescaling: FloatArray = np.ones(len(fixed.L))
         if name in table.normalization:
