@@ -16,10 +16,6 @@ def conflicts_of(
         'experiment.splits needs biases.pairs = true and sky.potential = "random". Set them.': (
             splits and (pairs is False or sky.potential == "fixed")
         ),
-        "The optimal filter takes the noise as independent from pixel to pixel, which it is not after a Fourier cut or "
-        'a transfer function. Use reconstruction.filter = "diagonal".': (
-            reconstruction.filter == "optimal" and (experiment.fourier_cut or experiment.transfer)
-        ),
         'biases.pairs needs skies with different potentials. Set sky.potential = "random".': (
             pairs and sky.potential == "fixed"
         ),

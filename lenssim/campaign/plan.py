@@ -119,6 +119,11 @@ class Plan:
         # The filter. On an even, whole sky the two are one. Theory has no exact response behind the optimal one,
         # nor after holes or cuts; and it has exact CMB spectra only for a cut that is a factor on each coefficient.
         self.optimal = self.solves = r.filter == "optimal" and self.uneven
+        if self.optimal and self.cuts_modes:
+            raise InputError(
+                "The optimal filter takes the noise as independent from pixel to pixel, which it is not after a "
+                'Fourier cut or a transfer function. Use reconstruction.filter = "diagonal".'
+            )
         self.holds_whole_maps = not self.optimal and bool(
             survey.holes or (survey.fourier_cut and survey.fourier_cut.ky)
         )
