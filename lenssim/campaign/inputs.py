@@ -44,6 +44,7 @@ class Inputs:
     def __init__(self, plan: Plan, *, simulated: bool = True) -> None:
         self.plan, self.campaign, self.simulated, self.lmax = plan, plan.campaign, simulated, plan.multipoles.lmax
         self.band = plan.sky.lmax_observed if simulated else self.lmax
+        self._lmin = min(plan.multipoles.lmin_t, plan.multipoles.lmin_p)
         self.digests: dict[str, str] = {}
 
     @cached_property
@@ -94,7 +95,7 @@ class Inputs:
         if "unlensed" in spectra.model_fields_set:
             sources.reverse()
         for source, role in sources:
-            if source and (pp := load_potential(source, cast(Kind, role), needed)).any():
+            if source and (pp := load_potential(source, cast(Kind, role), needed, self._lmin)).any():
                 return pp
         log.info("No table has a PP column, so the signal is left out")
         return np.zeros(needed + 1)
@@ -239,7 +240,7 @@ class Inputs:
                 f"{why} {kind} spectra, which {self.campaign.spectra.unlensed.file} does not bring. "
                 f"Name a table of them in spectra.{kind}."
             )
-        spectra = load_spectra(source, role=kind, lmax=self.lmax, need=" for reconstruction.lmax")
+        spectra = load_spectra(source, role=kind, lmax=self.lmax, lmin=self._lmin, need=" for reconstruction.lmax")
         self._record(f"spectra.{kind}", cmb_rows(spectra.up_to(self.lmax)))
         return spectra
 
