@@ -5,8 +5,6 @@ import pytest
 from made_files import ARCMIN, BEAM, ELL, LMAX, extension, inputs, no_warning, noted, saved, text_table
 
 import lenssim
-from lenssim.files.sources import SpectraSource
-from lenssim.files.spectra import load_spectra
 
 RISE = 1 + (50 / ELL.clip(1)) ** 2
 TT, EE, BB = ((depth * ARCMIN / BEAM) ** 2 * RISE for depth in (60, 6, 7))
@@ -179,12 +177,12 @@ def test_spectra_in_binary_files(tmp_path, form):
 def test_faults_of_spectra_below_the_multipoles_in_use(table, caplog, row, factor):
     spoiled = ROWS.copy()
     spoiled[row, :14] *= factor
-    source = SpectraSource(file=str(table("L TT EE BB TE", ELL[2:], *(spoiled * TO_DL)[:, 2:])))
+    source = table("L TT EE BB TE", ELL[2:], *(spoiled * TO_DL)[:, 2:])
     with noted(caplog, "unsound up to l = 13"):
-        found = load_spectra(source, role="lensed", lmax=LMAX, lmin=14)
+        found = inputs(spectra__lensed=source, reconstruction__lmin=14).lensed
     np.testing.assert_allclose(np.array([found.tt, found.ee, found.bb, found.te])[:, 14:], ROWS[:, 14 : LMAX + 1])
     with pytest.raises(lenssim.InputError, match=r"at l = 2\..*raise reconstruction\.lmin to 14"):
-        load_spectra(source, role="lensed", lmax=LMAX, lmin=13)
+        _ = inputs(spectra__lensed=source, reconstruction__lmin=13).lensed
 
 
 @pytest.mark.parametrize("spoiled", [1, 2])
