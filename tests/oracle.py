@@ -168,12 +168,16 @@ class Matrices(Paper):
         return f
 
     def raw_weight(self, name, field, L):
-        """GMV has every pair behind the inverse covariance; the others have one pair, behind the inverse variances."""
-        filters, pair = np.zeros_like(self.covariance), np.full((3, 3), name == "GMV")
+        """GMV has every pair behind the inverse covariance, and POL the same of E and B alone.
+
+        The others have one pair, behind the inverse variances.
+        """
+        joint, fields = name in ("GMV", "POL"), "EB" if name == "POL" else "TEB"
+        filters, pair = np.zeros_like(self.covariance), np.full((3, 3), joint)
         for l, matrix in enumerate(self.covariance):
-            used = np.ix_(*[[low <= l <= high for low, high in map(self.ranges.get, "TEB")]] * 2)
-            filters[l][used] = np.linalg.inv((matrix if name == "GMV" else np.diag(matrix.diagonal()))[used])
-        if name != "GMV":
+            used = np.ix_(*[[x in fields and self.ranges[x][0] <= l <= self.ranges[x][1] for x in "TEB"]] * 2)
+            filters[l][used] = np.linalg.inv((matrix if joint else np.diag(matrix.diagonal()))[used])
+        if not joint:
             x, y = map("TEB".index, name)
             pair[x, y] = pair[y, x] = True
         return np.einsum("aXU,abUV,bVY->abXY", filters, self.coupling(field, L).conj() * pair, filters) / 2

@@ -46,6 +46,8 @@ CATALOGUE = {
     "TB": (Pairing(B, E, T, "te"),),
     "EB": (Pairing(B, E, E, "ee"), Pairing(E, B, B, "bb")),
     "BB": (Pairing(B, B, B, "bb"),),
+    # E and B are uncorrelated, so without T the joint filter weights each of them alone.
+    "POL": (Pairing(E, E, E, "ee"), Pairing(B, E, E, "ee"), Pairing(E, B, B, "bb"), Pairing(B, B, B, "bb")),
 }
 
 

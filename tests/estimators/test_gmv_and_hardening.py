@@ -9,7 +9,7 @@ from support import FIVE, random_alm, random_sky, realistic, relative_error, toy
 
 import lenssim
 
-ALL = [*FIVE, "MV", "GMV"]
+ALL = [*FIVE, "MV", "GMV", "POL"]
 LMAX, LMAX_PHI = 9, 11
 RANGES = {"T": (3, 8), "E": (2, LMAX), "B": (2, LMAX)}
 LIMITS = {"lmax": LMAX, "lmin_t": 3, "lmax_t": 8, "lmax_phi": LMAX_PHI}
