@@ -174,7 +174,7 @@ class Plan:
             written["simulations.band_limits_known"] = self.knows_band_limits
         if files and self.set_aside:
             written["simulations.mean_field_first"] = self.set_aside.start
-        self.campaign = campaign.with_settings(written)
+        self.campaign = campaign.with_settings(written | {"variants": None})
 
     def _full_batch(self) -> int:
         """As many realizations as fill one batch of skies: 16, or fewer where those would take too much memory."""

@@ -2,11 +2,12 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from lenssim.campaign.conflicts import conflicts_of
 from lenssim.campaign.sections import (
@@ -21,6 +22,7 @@ from lenssim.campaign.sections import (
     as_list,
 )
 from lenssim.campaign.simulations import Simulations, in_folder
+from lenssim.campaign.variant_settings import changes_of, naming, nested_variants
 from lenssim.errors import InputError
 from lenssim.estimators.splits import MAX_SPLITS, MIN_SPLITS
 from lenssim.files.parsing import explained, flattened, overridden, parsed, read_toml
@@ -37,6 +39,8 @@ FILE_SETTINGS = (
     *(f"spectra.{name}" for name in ("unlensed", "lensed", "gradient")),
     *(f"experiment.{name}" for name in EXPERIMENT_FILES),
 )
+# The flags of [simulations] that say what the files have been through, and the settings of those steps.
+_DONE_TO_FILES = {"masked": ("mask", "mask_p"), "filtered": ("holes", "fourier_cut", "transfer")}
 
 
 class Campaign(Section):
@@ -52,6 +56,7 @@ class Campaign(Section):
     biases: Biases = Biases()
     output: Output = Output()
     simulations: Simulations | None = None
+    variants: Annotated[dict[str, dict[str, Any]] | None, BeforeValidator(nested_variants)] = None
 
     def __init__(self, /, **settings: Any) -> None:
         try:
@@ -62,18 +67,9 @@ class Campaign(Section):
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> "Campaign":
         """Read a campaign file, whose paths are relative to it. `overrides` has dotted keys."""
-        settings = read_toml(Path(path))
-        given = flattened(settings)
-        for key in (*FILE_SETTINGS, *(f"{key}.file" for key in FILE_SETTINGS)):
-            name = given.get(key)
-            if isinstance(name, str) and not (key.startswith("spectra") and name in BUILT_IN):
-                name = os.path.expanduser(name)  # noqa: PTH111 (never raises)
-                settings = overridden(settings, {key: str(Path(path).absolute().parent / name)})
-        if isinstance(harden := as_list(given.get("reconstruction.harden")), list):
-            items = [_beside(Path(path), x) for x in harden]
-            settings = overridden(settings, {"reconstruction.harden": items})
-        if "simulations" in settings:
-            settings["simulations"] = in_folder(settings["simulations"], Path(path).absolute().parent)
+        settings = _with_paths_from(Path(path), read_toml(Path(path)))
+        if variants := nested_variants(settings.get("variants")):
+            settings["variants"] = {name: _with_paths_from(Path(path), each) for name, each in variants.items()}
         return parsed(cls, overridden(settings, overrides or {}))
 
     def with_settings(self, overrides: Mapping[str, Any]) -> "Campaign":
@@ -101,7 +97,46 @@ class Campaign(Section):
         conflicts = conflicts_of(self.sky, self.experiment, self.reconstruction, self.biases, self.simulations)
         if message := next((message for message, found in conflicts.items() if found), None):
             raise InputError(message)
+        for name in self.variants or ():
+            with naming(name):
+                variant_of(self, name)
         return self
+
+
+def variant_of(campaign: Campaign, name: str) -> Campaign:
+    """The campaign with one variant's settings in the place of its own, and without variants."""
+    changes, files = changes_of((campaign.variants or {})[name]), campaign.simulations
+    if files is None and (keys := [key for key in changes if key.startswith("simulations")]):
+        raise InputError(f"{keys[0]} is for skies from files, and the baseline draws its own. Leave it out.")
+    if files and files.estimates and "simulations.estimates" not in changes:
+        raise InputError(
+            "the estimates are files, which no setting changes. "
+            "Give the variant its own simulations.estimates, or {} for our estimators."
+        )
+    for flag, steps in _DONE_TO_FILES.items():
+        if getattr(files, flag, None) and (changed := [key for key in steps if f"experiment.{key}" in changes]):
+            raise InputError(
+                f"experiment.{changed[0]} would change nothing, since simulations.{flag} says that the files have been "
+                "through the baseline's. Give files from before that step, or run another campaign."
+            )
+    if files and files.power:  # those spectra are of the baseline's estimates
+        changes = {"simulations.power": {}} | changes
+    return campaign.with_settings(changes | {"variants": None})
+
+
+def _with_paths_from(campaign_file: Path, settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings, with their paths taken from the campaign file's folder."""
+    folder, given = campaign_file.absolute().parent, flattened(settings)
+    for key in (*FILE_SETTINGS, *(f"{key}.file" for key in FILE_SETTINGS)):
+        name = given.get(key)
+        if isinstance(name, str) and not (key.startswith("spectra") and name in BUILT_IN):
+            name = os.path.expanduser(name)  # noqa: PTH111 (never raises)
+            settings = overridden(settings, {key: str(folder / name)})
+    if isinstance(harden := as_list(given.get("reconstruction.harden")), list):
+        settings = overridden(settings, {"reconstruction.harden": [_beside(campaign_file, x) for x in harden]})
+    if "simulations" in settings:
+        settings = settings | {"simulations": in_folder(settings["simulations"], folder)}
+    return settings
 
 
 def _beside(campaign_file: Path, item: Any) -> Any:
@@ -124,16 +159,17 @@ def multipoles(campaign: Campaign) -> Multipoles:
 
 def input_files(campaign: Campaign) -> dict[str, str]:
     """The paths of the tables and maps that a campaign names, by setting."""
-    given = flattened(campaign.model_dump(exclude={"simulations"}))
+    given = flattened(campaign.model_dump(exclude={"simulations", "variants"}))
     if profile := campaign.reconstruction.profile:
         given["reconstruction.harden.file"] = profile.file
     files = {key.removesuffix(".file"): value for key, value in given.items() if key.endswith(".file")}
     return {setting: file for setting, file in files.items() if file not in (*BUILT_IN, IN_PYTHON)}
 
 
-def inputs_at_risk(campaign: Campaign, outputs: Iterable[Path]) -> list[str | Path]:
-    """A campaign's input files. Of its numbered ones, only those are listed whose number is in an output's path."""
+def inputs_at_risk(campaign: Campaign, outputs: Sequence[Path]) -> list[str | Path]:
+    """A campaign's input files, and its variants'. Of numbered ones, only those whose number is in an output's path."""
     numbers = {int(digits) for path in outputs for digits in re.findall(r"[0-9]+", f"{path} {os.path.realpath(path)}")}
     series = campaign.simulations.series() if campaign.simulations else {}
-    numbered = (files.path(number) for files in series.values() for number in numbers)
-    return [*input_files(campaign).values(), *numbered]
+    numbered = (files.path(number - (files.offset or 0)) for files in series.values() for number in numbers)
+    of_variants = (inputs_at_risk(variant_of(campaign, name), outputs) for name in campaign.variants or ())
+    return [*input_files(campaign).values(), *numbered, *chain.from_iterable(of_variants)]

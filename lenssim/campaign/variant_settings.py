@@ -1,0 +1,78 @@
+"""What a variant may be called, and which settings it may change."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from lenssim.errors import InputError
+from lenssim.files.parsing import overridden
+
+BASELINE = "baseline"
+
+# A name is a folder, and a label among a measurement's tests.
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
+_TAKEN = (BASELINE, "curl")
+
+# Whole sections and single keys that a variant shares with the baseline.
+_OF_THE_SKIES = (
+    *("seed", "first", "realizations", "sky", "spectra.unlensed", "experiment.foreground", "experiment.sources"),
+    *("reconstruction.precision", "output.block_size"),
+    *(f"simulations.{key}" for key in ("sky", "potential", "partner", "observed", "band_limits_known")),
+)
+
+
+def nested_variants(given: Any) -> dict[str, dict[str, Any]] | None:
+    """Each variant's settings as sections, whether or not they came with dotted keys. Bad names are refused."""
+    if given is None:
+        return None
+    if not isinstance(given, Mapping):
+        raise InputError(f"variants = {given!r} cannot be used. Give a section [variants.NAME] for each.")
+    for name, settings in given.items():
+        if not (isinstance(name, str) and _NAME.fullmatch(name)):
+            raise InputError(
+                f"{name!r} cannot name a variant. Use up to 40 letters, digits, - and _, from a letter or a digit on."
+            )
+        if name.lower() in _TAKEN:
+            raise InputError(f"{name!r} cannot name a variant, since a measurement uses that word. Choose another.")
+        if alike := [other for other in given if other != name and str(other).lower() == name.lower()]:
+            raise InputError(f"The variants {name} and {alike[0]} would share a folder on some disks. Rename one.")
+        if not (isinstance(settings, Mapping) and settings and all(isinstance(key, str) for key in settings)):
+            raise InputError(
+                f"variants.{name} = {settings!r} changes no setting. Give some, such as reconstruction.lmax = 400."
+            )
+    return {name: overridden({}, settings) for name, settings in given.items()} or None
+
+
+def changes_of(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A variant's settings by section.key, each of which replaces the baseline's whole value.
+
+    In [experiment], where no setting is a flag, false takes the baseline's mask, depth map or the like away.
+    """
+    changes = {}
+    for section, values in settings.items():
+        if section == "variants":
+            raise InputError("a variant cannot have variants. Give each a section [variants.NAME] of its own.")
+        if not isinstance(values, Mapping):
+            changes[section] = values
+            continue
+        for key, value in values.items():
+            changes[f"{section}.{key}"] = None if section == "experiment" and value is False else value
+    for key in changes:
+        if key in _OF_THE_SKIES or key.partition(".")[0] in _OF_THE_SKIES:
+            raise InputError(
+                f"{key} decides the skies or their blocks, which all analyses share. "
+                "Set it for the whole campaign, or run another campaign."
+            )
+    return changes
+
+
+@contextmanager
+def naming(analysis: str) -> Iterator[None]:
+    """Within this, an InputError says which variant it is about."""
+    try:
+        yield
+    except InputError as error:
+        if analysis == BASELINE:
+            raise
+        raise InputError(f"In variants.{analysis}, {error}") from None
