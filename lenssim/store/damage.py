@@ -31,7 +31,7 @@ def damaged_files(dataset: xr.Dataset, done: BoolArray, damaged: BoolArray) -> l
 
 def _damaged_files(dataset: xr.Dataset, layout: Layout, done: BoolArray, damaged: BoolArray) -> Iterator[str]:
     location = dataset.encoding.get("location")
-    if location and not running_driver(location):
+    if location and not running_driver(dataset.encoding.get("store", location)):  # a variant has its store's driver
         yield from _lost_metadata_and_marks(location, layout)
     # The steps of a run, from the last: once one has begun, all before it were complete.
     expected = bool(done.any() or damaged.any())

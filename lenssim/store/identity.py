@@ -66,14 +66,14 @@ def _identity(attributes: Mapping[str, Any]) -> dict[str, Any]:
     settings = flattened(plan.campaign.model_dump())
     leading = {key: settings[key] for key in ("reconstruction.lmax", "reconstruction.precision", "sky.lensing")}
     sources = tuple(key.removesuffix("file") for key in settings if key.endswith(".file") and "mask" not in key)
-    skipped = (*sources, "experiment.mask.file", "experiment.preset", "reconstruction.lmin_", "reconstruction.lmax_")
+    skipped = (*sources, "experiment.mask.file", "experiment.mask_p.file", "experiment.preset")
+    skipped += ("reconstruction.lmin_", "reconstruction.lmax_")
     kept = {key: value for key, value in settings.items() if not key.startswith(skipped)}
     limits = {f"reconstruction.{key}": value for key, value in vars(plan.multipoles).items()}
     digests = {key: value.encode() for key, value in json.loads(attributes["inputs"]).items()}
     kinds = {key: value for key, value in settings.items() if key == "experiment.depth.kind"}
-    kept = {
-        key: value for key, value in kept.items() if key not in ("simulations.sky", "simulations.band_limits_known")
-    }
+    for key in ("simulations.sky", "simulations.partner", "simulations.band_limits_known"):
+        kept.pop(key, None)
     kept["reconstruction.reference"] = plan.reference
     for setting, files in plan.series.items():  # their folder may change, and stamps.py compares their contents
         kept |= flattened(files.model_dump() | {"file": files.name}, f"{setting}.")
@@ -81,7 +81,7 @@ def _identity(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return leading | kept | limits | choice | kinds | digests | {"the reconstruction": attributes["reconstructed_by"]}
 
 
-def check_resumable(location: Location, fixed: xr.Dataset) -> None:
+def check_resumable(location: Location, fixed: xr.Dataset, remedy: str = "Give another --out") -> None:
     stored = stored_attributes(location)
     if stored is None:
         return
@@ -93,7 +93,7 @@ def check_resumable(location: Location, fixed: xr.Dataset) -> None:
     if found:
         raise InputError(
             f"{location} belongs to another campaign: {'; '.join(found[:3])}. Nothing was changed. "
-            "Give another --out, or the store's settings, which `lenssim status` shows."
+            f"{remedy}, or the store's settings, which `lenssim status` shows."
         )
     had, wanted = json.loads(stored["campaign"])["realizations"], len(plan_of(fixed).numbers)
     if wanted < had:

@@ -11,6 +11,9 @@ from lenssim.campaign.variables import Variable
 from lenssim.simulation.measurements import dimension_sizes, dtype_of, measured
 from lenssim.sphere.alm import alm_ell, alm_lmax, alm_m
 
+# xarray.open_datatree wants a dimension to be the same in a group as in the root. A variant's that differs has this.
+_OWN_DIMENSION = "variant_"
+
 _DONE = {"done": Variable(("realization",), "whether the realization is stored")}
 _MEAN_FIELD = {
     "mean_field_sum": Variable(("group", "estimator", "mode"), "sum of the estimates of a group of skies"),
@@ -30,6 +33,21 @@ def filled(plan: Plan) -> dict[str, Variable]:
 
 def chunk_key(name: str, index: int, dimensions: int) -> str:
     return f"{name}/c.{index}{'.0' * (dimensions - 1)}"
+
+
+def own_dimensions(fixed: xr.Dataset, baseline: xr.Dataset) -> dict[str, str]:
+    """The stored name of each dimension of a variant that has another length or other labels than the baseline's."""
+    ours, theirs = (Layout(each).sizes | dict(each.sizes) for each in (fixed, baseline))
+    resized = {str(name) for name, size in ours.items() if theirs.get(name, size) != size}
+    labelled = fixed.indexes.keys() & baseline.indexes.keys()
+    relabelled = {str(name) for name in labelled if not fixed.indexes[name].equals(baseline.indexes[name])}
+    return {name: _OWN_DIMENSION + name for name in resized | relabelled}
+
+
+def with_plain_dimensions(dataset: xr.Dataset) -> xr.Dataset:
+    """A variant's dataset with the names that any campaign's has."""
+    own = [str(name) for name in dataset.dims if str(name).startswith(_OWN_DIMENSION)]
+    return dataset.rename({name: name.removeprefix(_OWN_DIMENSION) for name in own}) if own else dataset
 
 
 class Layout:

@@ -48,6 +48,9 @@ class Location:
     def is_local(self) -> bool:
         return not self.url.startswith("s3://")
 
+    def below(self, folder: str) -> "Location":
+        return Location(f"{self.url}/{folder}") if folder else self
+
     def is_same(self, other: "Location") -> bool:
         return os.path.realpath(self.url) == os.path.realpath(other.url)
 

@@ -1,7 +1,7 @@
 """Joining ranges of one campaign."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,16 @@ import xarray as xr
 
 from lenssim.arrays import BoolArray
 from lenssim.campaign.fixed import with_realizations
-from lenssim.campaign.plan import plan_of
+from lenssim.campaign.plan import Plan, plan_of
 from lenssim.errors import InputError
-from lenssim.store.identity import check_resumable, differences
+from lenssim.store.identity import differences
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location, writable
 from lenssim.store.lock import driving
 from lenssim.store.reading import fixed_part, missing_chunks, open_store, whole_realizations
-from lenssim.store.stamps import merged_stamps, write_stamps
-from lenssim.store.writing import prepare_store, write_chunk
+from lenssim.store.stamps import Stamps, merged_stamps, write_stamps
+from lenssim.store.variants import BASELINE, analyses, check_analyses, location_of, prepare_analyses
+from lenssim.store.writing import write_chunk
 
 log = logging.getLogger(__name__)
 
@@ -28,43 +29,62 @@ def merge(sources: Sequence[Location], out: Location) -> BoolArray:
     """Copy each realization once, from the first store that has it whole. Returns which of the range `out` now has.
 
     The range runs from the lowest realization to the highest, and `run` can fill any gap. A killed merge is resumed
-    by repeating it.
+    by repeating it. `out` gets every variant of any store, and has a realization when all its analyses have it.
     """
     if any(out.is_same(source) for source in sources):
         raise InputError(f"--out {out} is one of the stores to merge. Give a new folder's name.")
-    datasets = [open_store(source) for source in sources]
-    for source, dataset in zip(sources[1:], datasets[1:], strict=True):
-        if found := differences(datasets[0].attrs, dataset.attrs, ignore=_MAY_DIFFER):
+    stores = {source: analyses(open_store(source)) for source in sources}
+    ranges = [plan_of(each[BASELINE]).numbers for each in stores.values()]
+    numbers = range(min(x.start for x in ranges), max(x.stop for x in ranges))
+    block_size = plan_of(stores[sources[0]][BASELINE]).block_size
+    parts, fixed, stamps = {}, {}, {}
+    for name in dict.fromkeys(name for each in stores.values() for name in each):
+        parts[name] = {location_of(source, name): each[name] for source, each in stores.items() if name in each}
+        fixed[name] = _common_part(parts[name], numbers, block_size)
+    check_analyses(out, fixed)
+    for name in parts:
+        stamps[name] = merged_stamps([*parts[name], location_of(out, name)])
+    with writable(out), driving(out):
+        prepare_analyses(out, fixed)
+        present = [_copy(parts[name], location_of(out, name), stamps[name]) for name in parts]
+    return np.asarray(np.all(present, axis=0))
+
+
+def _common_part(parts: Mapping[Location, xr.Dataset], numbers: range, block_size: int) -> xr.Dataset:
+    """The fixed part of one analysis over all these realizations. Parts that differ in more than that are refused."""
+    (first, model), *others = parts.items()
+    for source, dataset in others:
+        if found := differences(model.attrs, dataset.attrs, ignore=_MAY_DIFFER):
             raise InputError(
-                f"{source} is of another campaign than the store {sources[0]}: {'; '.join(found[:3])}. "
+                f"{source} is of another campaign than the store {first}: {'; '.join(found[:3])}. "
                 "Only first and realizations may differ."
             )
-    ranges = [plan_of(dataset).numbers for dataset in datasets]
-    first, end = min(x.start for x in ranges), max(x.stop for x in ranges)
-    fixed = with_realizations(fixed_part(datasets[0]), plan_of(datasets[0]).over(range(first, end)))
-    check_resumable(out, fixed)
-    stamps = merged_stamps([*sources, out])
-    origin = np.full(end - first, -1)
-    for index, (source, dataset) in enumerate(zip(sources, datasets, strict=True)):
+    plan = Plan(plan_of(model).over(numbers).campaign.with_settings({"output.block_size": block_size}))
+    return with_realizations(fixed_part(model), plan)
+
+
+def _copy(parts: Mapping[Location, xr.Dataset], out: Location, stamps: Stamps) -> BoolArray:
+    """Fill one analysis of the joined store, and return which realizations it then has."""
+    datasets, target = list(parts.values()), open_store(out)
+    layout = Layout(target)
+    origin = np.full(len(layout.plan.numbers), -1)
+    for index, (source, dataset) in enumerate(parts.items()):
         whole, damaged = whole_realizations(dataset)
-        rows = np.flatnonzero(whole) + ranges[index].start - first
+        rows = np.flatnonzero(whole) + plan_of(dataset).numbers.start - layout.plan.numbers.start
         if damaged.any():
             log.warning("%d damaged realizations of %s are left out.", damaged.sum(), source)
         if twice := int((origin[rows] >= 0).sum()):
             log.info("%d realizations of %s are in an earlier store too, and count once", twice, source)
         origin[rows[origin[rows] < 0]] = index
-    with writable(out), driving(out):
-        prepare_store(out, fixed)
-        if stamps:
-            write_stamps(out, stamps)
-        target, layout = open_store(out), Layout(fixed)
-        _copy_mean_field(datasets, target, out)
-        present, _ = whole_realizations(target)
-        origin[present] = len(datasets)
-        for block in layout.blocks:
-            origins = origin[layout.rows(block)]
-            if ((origins >= 0) & ~present[layout.rows(block)]).any():
-                write_chunk(out, block, _block([*datasets, target], origins, layout, block))
+    if stamps:
+        write_stamps(out, stamps)
+    _copy_mean_field(datasets, target, out)
+    present, _ = whole_realizations(target)
+    origin[present] = len(datasets)
+    for block in layout.blocks:
+        origins = origin[layout.rows(block)]
+        if ((origins >= 0) & ~present[layout.rows(block)]).any():
+            write_chunk(out, block, _block([*datasets, target], origins, layout, block))
     return origin >= 0
 
 

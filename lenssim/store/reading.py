@@ -12,7 +12,7 @@ import xarray as xr
 from lenssim.arrays import BoolArray, IntArray
 from lenssim.campaign.plan import recorded_plan
 from lenssim.errors import InputError
-from lenssim.store.layout import Layout, filled
+from lenssim.store.layout import Layout, filled, with_plain_dimensions
 from lenssim.store.location import Location
 from lenssim.store.record import ROOT, Record, array_of, read_record
 
@@ -37,6 +37,7 @@ def open_store(location: Location, *, dask: bool = False) -> xr.Dataset:
         named = ", ".join(damaged[:5]) + " and more" * (len(damaged) > 5)
         raise InputError(f"{location} is damaged: {named} cannot be read. Its `lenssim run` command repairs it.")
     dataset: xr.Dataset = xr.open_zarr(location.zarr(read_only=True), chunks={} if dask else None, zarr_format=3)
+    dataset = with_plain_dimensions(dataset)
     dataset = Layout(dataset).with_modes(dataset)  # older stores lack them
     if not dask:  # those go to users, who may change them or move the store
         dataset.encoding["location"] = location

@@ -21,12 +21,14 @@ from lenssim.store.lock import HEARTBEAT_FILE, LOCK_FILE
 
 ROOT = "zarr.json"
 COPY = "realization/root.json"  # inside an array, where Zarr does not take it for a member of the group
+VARIANTS = "variants"  # the group that holds a store for each variant
 Metadata = dict[str, Any]
 
 _UNFINISHED = "lenssim_is_creating_this_store"
 _GROUP = {"zarr_format": 3, "node_type": "group"}
 _INLINE = {"kind": "inline", "must_understand": False}
 _HAS_COPY = {"lenssim_copy": COPY}  # other programs drop this when they rewrite the root
+_VARIANTS_CHECKSUM = "lenssim_variants"
 _CONFIG: Any = {"write_empty_chunks": True}
 _MALFORMED = (ValueError, KeyError, TypeError, AttributeError)
 
@@ -81,17 +83,53 @@ def mark_unfinished(location: Location) -> None:
 
 
 def publish(location: Location, attributes: Mapping[str, Any], arrays: Mapping[str, Metadata]) -> None:
-    """Write the copy and then the root, where they differ. A user's own attributes and arrays stay in the root."""
+    """Write the copy and then the root, where they differ. A user's own attributes and arrays stay in the root.
+
+    The root also shows what each variant has published, since xarray looks nowhere else.
+    """
     record, ours = read_record(location), dict(sorted(arrays.items()))
     before = _parsed(location.read(ROOT))["attributes"] if record and record.damaged != ROOT else {}
-    names = (name for name in location.entries() if "." not in name and name not in ours)
+    names = (name for name in location.entries() if "." not in name and name not in (*ours, VARIANTS))
     members = ours | {name: metadata for name in sorted(names) if (metadata := read_metadata(location, name))}
-    consolidated = _INLINE | _HAS_COPY | {"metadata": members}
+    variants = _variants_members(location)
+    checksum = {_VARIANTS_CHECKSUM: _checksum(variants)} if variants else {}
+    consolidated = _INLINE | _HAS_COPY | checksum | {"metadata": members | variants}
     root = _GROUP | {"attributes": before | dict(attributes), "consolidated_metadata": consolidated}
     for key, text in ((COPY, _copy_text(dict(attributes), ours)), (ROOT, json.dumps(root, indent=1).encode())):
         if location.read(key) != text:
             location.write(key, text)
             location.sync(key.rpartition("/")[0])
+
+
+def begin_variants(location: Location) -> None:
+    """Make the group that holds the variants."""
+    if read_metadata(location, VARIANTS) != (group := _GROUP | {"attributes": {}}):
+        location.write(f"{VARIANTS}/{ROOT}", json.dumps(group).encode())
+
+
+def variant_records(location: Location) -> dict[str, Record]:
+    """By name, without any variant whose creation was cut short."""
+    names = sorted(name for name in location.entries(VARIANTS) if "." not in name)
+    records = {name: read_record(location.below(f"{VARIANTS}/{name}")) for name in names}
+    return {name: record for name, record in records.items() if record}
+
+
+def _variants_members(location: Location) -> dict[str, Metadata]:
+    """The metadata of every variant's group and arrays, by their paths from the root."""
+    members = {}
+    for name, record in variant_records(location).items():
+        members[VARIANTS] = _GROUP | {"attributes": {}}
+        members[f"{VARIANTS}/{name}"] = _GROUP | {"attributes": record.attributes}
+        members |= {f"{VARIANTS}/{name}/{array}": metadata for array, metadata in record.arrays.items()}
+    return members
+
+
+def _is_of_variants(path: str) -> bool:
+    return path.partition("/")[0] == VARIANTS
+
+
+def _checksum(content: object) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
 def _unfinished_root() -> Metadata:
@@ -107,7 +145,7 @@ def _parsed(text: bytes | None) -> Metadata:
 
 def _copy_text(attributes: dict[str, Any], arrays: dict[str, Metadata]) -> bytes:
     content = {"attributes": attributes, "arrays": arrays}
-    return json.dumps(content | {"sha256": hashlib.sha256(json.dumps(content).encode()).hexdigest()}).encode()
+    return json.dumps(content | {"sha256": _checksum(content)}).encode()
 
 
 def _from_copy(text: bytes | None, root: Metadata) -> Record | None:
@@ -117,8 +155,11 @@ def _from_copy(text: bytes | None, root: Metadata) -> Record | None:
         return None
     with suppress(*_MALFORMED):
         heading = dict(root["consolidated_metadata"])
-        shown = ((_GROUP, root), (attributes, root["attributes"]), (arrays, heading.pop("metadata")))
-        if heading in (_INLINE, _INLINE | _HAS_COPY) and all(part.items() <= whole.items() for part, whole in shown):
+        members = heading.pop("metadata")
+        checksum = _checksum({path: metadata for path, metadata in members.items() if _is_of_variants(path)})
+        headings = (_INLINE, _INLINE | _HAS_COPY, _INLINE | _HAS_COPY | {_VARIANTS_CHECKSUM: checksum})
+        shown = ((_GROUP, root), (attributes, root["attributes"]), (arrays, members))
+        if heading in headings and all(part.items() <= whole.items() for part, whole in shown):
             return Record(attributes, arrays)
     return Record(attributes, arrays, ROOT)
 
@@ -129,5 +170,6 @@ def _from_root(root: Metadata, copy: bytes | None) -> Record | None:
         attributes, consolidated = root["attributes"], root["consolidated_metadata"]
         if {"format_version", "campaign"} <= attributes.keys():
             lost = copy is not None or _HAS_COPY.items() <= consolidated.items()
-            return Record(attributes, consolidated["metadata"], COPY if lost else None)
+            arrays = {path: x for path, x in consolidated["metadata"].items() if not _is_of_variants(path)}
+            return Record(attributes, arrays, COPY if lost else None)
     return None

@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from hashlib import blake2b
 from itertools import chain
 from pathlib import Path
@@ -51,11 +52,20 @@ class Changes(NamedTuple):
         return ", ".join(paths[:3]) + (f" and {len(paths) - 3} more" if len(paths) > 3 else "")
 
 
-def find_changes(location: Location, plan: Plan, *, touched: bool = False, only_recorded: bool = False) -> Changes:
+def find_changes(
+    location: Location,
+    plan: Plan,
+    *,
+    touched: bool = False,
+    only_recorded: bool = False,
+    known: dict[Path, Stamp] | None = None,
+) -> Changes:
     """Compare a plan's files with the store's record. Files that cannot be read keep their stamps.
 
     With `touched`, a file that was written to counts as changed, even if its content is the same again.
+    `known` collects stamps over several calls, so that a file of several analyses is read once.
     """
+    look = partial(_look, {} if known is None else known)
     old, paths = recorded_stamps(location) or {}, dict[tuple[str, int], Path]()
     for setting, files, ranges in needed_files(plan):
         numbers = [number for each, number in old if each == setting] if only_recorded else chain(*ranges)
@@ -64,7 +74,7 @@ def find_changes(location: Location, plan: Plan, *, touched: bool = False, only_
     with ThreadPoolExecutor(_READERS) as threads:
         keys = list(paths)
         for some in (keys[start : start + 256] for start in range(0, len(keys), 256)):
-            looks = threads.map(_look, map(paths.__getitem__, some), map(old.get, some))
+            looks = threads.map(look, map(paths.__getitem__, some), map(old.get, some))
             for key, (stamp, same) in zip(some, looks, strict=True):
                 if stamp:
                     stamps[key] = stamp
@@ -156,14 +166,16 @@ def _without_contents(tables: Mapping[str, list[int]], plan: Plan) -> Stamps:
     return stamps
 
 
-def _look(path: Path, old: Stamp | None) -> tuple[Stamp | None, bool]:
+def _look(known: dict[Path, Stamp], path: Path, old: Stamp | None) -> tuple[Stamp | None, bool]:
     """A file's stamp, and whether it has the content of the `old` one."""
     try:
         found = os.stat(path)  # noqa: PTH116
         status = _hashed(f"{found.st_size} {found.st_mtime_ns} {found.st_ctime_ns}")
         if old and old.status == status:
             return old, True
-        stamp = Stamp(status, _hashed(digest(path)))
+        if path not in known or known[path].status != status:
+            known[path] = Stamp(status, _hashed(digest(path)))
+        stamp = known[path]
     except OSError:
         return old, True
     if old and not old.content:

@@ -1,45 +1,58 @@
 """A store's variants: other analyses of the same skies, each a whole store of its own in the group variants/NAME."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
-from lenssim.campaign.plan import plan_of
+from lenssim.campaign.plan import plan_of, recorded_plan
+from lenssim.campaign.settings import inputs_at_risk
+from lenssim.campaign.variant_settings import BASELINE as BASELINE
 from lenssim.errors import InputError
+from lenssim.store.identity import check_resumable, differences
+from lenssim.store.layout import with_plain_dimensions
 from lenssim.store.location import Location
 from lenssim.store.reading import DatasetOrStore, open_store, stored_attributes
-
-BASELINE, VARIANTS = "baseline", "variants"
+from lenssim.store.record import VARIANTS, begin_variants, publish, read_record, variant_records
+from lenssim.store.writing import prepare_store
 
 
 def analyses(source: DatasetOrStore) -> dict[str, xr.Dataset]:
     """The dataset of each analysis by name: "baseline" first, and then the variants in the order of their names."""
     baseline = as_dataset(source)
-    return {BASELINE: baseline} | {name: as_dataset(baseline, name) for name in variant_names(baseline)}
+    return {BASELINE: baseline} | {name: _variant(baseline, name) for name in variant_names(baseline)}
 
 
 def as_dataset(source: DatasetOrStore, variant: str | None = None) -> xr.Dataset:
     """The dataset of one analysis, by default the baseline. A variant has the realizations that `source` selects."""
     baseline = open_store(Location.of(source)) if isinstance(source, str | os.PathLike) else source
+    plan_of(baseline)  # refuses anything but a campaign's dataset
     if variant is None or variant == BASELINE:
-        return baseline
+        return with_plain_dimensions(baseline)  # which may be a variant's group, as xarray opens it
     if variant not in (names := variant_names(baseline)):
         remedy = f"Choose from {', '.join([BASELINE, *names])}." if names else "It has none: leave the variant out."
         raise InputError(f"This campaign has no variant {variant!r}. {remedy}")
-    if location := _origin(baseline):
-        dataset = open_store(location_of(location, variant))
-    else:
-        dataset = baseline.encoding[VARIANTS][variant]
-    if baseline.sizes.get("realization") == len(plan_of(baseline).numbers):
-        return dataset
-    return dataset.sel(realization=baseline["realization"].values)
+    return _variant(baseline, variant)
 
 
 def variant_names(baseline: xr.Dataset) -> list[str]:
-    plan_of(baseline)  # refuses anything but a campaign's dataset
-    location = _origin(baseline)
-    return stored_variants(location) if location else sorted(baseline.encoding.get(VARIANTS, ()))
+    location = origin_of(baseline)
+    return list(variant_records(location)) if location else sorted(baseline.encoding.get(VARIANTS, ()))
+
+
+def origin_of(dataset: xr.Dataset) -> Location | None:
+    """The store from which lenssim or xarray read a dataset, unless the dataset brings its variants along."""
+    location: Location | None = dataset.encoding.get("location")
+    source = dataset.encoding.get("source")
+    if VARIANTS in dataset.encoding:
+        return None
+    if location or not (isinstance(source, str) and (source.startswith("s3://") or Path(source).is_dir())):
+        return location
+    # xarray gives a variant's group the root as its source.
+    stored = stored_attributes(location := Location.of(source))
+    return location if stored and not differences(stored, dataset.attrs, ignore=("realizations",)) else None
 
 
 def with_variants(datasets: Mapping[str, xr.Dataset]) -> xr.Dataset:
@@ -50,19 +63,59 @@ def with_variants(datasets: Mapping[str, xr.Dataset]) -> xr.Dataset:
     return baseline
 
 
+def stored_inputs(source: DatasetOrStore, outputs: Sequence[Path]) -> list[str | Path]:
+    """The input files of all of a store's analyses, as `inputs_at_risk` lists them."""
+    return [file for each in analyses(source).values() for file in inputs_at_risk(plan_of(each).campaign, outputs)]
+
+
+def folder_of(analysis: str) -> str:
+    """Its path from the root of the store."""
+    return "" if analysis == BASELINE else f"{VARIANTS}/{analysis}"
+
+
 def location_of(store: Location, analysis: str) -> Location:
-    return store if analysis == BASELINE else Location(f"{store.url}/{VARIANTS}/{analysis}")
+    return store.below(folder_of(analysis))
 
 
-def stored_variants(store: Location) -> list[str]:
-    """Their names, without any whose creation was cut short."""
-    names = sorted(name for name in store.entries(VARIANTS) if "." not in name)
-    return [name for name in names if stored_attributes(location_of(store, name))]
+def check_analyses(store: Location, fixed: Mapping[str, xr.Dataset]) -> None:
+    """Refuse a store that these analyses, given by their fixed parts, cannot resume or extend."""
+    check_resumable(store, fixed[BASELINE])
+    for name in (name for name in fixed if name != BASELINE):
+        check_resumable(location_of(store, name), fixed[name], "Delete that folder, or give the variant another name")
+    for name, record in variant_records(store).items():
+        if (
+            name not in fixed
+            and recorded_plan(record.attributes["campaign"]).numbers != plan_of(fixed[BASELINE]).numbers
+        ):
+            raise left_behind(store, name, "the new realizations")
+        if alike := [other for other in fixed if other != name and other.lower() == name.lower()]:
+            raise InputError(f"{store} has a variant {name}, and the campaign one called {alike[0]}. Spell them alike.")
 
 
-def _origin(dataset: xr.Dataset) -> Location | None:
-    """The store from which lenssim or xarray read a dataset, unless the dataset brings its variants along."""
-    if VARIANTS in dataset.encoding:
-        return None
-    source = dataset.encoding.get("source")
-    return dataset.encoding.get("location") or (Location.of(source) if isinstance(source, str) else None)
+def left_behind(store: Location, variant: str, lacking: str) -> InputError:
+    """The refusal of a run that would leave a variant, which it does not name, on other skies than the baseline."""
+    return InputError(
+        f"{store} has a variant {variant} that this campaign lacks, and that would be left without {lacking}. "
+        f"Nothing was changed. Add it to the campaign, or delete the folder {location_of(store, variant)}."
+    )
+
+
+def prepare_analyses(store: Location, fixed: Mapping[str, xr.Dataset]) -> None:
+    """Create, repair or extend the store and each of these variants. Any other variant stays as it is."""
+    prepare_store(store, fixed[BASELINE])
+    for name in (name for name in fixed if name != BASELINE):
+        begin_variants(store)
+        prepare_store(location_of(store, name), fixed[name], fixed[BASELINE])
+    if len(fixed) > 1 and (record := read_record(store)):
+        publish(store, record.attributes, record.arrays)
+
+
+def _variant(baseline: xr.Dataset, name: str) -> xr.Dataset:
+    if location := origin_of(baseline):
+        dataset = open_store(location_of(location, name))
+        dataset.encoding["store"] = location
+    else:
+        dataset = baseline.encoding[VARIANTS][name]
+    if np.array_equal(numbers := baseline["realization"].values, plan_of(baseline).numbers):
+        return dataset
+    return dataset.sel(realization=numbers)

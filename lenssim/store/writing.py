@@ -14,7 +14,7 @@ from lenssim.campaign.plan import plan_of
 from lenssim.campaign.variables import Variable
 from lenssim.errors import InputError
 from lenssim.store.identity import check_resumable
-from lenssim.store.layout import Layout, chunk_key
+from lenssim.store.layout import Layout, chunk_key, own_dimensions
 from lenssim.store.location import Location
 from lenssim.store.reading import damaged_fixed
 from lenssim.store.record import ROOT, Metadata, Record, array_of, mark_unfinished, publish, read_metadata, read_record
@@ -26,17 +26,19 @@ _NUMBERS_IN_CHUNK = 1 << 16
 _Shape = tuple[int, ...]
 
 
-def prepare_store(location: Location, fixed: xr.Dataset) -> None:
+def prepare_store(location: Location, fixed: xr.Dataset, baseline: xr.Dataset | None = None) -> None:
     """Create, repair or extend the store, by writing whatever is not as it should be.
 
-    Every step can be repeated, so a kill at any moment does no harm.
+    Every step can be repeated, so a kill at any moment does no harm. A variant comes with its `baseline`.
     """
     check_resumable(location, fixed)
     location.remove_partial_files()
     record = read_record(location) or _begin(location, fixed)
     layout = Layout(fixed)
     fixed = layout.with_modes(fixed)
-    arrays, lost = new_metadata(fixed), damaged_fixed(location, record)
+    renamed = {} if baseline is None else own_dimensions(fixed, baseline)
+    values = {renamed.get(str(name), name): variable.values for name, variable in fixed.variables.items()}
+    arrays, lost = new_metadata(fixed, renamed), damaged_fixed(location, record)
     for key in filter(None, [record.damaged, *lost]):
         log.info("Repairing %s, which was damaged", key)
     for name, wanted in arrays.items():
@@ -49,8 +51,8 @@ def prepare_store(location: Location, fixed: xr.Dataset) -> None:
             location.write(f"{name}/{ROOT}", json.dumps(wanted, indent=2).encode())
             location.sync(name)
         resized = found.get("shape", wanted["shape"]) != wanted["shape"] or recorded.get("shape") != wanted["shape"]
-        if name in fixed.variables and (resized or any(key.startswith(f"{name}/") for key in lost)):
-            array_of(location, name, wanted)[...] = fixed[name].values
+        if name in values and (resized or any(key.startswith(f"{name}/") for key in lost)):
+            array_of(location, name, wanted)[...] = values[name]
             location.sync(*(f"{name}/{key}" for key in location.entries(name)), name)
     coordinates = {"coordinates": " ".join(layout.mode_coordinates)} if layout.mode_coordinates else {}  # for xarray
     publish(location, record.attributes | {"campaign": fixed.attrs["campaign"]} | coordinates, arrays)
@@ -67,16 +69,20 @@ def write_chunk(location: Location, index: int, values: Mapping[str, Any]) -> No
         location.sync(chunk_key(name, index, array.ndim), name)
 
 
-def new_metadata(fixed: xr.Dataset) -> dict[str, Metadata]:
-    """Of every array of a new store."""
+def new_metadata(fixed: xr.Dataset, renamed: Mapping[str, str]) -> dict[str, Metadata]:
+    """Of every array of a new store, in which some dimensions and their coordinates are `renamed`."""
     arrays, layout = {}, Layout(fixed)
+
+    def stored(name: object) -> str:
+        return renamed.get(str(name), str(name))
+
     for name, values in fixed.variables.items():
         chunks = (_NUMBERS_IN_CHUNK, *values.shape[1:]) if values.dims[:1] == ("realization",) else values.shape
         dtype = str if values.dtype.kind in "UOT" else values.dtype
-        arrays[str(name)] = _metadata(
-            values.shape, chunks, dtype, Variable(tuple(map(str, values.dims)), **values.attrs)
-        )
+        variable = Variable(tuple(map(stored, values.dims)), **values.attrs)
+        arrays[stored(name)] = _metadata(values.shape, chunks, dtype, variable)
     for name, variable in layout.variables.items():
+        variable = variable._replace(dimensions=tuple(map(stored, variable.dimensions)))
         arrays[name] = _metadata(layout.shape(name), layout.chunks(name), layout.dtype(name), variable)
     return arrays
 
