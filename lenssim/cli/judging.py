@@ -10,6 +10,8 @@ from lenssim.cli import options
 from lenssim.cli.terminal import EXIT_STATUS, plain, print_tables, print_validation, tell
 from lenssim.errors import InputError
 
+Variant = Annotated[str | None, typer.Option(metavar="NAME", help="One of the store's variants, not its baseline.")]
+
 
 def validate(
     store: options.Store,
@@ -17,16 +19,33 @@ def validate(
     prediction: options.PredictionFile = None,
     tolerance: options.Tolerance = 0.01,
     bands: options.Bands = None,
+    variant: Variant = None,
 ) -> None:
     """Judge a store. The exit status is 0 for pass, 1 for fail and 3 for inconclusive."""
     from lenssim.validation.verdict import validate as judge
 
-    result = judge(store, prediction=prediction, tolerance=tolerance, bands=options.band_edges(bands))
+    result = judge(store, prediction=prediction, tolerance=tolerance, bands=options.band_edges(bands), variant=variant)
+    variants = variants_verdicts(store, tolerance=tolerance) if variant is None else {}
     if as_json:
-        print(json.dumps(result.to_dict(), indent=1, allow_nan=False))
+        print(json.dumps(result.to_dict() | ({"variants": variants} if variants else {}), indent=1, allow_nan=False))
     else:
-        print_validation(result)
+        print_validation(result, variants)
     raise typer.Exit(EXIT_STATUS[result.verdict])
+
+
+def variants_verdicts(store: str, *, tolerance: float = 0.01) -> dict[str, dict[str, str]]:
+    """Each variant's verdict and summary. A table or bands that were chosen for the baseline need not fit them."""
+    from lenssim.store.variants import as_dataset, variant_names
+    from lenssim.validation.verdict import validate as judge
+
+    dataset, verdicts = as_dataset(store), {}
+    for name in variant_names(dataset):
+        try:
+            result = judge(dataset, tolerance=tolerance, variant=name)
+            verdicts[name] = {"verdict": result.verdict, "summary": result.summary}
+        except InputError as error:  # a damaged variant does not hide the others
+            verdicts[name] = {"verdict": "inconclusive", "summary": str(error)}
+    return verdicts
 
 
 def report(
@@ -37,21 +56,21 @@ def report(
     prediction: options.PredictionFile = None,
     tolerance: options.Tolerance = 0.01,
     bands: options.Bands = None,
+    variant: Variant = None,
 ) -> None:
     """Write a store's verdict and figures as one self-contained page."""
-    from lenssim.campaign.plan import plan_of
-    from lenssim.campaign.settings import inputs_at_risk
     from lenssim.files.output import check_named, replacing
     from lenssim.files.provenance import provenance
     from lenssim.report.figures import figures
     from lenssim.report.page import html_page, write_pdf
-    from lenssim.store.reading import as_dataset
+    from lenssim.store.variants import as_dataset, stored_inputs
     from lenssim.validation.verdict import validate as judge
 
     if out.suffix.lower() not in (".html", ".htm", ".pdf"):
         raise InputError(f"--out {out} has no known ending. Use .html for the page, or .pdf for the figures.")
-    dataset, name = as_dataset(store), store.rstrip("/").rsplit("/", 1)[-1]
-    check_named(out, [*inputs_at_risk(plan_of(dataset).campaign, [out]), *filter(None, [prediction])])
+    dataset, name = as_dataset(store, variant), store.rstrip("/").rsplit("/", 1)[-1]
+    name = f"{name}, variant {variant}" if variant else name
+    check_named(out, [*stored_inputs(store, [out]), *filter(None, [prediction])])
     result = judge(dataset, prediction=prediction, tolerance=tolerance, bands=options.band_edges(bands))
     drawn = figures(dataset, result, bands=options.band_edges(bands))
     chosen = {"tolerance": tolerance, "bands": bands}

@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from lenssim.cli import options
+from lenssim.cli.judging import Variant, variants_verdicts
 from lenssim.cli.terminal import INCOMPLETE, plain, print_tables, print_validation, tell
 from lenssim.errors import IncompleteRunError
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from lenssim.campaign.settings import Campaign
 
 
@@ -50,13 +53,13 @@ def run(
     except IncompleteRunError as error:
         raise IncompleteRunError(f"{error} {resume}") from None
     tell(f"Stored in {out}. `lenssim validate` shows every band, and `lenssim report` draws them.")
-    print_validation(validate(out), overall_only=True)
+    print_validation(validate(out), variants_verdicts(out), overall_only=True)
 
 
 def _print_dry_run(campaign: "Campaign", cluster: Path | None, workers: int | None) -> None:
     from dask.utils import format_bytes
 
-    from lenssim.campaign.plan import Plan
+    from lenssim.campaign.variants import JointPlan
     from lenssim.execution.clusters.batch import job_script, job_share, lifetime
     from lenssim.execution.clusters.choice import with_workers
     from lenssim.execution.clusters.local import local_share
@@ -64,7 +67,7 @@ def _print_dry_run(campaign: "Campaign", cluster: Path | None, workers: int | No
     from lenssim.execution.cost import estimate_cost
     from lenssim.execution.progress import duration
 
-    plan = Plan(campaign)
+    plan = JointPlan(campaign)
     profile = with_workers(Profile() if cluster is None else Profile.from_toml(cluster), workers)
     script, count = None, None
     if profile.kind in BATCH_SYSTEMS:
@@ -88,31 +91,48 @@ def _print_dry_run(campaign: "Campaign", cluster: Path | None, workers: int | No
         )
 
 
-def status(store: options.Store) -> None:
+def status(store: options.Store, variant: Variant = None) -> None:
     """Show a store's settings, progress and time left. The exit status is 3 until it is complete."""
     from lenssim.execution.progress import duration
-    from lenssim.files.parsing import flattened
     from lenssim.report.tables import TextTable
     from lenssim.store.location import Location
     from lenssim.store.lock import running_driver
-    from lenssim.store.reading import done_flags, open_store, stored_attributes
+    from lenssim.store.reading import done_flags, stored_attributes
+    from lenssim.store.variants import analyses, as_dataset, location_of
 
     location = Location.of(store)
     if stored_attributes(location) is None and running_driver(location):
         print(plain(f"{location} is being created."))
         raise typer.Exit(INCOMPLETE)
-    dataset, driver = open_store(location), running_driver(location)
-    settings = flattened(json.loads(dataset.attrs["campaign"]))
-    rows = [[key, value if isinstance(value, str) else json.dumps(value)] for key, value in settings.items()]
-    print_tables([TextTable(str(location), ["setting", "value"], rows)], numbers=False)
-    done, _ = done_flags(dataset)
-    print(f"{done.sum()} of {len(done)} realizations are done ({done.mean():.0%}).")
+    datasets = analyses(store) if variant is None else {variant: as_dataset(store, variant)}
+    (first, dataset), *variants = datasets.items()
+    settings, driver = _settings(dataset), running_driver(location)
+    tables = [TextTable(str(location_of(location, first)), ["setting", "value"], [*map(list, settings.items())])]
+    for name, other in variants:
+        own = dict.fromkeys(settings, "not set") | _settings(other)
+        rows = [[key, value] for key, value in own.items() if value != settings.get(key)]
+        tables.append(TextTable(f"Variant {name}", ["setting", "value"], rows))
+    print_tables(tables, numbers=False)
+    complete = True
+    for name, dataset in datasets.items():
+        done, _ = done_flags(dataset)
+        complete = complete and bool(done.all())
+        heading = "" if name == first else f"Variant {name}: "
+        print(f"{heading}{done.sum()} of {len(done)} realizations are done ({done.mean():.0%}).")
     if driver:
         left = "not yet known" if driver["seconds_left"] is None else duration(driver["seconds_left"])
         print(plain(f"Running, as process {driver['pid']} on {driver['host']}. Time left: {left}."))
-    elif not done.all():
+    elif not complete:
         print("Nothing is running. The campaign's `lenssim run` command resumes it.")
-    raise typer.Exit(0 if done.all() else INCOMPLETE)
+    raise typer.Exit(0 if complete else INCOMPLETE)
+
+
+def _settings(dataset: "xr.Dataset") -> dict[str, str]:
+    """Those that a dataset records, as text under dotted keys."""
+    from lenssim.files.parsing import flattened
+
+    settings = flattened(json.loads(dataset.attrs["campaign"]))
+    return {key: value if isinstance(value, str) else json.dumps(value) for key, value in settings.items()}
 
 
 def merge(

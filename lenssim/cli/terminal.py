@@ -4,7 +4,7 @@ import logging
 import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from lenssim.errors import LenssimWarning
@@ -73,7 +73,10 @@ def print_tables(tables: Iterable["TextTable"], *, numbers: bool = True) -> None
         console.print()
 
 
-def print_validation(result: "Validation", *, overall_only: bool = False) -> None:
+def print_validation(
+    result: "Validation", variants: Mapping[str, Mapping[str, str]] | None = None, *, overall_only: bool = False
+) -> None:
+    """The checks and the verdict of one analysis, and then a line for each of the `variants`."""
     from lenssim.report.tables import LEGEND, check_tables, failure_lines
 
     print_tables(check_tables(result, overall_only=overall_only))
@@ -82,3 +85,5 @@ def print_validation(result: "Validation", *, overall_only: bool = False) -> Non
         print(plain(line))
     print(plain(result.summary[:1].upper() + result.summary[1:]))
     print(f"Verdict: {result.verdict}")
+    for name, each in (variants or {}).items():
+        print(plain(f"Variant {name}: {each['verdict']}: {each['summary']}"))

@@ -1,16 +1,20 @@
 """What a campaign will cost, from a timed sample."""
 
 import time
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
+from lenssim.campaign.variant_settings import BASELINE, naming
+from lenssim.campaign.variants import JointPlan
 from lenssim.simulation.block import measure_block
 from lenssim.simulation.chain import build_chain, prepared
-from lenssim.simulation.measurements import work_for
-from lenssim.simulation.memory import worker_memory
+from lenssim.simulation.joint_memory import joint_memory
+from lenssim.simulation.measurements import Response, work_for
+from lenssim.simulation.shared import build_chains, in_turn, observing_alike
 from lenssim.sky.lensing import first_order_change
 from lenssim.sphere.alm import alm_size
 from lenssim.store.layout import Layout
@@ -32,39 +36,75 @@ class Cost:
 
 def estimate_cost(plan: Plan) -> Cost:
     """Time one batch on one core, and one solve of any optimal filter. Above lmax 1000 the sample is scaled down."""
-    fixed = Fixed(prepared(plan))
-    plan = fixed.plan
-    layout = Layout(fixed.dataset)
-    scale = min(1.0, _SAMPLE_LMAX / plan.multipoles.lmax)
-    sample = plan if scale == 1 else _scaled(plan, scale)
-    growth = _work(plan.multipoles.lmax) / _work(sample.multipoles.lmax)
-    sample_fixed, work = fixed if scale == 1 else Fixed(prepared(sample)), work_for(plan).values()
-    solve = growth * build_chain(sample_fixed).filter.seconds_for_a_sky()
-    without_solves = Plan(sample.campaign.with_settings({"reconstruction.filter": "diagonal"}))
-    rest = growth * _seconds_for_a_realization(Fixed(sample_fixed.dataset, without_solves))
-    seconds = rest + solve * sum(each.filtered for each in work)
-    # A sky of the mean field is made, filtered and reconstructed. With splits, so is its noise.
-    step, uses = rest / sum(each.made + each.reconstructed for each in work), 2 if plan.splits else 1
-    mean_field = step + uses * (step + solve)
+    plans = plan.analyses if isinstance(plan, JointPlan) else {BASELINE: plan}
+    fixed, lmax = _fixed_parts(plans), max(each.multipoles.lmax for each in plans.values())
+    scale = min(1.0, _SAMPLE_LMAX / lmax)
+    samples = fixed if scale == 1 else _fixed_parts({name: _scaled(each.plan, scale) for name, each in fixed.items()})
+    sample_lmax = max(each.plan.multipoles.lmax for each in samples.values())
+    growth, seconds, mean_field = _work(lmax) / _work(sample_lmax), 0.0, 0.0
+    without_solves = _seconds_without_solves(samples)
+    for names in observing_alike(samples):
+        solve = growth * build_chain(samples[names[0]]).filter.seconds_for_a_sky()
+        solves, solves_for_mean_field = _solves([fixed[name].plan for name in names])
+        seconds += solve * solves
+        mean_field += solve * solves_for_mean_field
+    for name, each in fixed.items():
+        rest = growth * without_solves[name]
+        # A sky of the mean field is made, filtered and reconstructed. With splits, so is its noise.
+        step = rest / sum(work.made + work.reconstructed for work in work_for(each.plan).values())
+        seconds += rest
+        mean_field += step * (3 if each.plan.splits else 2) * each.plan.mean_field_skies
+    layouts = {name: Layout(each.dataset) for name, each in fixed.items()}
     return Cost(
-        sample_lmax=sample.multipoles.lmax,
-        seconds_per_block=seconds * layout.block_size,
-        blocks=len(layout.blocks),
-        core_hours=(seconds * len(plan.numbers) + mean_field * plan.mean_field_skies) / 3600,
-        worker_bytes=worker_memory(plan),
-        store_bytes=layout.nbytes() + fixed.dataset.nbytes,
-        files=layout.file_count() + 2 * len(fixed.dataset.variables) + 1,
+        sample_lmax=sample_lmax,
+        seconds_per_block=seconds * plan.block_size,
+        blocks=len(layouts[BASELINE].blocks),
+        core_hours=(seconds * len(plan.numbers) + mean_field) / 3600,
+        worker_bytes=joint_memory(plan),
+        store_bytes=sum(layouts[name].nbytes() + each.dataset.nbytes for name, each in fixed.items()),
+        files=sum(layouts[name].file_count() + 2 * len(each.dataset.variables) + 1 for name, each in fixed.items())
+        + (1 if len(fixed) > 1 else 0),  # of the group that holds the variants
     )
 
 
-def _seconds_for_a_realization(fixed: Fixed) -> float:
-    chain, plan, tiny = build_chain(fixed), fixed.plan, np.ones((1, 3, alm_size(8)), np.complex64)
-    first_order_change(tiny, tiny[:, 0], 8, chain.ours.transform)  # so that compiling is not timed
-    if plan.sky.exact:
-        chain.ours.transform.remap(tiny, 0 * tiny[:, 0], 8)
-    numbers, start = plan.numbers[: plan.at_once], time.thread_time()
-    measure_block(chain, numbers)
-    return (time.thread_time() - start) / len(numbers)
+def _solves(alike: Sequence[Plan]) -> tuple[int, int]:
+    """How many skies are filtered for one realization, and for the mean field, by analyses that observe alike.
+
+    They share drawn skies. Each filters files, and the control skies of its response, itself.
+    """
+    work = [work_for(plan) for plan in alike]
+    of_response = sum(each[Response].filtered for each in work if Response in each)
+    of_skies = [sum(amount.filtered for kind, amount in each.items() if kind is not Response) for each in work]
+    of_mean_field = [(2 if plan.splits else 1) * plan.mean_field_skies for plan in alike]
+    if alike[0].draws_skies:
+        return of_response + max(of_skies), max(of_mean_field)
+    return of_response + sum(of_skies), sum(of_mean_field)
+
+
+def _fixed_parts(plans: Mapping[str, Plan]) -> dict[str, Fixed]:
+    fixed = {}
+    for name, plan in plans.items():
+        with naming(name):
+            fixed[name] = Fixed(prepared(plan))
+    return fixed
+
+
+def _seconds_without_solves(samples: Mapping[str, Fixed]) -> dict[str, float]:
+    """For one realization of each analysis in turn, so that what they share counts once."""
+    diagonal = {"reconstruction.filter": "diagonal"}
+    chains = build_chains(
+        {x: Fixed(f.dataset, Plan(f.plan.campaign.with_settings(diagonal))) for x, f in samples.items()}
+    )
+    plan, tiny, seconds = chains[BASELINE].fixed.plan, np.ones((1, 3, alm_size(8)), np.complex64), {}
+    numbers = plan.numbers[: plan.at_once]
+    for name, chain in in_turn(chains):
+        first_order_change(tiny, tiny[:, 0], 8, chain.ours.transform)  # so that compiling is not timed
+        if plan.sky.exact:
+            chain.ours.transform.remap(tiny, 0 * tiny[:, 0], 8)
+        start = time.thread_time()
+        measure_block(chain, numbers)
+        seconds[name] = (time.thread_time() - start) / len(numbers)
+    return seconds
 
 
 def _work(lmax: int) -> float:

@@ -1,5 +1,6 @@
 """A campaign as a lazy Dask graph."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import dask.array as da
@@ -7,13 +8,16 @@ import numpy as np
 import xarray as xr
 from dask.delayed import delayed
 
-from lenssim.campaign.plan import Plan
 from lenssim.campaign.settings import Campaign
 from lenssim.campaign.variables import Fixed
+from lenssim.campaign.variant_settings import BASELINE, naming
+from lenssim.campaign.variants import JointPlan
 from lenssim.simulation.block import mean_field_half, mean_field_sum, measure_block
-from lenssim.simulation.chain import build_chain, prepared
+from lenssim.simulation.chain import Chain, prepared
 from lenssim.simulation.function import Reconstruct
+from lenssim.simulation.shared import build_chains
 from lenssim.store.layout import Layout
+from lenssim.store.variants import with_variants
 
 
 def simulate(campaign: Campaign, *, reconstruct: Reconstruct | None = None) -> xr.Dataset:
@@ -21,12 +25,28 @@ def simulate(campaign: Campaign, *, reconstruct: Reconstruct | None = None) -> x
 
     `reconstruct` takes the place of our estimators: it gets one observed sky (3, nalm), and returns a dictionary of
     normalized φ_LM under any of the estimators' names.
+    Functions with `variant=` find the campaign's variants. Each is computed when asked for, and lenses its skies again.
     """
-    plan = Plan(campaign)
-    fixed = prepared(plan, reconstruct)
+    fixed = {}
+    for name, plan in JointPlan(campaign).analyses.items():
+        with naming(name):
+            fixed[name] = prepared(plan, reconstruct)
+    return with_variants(
+        {name: _lazy({BASELINE: fixed[BASELINE], name: fixed[name]}, name, reconstruct) for name in fixed}
+    )
+
+
+def _lazy(analyses: Mapping[str, xr.Dataset], analysis: str, reconstruct: Reconstruct | None) -> xr.Dataset:
+    """The dataset of one analysis, from its fixed part and the baseline's."""
+
+    def own_chain() -> Chain:
+        return build_chains({name: Fixed(each) for name, each in analyses.items()}, reconstruct)[analysis]
+
+    fixed = analyses[analysis]
     layout = Layout(fixed)
+    plan = layout.plan
     # A node of the graph, and not scattered data, so that it is made again if its worker dies.
-    chain = delayed(lambda: build_chain(Fixed(fixed), reconstruct), pure=False)()
+    chain = delayed(own_chain, pure=False)()
     pieces: dict[str, list[Any]] = {}
     mean_field: Any = None
     if plan.mean_field_skies:

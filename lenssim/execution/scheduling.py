@@ -28,7 +28,10 @@ _MOST_FAILURES_IN_A_ROW = 50
 
 @dataclass(frozen=True)
 class Stage:
-    """Tasks that can run side by side. `size` is a task's share of `total`, and `left` that of all `pending`."""
+    """Tasks that can run side by side. `size` is a task's share of `total`, and `left` that of all `pending`.
+
+    `arguments` gives any that a task's `compute` takes after its progress.
+    """
 
     label: str
     compute: Compute
@@ -37,6 +40,7 @@ class Stage:
     total: int
     size: Callable[[int], int]
     name: Callable[[int], str]
+    arguments: Callable[[int], tuple[object, ...]] = lambda index: ()
 
 
 def run_stage(stage: Stage, job: Job, pool: Pool, need: int, driver: Driver, display: Display) -> None:
@@ -134,7 +138,8 @@ class _Window:
         if self._shared_job.status == "error":  # it was a suspect too
             self._shared_job = self._share_job()
         compute, key = self._stage.compute, (self._name, index, self._errors[index])
-        future = self._client.submit(perform, compute, self._shared_job, index, key=key, priority=-index)
+        arguments = (compute, self._shared_job, index, *self._stage.arguments(index))
+        future = self._client.submit(perform, *arguments, key=key, priority=-index)
         self._running[future] = index
         future.add_done_callback(self._finished.put)
 

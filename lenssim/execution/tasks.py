@@ -3,29 +3,31 @@
 import ctypes
 import json
 import os
+import posixpath
 import threading
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import lru_cache, partial
 
 import cloudpickle
 import numpy as np
-import xarray as xr
 from distributed import get_worker
 
 from lenssim.arrays import ComplexArray
 from lenssim.campaign.variables import Fixed
+from lenssim.campaign.variant_settings import BASELINE, naming
 from lenssim.errors import InputError
 from lenssim.execution.resources import MMAP_THRESHOLD, TRIM_THRESHOLD
 from lenssim.simulation.block import Results, mean_field_half, mean_field_sum, measure_block
-from lenssim.simulation.chain import build_chain
+from lenssim.simulation.shared import build_chains, in_turn
 from lenssim.simulation.stages import Progress
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location, space_in
 from lenssim.store.reading import fixed_part, open_store, stored_attributes
+from lenssim.store.variants import folder_of, location_of
 from lenssim.store.writing import write_chunk
 from lenssim.version import __version__
 
@@ -40,6 +42,7 @@ class OwnInputError(InputError):
 class Job:
     """`attributes` is the store's, as JSON, when the run began; `reconstruct` is a user's function, pickled.
 
+    `variants` has the name and the attributes of each variant that the run works on.
     `run` is new for each run, so that a worker keeps nothing from before a file was mended.
     """
 
@@ -47,6 +50,7 @@ class Job:
     attributes: str
     reconstruct: bytes
     threads: int
+    variants: tuple[tuple[str, str], ...] = ()
     run: str = field(default_factory=lambda: uuid.uuid4().hex)
     version: str = __version__
 
@@ -54,27 +58,35 @@ class Job:
         """Also stops a worker that has outlived its driver from writing into a store that has changed since."""
         if self.version != __version__:
             raise InputError(f"A worker has lenssim {__version__}, and the driver {self.version}. Install one on both.")
-        if stored_attributes(self.location) != json.loads(self.attributes):
-            raise InputError(
-                f"A worker cannot see the store {self.location}, or it has changed. "
-                "Put it on a file system that all workers share, or on S3."
-            )
+        for name, attributes in ((BASELINE, self.attributes), *self.variants):
+            if stored_attributes(location := location_of(self.location, name)) != json.loads(attributes):
+                raise InputError(
+                    f"A worker cannot see the store {location}, or it has changed. "
+                    "Put it on a file system that all workers share, or on S3."
+                )
 
 
 class Context:
+    """What a worker keeps of a job's analyses, by name. `dataset`, `layout` and `chain` are the baseline's."""
+
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.dataset: xr.Dataset = open_store(job.location)
-        self.layout, fixed = Layout(self.dataset), fixed_part(self.dataset)
-        self.chain = build_chain(Fixed(fixed), cloudpickle.loads(job.reconstruct), job.threads)
+        self.datasets = {x: open_store(location_of(job.location, x)) for x in (BASELINE, *dict(job.variants))}
+        fixed = {name: Fixed(fixed_part(dataset)) for name, dataset in self.datasets.items()}
+        self.chains = build_chains(fixed, cloudpickle.loads(job.reconstruct), job.threads)
+        self.dataset, self.chain = self.datasets[BASELINE], self.chains[BASELINE]
+        self.layout = Layout(self.dataset)
+        self._mean_fields: dict[str, ComplexArray] = {}
         _keep_freed_memory()
 
-    @cached_property
-    def mean_field(self) -> ComplexArray | None:
-        return self.dataset["mean_field"].values if "mean_field" in self.dataset else None
+    def mean_field_of(self, analysis: str) -> ComplexArray | None:
+        if analysis not in self._mean_fields and "mean_field" in self.datasets[analysis]:
+            self._mean_fields[analysis] = self.datasets[analysis]["mean_field"].values
+        return self._mean_fields.get(analysis)
 
 
-Compute = Callable[[Context, int, Progress], Results]
+# Takes a context, an index, a `Progress` and any arguments of its stage. Returns chunks by their arrays' paths.
+Compute = Callable[..., Results]
 
 
 @lru_cache(maxsize=1)
@@ -82,13 +94,13 @@ def _cached_context(job: Job) -> Context:
     return Context(job)
 
 
-def perform(compute: Compute, job: Job, index: int) -> None:
+def perform(compute: Compute, job: Job, index: int, *arguments: object) -> None:
     """Compute and write one chunk of each array."""
     job.check()
     with _loading:
         context = _cached_context(job)
     try:
-        results = compute(context, index, _reporter(job, compute, index))
+        results = compute(context, index, _reporter(job, compute, index), *arguments)
     except InputError as error:
         raise OwnInputError(str(error)) from None
     except MemoryError:
@@ -98,47 +110,87 @@ def perform(compute: Compute, job: Job, index: int) -> None:
         write_chunk(job.location, index, results)
 
 
-def block(context: Context, index: int, progress: Progress) -> Results:
-    numbers = context.layout.numbers(index)
+def block(context: Context, index: int, progress: Progress, *analyses: str) -> Results:
+    """One block of each of these analyses."""
+    numbers, size = context.layout.numbers(index), context.layout.plan.at_once
     try:
-        return {
-            **measure_block(context.chain, numbers, context.mean_field, progress),
-            "done": np.ones(len(numbers), bool),
-        }
+        found = _measured(context, analyses, [numbers[i : i + size] for i in range(0, len(numbers), size)], progress)
     except InputError:
         if context.layout.plan.draws_skies:
             raise
-    return _around_bad_files(context, index)
+    else:
+        return _by_path({name: results | {"done": np.ones(len(numbers), bool)} for name, results in found.items()})
+    return _around_bad_files(context, index, analyses)
 
 
-def _around_bad_files(context: Context, index: int) -> Results:
+def _measured(
+    context: Context, analyses: Sequence[str], batches: Sequence[range], progress: Progress
+) -> dict[str, Results]:
+    """Each analysis's variables. All of them measure one batch before the next is lensed."""
+    chains = {name: context.chains[name] for name in analyses}
+    parts: dict[str, list[Results]] = {name: [] for name in analyses}
+    turns = _turns(progress, [len(batch) for batch in batches for _ in analyses])
+    for batch in batches:
+        for name, chain in in_turn(chains):
+            with naming(name):
+                parts[name].append(measure_block(chain, batch, context.mean_field_of(name), next(turns)))
+    return {name: {x: np.concatenate([part[x] for part in each]) for x in each[0]} for name, each in parts.items()}
+
+
+def _around_bad_files(context: Context, index: int, analyses: Sequence[str]) -> Results:
     """Store the realizations of a block that can be made, and then name the files of the others."""
-    layout, numbers, errors = context.layout, context.layout.numbers(index), []
-    results = {x: np.full((len(numbers), *layout.shape(x)[1:]), np.nan, layout.dtype(x)) for x in layout.measured}
-    results["done"] = np.zeros(len(numbers), bool)
-    for row, number in enumerate(numbers):
-        try:
-            for name, values in measure_block(context.chain, [number], context.mean_field).items():
+    numbers, found, errors = context.layout.numbers(index), dict[str, Results](), []
+    for analysis in analyses:
+        layout = Layout(context.datasets[analysis])
+        results = {x: np.full((len(numbers), *layout.shape(x)[1:]), np.nan, layout.dtype(x)) for x in layout.measured}
+        results["done"], found[analysis] = np.zeros(len(numbers), bool), results
+        for row, number in enumerate(numbers):
+            try:
+                measured = measure_block(context.chains[analysis], [number], context.mean_field_of(analysis))
+            except InputError as error:
+                errors.append(str(error))
+                continue
+            for name, values in measured.items():
                 results[name][row] = values[0]
             results["done"][row] = True
-        except InputError as error:
-            errors.append(str(error))
     if not errors:
-        return results
+        return _by_path(found)
     context.job.check()
     with space_in(context.job.location):
-        write_chunk(context.job.location, index, results)
-    raise InputError(" ".join(errors))
+        write_chunk(context.job.location, index, _by_path(found))
+    raise InputError(" ".join(dict.fromkeys(errors)))
 
 
-def group(context: Context, index: int, progress: Progress) -> Results:
-    return {"mean_field_sum": mean_field_sum(context.chain, index, progress)[None]}
+def group(context: Context, index: int, progress: Progress, *analyses: str) -> Results:
+    found, turns = {}, _turns(progress, [1] * len(analyses))
+    for name, chain in in_turn({name: context.chains[name] for name in analyses}):
+        with naming(name):
+            found[name] = {"mean_field_sum": mean_field_sum(chain, index, next(turns))[None]}
+    return _by_path(found)
 
 
-def half(context: Context, index: int, progress: Progress) -> Results:
-    size = context.layout.sizes["group"] // 2
-    sums = (context.dataset["mean_field_sum"][i].values for i in range(index * size, (index + 1) * size))
-    return {"mean_field": mean_field_half(context.layout.plan.mean_field_skies, sums)[None]}
+def half(context: Context, index: int, progress: Progress, *analyses: str) -> Results:
+    found = {}
+    for name in analyses:
+        stored = context.datasets[name]["mean_field_sum"]
+        size = len(stored) // 2
+        sums = (stored[i].values for i in range(index * size, (index + 1) * size))
+        found[name] = {"mean_field": mean_field_half(context.chains[name].fixed.plan.mean_field_skies, sums)[None]}
+    return _by_path(found)
+
+
+def _by_path(found: Mapping[str, Results]) -> Results:
+    """The chunks of several analyses, in order, by their arrays' paths from the root."""
+    return {posixpath.join(folder_of(name), x): rows for name, results in found.items() for x, rows in results.items()}
+
+
+def _turns(progress: Progress, shares: Sequence[int]) -> Iterator[Progress]:
+    """For each part of a task in turn, a way to report the fraction of that part that is done."""
+
+    def report(done: int, share: int, fraction: float) -> None:
+        progress((done + fraction * share) / sum(shares))
+
+    return (partial(report, sum(shares[:turn]), share) for turn, share in enumerate(shares))
 
 
 def step_name(job: Job, compute: Compute) -> str:

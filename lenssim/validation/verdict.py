@@ -20,7 +20,8 @@ from lenssim.files.prediction import Prediction, read_prediction
 from lenssim.notebook import html_table
 from lenssim.simulation.measurements import MeanField
 from lenssim.store.damage import damaged_files
-from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, read_rows, whole_values
+from lenssim.store.reading import DatasetOrStore, done_flags, read_rows, whole_values
+from lenssim.store.variants import as_dataset
 from lenssim.validation.checks import Answer, Check, Kind
 from lenssim.validation.comparison import ComparisonTally
 from lenssim.validation.decision import MIN_REALIZATIONS, Decision, Grounds, Verdict, decide
@@ -87,16 +88,17 @@ def validate(
     prediction: str | os.PathLike[str] | None = None,
     tolerance: float = TOLERANCE,
     bands: Edges = None,
+    variant: str | None = None,
 ) -> Validation:
     """Judge a campaign's dataset or store against its theory, or against a table of A_L and N_L. It is streamed.
 
     A pass needs every check to hold, and both the overall standard errors and every range that a check accepts to be
     under `tolerance`.
-    `bands` gives the edges of the bands in L.
+    `bands` gives the edges of the bands in L. `variant` names the analysis to judge in the baseline's place.
     """
     if not isinstance(tolerance, int | float) or not 0 < tolerance <= 1:
         raise InputError(f"tolerance = {tolerance!r} is out of range. Give a fraction above 0, such as 0.01 for 1%.")
-    dataset = as_dataset(dataset)
+    dataset = as_dataset(dataset, variant)
     plan, fixed = plan_of(dataset), expected_part(dataset)
     table = None if prediction is None else _prediction(Path(prediction), fixed)
     done, damaged = done_flags(dataset)
@@ -189,6 +191,8 @@ def _obstacle(fixed: Fixed, count: int, damaged: int, files: list[str]) -> str:
         return f"{damaged} realizations are damaged or NaN; the same `lenssim run` recomputes them."
     if files:
         return f"the store has lost or damaged {files[0]}; the same `lenssim run` mends it."
+    if unlike := fixed.undeclared or fixed.dataset.attrs.get("unlike_partners"):
+        return f"the skies are not those that the settings describe. {unlike}"
     if not is_predictable(fixed):
         return (
             "the response cannot be judged: with a mask or exact lensing, theory gives its mean over potentials, and "
