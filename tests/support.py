@@ -93,7 +93,10 @@ def standard_errors_from_zero(samples):
 
 
 def campaign(realizations=8, lmax=32, **sections):
+    """The tests load the batched transform once, so it pays at a lower lmax than in a campaign of its own."""
     reconstruction = {"lmax": lmax, **sections.pop("reconstruction", {})}
+    if 64 <= lmax < 200 and realizations >= 8 and "precision" not in reconstruction:
+        reconstruction.setdefault("transform", "batched")
     return lenssim.Campaign(realizations=realizations, reconstruction=reconstruction, **sections)
 
 
