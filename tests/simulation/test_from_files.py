@@ -220,7 +220,7 @@ class TestSkiesLensedByLenspyx:
     def test_the_wrong_skies_are_named(self, folder, tmp_path, factor, name, cause):
         for n in range(self.COUNT):
             write(tmp_path / f"sky_{n}.fits", list(factor * hp.read_alm(folder / f"{name}_{n:04}.fits", (1, 2, 3))))
-        settings = {"simulations.sky": tmp_path / "sky_{n}.fits", "biases.pairs": False}
+        settings = {"simulations.sky": {"file": tmp_path / "sky_{n}.fits", "units": "K"}, "biases.pairs": False}
         settings["reconstruction.estimators"] = ["EB"]
         assert (
             cause in lenssim.validate(compute(lenssim.Campaign.from_toml(folder / "campaign.toml", settings))).summary
