@@ -62,6 +62,8 @@ def for_files(fixed: Fixed, files: Simulations, chosen_filter: Filter) -> Fixed:
     _check_potential(files.potential.path(source.phi.typical[0]), fixed, files.potential)
     if chosen_filter.nside and (recorded := source.series if files.observed else source.noise_series):
         chosen_filter(Recorded([[series.read(series.typical[0]).content for series in recorded]]))
+    if files.has_split_noise:
+        source.split_noise(source.noise_series[0].typical[0], fixed.plan.splits)
     if files.sky and not files.estimates and (fixed.plan.pairs or not fixed.plan.predicts_cmb):
         fixed = Fixed(fixed.dataset.assign_attrs(_differences(fixed, files, source, chosen_filter)), fixed.plan)
     if not files.power:
