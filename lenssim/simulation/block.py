@@ -103,7 +103,7 @@ class _Batch:
             Neighbours: self._neighbours,
             Partnered: self._partnered,
             Splits: self._splits,
-            Response: lambda: map(Response, self._chain.filter.responses(self._numbers, self._chain.ours)),
+            Response: self._responses,
             Debiased: self._debiased,
         }
         return list(makers[kind]())
@@ -133,6 +133,10 @@ class _Batch:
         for row, phi in enumerate(self._phi):
             phi, of_curl = resize_alm(phi, plan.multipoles.lmax_phi), None if curl is None else on_skies(curl, row)
             yield Estimated(phi, on_skies(gradient, row), of_curl, self._mean_field.halves, ours[row])
+
+    def _responses(self) -> Iterator[Response]:
+        chain = self._chain
+        return map(Response, chain.filter.responses(self._numbers, chain.ours, self._mean_field.halves.mean(axis=0)))
 
     def _debiased(self) -> Iterator[Debiased]:
         from lenssim.simulation.from_files import given_power  # healpy and astropy are slow to import

@@ -125,7 +125,7 @@ def work_for(plan: Plan) -> dict[type, Work]:
         Neighbours: Work(),
         Partnered: Work(made=2, filtered=2, reconstructed=5 if plan.n0_from_neighbours else 4),
         Splits: Work(filtered=2 + splits, reconstructed=3 + splits * (splits + 1) // 2),
-        Response: Work(filtered=2, reconstructed=2),
+        Response: Work(filtered=2, reconstructed=2) if plan.solves else Work(made=1, filtered=1, reconstructed=2),
         Debiased: Work(),
     }
     needed = {each.needs for each in MEASUREMENTS.values() if each.present(plan)}
