@@ -65,7 +65,9 @@ class StoredPower:
         if not (plan.draws_skies and plan.sky.exact):
             return np.zeros(self.spectra.shape[1:])
         lost = assumed_cmb(fixed) - lensed_cmb(fixed, plan.multipoles.lmax)
-        return fixed.mask_moment(2) * np.where(np.isfinite(fixed.cl_total[:3]).all(axis=0), lost, 0)
+        # The share of power that masks and cuts keep. That of B is taken from E, which leaks into it.
+        of_t, of_p = self._n0.mean[:2] * inverse(fixed.cl_total[:2])
+        return np.asarray(lost * [of_t, of_p, of_p, np.sqrt(of_t * of_p)])
 
     @cached_property
     def _n0(self) -> OwnN0:
@@ -89,7 +91,9 @@ class StoredPower:
             return
         sentences = [f"The map's {name} power is {misfit}." for name, misfit in misfits.items()]
         if fixed.plan.pairs and not blind:
-            effect = self._effect(power, estimator)
+            # The spectra that are off by chance alone have no part in the effect.
+            off = [*(name in misfits for name in _FIELDS), "TT" in misfits or "EE" in misfits]
+            effect = self._effect(np.where(np.array(off)[:, None], power, self._n0.mean), estimator)
             sentences.append(f"Without --rdn0 that {effect}. An error of gain or beam biases them with --rdn0 too.")
         sentences.append(
             _convention_hint(sky, power, skies.mean(axis=0), misfits)
@@ -138,9 +142,11 @@ def _far_from_skies(power: FloatArray, skies: FloatArray, lost: FloatArray, chan
     if not bands.limits:
         return None
     # The cube root of a power is Gaussian even for few modes (Wilson & Hilferty 1931), so Student's law holds.
-    found, each, real = (np.cbrt(bands(x)) for x in (power, skies, skies + lost))
-    limits = np.sort([each.mean(axis=0), real.mean(axis=0)], axis=0)
-    sigmas = abs(found - found.clip(*limits)) * inverse(each.std(axis=0, ddof=1) * np.sqrt(1 + 1 / count))
+    found, each, real = (np.cbrt(bands(x)) for x in (power, skies, mean + lost))
+    centre = each.mean(axis=0)
+    nearest = found.clip(*np.sort([centre, centre * real], axis=0))
+    scatter = each.std(axis=0, ddof=1) * np.sqrt(1 + 1 / count) * nearest / centre  # it grows with the power
+    sigmas = abs(found - nearest) * inverse(scatter)
     if sigmas.max() < -stdtrit(count - 1, chance / (2 * len(sigmas))):
         return None
     low, high = bands.limits[worst := sigmas.argmax()]

@@ -10,7 +10,7 @@ from support import campaign, compute, random_sky
 
 import lenssim
 from lenssim.analysis.band_powers import BandSamples
-from lenssim.analysis.map_power import StoredPower
+from lenssim.analysis.map_power import StoredPower, _far_from_skies
 from lenssim.files.sky import UserSky
 from lenssim.theory.spectra import from_rows
 
@@ -21,8 +21,8 @@ LMAX = 160
 
 @pytest.fixture(scope="module")
 def stored():
-    """Its skies end at l = 320, and so have a fifth of the real lensed BB."""
-    settings = {"sky": {"lensing": "exact"}, "reconstruction": {"estimators": ["TT", "EB"], "lmin": 20}}
+    """Its skies end at l = 200, and so have little of the real lensed BB."""
+    settings = {"sky": {"lensing": "exact", "lmax": 200}, "reconstruction": {"estimators": ["TT", "EB"], "lmin": 20}}
     dataset = compute(campaign(16, LMAX, **settings))
     return StoredPower(dataset, BandSamples.of(dataset))
 
@@ -38,7 +38,16 @@ def warnings_of(stored, alm, estimator="TT", **options):
     return " ".join(str(warning.message) for warning in caught)
 
 
-def test_real_skies_are_seldom_warned_of(stored):
+def test_false_alarms_are_as_rare_as_stated_even_with_four_skies():
+    """Each try has a store of its own. At a stated tenth, enough of them occur to be counted."""
+    modes, rng = 2 * np.arange(65) + 1, np.random.default_rng(0)
+    tries = rng.chisquare(modes, (2000, 5, len(modes))) / modes
+    alarms = np.mean([_far_from_skies(power, np.array(skies), 0 * power, 0.1) is not None for power, *skies in tries])
+    assert 0.06 < alarms < 0.1 + 2 * (0.09 / len(tries)) ** 0.5
+
+
+def test_a_real_sky_may_have_the_power_that_the_band_limit_takes_from_the_stores(stored):
+    assert hp.alm2cl(real_sky(stored)[2])[20:].mean() > 2 * stored.spectra[:, 2, 20:].mean()
     assert sum(bool(warnings_of(stored, real_sky(stored, seed))) for seed in range(200)) <= 2
 
 
@@ -66,7 +75,7 @@ def test_a_blind_warning_gives_nothing_that_follows_the_lensing_amplitude(stored
 
 
 def test_a_band_limit_is_warned_of_for_the_estimators_that_it_biases(stored):
-    with pytest.warns(lenssim.LenssimWarning, match=r"sky.lmax = 320.* 0\.[12]\d of the real .* raises the EB band"):
+    with pytest.warns(lenssim.LenssimWarning, match=r"sky.lmax = 200.* 0\.0\d of the real .* raises the EB band"):
         stored.warn_of_band_limit("EB")
     with warnings.catch_warnings(action="error"):
         stored.warn_of_band_limit("TT")
