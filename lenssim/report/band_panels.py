@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
+from lenssim.arrays import inverse
 from lenssim.campaign.variables import Fixed
-from lenssim.report.style import COLORS, panels
+from lenssim.report.style import COLORS, TONES, panels, root_scale
 from lenssim.validation.checks import RESPONSES, Check, Kind
 from lenssim.validation.statistics import critical_t
 from lenssim.validation.verdict import Validation
@@ -24,12 +24,11 @@ _KINDS = {
     "power": (Kind.POWER, "power over signal + N0 + N1"),
     "excess": (Kind.EXCESS, "(estimate − φ)² over $N_L$"),
 }
-_TONES = {"holds": "#11734b", "fails": "#b3261e", "not judged": "0.35"}
 
 
 def band_figures(fixed: Fixed, result: Validation) -> Iterator[tuple[str, Figure]]:
     reach = critical_t(result.level, result.realizations)
-    expected = np.where(fixed.response_expected != 0, fixed.response_expected, np.nan) / fixed.mask_moment(2)
+    expected = np.where(fixed.response_expected != 0, fixed.response_expected, np.nan) * inverse(fixed.area)
     for name, (kind, label) in _KINDS.items():
         checks = [check for check in result.checks if check.kind == kind]
         if subjects := list(dict.fromkeys(check.subject for check in checks)):
@@ -42,7 +41,6 @@ def band_figures(fixed: Fixed, result: Validation) -> Iterator[tuple[str, Figure
                 else:
                     for c in own[:-1] or own:
                         axis.plot([c.lmin, c.lmax + 1], [c.expected] * 2, color="0.2", lw=1, label="expected")
-            figure.supxlabel("$L$", fontsize=11)
             figure.supylabel(label, fontsize=11)
             yield name, figure
 
@@ -61,16 +59,14 @@ def _panel(axis: Any, checks: Sequence[Check], reach: float) -> None:
             axis.fill_between([c.lmin, c.lmax + 1], *accepted, color=color, alpha=0.13, lw=0)
         shown = float(np.clip(c.value, low, high))
         marker = "X" if c.status == "failed" else "o" if shown == c.value else "^" if c.value > high else "v"
-        tone = _TONES["fails"] if c.status == "failed" else color
+        tone = TONES["fails"] if c.status == "failed" else color
         axis.errorbar(centre, c.value, c.error, color=tone, lw=1)
         size, face = 8 if c.status == "failed" else 4, "white" if c.status == "measured" else tone
         axis.plot(centre, shown, marker, ms=size, color=tone, mfc=face, clip_on=False, zorder=3)
-    axis.set_xscale("function", functions=(lambda x: np.sqrt(np.abs(x)), np.square))
-    axis.set(xlim=(overall.lmin, overall.lmax + 1), ylim=(low, high))
-    ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, overall.lmax)
-    axis.set_xticks([x for x in (ticks[1] / 5, *ticks[1:]) if overall.lmin <= x <= overall.lmax + 1])
+    root_scale(axis, overall.lmin, overall.lmax)
+    axis.set_ylim(low, high)
     axis.ticklabel_format(axis="y", useOffset=False)
     statuses = {check.status for check in checks}
     state = "fails" if "failed" in statuses else "holds" if "ok" in statuses else "not judged"
     title = f"{overall.subject} {state}: {overall.value:.4f} ± {overall.error:.4f}"
-    axis.set_title(title, loc="left", fontsize=10, color=_TONES[state])
+    axis.set_title(title, loc="left", fontsize=10, color=TONES[state])

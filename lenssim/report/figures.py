@@ -1,6 +1,7 @@
 """The figures of a campaign's report."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
@@ -9,16 +10,17 @@ from matplotlib.figure import Figure
 from lenssim.analysis.band_powers import expected_part, stored_band_powers
 from lenssim.analysis.bands import Edges
 from lenssim.arrays import ComplexArray, inverse
-from lenssim.campaign.plan import plan_of
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.report.band_panels import band_figures
-from lenssim.report.style import COLORS, new_figure, panels
+from lenssim.report.sky_maps import RINGS, draw_map
+from lenssim.report.style import COLORS, new_figure, panels, root_scale
 from lenssim.simulation.chain import build_chain
 from lenssim.sphere.alm import per_mode, resize_alm
 from lenssim.sphere.healpix import on_latitudes_and_longitudes
 from lenssim.sphere.products import raising
-from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags, read_rows
+from lenssim.store.reading import DatasetOrStore, done_flags, read_rows
+from lenssim.store.variants import as_dataset
 from lenssim.theory.instrument import ARCMIN
 from lenssim.theory.quantities import best_estimator, power_factor
 from lenssim.validation.checks import RESPONSES, Check, Kind
@@ -28,12 +30,15 @@ from lenssim.validation.verdict import Validation, validate
 _MAP_LMAX = 96
 
 
-def figures(dataset: DatasetOrStore, validation: Validation | None = None, *, bands: Edges = None) -> dict[str, Figure]:
+def figures(
+    dataset: DatasetOrStore, validation: Validation | None = None, *, bands: Edges = None, variant: str | None = None
+) -> dict[str, Figure]:
     """The report's Matplotlib figures by name, as far as the campaign has data for them.
 
     `bands` gives the edges of the bands in L. A `validation` keeps those that it was made with.
+    `variant` names the analysis; the default is the baseline.
     """
-    dataset = as_dataset(dataset)
+    dataset = as_dataset(dataset, variant)
     result = validate(dataset, bands=bands) if validation is None else validation
     if result.realizations < 2:
         return {}
@@ -44,7 +49,7 @@ def figures(dataset: DatasetOrStore, validation: Validation | None = None, *, ba
         found["correlations"] = _correlations(checks)
     if result.realizations >= 4:
         found["convergence"] = _convergence(result)
-        if plan_of(dataset).pairs:
+        with suppress(InputError):  # not every campaign has band powers
             found["band_powers"] = _band_powers(stored_band_powers(dataset, bands))
     if maps := _maps(dataset, fixed):
         found["maps"] = maps
@@ -69,7 +74,6 @@ def _power_parts(fixed: Fixed, result: Validation) -> Figure:
         axis.set(xscale="log", yscale="log", ylim=(max(signal.min(), 1e-4 * total.min()) / 30, 3 * total.max()))
         axis.set_title(name, loc="left", fontsize=10)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=5, frameon=False)
-    figure.supxlabel("$L$", fontsize=11)
     figure.supylabel(r"$C_L^{\kappa\kappa}$ of the convergence", fontsize=11)
     return figure
 
@@ -117,7 +121,8 @@ def _band_powers(powers: xr.Dataset) -> Figure:
     spectrum.stairs(powers["input"], edges, baseline=None, color="0.6", lw=2, label="input")
     spectrum.errorbar(centre, best["mean"], single, fmt="none", color="0.7", capsize=3, label="scatter of one sky")
     spectrum.errorbar(centre, best["mean"], best["error"], fmt="o", ms=4, color=COLORS[name], label=f"{name}, debiased")
-    spectrum.set(xscale="log", xlabel="$L$", ylabel=r"$C_L^{\kappa\kappa}$ of the convergence")
+    root_scale(spectrum, edges[0], edges[-1])
+    spectrum.set(xlabel="$L$", ylabel=r"$C_L^{\kappa\kappa}$ of the convergence")
     biases.plot(centre, powers["input"], color="0.6", lw=2, label="input")
     for variable, label in (("n0", "N0"), ("n1", "|N1|"), ("mean_field", "mean field"), ("coupling", "|coupling|")):
         if best[variable].any():
@@ -138,14 +143,12 @@ def _maps(dataset: xr.Dataset, fixed: Fixed) -> Figure | None:
     signal, noise = fixed.cl_input_expected[: lmax + 1], fixed.noise[row, row, : lmax + 1]
     weight = raising(0, lmax) * signal * inverse(signal + noise) / ARCMIN
     alms = [resize_alm(alm, lmax) for alm in (phi, estimate)]
-    maps = [on_latitudes_and_longitudes(alm * per_mode(weight, alm), 240) for alm in alms]
+    maps = [on_latitudes_and_longitudes(alm * per_mode(weight, alm), RINGS) for alm in alms]
     figure, axes = new_figure(1, 2, size=(9.9, 3.7), subplot_kw={"projection": "mollweide"})
     limit = 3 * max(x.std() for x in maps) or 1.0
-    longitude, latitude = np.linspace(np.pi, -np.pi, 481), np.linspace(np.pi / 2, -np.pi / 2, 241)
     for axis, values, title in zip(axes, maps, ("input", f"{names[row]} estimate"), strict=True):
-        centred = np.roll(values, 240, axis=1)
-        image = axis.pcolormesh(longitude, latitude, centred, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True)
-        axis.set(title=f"Realization {number}: {title}", xticks=[], yticks=[])
+        image = draw_map(axis, values, cmap="RdBu_r", vmin=-limit, vmax=limit)
+        axis.set_title(f"Realization {number}: {title}")
     label = f"deflection √(L(L+1)) φ in arcmin, both Wiener-filtered, L ≤ {lmax}"
     figure.colorbar(image, ax=axes, orientation="horizontal", shrink=0.5, aspect=40, label=label)
     return figure

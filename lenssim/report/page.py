@@ -4,16 +4,18 @@ import base64
 import io
 import json
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
-from lenssim.files.parsing import flattened
+from lenssim.campaign.plan import plan_of
 from lenssim.files.provenance import Record, figure_metadata
+from lenssim.report.settings import effective_settings
 from lenssim.report.tables import FAILED, LEGEND, check_tables, failure_lines
 from lenssim.validation.verdict import Validation
 
@@ -60,36 +62,51 @@ _CAPTIONS = {
 
 
 def html_page(name: str, dataset: xr.Dataset, result: Validation, figures: Mapping[str, Figure], record: Record) -> str:
-    """Autoescaping keeps users' names and paths text."""
-    environment = Environment(loader=PackageLoader("lenssim.report", "."), autoescape=True, undefined=StrictUndefined)
-    return environment.get_template("page.html.jinja").render(
-        name=name,
+    return rendered(
+        "page.html.jinja",
+        record,
+        title=_title(name),
         result=result,
         failures=failure_lines(result),
-        figures=[(key, *_CAPTIONS[key], _as_png(figure, record)) for key, figure in figures.items()],
+        figures=[(key, *_CAPTIONS[key], as_png(x, record), x.get_figwidth()) for key, x in figures.items()],
         tables=list(check_tables(result)),
-        failed_mark=FAILED,
         legend=LEGEND,
-        record=json.dumps(record),
-        settings=flattened(json.loads(dataset.attrs["campaign"])),
+        settings=effective_settings(plan_of(dataset)),
         versions=json.loads(dataset.attrs["versions"]),
     )
 
 
 def write_pdf(path: Path, name: str, result: Validation, figures: Mapping[str, Figure], record: Record) -> None:
-    """The verdict, and then one figure to a page."""
+    lines = [f"Verdict: {result.verdict}", result.summary, *result.diagnoses[1:], *result.notes, *failure_lines(result)]
+    write_pages(path, _title(name), lines, [(_CAPTIONS[key][0], figure) for key, figure in figures.items()], record)
+
+
+def rendered(template: str, record: Record, **values: Any) -> str:
+    """Autoescaping keeps users' names and paths text."""
+    environment = Environment(loader=PackageLoader("lenssim.report", "."), autoescape=True, undefined=StrictUndefined)
+    return environment.get_template(template).render(record=json.dumps(record), failed_mark=FAILED, **values)
+
+
+def write_pages(
+    path: Path, title: str, lines: Iterable[str], figures: Iterable[tuple[str, Figure]], record: Record
+) -> None:
+    """A PDF with the title and the lines on its cover, and then one figure to a page, under its heading."""
     cover = Figure(figsize=(9.9, 5))
-    lines = [name, result.summary, *result.diagnoses[1:], *result.notes, *failure_lines(result)]
-    cover.text(0.05, 0.92, result.verdict, size=24, va="top", weight="bold")
-    cover.text(0.05, 0.78, "\n".join(textwrap.fill(line, 110) for line in lines), va="top", parse_math=False)
+    cover.text(0.05, 0.92, textwrap.fill(title, 60), size=18, va="top", weight="bold", parse_math=False)
+    cover.text(0.05, 0.76, "\n".join(textwrap.fill(line, 110) for line in lines), va="top", parse_math=False)
     with PdfPages(path, metadata=figure_metadata(record, ".pdf")) as pages:
         pages.savefig(cover)
-        for key, figure in figures.items():
-            figure.suptitle(_CAPTIONS[key][0])
+        for heading, figure in figures:
+            text = figure.suptitle(heading, parse_math=False)
             pages.savefig(figure, dpi=150)
+            text.set_text("")  # a page has headings of its own
 
 
-def _as_png(figure: Figure, record: Record) -> str:
+def as_png(figure: Figure, record: Record) -> str:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=140, metadata=figure_metadata(record, ".png"))
     return base64.b64encode(image.getvalue()).decode()
+
+
+def _title(name: str) -> str:
+    return f"Validation of {name}"

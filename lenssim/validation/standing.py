@@ -7,7 +7,8 @@ import xarray as xr
 from lenssim.analysis.band_powers import stored_band_powers
 from lenssim.analysis.bands import Edges
 from lenssim.errors import LenssimWarning
-from lenssim.store.reading import DatasetOrStore, as_dataset
+from lenssim.store.reading import DatasetOrStore
+from lenssim.store.variants import as_dataset
 from lenssim.validation.verdict import validate
 
 
@@ -21,7 +22,12 @@ def standing(dataset: xr.Dataset) -> dict[str, str]:
 
 
 def band_powers(
-    dataset: DatasetOrStore, *, bands: Edges = None, windows: bool = False, cross_only: bool = False
+    dataset: DatasetOrStore,
+    *,
+    bands: Edges = None,
+    windows: bool = False,
+    cross_only: bool = False,
+    variant: str | None = None,
 ) -> xr.Dataset:
     """Debiased band powers of the convergence for each realization, with their mean, covariance and corrections.
 
@@ -29,7 +35,8 @@ def band_powers(
     `bands` gives the edges of the bands in L. `windows` adds the window functions and the linear corrections, which
     give the band powers of a sky with other spectra. `cross_only` takes the power from `experiment.splits`.
     The attribute `verdict` is the campaign's, and a warning says if that is not a pass.
+    `variant` names the analysis; the default is the baseline.
     """
-    dataset = as_dataset(dataset)
+    dataset = as_dataset(dataset, variant)
     powers = stored_band_powers(dataset, bands, windows=windows, cross_only=cross_only)
     return powers.assign_attrs(standing(dataset))

@@ -37,10 +37,10 @@ def test_the_page_in_chromium(store, tmp_path):
             page.on(event, events.append)
         page.goto((tmp_path / "page.html").as_uri())
         assert [event.url for event in events] == [page.url]
-        assert page.locator("body > :first-child h1").inner_text() == "fail"
+        assert page.locator("h1").inner_text() == f"Validation of {store.name}"
+        assert page.locator("#verdict").inner_text() == "fail"
         assert "noise EB" in page.locator("#failures").inner_text()
         assert page.locator("td.failed").first.is_visible()
-        assert page.locator("#store").inner_text() == store.name
         assert f"{MARKUP}.dat" in page.locator("#settings").inner_text()
         assert "ducc0" in page.locator("#versions").inner_text()
         record = json.loads(page.locator("meta[name=lenssim]").get_attribute("content"))
