@@ -1,0 +1,55 @@
+"""The exact laws of χ² and of a fitted amplitude, when the covariance comes from few skies (Hotelling 1931)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betainc, fdtrc
+
+from lenssim.arrays import FloatArray
+
+
+class Amplitude(NamedTuple):
+    """`pte` is that of the band powers about the best fit."""
+
+    value: float
+    error: float
+    pte: float
+
+
+def skies_needed(bands: int) -> int:
+    """With fewer, the inverse of their covariance is more than twice too large."""
+    return 2 * (bands + 2)
+
+
+def ptes_among(rows: FloatArray) -> FloatArray:
+    """The PTE of each of these n + 1 rows of p bands, by the mean m and the covariance C of the n others.
+
+    T² = n / (n + 1) · (d − m)ᵀ C⁻¹ (d − m), and T² (n − p) / (p (n − 1)) follows F(p, n − p). That equals a beta law
+    for the row's leverage among all the rows, which gives every PTE from one decomposition.
+    """
+    others, bands = len(rows) - 1, rows.shape[1]
+    basis, _ = np.linalg.qr(rows - rows.mean(axis=0))
+    leverage = (basis**2).sum(axis=1) * (others + 1) / others
+    return np.asarray(betainc((others - bands) / 2, bands / 2, (1 - leverage).clip(0, 1)))
+
+
+def suite_pte(ptes: FloatArray) -> float:
+    """From (test, sky), with the data first: the share of all whose least PTE is as low as the data's."""
+    least = ptes.min(axis=0)
+    return float(np.mean(least <= least[0]))
+
+
+def fit_amplitude(excess: FloatArray, slope: FloatArray, covariance: FloatArray, skies: int) -> Amplitude:
+    """The A for which (A − 1) `slope` best fits the band powers' `excess` over the fiducial ones.
+
+    `covariance` is the plain one of so many `skies`. Its noise adds scatter to the fit, and hides some.
+    """
+    bands, errors = len(excess), np.sqrt(covariance.diagonal())
+    correlation, excess, slope = covariance / np.outer(errors, errors), excess / errors, slope / errors
+    weights = np.linalg.solve(correlation, slope)
+    change = weights @ excess / (weights @ slope)
+    variance = (skies - 1) * (skies - 2) / ((skies - bands) * (skies - bands - 1)) / (weights @ slope)
+    residual, free = excess - change * slope, bands - 1
+    t_squared = residual @ np.linalg.solve(correlation, residual)
+    pte = fdtrc(free, skies - free, t_squared * (skies - free) / (free * (skies - 1))) if free else np.nan
+    return Amplitude(float(1 + change), float(np.sqrt(variance)), float(pte))
