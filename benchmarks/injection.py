@@ -8,10 +8,10 @@ import xarray as xr
 import lenssim
 from lenssim.analysis.band_powers import BandSamples, debiased
 from lenssim.analysis.likelihood import band_likelihood
-from lenssim.analysis.rdn0 import power_with_skies
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.chain import build_chain
+from lenssim.simulation.remade import power_with_skies
 from lenssim.sphere.alm import pair_spectra
 from lenssim.theory.correlations import as_rows, lensed, of_fields
 from lenssim.theory.spectra import from_rows

@@ -1,6 +1,6 @@
 """Realization-dependent N0."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
@@ -9,12 +9,15 @@ from dask.delayed import delayed
 
 from lenssim.analysis.band_powers import expected_part
 from lenssim.arrays import COMPLEX, ComplexArray, FloatArray
+from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
-from lenssim.simulation.chain import Chain, build_chain
-from lenssim.simulation.measurements import cmb_spectra
+from lenssim.simulation.chain import Chain
+from lenssim.simulation.remade import power_with_skies
+from lenssim.simulation.shared import build_chains
 from lenssim.simulation.stages import Filtered, Recorded
-from lenssim.sphere.alm import alm_lmax, as_sky, pair_spectra, resize_alm
-from lenssim.store.reading import DatasetOrStore, as_dataset, done_flags
+from lenssim.sphere.alm import alm_lmax, as_sky, resize_alm
+from lenssim.store.reading import DatasetOrStore, done_flags
+from lenssim.store.variants import BASELINE, as_dataset
 
 
 def realization_dependent_n0(
@@ -28,12 +31,12 @@ def realization_dependent_n0(
     The first `realizations` skies S of the campaign (by default all) are made again, on the current Dask client if
     there is one. The result responds to the data's own power, to first order.
     """
-    chain = own_chain(dataset := as_dataset(dataset), threads)
+    chain = own_chains({BASELINE: expected_part(dataset := as_dataset(dataset))}, threads)[BASELINE]
     plan, lmax = chain.fixed.plan, chain.fixed.plan.multipoles.lmax
     if not np.iscomplexobj(sky):
         from lenssim.files.sky import sky_of_maps  # healpy and astropy are slow to import
 
-        data = chain.filter(Recorded([[sky_of_maps(np.asarray(sky), lmax, chain.fixed.mask)]])).filtered
+        data = chain.filter(Recorded([[sky_of_maps(np.asarray(sky), lmax, chain.fixed.footprint)]])).filtered
     elif chain.filter.nside:
         raise InputError(
             "This store's filter weights each pixel, and coefficients of a masked sky no longer tell the pixels apart. "
@@ -43,21 +46,22 @@ def realization_dependent_n0(
         raise InputError(f"The sky has shape {alm.shape}. Give one sky, (3, nalm), up to l = {lmax} at least.")
     else:
         data = Filtered(resize_alm(alm[None], lmax).astype(COMPLEX[plan.sky.precision]))
-    return n0_of(dataset, chain, data, realizations)
+    return _n0_of(dataset, chain, data, realizations)
 
 
-def own_chain(dataset: xr.Dataset, threads: int) -> Chain:
-    """The stages that a store's skies went through, for a user's data to go through too."""
-    if not (fixed := expected_part(dataset)).is_ours:
+def own_chains(analyses: Mapping[str, Fixed], threads: int) -> dict[str, Chain]:
+    """The stages that a store's skies went through in each analysis, for a user's data to go through too."""
+    if not (fixed := analyses[BASELINE]).is_ours:
         raise InputError(f"This store's corrections are for the {fixed.author}. Use one of lenssim's.")
-    return build_chain(fixed, threads=threads)
+    return build_chains(analyses, threads=threads)
 
 
-def n0_of(dataset: xr.Dataset, chain: Chain, data: Filtered, realizations: int | None) -> xr.DataArray:
+def _n0_of(dataset: xr.Dataset, chain: Chain, data: Filtered, realizations: int | None) -> xr.DataArray:
     """The same for data that have been through the chain's filter."""
     plan, rows = chain.fixed.plan, np.flatnonzero(done_flags(dataset)[0])
     if not plan.pairs:
         raise InputError(f"Realization-dependent N0 needs Monte Carlo N0. {plan.how_to_get_pairs}")
+    chain.fixed.require_like_partners()
     if not 1 <= (realizations := len(rows) if realizations is None else realizations) <= len(rows):
         raise InputError(
             f"{realizations} realizations are asked for, and the store has {len(rows)}. Ask for 1 to that."
@@ -72,21 +76,3 @@ def n0_of(dataset: xr.Dataset, chain: Chain, data: Filtered, realizations: int |
     total = sum(x.sum(axis=0) for x in compute(*sums, scheduler=get_scheduler() or "synchronous"))
     result: xr.DataArray = (total / realizations - n0).rename("rdn0")
     return result.assign_attrs(long_name="realization-dependent N0 of the potential", units="1")
-
-
-def power_with_skies(
-    chain: Chain, data: Filtered, numbers: Sequence[int], stored: FloatArray | None = None
-) -> FloatArray:
-    """4 q(d, S)² for each sky S, with q(d, S) = [Q(d + S) − Q(d − S)] / 4. Files must give the spectra `stored`."""
-    seen = chain.filter(chain.source.data(numbers))
-    if stored is not None and not chain.fixed.plan.draws_skies:
-        for number, sky, spectra in zip(numbers, seen.observed, stored, strict=True):
-            # Rounding may move a few multipoles, and another sky moves nearly all.
-            if np.isclose(cmb_spectra(sky)[:3, 2:], spectra[:3, 2:], rtol=1e-3, atol=0).mean() < 0.99:
-                raise InputError(
-                    f"The file of sky {number} has changed since the store was made. "
-                    "The campaign's `lenssim run` command brings the store up to date."
-                )
-    difference = chain.ours(data + seen.filtered, numbers).gradient
-    difference -= chain.ours(data - seen.filtered, numbers).gradient
-    return pair_spectra(difference, difference) / 4

@@ -1,0 +1,69 @@
+"""What a measurement of a user's sky needs of a campaign's skies, beyond what their store holds.
+
+Each function makes the skies of these `numbers` again, and returns arrays by name with a row for each.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from lenssim.arrays import FloatArray
+from lenssim.errors import InputError
+from lenssim.simulation.chain import Chain
+from lenssim.simulation.measurements import cmb_spectra
+from lenssim.simulation.stages import Filtered
+from lenssim.sky.gaussian import Family
+from lenssim.sphere.alm import pair_spectra
+
+Rows = dict[str, FloatArray]
+# Takes the chain, the numbers, the stored cl_cmb of those, and the user's filtered sky if it needs that.
+Remake = Callable[[Chain, Sequence[int], FloatArray, Filtered | None], Rows]
+
+
+def own_power(chain: Chain, numbers: Sequence[int], stored: FloatArray, data: Filtered | None) -> Rows:
+    """The CMB spectra behind the filter, (sky, spectrum, l), and any curl estimates' power, (sky, estimator, L)."""
+    skies = _skies_again(chain, numbers, stored)
+    rows = {"spectra": np.array([cmb_spectra(sky) for sky in skies])}
+    if chain.fixed.plan.curl:
+        curl = np.asarray(chain.ours(skies, numbers, curl=True).curl)
+        rows["curl"] = pair_spectra(curl, curl)
+    return rows
+
+
+def noise_power(chain: Chain, numbers: Sequence[int], stored: FloatArray, data: Filtered | None) -> Rows:
+    """The estimates' power on noise alone. It is the partners' noise: a null map's is independent of its coadd's."""
+    estimates = chain.ours(Filtered(chain.noise(numbers, Family.PARTNER)), numbers).gradient
+    return {"noise": pair_spectra(estimates, estimates)}
+
+
+def mixed_power(chain: Chain, numbers: Sequence[int], stored: FloatArray, data: Filtered | None) -> Rows:
+    assert data is not None
+    return {"mixed": power_with_skies(chain, data, numbers, stored)}
+
+
+def power_with_skies(
+    chain: Chain, data: Filtered, numbers: Sequence[int], stored: FloatArray | None = None
+) -> FloatArray:
+    """4 q(d, S)² for each sky S, with q(d, S) = [Q(d + S) − Q(d − S)] / 4. Files must give the spectra `stored`."""
+    skies = _skies_again(chain, numbers, stored)
+    difference = chain.ours(data + skies, numbers).gradient
+    difference -= chain.ours(data - skies, numbers).gradient
+    return pair_spectra(difference, difference) / 4
+
+
+def stored_spectra(dataset: xr.Dataset, numbers: Iterable[int]) -> FloatArray:
+    return np.asarray(dataset["cl_cmb"].sel(realization=list(numbers)).values)
+
+
+def _skies_again(chain: Chain, numbers: Sequence[int], stored: FloatArray | None) -> Filtered:
+    seen = chain.filter(chain.source.data(numbers))
+    if stored is not None and not chain.fixed.plan.draws_skies:
+        for number, sky, spectra in zip(numbers, seen.observed, stored, strict=True):
+            # Rounding may move a few multipoles, and another sky moves nearly all.
+            if np.isclose(cmb_spectra(sky)[:3, 2:], spectra[:3, 2:], rtol=1e-3, atol=0).mean() < 0.99:
+                raise InputError(
+                    f"The file of sky {number} has changed since the store was made. "
+                    "The campaign's `lenssim run` command brings the store up to date."
+                )
+    return seen.filtered
