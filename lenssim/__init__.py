@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from lenssim.theory.flat import flat_noise as flat_noise
     from lenssim.theory.noise import reconstruction_noise as reconstruction_noise
     from lenssim.theory.spectra import Spectra as Spectra
+    from lenssim.validation.measurement import measure as measure
     from lenssim.validation.standing import band_powers as band_powers
     from lenssim.validation.verdict import Validation as Validation
     from lenssim.validation.verdict import validate as validate
@@ -46,6 +47,7 @@ _HOMES = {
     "lens_exact": "sky.lensing",
     "lens_first_order": "sky.lensing",
     "lens_flat": "sky.flat",
+    "measure": "validation.measurement",
     "read_spectra": "files.spectra",
     "realization_dependent_n0": "analysis.rdn0",
     "reconstruction_noise": "theory.noise",

@@ -11,7 +11,7 @@ import xarray as xr
 from lenssim.analysis.bands import Band, Edges, band_limits
 from lenssim.analysis.smoothing import smooth_curve
 from lenssim.analysis.windows import linear_model
-from lenssim.arrays import FloatArray, inverse
+from lenssim.arrays import FloatArray, IntArray, inverse
 from lenssim.campaign.expected import with_expectations
 from lenssim.campaign.plan import plan_of
 from lenssim.campaign.variables import Fixed
@@ -68,6 +68,10 @@ class BandSamples:
         samples = {name: x if name == "input" else x[:, [row]] for name, x in self.samples.items()}
         return replace(self, fixed=self.fixed.only([estimator]), samples=samples)
 
+    def on_skies(self, numbers: IntArray) -> "BandSamples":
+        kept = np.isin(self.numbers, numbers)
+        return replace(self, numbers=self.numbers[kept], samples={name: x[kept] for name, x in self.samples.items()})
+
     def of_splits(self) -> "BandSamples":
         """With the cross-only power, and its N0, in place of the ordinary ones. N1 and the signal are the same."""
         samples = self.samples
@@ -107,6 +111,29 @@ class BandSamples:
             result |= {"n0": mean["n0"], "n1": mean["n1"], "coupling": mean["signal"] * inverse(scale) - mean["input"]}
         return result
 
+    def covariance(self, rdn0_skies: int = 0, own_n0: FloatArray | float = 0.0) -> FloatArray:
+        """That of another sky's debiased band powers, (estimator, band, band), with the errors of the corrections.
+
+        With realization-dependent N0 from so many skies, `own_n0` is each realization's N0 over the mean one, less 1.
+        """
+        scale, count = inverse(self.corrections()["scale"]), len(self.numbers)
+        raw, n0, n1, signal = (self.samples[name] * scale for name in ("raw", "n0", "n1", "signal"))
+        rest = n1 + signal - self.samples["input"]  # the scatter of φ itself is taken out of the coupling
+        skies, excess = self.fixed.plan.mean_field_skies, own_n0 * n0.mean(axis=0) * np.ones_like(raw)
+        one_sky = _covariance(raw - excess) * (1 + (2 / skies**2 if skies else 0))
+        if not rdn0_skies:
+            return one_sky + _covariance(n0 + rest) / count
+        # N0 is the mean of 4 q(d, S)² − 2 q(S, S′)². By chance these scatter twice and once as much as the part of a
+        # sky's power that is N0. Their difference also keeps half the excess of S, less half that of S′.
+        by_chance = _covariance((raw - excess) * n0.mean(axis=0) * inverse(raw.mean(axis=0)))
+        return one_sky + _covariance(rest) / count + (5 * by_chance + _covariance(excess) / 2) / rdn0_skies
+
+
+def _covariance(samples: FloatArray) -> FloatArray:
+    """(realization, estimator, band) to (estimator, band, band)."""
+    centred = samples - samples.mean(axis=0)
+    return np.asarray(np.einsum("rea,reb->eab", centred, centred) / (len(samples) - 1))
+
 
 def raw_power(values: Mapping[str, Any]) -> FloatArray:
     """The estimates' power, (realization, estimator, L), without the mean field if the campaign measures one."""
@@ -135,6 +162,7 @@ def stored_band_powers(
     if not plan_of(dataset).pairs:
         raise InputError(f"Band powers need Monte Carlo N0 and N1. {plan_of(dataset).how_to_get_pairs}")
     samples = BandSamples.of(dataset, bands)
+    samples.fixed.require_like_partners()
     samples = samples.of_splits() if cross_only else samples
     powers = band_power_dataset(samples)
     return powers.merge(samples.linear_model()) if windows else powers
@@ -151,8 +179,6 @@ def band_power_dataset(bands: BandSamples) -> xr.Dataset:
     residual = (
         single - (samples["n0"] + samples["n1"] + samples["signal"]) * inverse(everything["scale"]) + samples["input"]
     )
-    centred = single - single.mean(axis=0)
-    covariance = np.einsum("rea,reb->eab", centred, centred) / (count - 1)
     skies = bands.fixed.plan.mean_field_skies
     variance = residual.var(axis=0, ddof=1) / count + (2 * single.var(axis=0) / skies**2 if skies else 0)
     by_band = ("estimator", "band")
@@ -160,7 +186,7 @@ def band_power_dataset(bands: BandSamples) -> xr.Dataset:
         "band_power": (("realization", *by_band), each, "debiased band power of the convergence"),
         "mean": (by_band, each.mean(axis=0), "mean debiased band power of the convergence"),
         "error": (by_band, np.sqrt(variance), "standard error of the mean, with that of the corrections"),
-        "covariance": ((*by_band, "other_band"), covariance, "covariance of the band powers of one sky"),
+        "covariance": ((*by_band, "other_band"), _covariance(single), "covariance of the band powers of one sky"),
         "input": (("band",), bands.matrix @ bands.fixed.cl_input_expected, "input band power"),
         "normalization": (by_band, everything["normalization"], "Monte Carlo response, where the mask is 1"),
         "mean_field": (by_band, everything["mean_field"] * inverse(everything["scale"]), "power of the mean field"),
@@ -203,4 +229,4 @@ def map_response(bands: BandSamples) -> FloatArray:
     )
     if (area := fixed.mask_moment(2)) < 1:
         log.info("They estimate the convergence times the mask squared, and are not divided by its mean, %.4g", area)
-    return np.asarray(fixed.response_expected / area * (1 + corrections))
+    return np.asarray(fixed.response_expected * inverse(fixed.area) * (1 + corrections))

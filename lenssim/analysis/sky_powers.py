@@ -1,82 +1,180 @@
-"""The band powers of one observed sky, and their likelihood, with a campaign's corrections."""
+"""One analysis of a user's sky: its way through the campaign's chain, and its band powers."""
 
+import logging
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from lenssim.analysis.band_powers import BandSamples, band_power_dataset, debiased
-from lenssim.analysis.likelihood import band_likelihood, check_likelihood
-from lenssim.analysis.rdn0 import n0_of
-from lenssim.arrays import ComplexArray, FloatArray
-from lenssim.campaign.plan import plan_of
+from lenssim.analysis.agreement import check_splits
+from lenssim.analysis.band_powers import BandSamples, debiased
+from lenssim.analysis.laws import Amplitude, fit_amplitude, skies_needed
+from lenssim.analysis.own_n0 import OwnN0
+from lenssim.arrays import BoolArray, ComplexArray, FloatArray, inverse
 from lenssim.errors import InputError
+from lenssim.estimators.reconstructor import Estimates
+from lenssim.files.sky import MapOptions, UserSky
 from lenssim.simulation.block import split_power
 from lenssim.simulation.chain import Chain
-from lenssim.simulation.measurements import MeanField
-from lenssim.simulation.stages import Filtered
+from lenssim.simulation.from_files import read_for_campaign
+from lenssim.simulation.measurements import MeanField, cmb_spectra
+from lenssim.simulation.remade import Rows, stored_spectra
+from lenssim.simulation.stages import Filtered, Progress, Recorded, reporting
 from lenssim.sphere.alm import pair_spectra
+from lenssim.store.reading import missing_chunks
+from lenssim.theory.quantities import best_estimator
+
+log = logging.getLogger(__name__)
 
 
-class SkyPowers:
-    """Making one refuses what the campaign cannot give, so that no map is read in vain."""
+class Analysis:
+    """The baseline or a variant of a store. Making one refuses what it cannot give, so that no map is read in vain."""
 
-    def __init__(
-        self, dataset: xr.Dataset, bands: BandSamples, rdn0_skies: int, splits: Sequence[Path], *, likelihood: bool
-    ) -> None:
-        self._dataset, self._bands, self._rdn0_skies, self._likelihood = dataset, bands, rdn0_skies, likelihood
-        self._plan = plan = plan_of(dataset)
-        if rdn0_skies and not plan.pairs:
-            raise InputError(f"--rdn0 needs Monte Carlo N0. {plan.how_to_get_pairs}")
-        if splits and len(splits) != plan.splits:
-            raise InputError(
-                f"--split is given {len(splits)} times, and the campaign has {plan.splits or 'no'} splits. "
-                "Give four or more, and a campaign with as many in experiment.splits."
-            )
-        if len({path.resolve() for path in splits}) < len(splits):
-            raise InputError("--split names one file twice, but the splits' noise must be independent. Give each once.")
-        if likelihood:
-            check_likelihood(bands)
+    def __init__(self, name: str, dataset: xr.Dataset, bands: BandSamples, chain: Chain) -> None:
+        self.name, self.dataset, self.bands, self.chain = name, dataset, bands, chain
+        self.fixed, self.plan = self.chain.fixed, self.chain.fixed.plan
+        if self.plan.mean_field_skies and missing_chunks(dataset, "mean_field"):
+            raise InputError("The store's mean field is unfinished or damaged. Its `lenssim run` command completes it.")
+        halves = dataset["mean_field"].values if self.plan.mean_field_skies else None
+        self.mean_field = MeanField.of(halves, len(self.fixed.names))
 
-    def __call__(
-        self,
-        chain: Chain,
-        sky: Filtered,
-        estimates: ComplexArray,
-        splits: Filtered | None,
-        mean_field: MeanField,
-        names: Sequence[str],
-    ) -> tuple[dict[str, FloatArray] | None, xr.Dataset | None]:
-        """A table's columns for the named estimators, and the likelihood of the first: cross-only if there are splits.
+    def read(self, path: Path, options: MapOptions, like: UserSky | None = None, *, null: bool = False) -> UserSky:
+        """A split or a `null` map must have the fields of the sky that it is `like`. A null's size tells no unit."""
+        options = replace(options, keep_maps=self.chain.filter.nside is not None)
+        sky = read_for_campaign(path, options, self.fixed, part_in=like.units if like and null else None)
+        if like and like.polarized and not sky.polarized:
+            raise InputError(f"{sky.name} has no polarization, and {like.name} has. Give maps with the same fields.")
+        return sky
 
-        `estimates` are those of `sky`.
+    def filtered(self, skies: Sequence[UserSky]) -> Filtered:
+        with reporting(_in_tenths(), len(skies)):
+            return self.chain.filter(Recorded([sky] for sky in skies)).filtered
+
+    def in_bands(self, power: FloatArray) -> FloatArray:
+        """Spectra of φ, (..., estimator, L), as band powers of the convergence on the whole sky, with their biases."""
+        return np.asarray(power @ self.bands.matrix.T * inverse(self.bands.corrections()["scale"]))
+
+
+@dataclass(frozen=True)
+class Powers:
+    """The debiased band powers of one sky, (estimator, band), and what measures their errors.
+
+    `compared` is (1 + sky, estimator, band): those of this sky and then of the store's, all treated exactly alike.
+    """
+
+    bands: BandSamples
+    values: FloatArray
+    covariance: FloatArray
+    compared: FloatArray
+
+    @property
+    def alive(self) -> BoolArray:
+        """The bands in which each estimator responds."""
+        return np.asarray(np.einsum("ebb->eb", self.covariance) > 0)
+
+    def amplitude(self, row: int) -> Amplitude:
+        """Of C^φφ, with the CMB's spectra held fixed. N1 and the coupling grow with it too. NaN with too few skies."""
+        bands, alive, corrections = self.bands, self.alive[row], self.bands.corrections()
+        if not alive.any() or len(bands.numbers) < skies_needed(int(alive.sum())):
+            return Amplitude(np.nan, np.nan, np.nan)
+        fiducial = bands.matrix @ bands.fixed.cl_input_expected
+        slope = fiducial + corrections["coupling"][row] + (corrections["n1"] * inverse(corrections["scale"]))[row]
+        covariance = self.covariance[row][np.ix_(alive, alive)]
+        return fit_amplitude((self.values[row] - fiducial)[alive], slope[alive], covariance, len(bands.numbers))
+
+
+class AnalysedSky:
+    """A user's sky and any splits of it, as one analysis sees them. `remade` gets the rows of simulation/remade.py."""
+
+    def __init__(self, analysis: Analysis, path: Path, splits: Sequence[Path], options: MapOptions) -> None:
+        self.analysis, chain, self.remade = analysis, analysis.chain, Rows()
+        self.sky = analysis.read(path, options)
+        self.splits = [analysis.read(split, options, self.sky) for split in splits]
+        if self.splits:
+            check_splits(self.sky, self.splits)
+        seen = chain.filter(Recorded([[self.sky]]))
+        self.observed: ComplexArray = seen.observed[0]
+        with reporting(_in_tenths(), 1):
+            self.filtered = seen.filtered
+        self.estimates: Estimates = chain.ours(self.filtered, [0], curl=analysis.plan.curl)
+        self._cross_only = None
+        if self.splits and analysis.plan.pairs:
+            self._cross_only = split_power(chain, analysis.filtered(self.splits), 0, analysis.mean_field)
+
+    @property
+    def names(self) -> list[str]:
+        """The estimators that the sky's fields allow, with the best first."""
+        names = self.analysis.fixed.names
+        if not self.sky.polarized:
+            return ["TT"] if "TT" in names else []
+        return list(dict.fromkeys([best_estimator(names), *names]))
+
+    @property
+    def best_row(self) -> int:
+        return self.analysis.fixed.names.index(self.names[0])
+
+    @cached_property
+    def own_n0(self) -> FloatArray:
+        """The N0 of this sky and of the store's over their mean N0, less 1, (1 + sky, estimator, band).
+
+        It follows from each one's CMB spectra. Those in the store are from before the optimal filter.
         """
-        if not self._plan.pairs:
-            return None, None
-        bands, (a, b) = self._bands, mean_field.halves
-        corrections, rdn0_skies = bands.corrections(), self._rdn0_skies
-        if rdn0_skies:
-            corrections["n0"] = n0_of(self._dataset, chain, sky, rdn0_skies).values @ bands.matrix.T
-        power = debiased(pair_spectra(estimates - a, estimates - b) @ bands.matrix.T, corrections)
-        low, high = np.array(bands.limits).T
-        columns = {
-            "L_min": low,
-            "L_max": high,
-            "input_kappakappa": bands.matrix @ bands.fixed.cl_input_expected,
-        }
-        rows = {name: bands.fixed.names.index(name) for name in names}
-        columns |= _columns(bands, power, rows, "")
-        if splits is not None:
-            bands, rdn0_skies = bands.of_splits(), 0
-            power = debiased(split_power(chain, splits, 0, mean_field) @ bands.matrix.T, bands.corrections())
-            columns |= _columns(bands, power, rows, "cross_only_")
-        likelihood = band_likelihood(bands, names[0], power[rows[names[0]]], rdn0_skies) if self._likelihood else None
-        return columns, likelihood
+        analysis = self.analysis
+        spectra = (
+            self.remade["spectra"] if analysis.plan.solves else stored_spectra(analysis.dataset, analysis.bands.numbers)
+        )
+        own = cmb_spectra(self.filtered[0])
+        return OwnN0(analysis.bands, spectra.mean(axis=0)).relative_change(np.array([own, *spectra]))
+
+    def powers(self, rdn0_skies: int) -> Powers:
+        """With realization-dependent N0 from so many skies, if any, and if their mixed power has been remade."""
+        bands, (a, b) = self.analysis.bands, self.analysis.mean_field.halves
+        gradient = self.estimates.gradient[0].astype(complex)
+        raw, corrections = pair_spectra(gradient - a, gradient - b) @ bands.matrix.T, bands.corrections()
+        if not rdn0_skies:
+            return _with_campaigns_n0(bands, raw)
+        own = corrections | {"n0": corrections["n0"] * (1 + self.own_n0)}
+        compared = debiased(np.array([raw, *bands.samples["raw"]]), own)
+        values = compared[0]
+        if "mixed" in self.remade:
+            rdn0 = self.remade["mixed"] @ bands.matrix.T - bands.samples["n0"][:rdn0_skies]
+            values = debiased(raw, corrections | {"n0": rdn0.mean(axis=0)})
+        return Powers(bands, values, bands.covariance(rdn0_skies, self.own_n0[1:]), compared)
+
+    def cross_only_powers(self) -> Powers | None:
+        bands = self.analysis.bands
+        return (
+            None
+            if self._cross_only is None
+            else _with_campaigns_n0(bands.of_splits(), self._cross_only @ bands.matrix.T)
+        )
+
+    def curl_powers(self, *, own_n0: bool) -> FloatArray:
+        """The curl's band powers with their biases, for this sky and then the store's, (1 + sky, estimator, band)."""
+        curl = np.asarray(self.estimates.curl)[0]
+        powers = self.analysis.in_bands(np.array([pair_spectra(curl, curl), *self.remade["curl"]]))
+        return np.asarray(powers - self.own_n0 * powers[1:].mean(axis=0)) if own_n0 else powers
+
+    def null_powers(self, null: UserSky) -> FloatArray:
+        """The band powers of a null map with their biases, (estimator, band)."""
+        estimates = self.analysis.chain.ours(self.analysis.filtered([null]), [0]).gradient[0]
+        return self.analysis.in_bands(pair_spectra(estimates, estimates))
 
 
-def _columns(bands: BandSamples, power: FloatArray, rows: dict[str, int], kind: str) -> dict[str, FloatArray]:
-    errors = np.sqrt(np.einsum("ebb->eb", band_power_dataset(bands)["covariance"].values))
-    return {
-        f"{what}_{kind}{name}": x[row] for name, row in rows.items() for what, x in (("C", power), ("error", errors))
-    }
+def _with_campaigns_n0(bands: BandSamples, raw: FloatArray) -> Powers:
+    compared = debiased(np.array([raw, *bands.samples["raw"]]), bands.corrections())
+    return Powers(bands, compared[0], bands.covariance(), compared)
+
+
+def _in_tenths() -> Progress:
+    shown = {0}
+
+    def progress(fraction: float) -> None:
+        if (tenths := int(10 * fraction)) not in shown:
+            shown.add(tenths)
+            log.info("Filtering the map: %d%%", 10 * tenths)
+
+    return progress

@@ -1,50 +1,56 @@
 """Reconstruction from a user's map."""
 
 import json
-import logging
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
-from lenssim.analysis.agreement import check_splits
-from lenssim.analysis.band_powers import BandSamples, map_response
+from lenssim.analysis.band_powers import BandSamples, convergence_bands, map_response
 from lenssim.analysis.bands import Edges
 from lenssim.analysis.forecast import forecast_for
-from lenssim.analysis.map_power import StoredPower, warn_of_power
-from lenssim.analysis.rdn0 import own_chain
-from lenssim.analysis.sky_powers import SkyPowers
+from lenssim.analysis.likelihood import band_likelihood
+from lenssim.analysis.map_power import warn_of_power
+from lenssim.analysis.measurement import Measurement, Request
+from lenssim.analysis.sky_powers import Powers
+from lenssim.analysis.windows import convergence_windows
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.inputs import real_sky
 from lenssim.campaign.settings import Campaign
-from lenssim.errors import InputError, LenssimWarning
+from lenssim.campaign.variables import Fixed
+from lenssim.errors import InputError
 from lenssim.estimators.reconstructor import estimate
+from lenssim.execution.remaking import Workshop
 from lenssim.files.sky import MapOptions, UserSky, load_sky
-from lenssim.simulation.from_files import read_for_campaign
-from lenssim.simulation.measurements import MeanField
-from lenssim.simulation.stages import Progress, Recorded, reporting
 from lenssim.sphere.alm import per_mode
 from lenssim.sphere.products import Product
 from lenssim.sphere.transforms import make_transform
-from lenssim.store.reading import missing_chunks
+from lenssim.store.variants import BASELINE
 from lenssim.theory.instrument import usable_beam
 from lenssim.theory.quantities import best_estimator
 from lenssim.theory.weights import ProductKey, inverse_variance
 
-log = logging.getLogger(__name__)
-
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """φ_LM by estimator, with the best first; the noise curves; and, from a store, columns of band powers."""
+    """φ_LM by estimator, with the best first; the noise curves; and what a store adds, from band powers to the curl."""
 
     estimates: dict[str, ComplexArray]
     theory: xr.Dataset
     sky: UserSky
     band_powers: dict[str, FloatArray] | None = None
     likelihood: xr.Dataset | None = None
+    measurement: xr.Dataset | None = None
+    curl: dict[str, ComplexArray] | None = None
+    fixed: Fixed | None = None
+
+    def windows(self) -> FloatArray:
+        """Those of the measurement's bands on the convergence's C_L, (band, L)."""
+        assert self.measurement is not None and self.fixed is not None
+        limits = list(zip(self.measurement["lmin"].values, self.measurement["lmax"].values, strict=True))
+        return convergence_windows(self.fixed, convergence_bands(len(self.fixed.L) - 1, limits))
 
 
 def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> Reconstruction:
@@ -58,7 +64,7 @@ def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> Reco
         )
     theory, total = forecast_for(inputs), inputs.total
     sky = load_sky(path, used.lmax, options)
-    alm = sky.alm * per_mode(inverse(usable_beam(inputs.beam)), sky.alm)
+    alm = sky.alm * per_mode(inverse(usable_beam(inputs.beams)), sky.alm)
     warn_of_power(sky, alm, inverse(inverse_variance(total, used)))
     products: Mapping[ProductKey, Product] = inputs.products
     if not sky.polarized:
@@ -68,59 +74,48 @@ def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> Reco
 
 
 def reconstruct_with_store(
-    path: Path,
-    dataset: xr.Dataset,
-    options: MapOptions,
-    rdn0_skies: int,
-    edges: Edges = None,
-    *,
-    splits: Sequence[Path] = (),
-    likelihood: bool = False,
+    path: Path, dataset: xr.Dataset, options: MapOptions, rdn0_skies: int, edges: Edges = None
 ) -> Reconstruction:
+    return reconstruct_request(dataset, Request(path, options, edges, rdn0_skies), Workshop())
+
+
+def reconstruct_request(dataset: xr.Dataset, request: Request, workshop: Workshop) -> Reconstruction:
     """The map goes through the campaign's own chain, and gets its mean field and Monte Carlo normalization."""
-    chain = own_chain(dataset, options.threads)
-    plan, fixed = chain.fixed.plan, chain.fixed
-    if not plan.sky.exact:
-        message = 'This store has first-order skies, whose spectra are not the real sky\'s. Use sky.lensing = "exact".'
-        warnings.warn(message, LenssimWarning, stacklevel=2)
-    if plan.mean_field_skies and missing_chunks(dataset, "mean_field"):
-        raise InputError("The store's mean field is unfinished or damaged. Its `lenssim run` command completes it.")
-    bands = BandSamples.of(dataset, edges)
-    powers = SkyPowers(dataset, bands, rdn0_skies, splits, likelihood=likelihood)
-    options = replace(options, keep_maps=chain.filter.nside is not None)
-    sky, *parts = (read_for_campaign(file, options, fixed) for file in (path, *splits))
-    for each in (sky, *parts):
-        log.info("Read %s: %s", each.name, each.description)
-        if sky.polarized and not each.polarized:
-            raise InputError(f"{each.name} has no polarization, and {path} has. Give splits with the same fields.")
-    if parts:
-        check_splits(sky, parts)
-    seen = chain.filter(Recorded([[sky]]))
-    stored, best = StoredPower(dataset, bands), best_estimator(fixed.names) if sky.polarized else "TT"
-    if best in fixed.names:
-        stored.warn_of_map(sky, seen.observed[0], best)
-        if plan.pairs and not rdn0_skies:
-            stored.warn_of_band_limit(best)
-    with reporting(_in_tenths(), 1 + len(parts)):
-        filtered, of_splits = seen.filtered, chain.filter(Recorded([x] for x in parts)).filtered if parts else None
-    estimates = chain.ours(filtered, [0]).gradient[0].astype(complex)
-    mean_field = MeanField.of(dataset["mean_field"].values if plan.mean_field_skies else None, len(estimates))
-    response = map_response(bands if edges is None else BandSamples.of(dataset))
-    corrected = (estimates - mean_field.halves.mean(axis=0)) * per_mode(inverse(response), estimates)
-    result = _result(corrected, fixed.dataset.assign(cl_potential=fixed.dataset["cl_input_expected"]), sky)
-    columns, model = powers(chain, filtered, estimates, of_splits, mean_field, list(result.estimates))
-    return replace(result, band_powers=columns, likelihood=model)
+    measurement = Measurement(dataset, request, workshop)
+    sky, analysis = measurement.baseline, measurement.baseline.analysis
+    response = map_response(analysis.bands if request.edges is None else BandSamples.of(dataset))
+    estimates = sky.estimates.gradient[0].astype(complex) - analysis.mean_field.halves.mean(axis=0)
+    theory = analysis.fixed.dataset.assign(cl_potential=analysis.fixed.dataset["cl_input_expected"])
+    result = _result(estimates * per_mode(inverse(response), estimates), theory, sky.sky)
+    if (curl := sky.estimates.curl) is not None:
+        result = replace(result, curl=_result(curl[0].astype(complex), theory, sky.sky).estimates)
+    if not measurement.powers:
+        return result
+    powers, likelihood = measurement.powers[BASELINE], None
+    kinds = {"": sky.powers(request.rdn0_skies), "cross_only_": powers} if request.splits else {"": powers}
+    if request.likelihood:
+        row, rdn0_skies = sky.best_row, 0 if request.splits else request.rdn0_skies
+        likelihood = band_likelihood(powers.bands, sky.names[0], powers.values[row], rdn0_skies, powers.covariance[row])
+    return replace(
+        result,
+        band_powers=_table(kinds, sky.names),
+        likelihood=likelihood,
+        measurement=measurement.dataset(),
+        fixed=analysis.fixed,
+    )
 
 
-def _in_tenths() -> Progress:
-    shown = {0}
-
-    def progress(fraction: float) -> None:
-        if (tenths := int(10 * fraction)) not in shown:
-            shown.add(tenths)
-            log.info("Filtering the map: %d%%", 10 * tenths)
-
-    return progress
+def _table(kinds: Mapping[str, Powers], names: Sequence[str]) -> dict[str, FloatArray]:
+    """The columns of each kind of band power, for the named estimators."""
+    bands = kinds[""].bands
+    low, high = np.array(bands.limits).T
+    columns = {"L_min": low, "L_max": high, "input_kappakappa": bands.matrix @ bands.fixed.cl_input_expected}
+    for kind, powers in kinds.items():
+        for name in names:
+            row = bands.fixed.names.index(name)
+            columns[f"C_{kind}{name}"] = powers.values[row]
+            columns[f"error_{kind}{name}"] = np.sqrt(powers.covariance[row].diagonal())
+    return columns
 
 
 def _result(estimates: ComplexArray, theory: xr.Dataset, sky: UserSky) -> Reconstruction:

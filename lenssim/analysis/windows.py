@@ -65,6 +65,14 @@ def linear_model(
     )
 
 
+def convergence_windows(fixed: Fixed, matrix: FloatArray) -> FloatArray:
+    """The weights, (band, L), on the convergence's C_L. They give the plain band powers for the campaign's spectrum."""
+    reach = max(fixed.plan.multipoles.lmax_phi, fixed.plan.sky.lmax_phi)
+    shape, pp = _coupled(fixed, matrix, reach), resized(fixed.cl_potential, reach)
+    scale = (resized(matrix, reach) @ pp) * inverse(shape @ pp)
+    return np.asarray(scale[:, None] * shape * inverse(power_factor(np.arange(reach + 1), "convergence")))
+
+
 def _coupled(fixed: Fixed, matrix: FloatArray, reach: int) -> FloatArray:
     """The bands, widened: under a mask, the estimate is of the convergence times the mask squared."""
     matrix, ell = resized(matrix, reach), np.arange(reach + 1)

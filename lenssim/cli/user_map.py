@@ -1,14 +1,18 @@
 """The command for a user's map: reconstruct."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from lenssim.cli import options
 from lenssim.cli.options import Quantity
-from lenssim.cli.terminal import plain
-from lenssim.errors import InputError
+from lenssim.cli.terminal import EXIT_STATUS, plain, print_tables
+from lenssim.errors import IncompleteRunError, InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 MapUnits = Literal["K", "mK", "uK", "dimensionless"]
 Convention = Literal["cosmo", "iau"]
@@ -30,6 +34,9 @@ def reconstruct(
     ] = None,
     hdu: Annotated[str | None, typer.Option(help="The FITS extension, by name or number. Default: all.")] = None,
     pixel_window: Annotated[bool, typer.Option("--pixel-window", help="Undo the pixel window too.")] = False,
+    filtered: Annotated[
+        bool, typer.Option("--filtered", help="The map has had the store's holes, cut and transfer already.")
+    ] = False,
     rdn0: Annotated[int, typer.Option(min=0, help="Skies of the store for realization-dependent N0.")] = 0,
     bands: options.Bands = None,
     split: Annotated[
@@ -38,86 +45,122 @@ def reconstruct(
     likelihood: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Write the best estimator's band powers for cobaya.")
     ] = None,
+    null: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[NAME=]FILE", help="A map that should hold the coadd's noise alone. Repeatable."),
+    ] = None,
+    blind: Annotated[
+        bool, typer.Option("--blind", help="Give the tests, and nothing that tells the amplitude.")
+    ] = False,
+    page: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="FILE.html, or FILE.pdf for its figures. Repeatable.")
+    ] = None,
+    title: Annotated[str | None, typer.Option(help="The page's title.")] = None,
+    sacc: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the best band powers with sacc.")] = None,
+    workers: Annotated[int | None, typer.Option(help="Local workers, or batch jobs, to make skies again.")] = None,
+    cluster: Annotated[Path | None, typer.Option(metavar="PROFILE.toml", help="A cluster to start for that.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask cluster that is running.")] = None,
+    work: Annotated[
+        str | None, typer.Option(metavar="FOLDER", help="Where that work is kept and resumed. Default: beside --out.")
+    ] = None,
     threads: Annotated[int, typer.Option(min=1, max=1024)] = 1,
     assignments: options.Assignments = None,
     lmax: options.Lmax = None,
     realizations: options.Realizations = None,
     seed: options.Seed = None,
 ) -> None:
-    """Estimate the lensing potential from a map, and write it with its noise curves."""
+    """Estimate the lensing potential from a map, and write it with its noise curves.
+
+    With a store it also gives band powers, the amplitude and null tests. The exit status is 1 if a test fails.
+    """
     from lenssim.campaign.plan import Plan, plan_of
     from lenssim.campaign.settings import inputs_at_risk
-    from lenssim.files.cmblikes import check_likelihood_folder, write_cmblikes
-    from lenssim.files.estimates import check_nside, write_car_estimates, write_estimates
-    from lenssim.files.output import check_name, check_named, check_unnamed
-    from lenssim.files.prediction import noise_columns
-    from lenssim.files.provenance import check_table, provenance, sidecar, write_csv
+    from lenssim.cli.map_outputs import Outputs
+    from lenssim.files.estimates import check_nside
+    from lenssim.files.output import check_name
+    from lenssim.files.provenance import provenance
     from lenssim.files.sky import MapOptions
-    from lenssim.sphere.car import CarPixels
-    from lenssim.store.reading import as_dataset
+    from lenssim.store.variants import analyses
 
     if store is None and file is not None and (file / "zarr.json").exists():
         store, file = str(file), None
     if store is not None and (file or assignments or lmax is not None):
         raise InputError("A store brings its own settings. Leave out the campaign file, --set and --lmax.")
-    if store is None and (rdn0 or bands or split or likelihood):
-        raise InputError(
-            "--split, --likelihood, --rdn0 and --bands are for band powers, which need a campaign's skies. "
-            "Give its store with --store."
-        )
-    campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
-    dataset = None if store is None else as_dataset(store)
-    plan = Plan(campaign) if dataset is None else plan_of(dataset)
-    check_nside(nside, maps=len(plan.estimators))
-    fits = out if out.suffix.lower() == ".fits" else out / f"{'kappa' if quantity == 'convergence' else quantity}.fits"
-    tables = {name: fits.with_name(f"{fits.stem}_{name}.csv") for name in ("noise", "band_powers")}
-    inputs = [sky, *(split or ()), *inputs_at_risk(plan.campaign, [fits]), *filter(None, [file])]
-    for path in (sky, *(split or ())):
+    of_measurement = {"--null": null, "--blind": blind, "--page": page, "--sacc": sacc}
+    of_store = {"--split": split, "--likelihood": likelihood, "--rdn0": rdn0, "--bands": bands, "--work": work}
+    of_store |= {"--workers": workers, "--cluster": cluster, "--scheduler": scheduler, "--filtered": filtered}
+    if store is None and (given := [flag for flag, value in (of_store | of_measurement).items() if value]):
+        raise InputError(f"{given[0]} needs a campaign's skies. Give its store with --store.")
+    campaign, nulls = options.campaign_from(file, assignments, lmax, realizations, seed), _named_files(null or [])
+    datasets = [] if store is None else list(analyses(store).values())
+    plans = [plan_of(dataset) for dataset in datasets] or [Plan(campaign)]
+    check_nside(nside, maps=len(plans[0].estimators))
+    files = {"map": sky} | {f"split {number}": path for number, path in enumerate(split or (), 1)}
+    files |= {f"null {name}": path for name, path in nulls.items()}
+    for path in files.values():
         check_name(path)
-    if fits == out:
-        check_named(fits, inputs)
-    else:
-        check_unnamed(fits, inputs)
-    check_unnamed(car := fits.with_name(f"{fits.stem}_car.fits"), inputs)
-    for table in tables.values():
-        check_table(table, inputs)
-    if likelihood:
-        check_likelihood_folder(likelihood, inputs)
+    outputs = Outputs(out, quantity, nside, blind, page or (), title or f"CMB lensing of {sky.name}", likelihood, sacc)
+    of_campaign = [x for plan in plans for x in inputs_at_risk(plan.campaign, [outputs.fits, *outputs.named])]
+    outputs.check([*files.values(), *of_campaign, *filter(None, [file, cluster])])
 
-    from lenssim.analysis.user_map import reconstruct_map, reconstruct_with_store  # only now, to refuse sooner
+    from lenssim.analysis.measurement import Request  # only now, to refuse sooner
+    from lenssim.analysis.user_map import reconstruct_map, reconstruct_request
+    from lenssim.execution.remaking import workshop_for
+    from lenssim.validation.measurement import require_band_powers, with_verdicts
     from lenssim.validation.standing import standing
 
-    verdict = {} if dataset is None else standing(dataset)
-    how = MapOptions(
-        units, convention, columns.replace(",", " ").split() if columns else None, hdu, pixel_window, threads
-    )
-    if dataset is None:
+    chosen = columns.replace(",", " ").split() if columns else None
+    how, verdict = MapOptions(units, convention, chosen, hdu, pixel_window, threads, filtered=filtered or None), {}
+    if not datasets:
         result = reconstruct_map(sky, campaign, how)
     else:
-        result = reconstruct_with_store(
-            sky,
-            dataset,
-            how,
-            rdn0,
-            options.band_edges(bands),
-            splits=split or (),
-            likelihood=bool(likelihood),
-        )
-    taken = {"units": result.sky.units, "convention": result.sky.convention, "columns": how.columns, "hdu": hdu}
-    taken_as = taken | {"pixel_window": pixel_window, "store": store, "rdn0": rdn0, "bands": bands}
-    files = {"map": sky} | {f"split {number}": path for number, path in enumerate(split or (), 1)}
-    record = provenance(result.theory.attrs, quantity, files=files, options=taken_as) | verdict
-    for stale in (car, tables["band_powers"], sidecar(tables["band_powers"])):  # they are of an earlier map
-        stale.unlink(missing_ok=True)
-    write_estimates(fits, result.estimates, quantity, nside, result.sky.frame, record)
-    print(plain(f"Wrote {fits}: {', '.join(result.estimates)}, as {'maps' if nside else 'alm'} of {quantity}"))
-    if isinstance(pixels := result.sky.pixels, CarPixels):
-        write_car_estimates(car, result.estimates, quantity, pixels, record)
-        print(plain(f"Wrote {car}: the same, on the map's own CAR pixels"))
-    write_csv(tables["noise"], noise_columns(result.theory, quantity), record)
-    print(plain(f"Wrote {tables['noise']}"))
-    if result.band_powers:
-        write_csv(tables["band_powers"], result.band_powers, record | {"quantity": "convergence"})
-        print(plain(f"Wrote {tables['band_powers']}"))
-    if likelihood and result.likelihood is not None:
-        print(plain(f"Wrote {write_cmblikes(likelihood, result.likelihood, record)}"))
+        if any(of_measurement.values()):
+            require_band_powers(datasets[0])
+        request = Request(sky, how, options.band_edges(bands), rdn0, split or (), nulls, blind, bool(likelihood))
+        work = work or str(outputs.beside("work"))
+        resume = f"What is finished is kept in {work}. To resume, run the same command."
+        try:
+            with workshop_for(datasets[0], work, scheduler, workers=workers, cluster=cluster) as workshop:
+                verdict = standing(datasets[0])
+                result = reconstruct_request(datasets[0], request, workshop)
+        except KeyboardInterrupt:
+            raise IncompleteRunError(f"Stopped. {resume}") from None
+        except IncompleteRunError as error:
+            raise IncompleteRunError(f"{error} {resume}") from None
+        if result.measurement is not None:
+            result = replace(result, measurement=with_verdicts(result.measurement, datasets[0], verdict))
+    taken = {"units": result.sky.units, "convention": result.sky.convention, "columns": chosen, "hdu": hdu}
+    taken_as = taken | {
+        "pixel_window": pixel_window,
+        "filtered": filtered,
+        "store": store,
+        "rdn0": rdn0,
+        "bands": bands,
+    }
+    outputs.write(result, provenance(result.theory.attrs, quantity, files=files, options=taken_as) | verdict)
+    if result.measurement is not None:
+        _print_measurement(result.measurement)
+        if result.measurement["failed"].any():
+            raise typer.Exit(EXIT_STATUS["fail"])
+
+
+def _named_files(items: list[str]) -> dict[str, Path]:
+    """Each is NAME=FILE, or a file that gives its own name."""
+    files: dict[str, Path] = {}
+    for item in items:
+        name, _, path = item.partition("=")
+        if not (name and path) or Path(item).exists():
+            name, path = Path(item).stem, item
+        if name in files:
+            raise InputError(f"Two null maps are named {name!r}. Give each a name of its own: --null NAME=FILE.")
+        files[name] = Path(path)
+    return files
+
+
+def _print_measurement(measurement: "xr.Dataset") -> None:
+    from lenssim.report.measurement_tables import amplitude_table, headline, null_table, suite_lines
+
+    tables = [] if measurement.attrs["blind"] else [amplitude_table(measurement)]
+    print_tables([table for table in (*tables, null_table(measurement)) if table.rows], numbers=False)
+    for line in (headline(measurement), *suite_lines(measurement)):
+        print(plain(line))

@@ -1,0 +1,255 @@
+"""A whole measurement of a user's sky: band powers and amplitudes in every analysis of a store, and the tests."""
+
+import logging
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from lenssim.analysis import suite
+from lenssim.analysis.band_powers import BandSamples
+from lenssim.analysis.bands import Edges
+from lenssim.analysis.likelihood import check_likelihood
+from lenssim.analysis.map_power import StoredPower
+from lenssim.analysis.rdn0 import own_chains
+from lenssim.analysis.sky_powers import AnalysedSky, Analysis, Powers
+from lenssim.campaign.plan import Plan, plan_of
+from lenssim.campaign.variables import Fixed
+from lenssim.errors import InputError, LenssimWarning
+from lenssim.execution.remaking import Order, Part, Workshop
+from lenssim.files.sky import MapOptions
+from lenssim.simulation.remade import Remake, mixed_power, noise_power, own_power
+from lenssim.store.reading import done_flags
+from lenssim.store.variants import BASELINE, analyses
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a user asks for. With `splits` the band powers are cross-only."""
+
+    sky: Path
+    options: MapOptions = field(default_factory=MapOptions)
+    edges: Edges = None
+    rdn0_skies: int = 0
+    splits: Sequence[Path] = ()
+    nulls: Mapping[str, Path] = field(default_factory=dict)
+    blind: bool = False
+    likelihood: bool = False
+
+
+class Measurement:
+    """Reads the user's maps, and has the workshop make again those of the store's skies that the request needs."""
+
+    def __init__(self, dataset: xr.Dataset, request: Request, workshop: Workshop) -> None:
+        self._request, self._datasets = request, analyses(dataset)
+        _check(request, plan_of(dataset), list(self._datasets))
+        if not plan_of(dataset).sky.exact:
+            message = (
+                'This store has first-order skies, whose spectra are not the real ones. Use sky.lensing = "exact".'
+            )
+            warnings.warn(message, LenssimWarning, stacklevel=2)
+        baseline, *variants = self._analyses()
+        if request.rdn0_skies or request.splits or request.edges is not None:
+            baseline.fixed.require_like_partners()
+        if request.likelihood:
+            check_likelihood(baseline.bands)
+        if request.rdn0_skies > (count := len(baseline.bands.numbers)):
+            raise InputError(
+                f"{request.rdn0_skies} skies are asked for N0, and the store has {count}. Ask for 1 to that."
+            )
+        self.baseline = self._analysed(baseline)
+        nulls = {
+            name: baseline.read(x, request.options, self.baseline.sky, null=True) for name, x in request.nulls.items()
+        }
+        for each in (self.baseline.sky, *self.baseline.splits, *nulls.values()):
+            log.info("Read %s: %s", each.name, each.description)
+        if not self.baseline.names:
+            raise InputError("The map has no polarization, which leaves TT alone. Add TT to reconstruction.estimators.")
+        self._warn_of_power()
+        self.skies: dict[str, AnalysedSky] = {}
+        self.powers: dict[str, Powers] = {}
+        if not baseline.plan.pairs:
+            return
+        if refusal := _refusal(baseline.fixed):
+            warnings.warn(refusal, LenssimWarning, stacklevel=2)
+            return
+        self._null_powers = {name: self.baseline.null_powers(null) for name, null in nulls.items()}
+        for sky in (self.baseline, *map(self._analysed, variants)):
+            if sky.names:
+                self.skies[sky.analysis.name] = sky
+            else:
+                self._obstacles[sky.analysis.name] = "The map has no polarization, and this variant has no TT."
+        for name, rows in workshop(dataset, self._orders()).items():
+            self.skies[name].remade = rows
+        self.powers = {
+            name: sky.cross_only_powers() or sky.powers(request.rdn0_skies) for name, sky in self.skies.items()
+        }
+
+    def dataset(self) -> xr.Dataset:
+        """What `lenssim.measure` returns, without the verdicts."""
+        request, bands = self._request, self.baseline.analysis.bands
+        low, high = np.array(bands.limits).T
+        result = suite.suite_dataset(self._tests(), len(low))
+        if not request.blind:
+            result = result.merge(self._band_powers())
+        best = [sky.names[0] for sky in self.skies.values()]
+        coordinates = {
+            "variant": list(self.skies),
+            "best": ("variant", best),
+            "lmin": ("band", low),
+            "lmax": ("band", high),
+        }
+        return result.assign_coords(coordinates).assign_attrs(
+            quantity="convergence",
+            realizations=len(bands.numbers),
+            power="cross-only" if request.splits else "ordinary",
+            rdn0=0 if request.splits else request.rdn0_skies,
+            blind=int(request.blind),
+        )
+
+    def _analyses(self) -> list[Analysis]:
+        """Those that can be compared, on the skies that all have, and in the baseline's bands as far as they reach."""
+        request, self._obstacles = self._request, {}
+        bands = {BASELINE: BandSamples.of(self._datasets[BASELINE], request.edges)}
+        for name, dataset in self._datasets.items():
+            if name == BASELINE or not plan_of(self._datasets[BASELINE]).pairs:
+                continue
+            limits = [band for band in bands[BASELINE].limits if band[1] <= plan_of(dataset).multipoles.lmax_phi]
+            if obstacle := _obstacle(dataset, request, bands[BASELINE], len(limits)):
+                self._obstacles[name] = obstacle
+            else:
+                bands[name] = BandSamples.of(dataset, [*(low for low, _ in limits), limits[-1][1]])
+        shared = reduce(np.intersect1d, [each.numbers for each in bands.values()])
+        chains = own_chains({name: each.fixed for name, each in bands.items()}, request.options.threads)
+        return [Analysis(name, self._datasets[name], x.on_skies(shared), chains[name]) for name, x in bands.items()]
+
+    def _analysed(self, analysis: Analysis) -> AnalysedSky:
+        return AnalysedSky(analysis, self._request.sky, self._request.splits, self._request.options)
+
+    def _warn_of_power(self) -> None:
+        request, sky, analysis = self._request, self.baseline, self.baseline.analysis
+        stored = StoredPower(analysis.dataset, analysis.bands)
+        stored.warn_of_map(sky.sky, sky.observed, sky.names[0], blind=request.blind)
+        if analysis.plan.pairs and (request.splits or not request.rdn0_skies):
+            stored.warn_of_band_limit(sky.names[0])
+
+    @property
+    def _with_curl(self) -> AnalysedSky | None:
+        return next((sky for sky in self.skies.values() if sky.analysis.plan.curl), None)
+
+    def _orders(self) -> list[Order]:
+        request, baseline = self._request, self.baseline
+
+        def order(purpose: str, remake: Remake, skies: Sequence[AnalysedSky], count: int | None = None) -> Order:
+            parts = {
+                x.analysis.name: Part(
+                    x.analysis.dataset, x.analysis.chain, x.filtered if remake is mixed_power else None
+                )
+                for x in skies
+            }
+            return Order(f"skies for {purpose}", remake, baseline.analysis.bands.numbers[:count].tolist(), parts)
+
+        # Beside cross-only power, only the baseline's table has a use for realization-dependent N0.
+        with_rdn0 = [] if not request.rdn0_skies else [baseline] if request.splits else list(self.skies.values())
+        own = [
+            sky
+            for sky in self.skies.values()
+            if sky is self._with_curl or (request.rdn0_skies and sky.analysis.plan.solves)
+        ]
+        return [
+            order("the curl test" if self._with_curl else "their own N0", own_power, own),
+            order("the null maps", noise_power, [baseline] if request.nulls else []),
+            order("realization-dependent N0", mixed_power, [] if request.blind else with_rdn0, request.rdn0_skies),
+        ]
+
+    def _tests(self) -> list[suite.NullTest]:
+        tests, baseline, best = [], self.baseline, self.baseline.names[0]
+        if sky := self._with_curl:
+            powers = sky.curl_powers(own_n0=self._request.rdn0_skies > 0)
+            tests.append(suite.curl_test(sky.names[0], powers[:, sky.best_row]))
+        reference = self.powers[BASELINE].compared[:, baseline.best_row]
+        for name in list(self._datasets)[1:]:
+            changed = suite.changed_settings(self._datasets[name], self._datasets[BASELINE])
+            if sky := self.skies.get(name):
+                rows = suite.difference(self.powers[name].compared[:, sky.best_row], reference)
+                tests.append(suite.variant_test(name, f"{sky.names[0]} less the baseline's {best}", changed, rows))
+            else:
+                tests.append(suite.variant_test(name, "A variant", changed, reference[:, :0], self._obstacles[name]))
+        for index, (name, powers) in enumerate(self._null_powers.items()):
+            # Null maps have independent noise, so each sky gets another simulation for each.
+            noise = np.roll(baseline.analysis.in_bands(baseline.remade["noise"]), index, axis=0)
+            tests.append(suite.null_map_test(name, best, np.array([powers, *noise])[:, baseline.best_row]))
+        return tests
+
+    def _band_powers(self) -> xr.Dataset:
+        """NaN stands where a variant lacks an estimator or a band."""
+        bands = self.baseline.analysis.bands
+        names = list(dict.fromkeys(name for sky in self.skies.values() for name in sky.names))
+        shape, size = (len(self.skies), len(names)), len(bands.limits)
+        values, covariance = np.full((*shape, size), np.nan), np.full((*shape, size, size), np.nan)
+        amplitudes = np.full((*shape, 3), np.nan)
+        for index, (sky, powers) in enumerate(zip(self.skies.values(), self.powers.values(), strict=True)):
+            for name in sky.names:
+                place, row = (index, names.index(name)), sky.analysis.fixed.names.index(name)
+                alive = np.flatnonzero(powers.alive[row])
+                values[place][alive] = powers.values[row, alive]
+                covariance[place][np.ix_(alive, alive)] = powers.covariance[row][np.ix_(alive, alive)]
+                amplitudes[place] = powers.amplitude(row)
+        each = ("variant", "estimator")
+        variables = {
+            "band_power": ((*each, "band"), values, "debiased band power of the convergence"),
+            "covariance": ((*each, "band", "other_band"), covariance, "that of one sky and of the corrections"),
+            "input": (("band",), bands.matrix @ bands.fixed.cl_input_expected, "band power of the campaign's skies"),
+            "amplitude": (each, amplitudes[..., 0], "lensing power over the campaign's"),
+            "amplitude_error": (each, amplitudes[..., 1], "standard error of the amplitude"),
+            "amplitude_pte": (each, amplitudes[..., 2], "PTE of the band powers about the best fit"),
+        }
+        return xr.Dataset(
+            {name: (dimensions, x, {"long_name": meaning}) for name, (dimensions, x, meaning) in variables.items()},
+            {"estimator": names},
+        )
+
+
+def _check(request: Request, plan: Plan, variants: Sequence[str]) -> None:
+    if request.rdn0_skies and not plan.pairs:
+        raise InputError(f"--rdn0 needs Monte Carlo N0. {plan.how_to_get_pairs}")
+    if request.splits and len(request.splits) != plan.splits:
+        raise InputError(
+            f"--split is given {len(request.splits)} times, and the campaign has {plan.splits or 'no'} splits. "
+            "Give four or more, and a campaign with as many in experiment.splits."
+        )
+    if len({path.resolve() for path in request.splits}) < len(request.splits):
+        raise InputError("--split names one file twice, but the splits' noise must be independent. Give each once.")
+    if taken := set(request.nulls) & {suite.CURL, *variants}:
+        raise InputError(
+            f"A null map is named {min(taken)!r}, as another test is. Name it otherwise: --null NAME=FILE."
+        )
+
+
+def _refusal(fixed: Fixed) -> str:
+    """Why an analysis gives maps but no band powers, if that is so."""
+    try:
+        fixed.require_like_partners()
+    except InputError as error:
+        return str(error)
+    return ""
+
+
+def _obstacle(dataset: xr.Dataset, request: Request, baseline: BandSamples, bands: int) -> str:
+    """Why a variant cannot be compared with its baseline, if it cannot."""
+    plan, done = plan_of(dataset), int(done_flags(dataset)[0].sum())
+    if done < len(baseline.numbers):
+        return f"It has {done} of the {len(baseline.numbers)} skies. The campaign's `lenssim run` command completes it."
+    if not plan.pairs:
+        return "It has no Monte Carlo N0. Add a variant with biases.pairs = true."
+    if refusal := _refusal(Fixed(dataset)):
+        return refusal
+    if request.splits and len(request.splits) != plan.splits:
+        return f"It has {plan.splits or 'no'} splits. Add a variant with {len(request.splits)}."
+    return "" if bands else f"It ends at L = {plan.multipoles.lmax_phi}, within the first band. Give lower bands."

@@ -1,0 +1,143 @@
+"""Null and consistency tests. Each sets band powers of a user's sky among the same of a campaign's skies."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import PurePath
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from lenssim.analysis.laws import ptes_among, skies_needed, suite_pte
+from lenssim.arrays import BoolArray, FloatArray
+from lenssim.files.parsing import flattened
+
+# The chance that any test of a correct sky is called failed.
+FALSE_ALARMS = 0.01
+CURL = "curl"
+# Band powers that differ by less than this share of their scatter differ by rounding.
+_ROUNDING = 1e-3
+
+_SUSPECTS = {
+    "experiment.mask": "contamination in a region that only one of the masks keeps",
+    "experiment.holes": "bright sources, or the filling of their holes",
+    "experiment.fourier_cut": "pickup or other noise along the scan",
+    "reconstruction.harden": "point sources or other non-Gaussian foregrounds",
+    "reconstruction.estimators": "an error of gain or polarization efficiency, or foregrounds in T",
+    "reconstruction.filter": "noise that is not as the depth map says",
+    "reconstruction.lm": "the beam, foregrounds or noise at the multipoles that only one of the two uses",
+}
+_WITHOUT_EFFECT = ("output.", "biases.", "reconstruction.transform", "reconstruction.curl", "reconstruction.lmax_phi")
+
+
+@dataclass(frozen=True)
+class NullTest:
+    """`rows` is (1 + sky, band), with the user's sky first; it has no band if `obstacle` says why there is no test.
+
+    A band that is the same in all the store's skies is not tested.
+    """
+
+    name: str
+    kind: Literal["curl", "variant", "null map"]
+    meaning: str
+    suspects: str
+    rows: FloatArray
+    obstacle: str = ""
+
+    @cached_property
+    def used(self) -> BoolArray:
+        return np.asarray(self.rows[1:].std(axis=0) > 0)
+
+    @cached_property
+    def why_not(self) -> str:
+        """Empty if the test can be made."""
+        skies, bands = len(self.rows) - 1, int(self.used.sum())
+        if self.obstacle or not bands:
+            return self.obstacle or "There is nothing to test: these band powers are the same in every sky."
+        if skies < skies_needed(bands):
+            return too_few_skies(skies, bands)
+        return ""
+
+    @cached_property
+    def ptes(self) -> FloatArray:
+        """Of each row."""
+        return np.full(len(self.rows), np.nan) if self.why_not else ptes_among(self.rows[:, self.used])
+
+
+def too_few_skies(skies: int, bands: int) -> str:
+    return (
+        f"Too few skies: {bands} bands need {skies_needed(bands)}, and the campaign has {skies}. "
+        "Run it further, or give fewer bands."
+    )
+
+
+def curl_test(estimator: str, rows: FloatArray, obstacle: str = "") -> NullTest:
+    suspects = "a rotation of the image, as from pointing errors, or noise that is not as simulated"
+    return NullTest(CURL, "curl", f"The curl of {estimator}, which lenses do not make", suspects, rows, obstacle)
+
+
+def null_map_test(name: str, estimator: str, rows: FloatArray) -> NullTest:
+    suspects = "signal left in the null map, or noise that is not as simulated"
+    return NullTest(name, "null map", f"{estimator} of a null map, against noise alone", suspects, rows)
+
+
+def difference(variant: FloatArray, baseline: FloatArray) -> FloatArray:
+    """Of band powers (1 + sky, band), in the variant's bands, with 0 where either is dead or the two are the same."""
+    baseline = baseline[:, : variant.shape[1]]
+    apart, scatters = (variant - baseline)[1:].std(axis=0), (variant[1:].std(axis=0), baseline[1:].std(axis=0))
+    return np.where((np.minimum(*scatters) > 0) & (apart > _ROUNDING * scatters[1]), variant - baseline, 0)
+
+
+def variant_test(name: str, compared: str, changed: dict[str, str], rows: FloatArray, obstacle: str = "") -> NullTest:
+    """`compared` says which band powers were subtracted, and `changed` gives the variant's own settings."""
+    suspects = [text for start, text in _SUSPECTS.items() if any(key.startswith(start) for key in changed)]
+    settings = "; ".join(f"{key.split('.', 1)[-1]} = {value}" for key, value in changed.items())
+    meaning = f"{compared}, with {settings}" if settings else compared
+    name = f"variant {name}" if name == CURL else name
+    return NullTest(name, "variant", meaning, "; or ".join(suspects) or "what the variant changes", rows, obstacle)
+
+
+def changed_settings(variant: xr.Dataset, baseline: xr.Dataset) -> dict[str, str]:
+    """The settings in which a variant differs, in short words."""
+    new, old = (flattened(json.loads(dataset.attrs["campaign"])) for dataset in (variant, baseline))
+    keys = [key for key in new | old if new.get(key) != old.get(key) and not key.startswith(_WITHOUT_EFFECT)]
+    return {key: _in_words(key, new.get(key)) for key in keys if "." in key}
+
+
+def suite_dataset(tests: Sequence[NullTest], bands: int) -> xr.Dataset:
+    """Each test's band powers less the skies' mean, with their covariance and PTE, and the PTE of all together."""
+    deviation, covariance = np.full((len(tests), bands), np.nan), np.full((len(tests), bands, bands), np.nan)
+    for index, test in enumerate(tests):
+        used = np.flatnonzero(test.used)
+        data, skies = test.rows[0, used], test.rows[1:, used]
+        if len(used):
+            deviation[index, used] = data - skies.mean(axis=0)
+            covariance[index][np.ix_(used, used)] = np.cov(skies.T) * (1 + 1 / len(skies))
+    made = [test.ptes for test in tests if not test.why_not]
+    ptes = np.array([test.ptes[0] for test in tests], float)
+    variables = {
+        "null_power": (("test", "band"), deviation, "band power of a test, less its mean over the skies"),
+        "null_covariance": (("test", "band", "other_band"), covariance, "covariance of null_power"),
+        "pte": (("test",), ptes, "probability to exceed the test's chi squared"),
+        "failed": (("test",), ptes < FALSE_ALARMS / max(1, len(made)), "whether the PTE is under 1% over the tests"),
+        "suite_pte": ((), suite_pte(np.array(made)) if made else np.nan, "PTE of the least PTE"),
+    }
+    texts = {
+        "test": [test.name for test in tests],
+        "kind": [test.kind for test in tests],
+        "meaning": [test.meaning for test in tests],
+        "suspects": [test.suspects for test in tests],
+        "why_not": [test.why_not for test in tests],
+    }
+    return xr.Dataset(
+        {name: (dimensions, x, {"long_name": meaning}) for name, (dimensions, x, meaning) in variables.items()},
+        {name: ("test", np.array(values, str)) for name, values in texts.items()},
+    )
+
+
+def _in_words(key: str, value: object) -> str:
+    if isinstance(value, list):
+        return ", ".join(_in_words("file", x["file"]) if isinstance(x, dict) else str(x) for x in value)
+    return "none" if value is None else PurePath(str(value)).name if key.endswith("file") else str(value)
