@@ -85,19 +85,39 @@ class PowerFiles(Numbered):
 
 class Simulations(Section):
     potential: LensingFiles
+    """The potentials, as coefficients or maps. Options: `hdu`, `column`, and `quantity`, which is "phi", "deflection"
+    or "convergence"."""
     sky: tuple[SkyFiles, ...] = ()
+    """The lensed skies, as T, E, B or T, Q, U. A list is summed. Options: `units`, `convention`, `columns`, `hdu` and
+    `pixel_window`."""
     partner: tuple[SkyFiles, ...] | None = None
+    """Other CMB skies that are lensed by the same potentials, in the form of `sky`. Default: lenssim draws them."""
     noise: NoiseFiles | None = None
+    """Your own noise, which is added to `sky`. The pattern may hold `{split}`."""
     splits: Annotated[tuple[Whole | str, ...], Field(min_length=1, max_length=MAX_SPLITS)] | None = None
+    """What stands for `{split}`. Default: the numbers that are found, from 0 or 1."""
     estimates: dict[str, LensingFiles] = Field(default_factory=dict)
+    """Your normalized reconstructions, as `estimates.NAME`, with the options of `potential`. They are judged in place
+    of ours, and `sky` is then optional."""
     power: dict[str, PowerFiles] = Field(default_factory=dict)
+    """Your debiased spectrum of each sky, as `power.NAME`."""
     band_limits_known: Flag | None = None
+    """Whether `sky.lmax` and `sky.lmax_phi` are those up to which your skies were lensed. Default: true if you give
+    `sky.lmax`."""
     partner_step: Annotated[Whole, Field(ge=1, le=2**44)] | None = None
+    """How far apart the numbers of exported partner skies are. `lenssim export --partners` sets it."""
     observed: Flag = False
+    """Whether the skies hold their beam, foregrounds and, without `noise`, their noise. Otherwise the campaign's are
+    applied."""
     masked: Flag | None = None
+    """Whether observed skies hold the mask too. Default: the header's `MASKED`."""
     filtered: Flag | None = None
+    """Whether they have had the holes, the cut and the transfer function. Default: the header's `FILTERED`."""
     n0: Literal["files", "drawn"] = "files"
+    """Whether N0 pairs each sky with its neighbour among the files, or with one that lenssim draws."""
     mean_field_first: Annotated[Whole, Field(ge=0, le=2**40)] | None = None
+    """The first number set aside for the mean field. Default: the one after the realizations, which then cannot be
+    extended."""
 
     @field_validator("sky", "partner", mode="before")
     @classmethod
