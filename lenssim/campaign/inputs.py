@@ -28,7 +28,30 @@ log = logging.getLogger(__name__)
 
 
 def assumed_spectra(campaign: Campaign) -> tuple[Spectra, Spectra]:
-    """The response and total spectra of a campaign's skies, as `Reconstructor` takes them."""
+    """The spectra that a campaign's estimators assume, as `Reconstructor` takes them.
+
+    They are those of the campaign's own skies, which are lensed to first order by default. For the real sky use
+    `forecast`.
+
+    Parameters
+    ----------
+    campaign : Campaign
+        The settings.
+
+    Returns
+    -------
+    response : Spectra
+        The spectra in the estimators' weights, in µK².
+    total : Spectra
+        Those of the observed sky, with its beam-deconvolved noise.
+
+    Examples
+    --------
+    >>> campaign = lenssim.Campaign(reconstruction={"lmax": 64})
+    >>> response, total = lenssim.assumed_spectra(campaign)
+    >>> bool(total.bb[50] > response.bb[50])
+    True
+    """
     inputs = Inputs(Plan(campaign))
     return inputs.response, inputs.total
 

@@ -20,10 +20,35 @@ from lenssim.theory.weights import ESTIMATORS, FIVE, Multipoles, check_spectra
 
 
 class FlatReconstructor:
-    """Calling it on beam-deconvolved T, Q, U maps (..., 3, ny, nx) gives maps of φ (..., ny, nx), by estimator.
+    """The five estimators and MV on a periodic flat patch. Calling one on maps gives maps of φ.
 
-    `shape` is (ny, nx), and `pixel` is in arcmin. `theory` holds A_L and N_L summed over the patch's own modes, on its
-    Fourier grid (ly, lx), so that the estimates are unbiased however small the patch.
+    Parameters
+    ----------
+    response : Spectra
+        The spectra in the estimators' weights, which say how the sky responds to a lens: the unlensed ones for
+        first-order lensing, and the gradient spectra for the real sky.
+    total : Spectra
+        The spectra of the observed sky, with its beam-deconvolved noise. The filters are their inverse.
+    shape : tuple of int
+        The patch's pixels, (ny, nx).
+    pixel : float
+        The side of a pixel, in arcmin.
+    lmin, lmax : int
+        The lowest and the highest CMB multipole used.
+
+    Attributes
+    ----------
+    theory : xarray.Dataset
+        A_L and N_L on the patch's Fourier grid (ly, lx). They are sums over its own modes, so the estimates are
+        unbiased however small the patch.
+
+    Examples
+    --------
+    >>> campaign = lenssim.Campaign(reconstruction={"lmax": 64})
+    >>> response, total = lenssim.assumed_spectra(campaign)
+    >>> reconstruct = lenssim.FlatReconstructor(response, total, shape=(32, 32), pixel=120.0, lmax=64)
+    >>> reconstruct(np.zeros((3, 32, 32)))["MV"].shape
+    (32, 32)
     """
 
     def __init__(
@@ -55,6 +80,18 @@ class FlatReconstructor:
         ).assign_coords(ly=patch.wavevector[:, 0].imag, lx=patch.wavevector[0].real)
 
     def __call__(self, maps: FloatArray) -> dict[str, FloatArray]:
+        """Maps of φ, by estimator.
+
+        Parameters
+        ----------
+        maps : real array, (..., 3, ny, nx)
+            Beam-deconvolved T, Q and U in µK.
+
+        Returns
+        -------
+        dict of real arrays, (..., ny, nx)
+            The five estimators and MV.
+        """
         maps = as_maps(maps, "maps", polarized=True)
         if maps.shape[-2:] != self._patch.shape:
             raise InputError(

@@ -27,10 +27,50 @@ class Estimates(NamedTuple):
 
 
 class Reconstructor:
-    """Estimates of the lensing potential from skies. The arguments are those of `reconstruction_noise`.
+    """The quadratic estimators. Calling one on a sky gives estimates of the lensing potential.
 
-    Calling it on beam-deconvolved T, E, B, (..., 3, nalm), gives normalized φ_LM, (..., nalm), under the names
-    of the estimators. `bb` adds BB, and `curl` adds "curl_TT" and so on. `theory` holds A_L and N_L.
+    Parameters
+    ----------
+    response : Spectra
+        The spectra in the estimators' weights, which say how the sky responds to a lens: the unlensed ones for
+        first-order lensing, and the gradient spectra for the real sky.
+    total : Spectra
+        The spectra of the observed sky, with its beam-deconvolved noise. The filters are their inverse.
+    lmin, lmax : int
+        The lowest and the highest CMB multipole used.
+    lmax_phi : int, optional
+        The highest L, at most 2 `lmax`. Default: `lmax`.
+    te : {"separable", "optimal"}
+        The filter of TE. The optimal one has about 1% less noise, and needs several times as many transforms.
+    precision : {"double", "single"}
+        Single precision is several times as fast for a batch of skies.
+    threads : int
+        How many threads the transforms use.
+    lmin_t, lmax_t, lmin_p, lmax_p : int, optional
+        The same limits for temperature alone, and for polarization alone.
+    bb : bool
+        Add the estimator BB, which needs unlensed B modes and stays out of MV.
+    curl : bool
+        Also treat the curl of the deflection, which lensing does not make.
+    estimators : sequence of str, optional
+        Any of TT, TE, EE, TB, EB, MV, GMV and POL. Default: the first six.
+    harden : sequence, optional
+        The fields that the estimators must not respond to: "source", "mask", or an array u_l from l = 0 in the place of
+        "source", for sources of that profile.
+
+    Attributes
+    ----------
+    theory : xarray.Dataset
+        A_L and N_L, as `reconstruction_noise` returns them.
+
+    Examples
+    --------
+    >>> campaign = lenssim.Campaign(reconstruction={"lmax": 64})
+    >>> response, total = lenssim.assumed_spectra(campaign)
+    >>> reconstruct = lenssim.Reconstructor(response, total, lmax=64, estimators=["TT", "EB"])
+    >>> sky = hp.synalm([total.tt, total.ee, total.bb, total.te], new=True)
+    >>> {name: phi.shape for name, phi in reconstruct(sky).items()}
+    {'TT': (2145,), 'EB': (2145,)}
     """
 
     def __init__(
@@ -63,6 +103,18 @@ class Reconstructor:
         self.theory = noise_dataset(self._products, response, total, multipoles, curl=curl)
 
     def __call__(self, sky: ComplexArray) -> dict[str, ComplexArray]:
+        """Normalized estimates of φ_LM, by estimator.
+
+        Parameters
+        ----------
+        sky : complex array, (..., 3, nalm)
+            Beam-deconvolved T, E and B in µK, in healpy's layout. Leading axes are a batch.
+
+        Returns
+        -------
+        dict of complex arrays, (..., nalm)
+            With ``curl``, it also has "curl_TT" and so on.
+        """
         sky = as_sky(sky)
         if alm_lmax(sky) < self._lmax:
             raise InputError(

@@ -34,12 +34,43 @@ def wiener_filter(
     threads: int = 1,
     progress: Callable[[float], None] | None = None,
 ) -> ComplexArray:
-    """The most probable T, E, B, (..., 3, nalm) without the beam, given HEALPix RING maps of T, Q, U in µK.
+    """The most probable T, E and B, given maps that are masked and have uneven noise.
 
-    `maps` is (..., 3, npix), and `inverse_variance` (3, npix) in µK⁻², with 0 where a pixel is masked. `signal` holds
-    the sky's spectra, and `beam` is b_l, with any pixel window. The monopole and dipole of T are projected out.
-    Each sky is iterated until its preconditioned residual is within `tolerance` of the solution in every band of l.
-    `progress` is called with the fraction that is done.
+    The monopole and dipole of T are projected out.
+
+    Parameters
+    ----------
+    maps : real array, (..., 3, npix)
+        HEALPix maps of T, Q and U in µK, in RING order. Several skies in one call share their work.
+    signal : Spectra
+        The spectra of the sky, without beam or noise.
+    inverse_variance : real array, (3, npix)
+        That of each pixel's noise in µK⁻², with 0 where the pixel is masked.
+    beam : real array, optional
+        b_l from l = 0, with any pixel window. Default: none.
+    lmax : int
+        The highest l of the result.
+    tolerance : float
+        A sky is iterated until its preconditioned residual is within this share of the solution in every band of l.
+    max_iterations : int
+        After so many, an InputError gives the residual that was reached.
+    threads : int
+        How many threads the transforms use.
+    progress : callable, optional
+        Is called with the fraction of the work that is done.
+
+    Returns
+    -------
+    complex array, (..., 3, nalm)
+        T, E and B in µK, without the beam.
+
+    Examples
+    --------
+    >>> cl = lenssim.read_spectra("planck-2018", kind="lensed", lmax=16)
+    >>> maps = hp.synfast([cl.tt, cl.ee, cl.bb, cl.te], nside=8, new=True)
+    >>> weights = np.ones((3, 768)) * (np.arange(768) < 600)  # the south is masked
+    >>> lenssim.wiener_filter(maps, cl, weights, lmax=16).shape
+    (3, 153)
     """
     maps, weights = np.asarray(maps), np.asarray(inverse_variance)
     _check_maps(maps, weights, lmax)

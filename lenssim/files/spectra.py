@@ -42,10 +42,37 @@ def read_spectra(
     units: Units | None = None,
     potential: Potential | None = None,
 ) -> Spectra:
-    """Raw spectra in µK², zero below l = 2, from a file, a built-in's name, CAMB results or an array (row, column).
+    """Spectra from a table, as raw C_l in µK² that are zero below l = 2.
 
-    With `lmax`, the table must be sound that far and no further. `kind` chooses among the spectra of a built-in or of
-    CAMB results, and defaults to "unlensed". The other options state what a table's content cannot settle.
+    The layouts of CAMB, CLASS and healpy are recognized. The options state what a table's content cannot settle.
+
+    Parameters
+    ----------
+    source : path, str, array or CAMB results
+        A file; "okamoto-hu" or "planck-2018"; an array (row, column); or what ``camb.get_results`` returned.
+    lmax : int, optional
+        The last multipole of the result. The table must be sound that far, and need not be further.
+    kind : {"unlensed", "lensed", "gradient"}, optional
+        Which spectra of a built-in or of CAMB results to take. Default: the unlensed ones.
+    columns : str or list of str, optional
+        A name for each column: l, TT, EE, BB, TE, and PP, DD or KK. Other names are passed over.
+    scaling : {"Cl", "Dl"}, optional
+        Whether the CMB's columns hold C_l or l(l+1) C_l / 2π.
+    units : {"uK", "mK", "K", "dimensionless"}, optional
+        The unit whose square they are in.
+    potential : {"phi", "deflection", "convergence", "camb", "class", "scalCls"}, optional
+        What the lensing column holds: the raw C_L of one of the first three, or that of φ as the named code scales it.
+
+    Returns
+    -------
+    Spectra
+        TT, EE, BB, TE and, if the table has it, the spectrum of the potential.
+
+    Examples
+    --------
+    >>> cl = lenssim.read_spectra("planck-2018", kind="lensed", lmax=1000)
+    >>> int(np.argmax(np.arange(1001) ** 2 * cl.tt)) // 10  # the first acoustic peak is near l = 220
+    22
     """
     given = {"file": source} if isinstance(source, str | os.PathLike) else {"file": IN_PYTHON, "data": source}
     options = {"kind": kind, "columns": columns, "scaling": scaling, "units": units, "potential": potential}

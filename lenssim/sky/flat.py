@@ -80,7 +80,28 @@ def as_maps(maps: object, name: str, *, polarized: bool) -> FloatArray:
 
 
 def lens_flat(maps: FloatArray, phi: FloatArray, *, pixel: float) -> FloatArray:
-    """T, Q, U maps (..., 3, ny, nx) plus ∇φ·∇X, without aliasing. `phi` is (..., ny, nx), and `pixel` in arcmin."""
+    """Maps of a periodic flat patch, lensed to first order without aliasing.
+
+    Parameters
+    ----------
+    maps : real array, (..., 3, ny, nx)
+        Unlensed T, Q and U in µK.
+    phi : real array, (..., ny, nx)
+        The lensing potential.
+    pixel : float
+        The side of a pixel, in arcmin.
+
+    Returns
+    -------
+    real array, (..., 3, ny, nx)
+        The maps plus ∇φ·∇X.
+
+    Examples
+    --------
+    >>> maps = np.random.default_rng(0).normal(size=(3, 16, 16))
+    >>> np.allclose(lenssim.lens_flat(maps, np.zeros((16, 16)), pixel=5.0), maps)
+    True
+    """
     maps, phi = as_maps(maps, "maps", polarized=True), as_maps(phi, "phi", polarized=False)
     if phi.shape[-2:] != maps.shape[-2:]:
         raise InputError(f"phi has shape {phi.shape}, and the maps {maps.shape}. Give them on the same pixels.")

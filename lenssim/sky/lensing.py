@@ -16,9 +16,33 @@ from lenssim.theory.spectra import B, E, T
 def lens_first_order(
     sky: ComplexArray, phi: ComplexArray, *, lmax: int | None = None, precision: Precision = "double", threads: int = 1
 ) -> ComplexArray:
-    """The sky (..., 3, nalm) plus its change ∇φ·∇X, up to `lmax` (by default the sky's), exact to rounding.
+    """The sky plus its change to first order in the deflection, ∇φ·∇X. That is exact to rounding.
 
-    `phi` is (..., nalm), with a band limit of its own; the leading axes of the two broadcast.
+    Parameters
+    ----------
+    sky : complex array, (..., 3, nalm)
+        Unlensed T, E and B in µK, in healpy's layout. Leading axes are a batch.
+    phi : complex array, (..., nalm)
+        The lensing potential, with a band limit of its own. Its leading axes broadcast against those of `sky`.
+    lmax : int, optional
+        The highest l of the result. Default: that of `sky`.
+    precision : {"double", "single"}
+        Single precision is several times as fast for a batch of skies.
+    threads : int
+        How many threads the transforms use.
+
+    Returns
+    -------
+    complex array, (..., 3, nalm)
+        Lensed T, E and B in µK.
+
+    Examples
+    --------
+    >>> cl = lenssim.read_spectra("planck-2018", lmax=64)
+    >>> sky, phi = hp.synalm([cl.tt, cl.ee, cl.bb, cl.te], new=True), hp.synalm(cl.pp)
+    >>> lensed = lenssim.lens_first_order(sky, phi, lmax=32)
+    >>> lensed.shape, bool(lensed[2].any())  # lensing has made B modes
+    ((3, 561), True)
     """
 
     def lens(skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
@@ -33,7 +57,34 @@ def lens_first_order(
 def lens_exact(
     sky: ComplexArray, phi: ComplexArray, *, lmax: int | None = None, precision: Precision = "double", threads: int = 1
 ) -> ComplexArray:
-    """The sky remapped to n + ∇φ, with the polarization's rotation. The arguments are those of `lens_first_order`."""
+    """The sky as it is seen at n + ∇φ, with the rotation of its polarization.
+
+    Parameters
+    ----------
+    sky : complex array, (..., 3, nalm)
+        Unlensed T, E and B in µK, in healpy's layout. Leading axes are a batch.
+    phi : complex array, (..., nalm)
+        The lensing potential, with a band limit of its own. Its leading axes broadcast against those of `sky`.
+    lmax : int, optional
+        The highest l of the result. Default: that of `sky`.
+    precision : {"double", "single"}
+        Single precision is several times as fast for a batch of skies.
+    threads : int
+        How many threads the transforms use.
+
+    Returns
+    -------
+    complex array, (..., 3, nalm)
+        Lensed T, E and B in µK.
+
+    Examples
+    --------
+    >>> cl = lenssim.read_spectra("planck-2018", lmax=64)
+    >>> sky, phi = hp.synalm([cl.tt, cl.ee, cl.bb, cl.te], new=True), hp.synalm(cl.pp)
+    >>> lensed = lenssim.lens_exact(sky, phi, lmax=32)
+    >>> lensed.shape, bool(lensed[2].any())  # lensing has made B modes
+    ((3, 561), True)
+    """
 
     def lens(skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
         transform = make_transform(choose_transform(precision, lmax, batch=len(skies) > 1), threads)

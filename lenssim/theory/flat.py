@@ -52,7 +52,32 @@ def spin_phase(wavevector: ComplexArray) -> ComplexArray:
 
 
 def flat_noise(response: Spectra, total: Spectra, *, L: ArrayLike, lmin: int = 2, lmax: int) -> xr.Dataset:
-    """A_L and N_L of φ on an infinite flat sky at the multipoles `L`, laid out as by `reconstruction_noise`."""
+    """The normalization A_L and the noise N_L of the estimators on an infinite flat sky.
+
+    Parameters
+    ----------
+    response : Spectra
+        The spectra in the estimators' weights, which say how the sky responds to a lens: the unlensed ones for
+        first-order lensing, and the gradient spectra for the real sky.
+    total : Spectra
+        The spectra of the observed sky, with its beam-deconvolved noise. The filters are their inverse.
+    L : array_like
+        The positive multipoles at which they are wanted.
+    lmin, lmax : int
+        The lowest and the highest CMB multipole used.
+
+    Returns
+    -------
+    xarray.Dataset
+        Laid out as by `reconstruction_noise`, for the five estimators and MV.
+
+    Examples
+    --------
+    >>> campaign = lenssim.Campaign(reconstruction={"lmax": 64})
+    >>> response, total = lenssim.assumed_spectra(campaign)
+    >>> lenssim.flat_noise(response, total, L=[10, 20], lmax=64)["normalization"].shape
+    (6, 2)
+    """
     Multipoles.of(lmin, lmax, None)
     check_spectra(response, total, lmax)
     multipoles = np.atleast_1d(L)

@@ -40,13 +40,47 @@ def reconstruction_noise(
     estimators: Sequence[str] | None = None,
     harden: Harden | None = None,
 ) -> xr.Dataset:
-    """A_L, N_L and MV weights of the potential φ, as `normalization`, `noise` and `mv_weight`.
+    """The normalization A_L, the noise N_L and the minimum-variance weights of the estimators of φ.
 
-    `response` holds the spectra in the paper's f, and `total` those of the observed sky, noise included.
-    `estimators` chooses among TT, TE, EE, TB, EB, MV and GMV; the default is all but GMV. `harden` lists the fields
-    that they must not respond to: "source", "mask", or a source profile u_l in place of "source".
-    `bb` adds the BB estimator, which stays out of MV. `curl` adds `curl_normalization`, `curl_noise` and
-    `curl_mv_weight`. Where an estimator has no response, its A_L and N_L are infinite; at L = 0 all is zero.
+    Parameters
+    ----------
+    response : Spectra
+        The spectra in the estimators' weights, which say how the sky responds to a lens: the unlensed ones for
+        first-order lensing, and the gradient spectra for the real sky.
+    total : Spectra
+        The spectra of the observed sky, with its beam-deconvolved noise. The filters are their inverse.
+    lmin, lmax : int
+        The lowest and the highest CMB multipole used.
+    lmax_phi : int, optional
+        The highest L, at most 2 `lmax`. Default: `lmax`.
+    te : {"separable", "optimal"}
+        The filter of TE. The optimal one has about 1% less noise, and needs several times as many transforms.
+    lmin_t, lmax_t, lmin_p, lmax_p : int, optional
+        The same limits for temperature alone, and for polarization alone.
+    bb : bool
+        Add the estimator BB, which needs unlensed B modes and stays out of MV.
+    curl : bool
+        Also treat the curl of the deflection, which lensing does not make.
+    estimators : sequence of str, optional
+        Any of TT, TE, EE, TB, EB, MV, GMV and POL. Default: the first six.
+    harden : sequence, optional
+        The fields that the estimators must not respond to: "source", "mask", or an array u_l from l = 0 in the place of
+        "source", for sources of that profile.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``normalization`` and ``mv_weight`` are (estimator, L). ``noise`` is (estimator, other, L), the covariance of
+        two estimators on Gaussian skies. With `curl`, the same three follow with ``curl_`` before their names. Where an
+        estimator has no response, its A_L and N_L are infinite; at L = 0 all is zero.
+
+    Examples
+    --------
+    >>> campaign = lenssim.Campaign(reconstruction={"lmax": 64})
+    >>> response, total = lenssim.assumed_spectra(campaign)
+    >>> noise = lenssim.reconstruction_noise(response, total, lmax=64)["noise"].sel(L=10)
+    >>> bool(noise.sel(estimator="MV", other="MV") < noise.sel(estimator="TT", other="TT"))
+    True
     """
     multipoles = Multipoles.of(lmin, lmax, lmax_phi, lmin_t=lmin_t, lmax_t=lmax_t, lmin_p=lmin_p, lmax_p=lmax_p)
     products = estimator_products(response, total, multipoles, te=te, bb=bb, estimators=estimators, harden=harden)

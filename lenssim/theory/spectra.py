@@ -22,10 +22,23 @@ Kind = Literal["unlensed", "lensed", "gradient"]
 
 @dataclass(frozen=True, init=False, eq=False)
 class Spectra:
-    """Raw C_l from l = 0: µK² for the CMB, and dimensionless `pp` for the lensing potential.
+    """Power spectra, as raw C_l from l = 0. Adding two gives their sum, as far as both reach.
 
-    A spectrum left out is zero, and the shorter ones are padded with zeros.
-    In a total spectrum, infinity marks a multipole that is not observed.
+    A spectrum that is left out is zero, and the shorter ones are padded with zeros. In the spectra of an observed sky,
+    infinity marks a multipole that is not observed.
+
+    Parameters
+    ----------
+    tt, ee, bb, te : array_like, optional
+        Those of the CMB, in µK².
+    pp : array_like, optional
+        That of the lensing potential, which has no unit.
+
+    Examples
+    --------
+    >>> noise = lenssim.Spectra(tt=np.full(101, 1e-5))
+    >>> (lenssim.read_spectra("planck-2018") + noise).lmax
+    100
     """
 
     tt: FloatArray
@@ -53,14 +66,27 @@ class Spectra:
 
     @property
     def lmax(self) -> int:
+        """The last multipole."""
         return len(self.tt) - 1
 
     def replace(self, **spectra: ArrayLike | None) -> "Spectra":
-        """A copy with some spectra changed, or with None dropped."""
+        """A copy with some spectra changed.
+
+        Parameters
+        ----------
+        **spectra : array_like or None
+            New values for any of tt, ee, bb, te and pp. None sets one to zero.
+        """
         return Spectra(**{**{name: getattr(self, name) for name in NAMES}, **spectra})
 
     def up_to(self, lmax: int) -> "Spectra":
-        """A copy cut, or padded with zeros, to end at `lmax`."""
+        """A copy that is cut, or padded with zeros.
+
+        Parameters
+        ----------
+        lmax : int
+            Its last multipole.
+        """
         return Spectra(**{name: resized(getattr(self, name), lmax) for name in NAMES})
 
     def _repr_html_(self) -> str:
