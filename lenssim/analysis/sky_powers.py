@@ -19,9 +19,9 @@ from lenssim.estimators.reconstructor import Estimates
 from lenssim.files.sky import MapOptions, UserSky
 from lenssim.simulation.block import split_power
 from lenssim.simulation.chain import Chain
-from lenssim.simulation.from_files import read_for_campaign
 from lenssim.simulation.measurements import MeanField, cmb_spectra
 from lenssim.simulation.remade import Rows, stored_spectra
+from lenssim.simulation.sky_files import read_for_campaign
 from lenssim.simulation.stages import Filtered, Progress, Recorded, reporting
 from lenssim.sphere.alm import pair_spectra
 from lenssim.store.reading import missing_chunks

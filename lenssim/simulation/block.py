@@ -139,7 +139,7 @@ class _Batch:
         return map(Response, chain.filter.responses(self._numbers, chain.ours, self._mean_field.halves.mean(axis=0)))
 
     def _debiased(self) -> Iterator[Debiased]:
-        from lenssim.simulation.from_files import given_power  # healpy and astropy are slow to import
+        from lenssim.simulation.lensing_files import given_power  # healpy and astropy are slow to import
 
         return (Debiased(given_power(self._chain.fixed, number)) for number in self._numbers)
 

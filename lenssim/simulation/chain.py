@@ -90,7 +90,8 @@ def build_chain(
     source: Source = drawn
     estimator: Estimator = ours if reconstruct is None else FunctionEstimator(reconstruct, fixed)
     if files := plan.files:
-        from lenssim.simulation.from_files import FileEstimator, FileSource  # healpy and astropy are slow to import
+        from lenssim.simulation.from_files import FileSource  # healpy and astropy are slow to import
+        from lenssim.simulation.lensing_files import FileEstimator
 
         source = FileSource(fixed, files, drawn, keep_maps=chosen_filter.nside is not None)
         estimator = FileEstimator(fixed, files) if files.estimates else estimator

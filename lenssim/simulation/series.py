@@ -13,7 +13,7 @@ from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.campaign.plan import Plan, Role
 from lenssim.campaign.simulations import Numbered
 from lenssim.errors import InputError
-from lenssim.sphere.alm import alm_lmax, pair_spectra, resize_alm
+from lenssim.sphere.alm import alm_ell, alm_lmax, pair_spectra, resize_alm
 
 # Chance moves `amplitude` by a few percent, and the nearest two units, K and ΔT/T, differ by 2.7.
 SAME_UNITS = 2.0
@@ -89,6 +89,11 @@ def amplitude(power: FloatArray) -> float:
     """The geometric mean of √C_l where there is any, which no single multipole sways."""
     power = power[2:][power[2:] > 0]
     return float(np.exp(np.log(power).mean() / 2)) if len(power) else 0.0
+
+
+def last_ell(alm: ComplexArray, lmax: int) -> int:
+    """The last l at which any row, up to `lmax`, has a coefficient."""
+    return int(alm_ell(lmax)[alm.any(axis=0)].max(initial=0))
 
 
 def needed_files(plan: Plan) -> Iterator[tuple[str, Numbered, Sequence[range]]]:
