@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +27,7 @@ from lenssim.simulation.measurements import (
     measured,
     work_for,
 )
-from lenssim.simulation.series import NEIGHBOURS
+from lenssim.simulation.series import of_a_neighbour
 from lenssim.simulation.stages import Progress, Seen, reporting
 from lenssim.sky.gaussian import Component, Family, draw_sky
 from lenssim.sphere.alm import alm_size, pair_spectra, resize_alm
@@ -84,12 +84,20 @@ def mean_field_half(skies: int, sums: Iterable[ComplexArray]) -> ComplexArray:
     return np.asarray(total / (skies // 2), group.dtype)
 
 
+class _Independent(NamedTuple):
+    """The skies with another φ that N0 pairs a batch's with, and which of the source's they are."""
+
+    skies: ComplexArray
+    numbers: Sequence[int]
+    family: Family
+
+
 class _Batch:
     """Realizations that are in memory together. It keeps of each kind of sample what the later kinds need."""
 
     _skies: ComplexArray  # the lensed skies, as the estimator takes them
     _estimates: ComplexArray  # of those
-    _independent: ComplexArray  # their partners with another φ
+    _independent: _Independent
 
     def __init__(self, chain: Chain, numbers: Sequence[int], mean_field: MeanField) -> None:
         self._chain, self._plan, self._numbers, self._mean_field = chain, chain.fixed.plan, numbers, mean_field
@@ -156,10 +164,11 @@ class _Batch:
         """The two partners share their CMB and noise, so that little but the effect of φ is left in the differences."""
         own, chain, numbers = (self._skies, self._estimates), self._chain, self._numbers
         same = self._with_partners(*own, chain.skies(numbers, Family.PARTNER, self._phi), same_phi=True)
-        self._independent = chain.skies(numbers, Family.PARTNER)
-        other = n0 = self._with_partners(*own, self._independent)
+        self._independent = _Independent(chain.skies(numbers, Family.PARTNER), numbers, Family.PARTNER)
+        other = n0 = self._with_partners(*own, self._independent.skies)
         if self._plan.n0_from_neighbours:
-            n0 = self._with_partners(*own, *self._neighbouring_skies())
+            self._independent, theirs = self._neighbouring_skies()
+            n0 = self._with_partners(*own, self._independent.skies, theirs)
         return map(Partnered, *same, *other, n0[0])
 
     def _with_partners(
@@ -180,27 +189,25 @@ class _Batch:
         twice_q -= theirs
         return pair_spectra(twice_q, twice_q) / 2, pair_spectra(estimates, theirs)
 
-    def _neighbouring_skies(self) -> tuple[ComplexArray, ComplexArray]:
+    def _neighbouring_skies(self) -> tuple[_Independent, ComplexArray]:
         """For each sky an independent one with the files' own noise and foregrounds, and the estimates of those."""
         known = dict(zip(self._numbers, zip(self._skies, self._estimates, strict=True), strict=True))
 
-        def neighbour(number: int) -> tuple[ComplexArray, ComplexArray]:
-            for other in (number + step for step in NEIGHBOURS if number + step in self._plan.numbers):
-                with suppress(InputError):
-                    if other not in known:
-                        sky = self._chain.skies([other])
-                        known[other] = sky[0], self._chain.estimator(sky, [other]).gradient[0]
-                    return known[other]
-            raise InputError(f"N0 pairs sky {number} with a neighbour, and none can be read. Give more, or mend them.")
+        def read(number: int) -> int:
+            if number not in known:
+                sky = self._chain.skies([number])
+                known[number] = sky[0], self._chain.estimator(sky, [number]).gradient[0]
+            return number
 
-        skies, estimates = zip(*map(neighbour, self._numbers), strict=True)
-        return np.array(skies), np.array(estimates)
+        neighbours = [of_a_neighbour(number, self._plan.numbers, read) for number in self._numbers]
+        skies, estimates = zip(*(known[number] for number in neighbours), strict=True)
+        return _Independent(np.array(skies), neighbours, Family.MAIN), np.array(estimates)
 
     def _splits(self) -> Iterator[Splits]:
         """The splits of each sky have independent noise, and that sky as their mean."""
         chain = self._chain
         signal = self._skies - chain.noise(self._numbers)
-        partners = self._independent - chain.noise(self._numbers, Family.PARTNER)
+        partners = self._independent.skies - chain.noise(self._independent.numbers, self._independent.family)
         noiseless, _ = self._with_partners(signal, chain.estimator(signal, self._numbers).gradient, partners)
         for number, sky, n0 in zip(self._numbers, self._skies, noiseless, strict=True):
             splits = sky + chain.split_offsets(number)
