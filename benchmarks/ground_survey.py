@@ -7,6 +7,7 @@ They are a scale model, which lenses as strongly at l as the real sky does at 20
 further skies that no campaign has seen, and its error includes that of the campaign's corrections.
 """
 
+import contextlib
 import sys
 import tempfile
 import warnings
@@ -21,7 +22,9 @@ from pixell import curvedsky, enmap
 from scipy import ndimage
 
 import lenssim
-from lenssim.analysis.user_map import reconstruct_with_store
+from lenssim.analysis.measurement import Request
+from lenssim.analysis.user_map import reconstruct_request
+from lenssim.execution.remaking import Workshop
 from lenssim.files.sky import MapOptions
 from lenssim.theory.correlations import as_rows, lensed, of_fields
 from lenssim.theory.spectra import from_rows
@@ -58,7 +61,8 @@ def signal(phi: np.ndarray) -> enmap.ndmap:
         hp.almxfl(phi, np.sqrt(np.arange(SKY_LMAX + 1) * np.arange(1, SKY_LMAX + 2))),
         ("gl", {"lmax": 300}),
     )
-    t, q, u = lenspyx.alm2lenmap(sky, deflection, geometry=grid, nthreads=1)
+    with contextlib.redirect_stdout(None):  # it finds a scale model's deflections too large
+        t, q, u = lenspyx.alm2lenmap(sky, deflection, geometry=grid, nthreads=1)
     geometry = lenspyx.get_geom(grid)
     alm = [geometry.map2alm(t, SKY_LMAX, SKY_LMAX, 1), *geometry.map2alm_spin([q, u], 2, SKY_LMAX, SKY_LMAX, 1)]
     return on_map(np.array(alm) * BEAM)
@@ -106,8 +110,8 @@ def amplitudes(store: xr.Dataset, folder: Path, numbers: range) -> str:
     tables, found = [], []
     for n in numbers:
         splits = [folder / f"split{i}_{n}.fits" for i in range(len(DEPTHS))]
-        result = reconstruct_with_store(folder / f"data_{n}.fits", store, MapOptions(), 0, BANDS, splits=splits)
-        tables.append(result.band_powers)
+        request = Request(folder / f"data_{n}.fits", MapOptions(), BANDS, splits=splits)
+        tables.append(reconstruct_request(store, request, Workshop()).band_powers)
     for kind in ("", "cross_only_"):
         powers = lenssim.band_powers(store, bands=BANDS, cross_only=bool(kind)).isel(estimator=0)
         expected = powers["input"].values
@@ -129,7 +133,13 @@ def main(realizations: int = 48, data: int = 16) -> None:
             spectra={"unlensed": UNLENSED, "lensed": LENSED},
             experiment={"noise_t": 1.5 * NOISE, "beam_fwhm": BEAM_FWHM, "mask": folder / "mask.fits"},
             sky={"lensing": "exact", "lmax": SKY_LMAX},
-            reconstruction={"lmin": LMIN, "lmax": LMAX, "lmax_phi": BANDS[-1], "estimators": ["GMV"]},
+            reconstruction={
+                "lmin": LMIN,
+                "lmax": LMAX,
+                "lmax_phi": BANDS[-1],
+                "estimators": ["GMV"],
+                "transform": "batched",
+            },
             biases={"mean_field": MEAN_FIELD},
         )
         declared = {"experiment.holes": folder / "holes.fits", "experiment.fourier_cut": {"kx": KX, "ky": KY}}
