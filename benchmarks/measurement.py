@@ -11,6 +11,7 @@ import warnings
 from contextlib import redirect_stdout
 from pathlib import Path
 
+import dask
 import healpy as hp
 import lenspyx
 import numpy as np
@@ -22,6 +23,7 @@ from lenssim.analysis.measurement import Measurement, Request
 from lenssim.execution.remaking import Workshop
 from lenssim.files.sky import MapOptions
 from lenssim.store.location import Location
+from lenssim.store.variants import analyses, with_variants
 from lenssim.theory.correlations import as_rows, lensed, of_fields
 from lenssim.theory.spectra import from_rows
 
@@ -75,7 +77,8 @@ def noise_maps(rng: np.random.Generator) -> np.ndarray:
 
 def measured(folder: Path, options: argparse.Namespace, seed: int) -> dict[int, list[xr.Dataset]]:
     """One campaign's measurements, by the number of skies for realization-dependent N0."""
-    dataset = lenssim.simulate(survey(folder, options.realizations, seed)).compute(scheduler="synchronous")
+    lazy = analyses(lenssim.simulate(survey(folder, options.realizations, seed)))
+    dataset = with_variants(*dask.compute(lazy, scheduler="synchronous"))
     rng, results = np.random.default_rng(seed), {0: [], options.rdn0: []}
     sky, nulls = folder / "sky.fits", {"null": folder / "null.fits"}
     for _ in range(options.skies):

@@ -2,9 +2,9 @@
 
 import logging
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cached_property, partial, reduce
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,7 @@ from lenssim.errors import InputError, LenssimWarning
 from lenssim.execution.remaking import Order, Part, Workshop
 from lenssim.files.sky import MapOptions
 from lenssim.simulation.remade import Remake, mixed_power, noise_power, own_power
+from lenssim.simulation.series import require_files
 from lenssim.store.reading import done_flags
 from lenssim.store.variants import BASELINE, analyses
 
@@ -48,6 +49,8 @@ class Measurement:
 
     def __init__(self, dataset: xr.Dataset, request: Request, workshop: Workshop) -> None:
         self._request, self._datasets = request, analyses(dataset)
+        self._obstacles: dict[str, str] = {}  # why a variant is not measured
+        self._no_curl = ""  # why the curl is not tested
         _check(request, plan_of(dataset), list(self._datasets))
         if not plan_of(dataset).sky.exact:
             message = (
@@ -76,15 +79,15 @@ class Measurement:
         self.powers: dict[str, Powers] = {}
         if not baseline.plan.pairs:
             return
-        if refusal := _refusal(baseline.fixed):
+        if refusal := _refusal(baseline.fixed.require_like_partners):
             warnings.warn(refusal, LenssimWarning, stacklevel=2)
             return
         self._null_powers = {name: self.baseline.null_powers(null) for name, null in nulls.items()}
         for sky in (self.baseline, *map(self._analysed, variants)):
-            if sky.names:
-                self.skies[sky.analysis.name] = sky
+            if obstacle := self._obstacle_in_map(sky):
+                self._obstacles[sky.analysis.name] = obstacle
             else:
-                self._obstacles[sky.analysis.name] = "The map has no polarization, and this variant has no TT."
+                self.skies[sky.analysis.name] = sky
         for name, rows in workshop(dataset, self._orders()).items():
             self.skies[name].remade = rows
         self.powers = {
@@ -115,7 +118,7 @@ class Measurement:
 
     def _analyses(self) -> list[Analysis]:
         """Those that can be compared, on the skies that all have, and in the baseline's bands as far as they reach."""
-        request, self._obstacles = self._request, {}
+        request = self._request
         bands = {BASELINE: BandSamples.of(self._datasets[BASELINE], request.edges)}
         for name, dataset in self._datasets.items():
             if name == BASELINE or not plan_of(self._datasets[BASELINE]).pairs:
@@ -132,6 +135,15 @@ class Measurement:
     def _analysed(self, analysis: Analysis) -> AnalysedSky:
         return AnalysedSky(analysis, self._request.sky, self._request.splits, self._request.options)
 
+    def _obstacle_in_map(self, sky: AnalysedSky) -> str:
+        """Why the map cannot go through an analysis as the store's skies did, if it cannot."""
+        changed = suite.changed_settings(sky.analysis.dataset, self.baseline.analysis.dataset)
+        footprint, cut = ("experiment.mask", "experiment.holes"), ("experiment.fourier_cut", "experiment.transfer")
+        done = (footprint if sky.sky.masked and sky.sky.pixels is None else ()) + (cut if sky.sky.filtered else ())
+        if any(key.startswith(done) for key in changed) and sky.analysis.plan.draws_skies:
+            return "The map has had the baseline's mask or cut, and this variant has its own. Give the map without."
+        return "" if sky.names else "The map has no polarization, and this variant has no TT."
+
     def _warn_of_power(self) -> None:
         request, sky, analysis = self._request, self.baseline, self.baseline.analysis
         stored = StoredPower(analysis.dataset, analysis.bands)
@@ -139,9 +151,14 @@ class Measurement:
         if analysis.plan.pairs and (request.splits or not request.rdn0_skies):
             stored.warn_of_band_limit(sky.names[0])
 
-    @property
+    @cached_property
     def _with_curl(self) -> AnalysedSky | None:
-        return next((sky for sky in self.skies.values() if sky.analysis.plan.curl), None)
+        """The first analysis that has a curl. Its test is left out if the store has outlived its files."""
+        sky = next((sky for sky in self.skies.values() if sky.analysis.plan.curl), None)
+        if sky and (lacking := _refusal(partial(require_files, sky.analysis.plan))):
+            self._no_curl = f"It needs the campaign's skies again. {lacking}"
+            return None
+        return sky
 
     def _orders(self) -> list[Order]:
         request, baseline = self._request, self.baseline
@@ -170,10 +187,12 @@ class Measurement:
 
     def _tests(self) -> list[suite.NullTest]:
         tests, baseline, best = [], self.baseline, self.baseline.names[0]
+        reference = self.powers[BASELINE].compared[:, baseline.best_row]
         if sky := self._with_curl:
             powers = sky.curl_powers(own_n0=self._request.rdn0_skies > 0)
             tests.append(suite.curl_test(sky.names[0], powers[:, sky.best_row]))
-        reference = self.powers[BASELINE].compared[:, baseline.best_row]
+        elif self._no_curl:
+            tests.append(suite.curl_test(best, reference[:, :0], self._no_curl))
         for name in list(self._datasets)[1:]:
             changed = suite.changed_settings(self._datasets[name], self._datasets[BASELINE])
             if sky := self.skies.get(name):
@@ -232,10 +251,10 @@ def _check(request: Request, plan: Plan, variants: Sequence[str]) -> None:
         )
 
 
-def _refusal(fixed: Fixed) -> str:
-    """Why an analysis gives maps but no band powers, if that is so."""
+def _refusal(check: Callable[[], None]) -> str:
+    """The message of a check that refuses only a part of a measurement; empty if it passes."""
     try:
-        fixed.require_like_partners()
+        check()
     except InputError as error:
         return str(error)
     return ""
@@ -248,7 +267,7 @@ def _obstacle(dataset: xr.Dataset, request: Request, baseline: BandSamples, band
         return f"It has {done} of the {len(baseline.numbers)} skies. The campaign's `lenssim run` command completes it."
     if not plan.pairs:
         return "It has no Monte Carlo N0. Add a variant with biases.pairs = true."
-    if refusal := _refusal(Fixed(dataset)):
+    if refusal := _refusal(Fixed(dataset).require_like_partners):
         return refusal
     if request.splits and len(request.splits) != plan.splits:
         return f"It has {plan.splits or 'no'} splits. Add a variant with {len(request.splits)}."
