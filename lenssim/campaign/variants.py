@@ -4,6 +4,7 @@ import logging
 
 from lenssim.campaign.plan import Plan, SkyPlan
 from lenssim.campaign.settings import Campaign, multipoles, variant_of
+from lenssim.campaign.variables import COORDINATES
 from lenssim.campaign.variant_settings import BASELINE, naming
 from lenssim.errors import InputError
 
@@ -18,6 +19,10 @@ class JointPlan(Plan):
         super().__init__(campaign.with_settings({"variants": None}) if has_variants else campaign)
         self.analyses: dict[str, Plan] = {BASELINE: self}
         for name in sorted(campaign.variants or ()):
+            if name in COORDINATES:  # xarray.open_datatree would fail
+                raise InputError(
+                    f"{name!r} cannot name a variant, since it is a coordinate of the store. Choose another."
+                )
             with naming(name):
                 variant = variant_of(campaign, name)
                 self.analyses[name] = self._on_these_skies(variant)

@@ -86,4 +86,5 @@ def print_validation(
     print(plain(result.summary[:1].upper() + result.summary[1:]))
     print(f"Verdict: {result.verdict}")
     for name, each in (variants or {}).items():
-        print(plain(f"Variant {name}: {each['verdict']}: {each['summary']}"))
+        first_sentence = each["summary"].split(". ")[0].removesuffix(".")
+        print(plain(f"Variant {name}: {each['verdict']}: {first_sentence}."))

@@ -37,14 +37,14 @@ def test_a_variant_replaces_whole_settings_and_finds_its_files_beside_the_campai
     "key", ["seed", "realizations", "sky.lensing", "spectra.unlensed", "experiment.sources", "reconstruction.precision"]
 )
 def test_a_key_of_the_true_sky_is_refused_by_name(key):
-    with pytest.raises(lenssim.InputError, match=f"In variants.other, {key} decides the skies"):
-        campaign(variants={"other": {key: 1}})
+    with pytest.raises(lenssim.InputError, match=f"In variants.a, {key} decides the skies"):
+        campaign(variants={"a": {key: 1}})
 
 
 @pytest.mark.parametrize(
     ("variants", "words"),
     [
-        *(({name: LOWER}, "cannot name a variant") for name in ("Baseline", "curl", "../up", "a.b", "", "-x")),
+        *(({name: LOWER}, "cannot name a variant") for name in ("Baseline", "curl", "../up", "a.b", "", "-x", "L")),
         ({"a": LOWER, "A": LOWER}, "share a folder"),
         ({"a": {}}, "changes no setting"),
         ({"a": 3}, "changes no setting"),
@@ -57,7 +57,7 @@ def test_a_key_of_the_true_sky_is_refused_by_name(key):
 )
 def test_bad_variants_are_refused_at_once(variants, words):
     with pytest.raises(lenssim.InputError, match=words):
-        campaign(variants=variants)
+        JointPlan(campaign(variants=variants))
 
 
 def test_what_files_have_been_through_does_not_follow_a_variant():

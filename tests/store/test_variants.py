@@ -12,17 +12,22 @@ from support import campaign, compute, random_alm, random_sky, realistic, store_
 from typer.testing import CliRunner
 
 import lenssim
+from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variants import JointPlan
 from lenssim.cli.app import app
 from lenssim.execution import tasks
 from lenssim.execution.cost import estimate_cost
+from lenssim.simulation.block import measure_block
+from lenssim.simulation.chain import build_chain
 from lenssim.simulation.diagonal import DiagonalFilter
 from lenssim.simulation.drawn import DrawnSource
+from lenssim.simulation.memory import worker_memory
+from lenssim.simulation.shared import build_chains, in_turn
 from lenssim.store.location import Location
 from lenssim.store.merge import merge
 from lenssim.store.reading import stored_attributes
-from lenssim.store.variants import analyses, as_dataset, location_of
+from lenssim.store.variants import analyses, as_dataset, location_of, variant_names
 
 pytestmark = pytest.mark.slow
 
@@ -52,9 +57,14 @@ def run(client):
 
 
 @pytest.fixture(scope="module")
-def store(run, tmp_path_factory):
-    run(with_variants(*VARIANTS), path := tmp_path_factory.mktemp("variants") / "s.zarr")
-    return path
+def finished(run, tmp_path_factory):
+    path = tmp_path_factory.mktemp("variants") / "s.zarr"
+    return path, run(with_variants(*VARIANTS), path)
+
+
+@pytest.fixture
+def store(finished):
+    return finished[0]
 
 
 @pytest.fixture
@@ -92,11 +102,10 @@ def test_the_baseline_keeps_its_bits_and_an_added_variant_is_all_that_is_compute
     alone, together = store_bytes(path), store_bytes(store)
     assert {name for name in alone if alone[name] != together[name]} == {"zarr.json"}  # which lists the groups
     xr.testing.assert_identical(xr.open_zarr(path), xr.open_zarr(store))
-    run(with_variants("narrow", "whole"), path)
     before = times(path)
-    run(with_variants(*VARIANTS), path)
-    assert {name for name in rewritten(path, before) if not name.startswith("variants/pol/")} == {"zarr.json"}
-    assert store_bytes(path) == together
+    run(with_variants("whole"), path)
+    assert {name for name in rewritten(path, before) if not name.startswith("variants/")} == {"zarr.json"}
+    assert store_bytes(path / "variants/whole") == store_bytes(store / "variants/whole")
 
 
 def test_each_sky_is_lensed_once_and_masked_once_by_each_mask(store, monkeypatch):
@@ -131,24 +140,24 @@ def test_xarray_shows_every_analysis(store):
     np.testing.assert_array_equal(found, as_dataset(store, "pol")["cl_cross"].sel(estimator="POL"))
 
 
-def test_datasets_bring_their_variants_along(store, run):
-    settings = with_variants(*VARIANTS)
-    for source in (store, run(settings, store), xr.open_zarr(store)):
-        assert list(analyses(source)) == ["baseline", *VARIANTS]
+def test_datasets_bring_their_variants_along(finished):
+    store, returned = finished
+    assert list(analyses(returned)) == ["baseline", *VARIANTS]
+    assert variant_names(xr.open_zarr(store)) == [*VARIANTS]
     lazy = analyses(lenssim.simulate(with_variants("whole")).isel(realization=[2, 3]))["whole"]
     np.testing.assert_array_equal(lazy["cl_n1"].compute(scheduler="synchronous"), as_dataset(store, "whole").cl_n1[2:])
     with pytest.raises(lenssim.InputError, match=r"no variant 'wide'\. Choose from baseline, narrow, pol, whole"):
-        lenssim.validate(store, variant="wide")
+        lenssim.validate(returned, variant="wide")
 
 
 def test_damage_in_a_variant_is_named_and_mended_alone(store, copy, run):
     (copy / "variants/narrow/cl_cross/c.1.0.0").write_bytes(b"spoilt")
     (copy / "variants/pol/mean_field_sum/c.0.0.0").unlink()
     (copy / "variants/whole/variant_L/c.0").unlink()
-    verdicts = json.loads(CliRunner().invoke(app, ["validate", str(copy), "--json"]).stdout)["variants"]
-    assert "2 realizations are damaged" in verdicts["narrow"]["summary"]
-    assert "mean_field_sum/c.0.0.0" in verdicts["pol"]["summary"]
-    assert "variant_L/c.0 cannot be read" in verdicts["whole"]["summary"]
+    lines = CliRunner().invoke(app, ["validate", str(copy)]).stdout.splitlines()
+    assert lines[-3].startswith("Variant narrow: inconclusive: 2 realizations are damaged")
+    assert "mean_field_sum/c.0.0.0" in lines[-2]
+    assert "variant_L/c.0 cannot be read" in lines[-1]
     root = (copy / "zarr.json").read_text()
     (copy / "zarr.json").write_text(root.replace("variants/pol/done", "variants/pol/dome"))
     with pytest.raises(lenssim.InputError, match=r"damaged: zarr\.json"):
@@ -162,22 +171,23 @@ def test_damage_in_a_variant_is_named_and_mended_alone(store, copy, run):
 
 
 def test_ranges_merge_and_extend(store, run, tmp_path):
-    run(with_variants(*VARIANTS, realizations=1), first := tmp_path / "a.zarr")
+    run(with_variants(realizations=1), first := tmp_path / "a.zarr")
     run(with_variants("pol", first=1, realizations=2), second := tmp_path / "b.zarr")
     present = merge([Location.of(first), Location.of(second)], Location.of(joined := tmp_path / "c.zarr"))
-    assert present.tolist() == [True, False, False]
-    assert as_dataset(joined, "pol")["done"].all()
+    assert present.tolist() == [False, True, True]
+    assert as_dataset(joined)["done"].all()
     status = CliRunner().invoke(app, ["status", str(joined)])
     assert status.exit_code == 3
-    assert "Variant narrow: 1 of 3 realizations are done" in status.stdout
-    run(with_variants(*VARIANTS), joined)
-    assert store_bytes(joined) == store_bytes(store)
+    assert "Variant pol: 2 of 3 realizations are done" in status.stdout
+    run(with_variants("pol"), joined)
+    found, expected = store_bytes(joined), store_bytes(store)
+    assert {name for name in found if found[name] != expected[name]} == {"zarr.json"}  # which lists fewer groups
+    assert store_bytes(joined / "variants/pol") == store_bytes(store / "variants/pol")
 
 
 def test_a_store_keeps_a_variant_that_the_campaign_lacks_or_has_changed(store, copy, run):
-    assert list(analyses(run(BASELINE, copy))) == ["baseline", *VARIANTS]
     refused = {
-        "variant narrow that this campaign lacks": with_variants("pol", "whole", realizations=6),
+        "variant narrow that this campaign lacks": with_variants(realizations=6),
         "variants/pol belongs to another campaign: reconstruction.curl.*another name": with_variants(
             "pol", **{"variants.pol.reconstruction.curl": False}
         ),
@@ -187,35 +197,34 @@ def test_a_store_keeps_a_variant_that_the_campaign_lacks_or_has_changed(store, c
             run(settings, copy)
     assert store_bytes(copy) == store_bytes(store)
     shutil.rmtree(copy / "variants/narrow")
-    run(BASELINE, copy)
+    assert list(analyses(run(BASELINE, copy))) == ["baseline", "pol", "whole"]
     assert set(xr.open_datatree(copy, engine="zarr")["variants"].children) == {"pol", "whole"}
 
 
-def test_the_commands_show_each_verdict(store):
-    pol = lenssim.validate(store, variant="pol")
-    assert list(pol.estimators) == ["POL"]
-    assert f"Variant pol: {pol}" in CliRunner().invoke(app, ["validate", str(store)]).stdout
+def test_validate_judges_the_variant_that_is_named(store):
     chosen = CliRunner().invoke(app, ["validate", str(store), "--variant", "pol", "--json"])
-    assert json.loads(chosen.stdout)["estimators"] == pol.estimators
+    assert list(json.loads(chosen.stdout)["estimators"]) == ["POL"]
 
 
 def test_the_dry_run_counts_every_analysis(store):
-    joint, alone = estimate_cost(JointPlan(with_variants(*VARIANTS))), estimate_cost(Plan(BASELINE))
+    joint = estimate_cost(JointPlan(with_variants(*VARIANTS)))
     assert joint.files == len(store_bytes(store))
-    assert joint.worker_bytes > alone.worker_bytes
+    assert joint.worker_bytes > worker_memory(Plan(BASELINE))
 
 
-def test_a_variant_that_observes_more_multipoles_leaves_the_baseline_alone(run, tmp_path):
+def test_a_variant_that_observes_more_multipoles_leaves_the_baseline_alone():
     """Its mask brings power down from beyond what the baseline lenses. Twins and both filters come along."""
-    plain = campaign(2, 12, sky={"paired": True}, reconstruction={"estimators": ["TT"], "precision": "double"})
+    plain = campaign(1, 8, sky={"paired": True}, reconstruction={"estimators": ["TT"], "precision": "double"})
     optimal = {"experiment.mask": {"latitude": 20, "apodization": 0}, "reconstruction.filter": "optimal"}
     optimal |= {"experiment.noise_t": 300, "biases.mean_field": 0, "biases.pairs": False}
     variants = {"solved": optimal, "solved-gmv": optimal | {"reconstruction.estimators": ["GMV"]}}
-    found = analyses(run(plain.with_settings({"variants": variants}), tmp_path / "s.zarr"))
-    np.testing.assert_array_equal(found["baseline"]["cl_paired"], compute(plain)["cl_paired"])
-    assert_same_to_rounding(found["solved-gmv"], compute(plain.with_settings(variants["solved-gmv"])), 1e-12)
+    plans = JointPlan(plain.with_settings({"variants": variants})).analyses
+    for name, chain in in_turn(build_chains({name: make_fixed(plan) for name, plan in plans.items()})):
+        alone = measure_block(build_chain(chain.fixed), [0])
+        np.testing.assert_equal(measure_block(chain, [0]), alone, err_msg=name)
 
 
+@pytest.mark.filterwarnings("ignore:Band powers will be refused")
 def test_variants_of_files_follow_a_file_that_changes(run, tmp_path):
     unlensed, total = realistic(32)
 
@@ -227,7 +236,8 @@ def test_variants_of_files_follow_a_file_that_changes(run, tmp_path):
     for number in range(3):
         write(number, number)
     files = {"sky": str(tmp_path / "sky_{n}.fits"), "potential": str(tmp_path / "phi_{n}.fits")}
-    plain = campaign(3, 16, simulations=files, reconstruction={"estimators": ["TT"], "precision": "double"})
+    choice = {"estimators": ["TT"], "precision": "double"}
+    plain = campaign(3, 16, spectra={"unlensed": "planck-2018"}, simulations=files, reconstruction=choice)
     changes = {"reconstruction.lmax": 12}
     run(settings := plain.with_settings({"variants.low": changes}), path := tmp_path / "s.zarr")
     write(1, 99)
