@@ -44,10 +44,6 @@ def open_store(location: Location, *, dask: bool = False) -> xr.Dataset:
     return dataset
 
 
-def as_dataset(source: DatasetOrStore) -> xr.Dataset:
-    return open_store(Location.of(source)) if isinstance(source, str | os.PathLike) else source
-
-
 def fixed_part(dataset: xr.Dataset) -> xr.Dataset:
     """The fixed part of a campaign's dataset, in memory."""
     layout = Layout(dataset)

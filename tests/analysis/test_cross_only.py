@@ -16,7 +16,8 @@ from lenssim.campaign.variables import Fixed
 from lenssim.cli.app import app
 from lenssim.simulation.block import measure_block
 from lenssim.simulation.chain import build_chain
-from lenssim.store.reading import as_dataset, fixed_part
+from lenssim.store.reading import fixed_part
+from lenssim.store.variants import as_dataset
 from lenssim.theory.spectra import from_rows
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cross-only")]

@@ -9,7 +9,8 @@ from support import campaign
 from zarr.storage import LocalStore
 
 import lenssim
-from lenssim.store.reading import as_dataset, done_flags
+from lenssim.store.reading import done_flags
+from lenssim.store.variants import as_dataset
 
 
 @contextmanager

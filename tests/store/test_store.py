@@ -13,7 +13,7 @@ import xarray as xr
 from support import ROOT, camb_columns, campaign, command, compute, store_bytes, table_text
 
 import lenssim
-from lenssim.store.reading import as_dataset
+from lenssim.store.variants import as_dataset
 
 SMALL = campaign(20)
 

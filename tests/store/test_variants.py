@@ -212,10 +212,11 @@ def test_the_dry_run_counts_every_analysis(store):
     assert joint.worker_bytes > worker_memory(Plan(BASELINE))
 
 
-def test_a_variant_that_observes_more_multipoles_leaves_the_baseline_alone():
+def test_a_variant_that_observes_more_multipoles_leaves_the_baseline_alone(tmp_path):
     """Its mask brings power down from beyond what the baseline lenses. Twins and both filters come along."""
     plain = campaign(1, 8, sky={"paired": True}, reconstruction={"estimators": ["TT"], "precision": "double"})
-    optimal = {"experiment.mask": {"latitude": 20, "apodization": 0}, "reconstruction.filter": "optimal"}
+    hp.write_map(mask := str(tmp_path / "mask.fits"), 1.0 * (np.abs(hp.pix2vec(8, np.arange(768))[2]) > 0.3))
+    optimal = {"experiment.mask": mask, "reconstruction.filter": "optimal"}
     optimal |= {"experiment.noise_t": 300, "biases.mean_field": 0, "biases.pairs": False}
     variants = {"solved": optimal, "solved-gmv": optimal | {"reconstruction.estimators": ["GMV"]}}
     plans = JointPlan(plain.with_settings({"variants": variants})).analyses
