@@ -9,6 +9,9 @@ from playwright.sync_api import sync_playwright
 from support import camb_columns, campaign, command, table_text
 
 import lenssim
+from lenssim.campaign.plan import Plan
+from lenssim.report.settings import effective_settings
+from lenssim.report.style import panels
 
 pytestmark = pytest.mark.xdist_group("report")
 
@@ -63,3 +66,18 @@ def test_figures_as_objects_and_as_pdf(store, tmp_path):
 
 def test_names_stay_text_in_the_terminal(store):
     assert f"{MARKUP}.dat" in command("status", store, env={"COLUMNS": "300"}).stdout.replace("\n", "")
+
+
+def test_the_lowest_panel_of_each_column_has_the_labels():
+    figure, axes = panels(5, sharex=True)
+    figure.draw_without_rendering()
+    labelled = [bool(axis.get_xlabel() and axis.get_xticklabels()) for axis in axes]
+    assert labelled == [False, False, True, True, True]
+
+
+def test_settings_without_an_effect_are_left_out():
+    listed = effective_settings(Plan(campaign(experiment={"beam": "beam.txt"}, reconstruction={"filter": "optimal"})))
+    assert {"experiment.beam.file", "experiment.noise_t", "reconstruction.lmax"} <= set(listed)
+    assert {"experiment.beam_fwhm", "reconstruction.filter", "reconstruction.curl", "output.block_size"}.isdisjoint(
+        listed
+    )
