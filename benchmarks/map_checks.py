@@ -1,7 +1,6 @@
 """How often correct maps and splits, made by healpy, are warned of or refused."""
 
 import argparse
-import warnings
 from itertools import cycle, islice
 
 import healpy as hp
@@ -44,10 +43,7 @@ def main() -> None:
             depths *= np.sqrt(np.sum(depths**-2)) * campaign.experiment.noise_t / hp.nside2resol(NSIDE, arcmin=True)
             splits = signal + rng.normal(size=(4, *signal.shape)) * np.outer(depths, [1, 2**0.5, 2**0.5])[..., None]
             sky, *parts = (sky_of_maps(x, LMAX, weights) for x in (np.average(splits, 0, depths**-2), *splits))
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", lenssim.LenssimWarning)
-                stored.warn_of_map(sky, chain.filter(Recorded([[sky]])).observed[0], "TT")
-            warned += bool(caught)
+            warned += bool(stored.against_map(sky, chain.filter(Recorded([[sky]])).observed[0], "TT"))
             try:
                 check_splits(sky, parts)
             except lenssim.InputError:

@@ -73,8 +73,8 @@ class StoredPower:
     def _n0(self) -> OwnN0:
         return OwnN0(self.bands, self.spectra.mean(axis=0))
 
-    def warn_of_map(self, sky: UserSky, observed: ComplexArray, estimator: str, *, blind: bool = False) -> None:
-        """Say where the map, as `observed` by the chain, is further from the skies than chance allows.
+    def against_map(self, sky: UserSky, observed: ComplexArray, estimator: str, *, blind: bool = False) -> str:
+        """A warning if the map, as `observed` by the chain, is further from the skies than chance allows, or nothing.
 
         BB measures the lensing amplitude, so it is left out if `blind`.
         """
@@ -88,7 +88,7 @@ class StoredPower:
             if (misfit := _far_from_skies(power[i], skies[:, i], self.lost[i], _FALSE_ALARMS / len(names)))
         }
         if not misfits:
-            return
+            return ""
         sentences = [f"The map's {name} power is {misfit}." for name, misfit in misfits.items()]
         if fixed.plan.pairs and not blind:
             # The spectra that are off by chance alone have no part in the effect.
@@ -99,21 +99,19 @@ class StoredPower:
             _convention_hint(sky, power, skies.mean(axis=0), misfits)
             or "Check the units, the gain, the beam and the noise, and declare any modes removed from the map."
         )
-        warnings.warn(" ".join(sentences), LenssimWarning, stacklevel=2)
+        return " ".join(sentences)
 
-    def warn_of_band_limit(self, estimator: str) -> None:
-        """Say if Monte Carlo N0 is too low for a real sky, because the skies lack some of its lensed power."""
+    def against_real_sky(self, estimator: str) -> str:
+        """A warning if the skies lack so much lensed power that their N0 is too low for a real sky; or else nothing."""
         plan, mean = self.bands.fixed.plan, self._n0.mean
         if not self.lost.any() or not (effect := self._effect(mean + self.lost, estimator, _HARMLESS)):
-            return
+            return ""
         lmax = plan.multipoles.lmax
         share = lensed_cmb(self.bands.fixed, lmax)[2, lmax] * inverse(assumed_cmb(self.bands.fixed)[2])[lmax]
-        warnings.warn(
+        return (
             f"With sky.lmax = {plan.sky.lmax}, the store's skies have {share:.2f} of the real lensed BB at l = {lmax}, "
             f"so their N0 is not a real sky's. That {effect}. Use --rdn0, or a campaign with a higher sky.lmax. A "
-            "likelihood corrects for it by itself.",
-            LenssimWarning,
-            stacklevel=2,
+            "likelihood corrects for it by itself."
         )
 
     def _effect(self, spectra: FloatArray, estimator: str, harmless: float = 0.0) -> str | None:

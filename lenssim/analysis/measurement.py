@@ -74,7 +74,9 @@ class Measurement:
             log.info("Read %s: %s", each.name, each.description)
         if not self.baseline.names:
             raise InputError("The map has no polarization, which leaves TT alone. Add TT to reconstruction.estimators.")
-        self._warn_of_power()
+        self._warnings = self._power_warnings()
+        for message in self._warnings:
+            warnings.warn(message, LenssimWarning, stacklevel=2)
         self.skies: dict[str, AnalysedSky] = {}
         self.powers: dict[str, Powers] = {}
         if not baseline.plan.pairs:
@@ -114,6 +116,7 @@ class Measurement:
             power="cross-only" if request.splits else "ordinary",
             rdn0=0 if request.splits else request.rdn0_skies,
             blind=int(request.blind),
+            warnings="\n".join(self._warnings),
         )
 
     def _analyses(self) -> list[Analysis]:
@@ -144,12 +147,13 @@ class Measurement:
             return "The map has had the baseline's mask or cut, and this variant has its own. Give the map without."
         return "" if sky.names else "The map has no polarization, and this variant has no TT."
 
-    def _warn_of_power(self) -> None:
+    def _power_warnings(self) -> list[str]:
         request, sky, analysis = self._request, self.baseline, self.baseline.analysis
         stored = StoredPower(analysis.dataset, analysis.bands)
-        stored.warn_of_map(sky.sky, sky.observed, sky.names[0], blind=request.blind)
+        messages = [stored.against_map(sky.sky, sky.observed, sky.names[0], blind=request.blind)]
         if analysis.plan.pairs and (request.splits or not request.rdn0_skies):
-            stored.warn_of_band_limit(sky.names[0])
+            messages.append(stored.against_real_sky(sky.names[0]))
+        return [message for message in messages if message]
 
     @cached_property
     def _with_curl(self) -> AnalysedSky | None:

@@ -54,6 +54,7 @@ class MeasurementPage:
     def write_pdf(self, path: Path) -> None:
         measurement = self._measurement
         lines = [tables.headline(measurement), *tables.suite_lines(measurement)]
+        lines += [f"Warning: {line}" for line in measurement.attrs["warnings"].splitlines()]
         lines.append(f"The campaign's verdict: {measurement.attrs['verdict']}")
         titled = [(card.title, card.figure) for cards in self._cards.values() for card in cards]
         write_pages(path, self._title, lines, titled, self._record)

@@ -1,14 +1,12 @@
 """A map's CMB spectra against those of its store's skies, and those skies against the real one."""
 
 import re
-import warnings
 
 import healpy as hp
 import numpy as np
 import pytest
 from support import campaign, compute, random_sky
 
-import lenssim
 from lenssim.analysis.band_powers import BandSamples
 from lenssim.analysis.map_power import StoredPower, _far_from_skies
 from lenssim.files.sky import UserSky
@@ -32,10 +30,7 @@ def real_sky(stored, seed=0):
 
 
 def warnings_of(stored, alm, estimator="TT", **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", lenssim.LenssimWarning)
-        stored.warn_of_map(UserSky("sky", alm, True, None, "uK", "cosmo", False, ""), alm, estimator, **options)
-    return " ".join(str(warning.message) for warning in caught)
+    return stored.against_map(UserSky("sky", alm, True, None, "uK", "cosmo", False, ""), alm, estimator, **options)
 
 
 def test_false_alarms_are_as_rare_as_stated_even_with_four_skies():
@@ -75,7 +70,5 @@ def test_a_blind_warning_gives_nothing_that_follows_the_lensing_amplitude(stored
 
 
 def test_a_band_limit_is_warned_of_for_the_estimators_that_it_biases(stored):
-    with pytest.warns(lenssim.LenssimWarning, match=r"sky.lmax = 200.* 0\.0\d of the real .* raises the EB band"):
-        stored.warn_of_band_limit("EB")
-    with warnings.catch_warnings(action="error"):
-        stored.warn_of_band_limit("TT")
+    assert re.search(r"sky.lmax = 200.* 0\.0\d of the real .* raises the EB band", stored.against_real_sky("EB"))
+    assert not stored.against_real_sky("TT")

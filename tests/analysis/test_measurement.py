@@ -113,6 +113,7 @@ def with_contamination(maps):
 def test_a_planted_fault_trips_its_test_and_is_named(measure, fault, test, named):
     result = measure(*fault())
     assert test in failed(result)
+    assert ("TT power is" in result.attrs["warnings"]) == (test in ("temperature", "hardened"))
     assert result["suite_pte"] == 1 / 33
     assert any(line.startswith(f"Failed: {test},") and named in line for line in suite_lines(result))
 
