@@ -33,10 +33,14 @@ def ptes_among(rows: FloatArray) -> FloatArray:
     return np.asarray(betainc((others - bands) / 2, bands / 2, (1 - leverage).clip(0, 1)))
 
 
-def suite_pte(ptes: FloatArray) -> float:
-    """From (test, sky), with the data first: the share of all whose least PTE is as low as the data's."""
-    least = ptes.min(axis=0)
-    return float(np.mean(least <= least[0]))
+def searched_ptes(ptes: FloatArray) -> FloatArray:
+    """Each test's PTE once the search among the tests is counted, from (test, 1 + sky) with the data first.
+
+    It is the share of the skies, and the data, whose least PTE is as low. The least of them is the suite's PTE. A rank
+    needs no law, so it holds also where band powers are not Gaussian.
+    """
+    least = ptes[:, 1:].min(axis=0)
+    return np.asarray((1 + (least <= ptes[:, :1]).sum(axis=1)) / ptes.shape[1])
 
 
 def fit_amplitude(excess: FloatArray, slope: FloatArray, covariance: FloatArray, skies: int) -> Amplitude:

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from lenssim.analysis.laws import ptes_among, skies_needed, suite_pte
+from lenssim.analysis.laws import ptes_among, searched_ptes, skies_needed
 from lenssim.arrays import BoolArray, FloatArray
 from lenssim.files.parsing import flattened
 
@@ -115,14 +115,19 @@ def suite_dataset(tests: Sequence[NullTest], bands: int) -> xr.Dataset:
         if len(used):
             deviation[index, used] = data - skies.mean(axis=0)
             covariance[index][np.ix_(used, used)] = np.cov(skies.T) * (1 + 1 / len(skies))
-    made = [test.ptes for test in tests if not test.why_not]
-    ptes = np.array([test.ptes[0] for test in tests], float)
+    ptes, searched = np.array([test.ptes[0] for test in tests], float), np.full(len(tests), np.nan)
+    made, failed = np.isfinite(ptes), np.zeros(len(tests), bool)
+    if made.any():
+        every = np.array([test.ptes for test in tests if not test.why_not])
+        searched[made] = searched_ptes(every)
+        # Bands with few modes have longer tails than the law, so the skies' own PTEs must bear a failure out.
+        failed = (ptes < FALSE_ALARMS / made.sum()) & (searched <= max(FALSE_ALARMS, 1 / every.shape[1]))
     variables = {
         "null_power": (("test", "band"), deviation, "band power of a test, less its mean over the skies"),
         "null_covariance": (("test", "band", "other_band"), covariance, "covariance of null_power"),
         "pte": (("test",), ptes, "probability to exceed the test's chi squared"),
-        "failed": (("test",), ptes < FALSE_ALARMS / max(1, len(made)), "whether the PTE is under 1% over the tests"),
-        "suite_pte": ((), suite_pte(np.array(made)) if made else np.nan, "PTE of the least PTE"),
+        "failed": (("test",), failed, "whether the PTE is too low for chance"),
+        "suite_pte": ((), searched[made].min() if made.any() else np.nan, "PTE of the least PTE"),
     }
     texts = {
         "test": [test.name for test in tests],
