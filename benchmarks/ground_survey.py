@@ -3,8 +3,8 @@
     python benchmarks/ground_survey.py [REALIZATIONS [DATA_SKIES]]
 
 The maps are CAR, with filled holes, a tapered mask, a Fourier cut, striped 1/f noise and four splits of unequal depth.
-They are a scale model, which lenses as strongly at l as the real sky does at 20 l. The amplitude is the mean over
-further skies that no campaign has seen, and its error includes that of the campaign's corrections.
+Their spectra at l are the real ones at 4 l, with 40 times the lensing power, so that a small sky measures it well.
+The amplitude is the mean over further skies that no campaign has seen. Its error includes that of the corrections.
 """
 
 import contextlib
@@ -29,10 +29,10 @@ from lenssim.files.sky import MapOptions
 from lenssim.theory.correlations import as_rows, lensed, of_fields
 from lenssim.theory.spectra import from_rows
 
-SCALE, LMIN, LMAX, SKY_LMAX, MEAN_FIELD = 20, 20, 96, 140, 24
-KX, KY, BEAM_FWHM, NOISE, BANDS = 5.0, 7, 28.0, 60.0, [6, 16, 30, 50, 80]
+SCALE, STRENGTH, LMIN, LMAX, SKY_LMAX, MEAN_FIELD = 4, 40, 20, 96, 140, 24
+KX, KY, BEAM_FWHM, NOISE, BANDS = 5.0, 7, 28.0, 30.0, [6, 16, 30, 50, 80]
 DEPTHS = NOISE * np.array([1.7, 1.8, 2.2, 2.6])
-SHAPE, WCS = enmap.band_geometry(np.radians([-60, 20]), res=np.radians(0.6), variant="fejer1")
+SHAPE, WCS = enmap.band_geometry(np.radians([-60, 20]), res=np.radians(0.8), variant="fejer1")
 LATITUDE, LONGITUDE = enmap.posmap(SHAPE, WCS)
 MASK = np.sin(np.pi / 2 * np.clip((39 - abs(np.degrees(LATITUDE) + 20)) / 10, 0, 1)) ** 2
 ELL, M = hp.Alm.getlm(SKY_LMAX)
@@ -44,7 +44,7 @@ def scale_model() -> tuple[lenssim.Spectra, lenssim.Spectra]:
     ell, planck = np.arange(SKY_LMAX + 1), lenssim.read_spectra("planck-2018")
     rows = SCALE * ell * (ell >= 2)
     cmb = {name: SCALE**2 * getattr(planck, name)[rows] for name in ("tt", "ee", "te")}
-    unlensed = lenssim.Spectra(**cmb, pp=SCALE**6 * planck.pp[rows] * (ell / (ell + 1.0)) ** 2)
+    unlensed = lenssim.Spectra(**cmb, pp=STRENGTH * SCALE**6 * planck.pp[rows] * (ell / (ell + 1.0)) ** 2)
     return unlensed, from_rows(as_rows(lensed(of_fields(unlensed), unlensed.pp, SKY_LMAX)) * (ell >= 2))
 
 
@@ -123,7 +123,7 @@ def amplitudes(store: xr.Dataset, folder: Path, numbers: range) -> str:
     return "ordinary {}, cross-only {}".format(*found)
 
 
-def main(realizations: int = 48, data: int = 16) -> None:
+def main(realizations: int = 64, data: int = 40) -> None:
     warnings.simplefilter("ignore", lenssim.LenssimWarning)
     with tempfile.TemporaryDirectory() as name:
         folder, count = Path(name), realizations + MEAN_FIELD

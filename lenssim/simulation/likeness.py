@@ -55,7 +55,7 @@ def difference(skies: ComplexArray, others: ComplexArray, fixed: Fixed) -> str:
     where = f"l = {ell[0]}–{ell[-1]}"
     if orders < len(_EDGES):
         where += f" and m = {_EDGES[orders]}–{min(ell[-1], _EDGES[orders + 1] - 1)}"
-    ratio = first[cell] / max(second[cell], 1e-6)
+    ratio = round(first[cell] / max(second[cell], 1e-3), 3)
     return f"{ratio:.3g} times the power in {'TEB'[field]} at {where} ({sigmas[cell]:.0f}σ)"
 
 
