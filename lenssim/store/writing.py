@@ -23,6 +23,8 @@ from lenssim.store.stamps import Changes, forget_changed
 log = logging.getLogger(__name__)
 
 _NUMBERS_IN_CHUNK = 1 << 16
+# What a comparison of the numbered files found. It is made anew at each run, since the files may have been mended.
+_OF_THE_FILES = ("unlike_partners", "unlike_drawn")
 _Shape = tuple[int, ...]
 
 
@@ -55,7 +57,9 @@ def prepare_store(location: Location, fixed: xr.Dataset, baseline: xr.Dataset | 
             array_of(location, name, wanted)[...] = values[name]
             location.sync(*(f"{name}/{key}" for key in location.entries(name)), name)
     coordinates = {"coordinates": " ".join(layout.mode_coordinates)} if layout.mode_coordinates else {}  # for xarray
-    publish(location, record.attributes | {"campaign": fixed.attrs["campaign"]} | coordinates, arrays)
+    kept = {key: value for key, value in record.attributes.items() if key not in _OF_THE_FILES}
+    current = {key: value for key, value in fixed.attrs.items() if key in ("campaign", *_OF_THE_FILES)}
+    publish(location, kept | current | coordinates, arrays)
 
 
 def write_chunk(location: Location, index: int, values: Mapping[str, Any]) -> None:
