@@ -62,7 +62,7 @@ def main() -> None:
         tell(error)
         sys.exit(INCOMPLETE)
     except MemoryError as error:
-        tell(f"Error: the memory ran out ({error or 'no size given'}). Lower lmax or nside, or use more memory.")
+        tell(f"Error: the memory ran out ({str(error) or 'no size given'}). Lower lmax or nside, or use more memory.")
         sys.exit(BAD_INPUT)
     except Exception as error:
         if isinstance(error, OSError) and error.filename:
