@@ -52,8 +52,11 @@ def run(
         raise IncompleteRunError(f"Stopped. {resume}") from None
     except IncompleteRunError as error:
         raise IncompleteRunError(f"{error} {resume}") from None
-    tell(f"Stored in {out}. `lenssim validate` shows every band, and `lenssim report` draws them.")
-    print_validation(validate(out), variants_verdicts(out), overall_only=True)
+    tell(f"Stored in {out}.")
+    print_validation(validate(out), variants_verdicts(out), brief=True)
+    sys.stdout.flush()
+    store = shlex.quote(out)
+    tell(f"Next, `lenssim validate {store}` shows every check, and `lenssim report {store}` draws them.")
 
 
 def _print_dry_run(campaign: "Campaign", cluster: Path | None, workers: int | None) -> None:

@@ -74,14 +74,23 @@ def print_tables(tables: Iterable["TextTable"], *, numbers: bool = True) -> None
 
 
 def print_validation(
-    result: "Validation", variants: Mapping[str, Mapping[str, str]] | None = None, *, overall_only: bool = False
+    result: "Validation", variants: Mapping[str, Mapping[str, str]] | None = None, *, brief: bool = False
 ) -> None:
-    """The checks and the verdict of one analysis, and then a line for each of the `variants`."""
-    from lenssim.report.tables import LEGEND, check_tables, failure_lines
+    """The checks and the verdict of one analysis, and then a line for each of the `variants`.
 
-    print_tables(check_tables(result, overall_only=overall_only))
-    print(f"{result.realizations} of {result.planned} realizations; {LEGEND}.")
-    for line in (*result.notes, *(f"Failed: {line}" for line in failure_lines(result)), *result.diagnoses[1:]):
+    The `brief` form has one row for each estimator, and no notes.
+    """
+    from lenssim.report.tables import LEGEND, brief_table, check_tables, failure_lines
+
+    if brief:
+        print_tables([brief_table(result)], numbers=False)
+        print(f"{result.realizations} of {result.planned} realizations. The response is the estimate over the true φ.")
+        lines = result.diagnoses[1:]
+    else:
+        print_tables(check_tables(result))
+        print(f"{result.realizations} of {result.planned} realizations; {LEGEND}.")
+        lines = [*result.notes, *(f"Failed: {line}" for line in failure_lines(result)), *result.diagnoses[1:]]
+    for line in lines:
         print(plain(line))
     print(plain(result.summary[:1].upper() + result.summary[1:]))
     print(f"Verdict: {result.verdict}")

@@ -45,13 +45,33 @@ class TextTable:
     rows: list[list[str]]
 
 
-def check_tables(result: Validation, *, overall_only: bool = False) -> Iterator[TextTable]:
+def brief_table(result: Validation) -> TextTable:
+    """A row for each estimator: its overall response and noise beside theory, and its own verdict."""
+    overall = {(check.kind, check.subject): check for check in result.checks if check.overall}
+
+    def row(name: str) -> list[str]:
+        response = overall.get((Kind.PAIRED_RESPONSE, name)) or overall.get((Kind.RESPONSE, name))
+        noise = overall.get((Kind.NOISE, name))
+        expected = f"{response.expected:.3f}" if response else ""
+        return [
+            name,
+            _cell(response) if response else "",
+            expected,
+            _cell(noise) if noise else "",
+            result.estimators[name],
+        ]
+
+    header = ["estimator", "response", "expected", "noise / theory", "verdict"]
+    return TextTable("", header, [row(name) for name in result.estimators])
+
+
+def check_tables(result: Validation) -> Iterator[TextTable]:
     """One table for each kind of check, with bands down and subjects across."""
     for kind, title in _TITLES.items():
-        checks = [check for check in result.checks if check.kind == kind and (check.overall or not overall_only)]
+        checks = [check for check in result.checks if check.kind == kind]
         if any(check.status != "measured" for check in checks):
             yield from _tables(title, checks, _marked_cell)
-        elif not (overall_only and kind == Kind.HELD_OUT_RESPONSE):
+        else:
             yield from _tables(f"{title} (measured, not judged)", checks, _cell)
         last = kind == Kind.PAIRED_RESPONSE or not any(check.kind == Kind.PAIRED_RESPONSE for check in result.checks)
         if (
