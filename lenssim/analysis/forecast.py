@@ -24,10 +24,32 @@ log = logging.getLogger(__name__)
 def forecast(
     campaign: Campaign, *, n1: bool = False, iterative: bool = False, as_simulated: bool = False
 ) -> xr.Dataset:
-    """A_L, N_L and the signal `cl_potential` of φ on the real, lensed sky, laid out as by `reconstruction_noise`.
+    """The noise and the signal of lensing for an experiment, on the real sky. Nothing is simulated.
 
-    `n1` adds the N1 bias. `iterative` adds `iterated_noise`, and the B power `residual_bb` that delensing with each
-    estimator leaves of `lensed_bb`. `as_simulated` takes the campaign's own skies, which may be first-order.
+    Parameters
+    ----------
+    campaign : Campaign
+        The experiment, the multipoles and the estimators.
+    n1 : bool
+        Add the N1 bias, as ``n1``, (estimator, L).
+    iterative : bool
+        Add ``iterated_noise``, the noise after iterated delensing; and ``residual_bb``, the B power in µK² that
+        delensing with each estimator leaves of ``lensed_bb``.
+    as_simulated : bool
+        Take the campaign's own skies, which may be first-order, in the place of the real one.
+
+    Returns
+    -------
+    xarray.Dataset
+        Laid out as by `reconstruction_noise`, with the signal as ``cl_potential``. All lensing spectra are raw C_L of
+        φ.
+
+    Examples
+    --------
+    >>> campaign = lenssim.Campaign(experiment={"preset": "cmb-s4"}, reconstruction={"lmax": 400})
+    >>> theory = lenssim.forecast(campaign).sel(estimator="MV", other="MV", L=40)
+    >>> bool(theory["noise"] > theory["cl_potential"])  # l ≤ 400 is too little to map the lenses
+    True
     """
     plan = Plan(campaign)
     inputs = Inputs(plan) if as_simulated else real_sky(campaign)

@@ -23,13 +23,37 @@ from lenssim.store.variants import BASELINE, as_dataset
 def realization_dependent_n0(
     dataset: DatasetOrStore, sky: ComplexArray | FloatArray, *, realizations: int | None = None, threads: int = 1
 ) -> xr.DataArray:
-    """N0 for one observed sky d, ⟨4 q(d, S)² − 2 q(S, S')²⟩, laid out like `cl_n0`.
+    """N0 for one observed sky, which follows that sky's own power to first order.
 
-    `sky` is real HEALPix RING maps of T, Q and U, (3, npix), in µK, with their beam and without the mask. With the
-    diagonal filter it may also be T, E and B, (3, nalm), masked and beam-deconvolved like the campaign's.
+    It is ⟨4 q(d, S)² − 2 q(S, S′)²⟩, where q has one leg on each of two skies, d is your sky, and S and S′ are the
+    campaign's. Those are made again, on the current Dask client if there is one.
 
-    The first `realizations` skies S of the campaign (by default all) are made again, on the current Dask client if
-    there is one. The result responds to the data's own power, to first order.
+    Parameters
+    ----------
+    dataset : xarray.Dataset or path
+        What `run` or `simulate` returned, or the path of a store.
+    sky : array
+        Real HEALPix maps of T, Q and U in RING order, (3, npix), in µK, with their beam and without the mask. With the
+        diagonal filter it may also be complex T, E and B, (3, nalm), processed and beam-deconvolved like the
+        campaign's.
+    realizations : int, optional
+        How many of the campaign's skies to use. Default: all.
+    threads : int
+        How many threads the transforms use.
+
+    Returns
+    -------
+    xarray.DataArray, (estimator, L)
+        Raw C_L of φ, like the mean of the store's ``cl_n0``.
+
+    Examples
+    --------
+    >>> campaign = lenssim.Campaign(realizations=8, reconstruction={"lmax": 24, "estimators": ["TT"]})
+    >>> dataset = lenssim.simulate(campaign.with_settings({"biases.pairs": True})).compute()
+    >>> cl = lenssim.read_spectra("okamoto-hu", lmax=24)
+    >>> maps = hp.synfast([cl.tt, cl.ee, cl.bb, cl.te], nside=16, new=True)
+    >>> lenssim.realization_dependent_n0(dataset, maps).shape
+    (1, 25)
     """
     chain = own_chains({BASELINE: expected_part(dataset := as_dataset(dataset))}, threads)[BASELINE]
     plan, lmax = chain.fixed.plan, chain.fixed.plan.multipoles.lmax

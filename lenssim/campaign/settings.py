@@ -44,11 +44,27 @@ _DONE_TO_FILES = {"masked": ("mask", "mask_p"), "filtered": ("holes", "fourier_c
 
 
 class Campaign(Section):
-    """The settings of a Monte Carlo campaign; docs/settings.md lists them. Sections may be given as dictionaries."""
+    """The settings of a Monte Carlo campaign. Each has a default, and the manual's page of settings lists them.
+
+    Parameters
+    ----------
+    **settings
+        ``seed``, ``realizations`` and ``first``; and the sections ``spectra``, ``experiment``, ``sky``,
+        ``reconstruction``, ``biases``, ``simulations``, ``variants`` and ``output``, each as a dictionary.
+
+    Examples
+    --------
+    >>> campaign = lenssim.Campaign(realizations=16, experiment={"preset": "planck"})
+    >>> campaign.experiment.noise_t
+    33.0
+    """
 
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    """Seeds every random stream."""
     realizations: Annotated[Whole, Field(ge=1, le=MAX_REALIZATIONS)] = 64
+    """How many skies, up to 10,000,000."""
     first: Annotated[Whole, Field(ge=0, le=2**31)] = 0
+    """The number of the first realization."""
     spectra: SpectraSettings = SpectraSettings()
     experiment: Experiment = Experiment()
     sky: Sky = Sky()
@@ -66,14 +82,28 @@ class Campaign(Section):
 
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> "Campaign":
-        """Read a campaign file, whose paths are relative to it. `overrides` has dotted keys."""
+        """The campaign of a TOML file.
+
+        Parameters
+        ----------
+        path : path
+            The file. The paths in it are relative to its folder.
+        overrides : dict, optional
+            Settings that take the place of the file's, under dotted keys such as "reconstruction.lmax".
+        """
         settings = _with_paths_from(Path(path), read_toml(Path(path)))
         if variants := nested_variants(settings.get("variants")):
             settings["variants"] = {name: _with_paths_from(Path(path), each) for name, each in variants.items()}
         return parsed(cls, overridden(settings, overrides or {}))
 
     def with_settings(self, overrides: Mapping[str, Any]) -> "Campaign":
-        """A copy with some dotted keys changed: `campaign.with_settings({"reconstruction.lmax": 256})`."""
+        """A copy with some settings changed.
+
+        Parameters
+        ----------
+        overrides : dict
+            The new values under dotted keys, such as ``{"reconstruction.lmax": 256}``.
+        """
         return parsed(Campaign, overridden(_given(self), overrides))
 
     def _repr_html_(self) -> str:

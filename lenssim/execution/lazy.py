@@ -21,11 +21,29 @@ from lenssim.store.variants import with_variants
 
 
 def simulate(campaign: Campaign, *, reconstruct: Reconstruct | None = None) -> xr.Dataset:
-    """The dataset that `run` would store, backed by Dask. Theory is computed at once, and no sky until asked for.
+    """The dataset that `run` would store, as a Dask graph with no store.
 
-    `reconstruct` takes the place of our estimators: it gets one observed sky (3, nalm), and returns a dictionary of
-    normalized φ_LM under any of the estimators' names.
-    Functions with `variant=` find the campaign's variants. Each is computed when asked for, and lenses its skies again.
+    Theory is computed at once, and no sky until it is asked for. Each variant lenses its skies again.
+
+    Parameters
+    ----------
+    campaign : Campaign
+        The settings.
+    reconstruct : callable, optional
+        Your own estimator, in the place of ours. It gets one observed sky, (3, nalm) in µK with the beam undone, and
+        returns a dictionary of normalized φ_LM under any of the estimators' names.
+
+    Returns
+    -------
+    xarray.Dataset
+        The baseline's variables, as the manual's page on the store lists them. Functions with ``variant`` find the
+        others.
+
+    Examples
+    --------
+    >>> campaign = lenssim.Campaign(realizations=8, reconstruction={"lmax": 24, "estimators": ["TT"]})
+    >>> lenssim.simulate(campaign)["cl_cross"].shape
+    (8, 1, 25)
     """
     fixed = {}
     for name, plan in JointPlan(campaign).analyses.items():

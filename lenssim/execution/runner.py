@@ -56,14 +56,44 @@ def run(
     reconstruct: Reconstruct | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
-    """Run, resume or extend a campaign in the store `out`, and return the store as a Dask-backed dataset.
+    """The dataset of a campaign, once it has been run, resumed or extended in a store.
 
-    That is the baseline's. Given it, functions with `variant=` find the campaign's variants too.
+    Parameters
+    ----------
+    campaign : Campaign
+        The settings. For a store that exists, only the number of realizations may grow, and variants may be added.
+    out : path or URL
+        The Zarr store: a folder, or a place on S3.
+    client : distributed.Client or str, optional
+        A Dask cluster that is running, or the address of its scheduler.
+    workers : int, optional
+        How many local processes, or batch jobs, to start. Default: as many as the cores and the memory allow.
+    cluster : path, optional
+        A profile in TOML of a cluster to start.
+    reconstruct : callable, optional
+        Your own estimator, in the place of ours. It gets one observed sky, (3, nalm) in µK with the beam undone, and
+        returns a dictionary of normalized φ_LM under any of the estimators' names.
+    progress : bool
+        Show the progress on standard error.
 
-    The work goes to `client` (a Client, or a scheduler's address), to the cluster of the profile `cluster`, or else to
-    `workers` local processes, by default as many as the cores and memory allow. `reconstruct` is as in `simulate`.
-    Raises IncompleteRunError if a block kept failing or the disk filled; the same call then resumes.
-    An InputError that only some realizations meet is raised when all the others are stored.
+    Returns
+    -------
+    xarray.Dataset
+        The baseline's variables, backed by Dask. Functions with ``variant`` find the other analyses.
+
+    Raises
+    ------
+    IncompleteRunError
+        If a block kept failing or the disk filled. The same call then resumes.
+    InputError
+        For a bad setting or file. One that only some realizations meet is raised when all the others are stored.
+
+    Examples
+    --------
+    >>> campaign = lenssim.Campaign(realizations=8, reconstruction={"lmax": 24, "estimators": ["TT"]})
+    >>> dataset = lenssim.run(campaign, "example.zarr", workers=1, progress=False)
+    >>> bool(dataset["done"].all())
+    True
     """
     location = Location.of(out)
     fill_store(campaign, location, client, workers=workers, cluster=cluster, reconstruct=reconstruct, progress=progress)

@@ -33,10 +33,28 @@ _MAP_LMAX = 96
 def figures(
     dataset: DatasetOrStore, validation: Validation | None = None, *, bands: Edges = None, variant: str | None = None
 ) -> dict[str, Figure]:
-    """The report's Matplotlib figures by name, as far as the campaign has data for them.
+    """The figures of a campaign's report, as far as it has data for them.
 
-    `bands` gives the edges of the bands in L. A `validation` keeps those that it was made with.
-    `variant` names the analysis; the default is the baseline.
+    Parameters
+    ----------
+    dataset : xarray.Dataset or path
+        What `run` or `simulate` returned, or the path of a store.
+    validation : Validation, optional
+        Its verdict, if you have made it already. That keeps the bands that it was made with.
+    bands : sequence of int, optional
+        The edges of the bands in L. A band runs to just below the next edge, and the last includes its upper edge.
+    variant : str, optional
+        The name of one of the campaign's variants, to take in the place of the baseline.
+
+    Returns
+    -------
+    dict of matplotlib.figure.Figure
+        By name, such as "response" and "noise".
+
+    Examples
+    --------
+    >>> campaign = lenssim.Campaign(realizations=8, reconstruction={"lmax": 24, "estimators": ["TT"]})
+    >>> lenssim.figures(lenssim.simulate(campaign))["response"].savefig("response.pdf")
     """
     dataset = as_dataset(dataset, variant)
     result = validate(dataset, bands=bands) if validation is None else validation

@@ -29,13 +29,37 @@ def band_powers(
     cross_only: bool = False,
     variant: str | None = None,
 ) -> xr.Dataset:
-    """Debiased band powers of the convergence for each realization, with their mean, covariance and corrections.
+    """The debiased lensing spectrum of each of a campaign's skies, in bands, with their mean and covariance.
 
-    Each half of the realizations is corrected by the other half alone. The campaign needs `biases.pairs`.
-    `bands` gives the edges of the bands in L. `windows` adds the window functions and the linear corrections, which
-    give the band powers of a sky with other spectra. `cross_only` takes the power from `experiment.splits`.
-    The attribute `verdict` is the campaign's, and a warning says if that is not a pass.
-    `variant` names the analysis; the default is the baseline.
+    The campaign needs ``biases.pairs``. Each half of the realizations is corrected by the other half alone. A warning
+    says if the campaign's verdict is not a pass.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset or path
+        What `run` or `simulate` returned, or the path of a store.
+    bands : sequence of int, optional
+        The edges of the bands in L. A band runs to just below the next edge, and the last includes its upper edge.
+    windows : bool
+        Add the window functions and the linear corrections, which give the band powers of a sky with other spectra.
+    cross_only : bool
+        Take the power from the campaign's splits, so that it has no bias from the noise.
+    variant : str, optional
+        The name of one of the campaign's variants, to take in the place of the baseline.
+
+    Returns
+    -------
+    xarray.Dataset
+        Raw C_L of the convergence. ``band_power`` is (realization, estimator, band). ``mean``, its ``error`` and the
+        corrections are (estimator, band), ``covariance`` is that of one sky, and ``input`` is the true spectrum. The
+        attribute ``verdict`` is the campaign's.
+
+    Examples
+    --------
+    >>> campaign = lenssim.Campaign(realizations=8, reconstruction={"lmax": 24, "estimators": ["TT"]})
+    >>> dataset = lenssim.simulate(campaign.with_settings({"biases.pairs": True})).compute()
+    >>> lenssim.band_powers(dataset, bands=[2, 10, 24])["band_power"].shape
+    (8, 1, 2)
     """
     dataset = as_dataset(dataset, variant)
     powers = stored_band_powers(dataset, bands, windows=windows, cross_only=cross_only)

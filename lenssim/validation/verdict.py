@@ -40,10 +40,43 @@ _OF_THE_SKIES = (Kind.CMB_SPECTRUM, Kind.INPUT_SPECTRUM, Kind.REFERENCE_RESPONSE
 
 @dataclass(frozen=True)
 class Validation:
-    """A verdict and its grounds. A judged check fails when its p-value is below `level`.
+    """A verdict and its grounds, as `validate` returns them.
 
-    `estimators` holds a verdict for each estimator alone, and `diagnoses` a line for each error that was found.
-    `matches` says for another pipeline's estimators which of the right responses they have.
+    Attributes
+    ----------
+    verdict : {"pass", "fail", "inconclusive"}
+        That of the whole campaign.
+    summary : str
+        Why, in a sentence or two.
+    notes : list of str
+        What was left out, not judged, or allowed for.
+    realizations, planned : int
+        How many were judged, and how many the campaign has.
+    realizations_needed : int or None
+        About how many would settle an inconclusive verdict.
+    tolerance : float
+        The largest relative error that a pass may have.
+    level : float
+        A check fails if its p-value is below this.
+    checks : list
+        Every check, in each band and overall. Each has a ``name``, ``kind``, ``subject``, ``lmin``, ``lmax``,
+        ``overall``, ``value``, ``expected``, ``error``, ``p_value`` and ``status``, and accepts values from ``lowest``
+        to ``highest``.
+    convergence : dict
+        For each kind and subject, its overall (realizations, mean, error) as the realizations grow.
+    estimators : dict
+        A verdict for each estimator alone.
+    diagnoses : list of str
+        A line for each error that was found, with its likely cause.
+    matches : dict
+        For another pipeline's estimators, which of the right responses each has.
+
+    Examples
+    --------
+    >>> campaign = lenssim.Campaign(realizations=8, reconstruction={"lmax": 24, "estimators": ["TT"]})
+    >>> result = lenssim.validate(lenssim.simulate(campaign))
+    >>> result.realizations, result.failures
+    (8, [])
     """
 
     verdict: Verdict
@@ -90,11 +123,34 @@ def validate(
     bands: Edges = None,
     variant: str | None = None,
 ) -> Validation:
-    """Judge a campaign's dataset or store against its theory, or against a table of A_L and N_L. It is streamed.
+    """The verdict on a campaign: whether its estimators respond to lensing, and are as noisy, as theory says.
 
     A pass needs every check to hold, and both the overall standard errors and every range that a check accepts to be
-    under `tolerance`.
-    `bands` gives the edges of the bands in L. `variant` names the analysis to judge in the baseline's place.
+    under `tolerance`. The store is read piece by piece, so it may be of any size.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset or path
+        What `run` or `simulate` returned, or the path of a store.
+    prediction : path, optional
+        A table of your own A_L, N_L or responses, to judge in the place of our theory.
+    tolerance : float
+        The largest relative error that a pass may have, such as 0.01 for 1%.
+    bands : sequence of int, optional
+        The edges of the bands in L. A band runs to just below the next edge, and the last includes its upper edge.
+    variant : str, optional
+        The name of one of the campaign's variants, to take in the place of the baseline.
+
+    Returns
+    -------
+    Validation
+        The verdict and its grounds.
+
+    Examples
+    --------
+    >>> campaign = lenssim.Campaign(realizations=8, reconstruction={"lmax": 24, "estimators": ["TT"]})
+    >>> lenssim.validate(lenssim.simulate(campaign)).verdict  # eight small skies cannot settle 1%
+    'inconclusive'
     """
     if not isinstance(tolerance, int | float) or not 0 < tolerance <= 1:
         raise InputError(f"tolerance = {tolerance!r} is out of range. Give a fraction above 0, such as 0.01 for 1%.")
