@@ -1,12 +1,9 @@
 import logging
 import os
-from pathlib import Path
 
 import pytest
 from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
-
-SLOW = set(Path(__file__).with_name("slow.txt").read_text().split())
 
 # The tests run two at a time, and their subprocesses inherit this.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -17,13 +14,6 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
-
-
-def pytest_itemcollected(item):
-    """slow.txt names files and tests that take seconds each, as the mark does."""
-    file = item.path.relative_to(Path(__file__).parent).as_posix()
-    if SLOW & {file, f"{file}::{item.originalname}"}:
-        item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")

@@ -24,6 +24,7 @@ def estimate(tmp_path):
     return of
 
 
+@pytest.mark.slow
 def test_a_map_lensed_by_lenspyx_comes_back_at_the_predicted_level(tmp_path):
     rng, unlensed, nside, lmax = np.random.default_rng(0), realistic(2)[0], 512, 600
     ell, phi = np.arange(1501.0), random_alm(rng, 1500, unlensed.pp)
@@ -119,6 +120,7 @@ def test_bad_maps_are_explained(estimate, maps, options, message):
         estimate(maps, **options)
 
 
+@pytest.mark.slow
 def test_convergence_maps_and_no_input_overwritten(estimate, tmp_path):
     phi, ell = estimate(MAPS)["MV"], np.arange(LMAX + 1.0)
     options = ["sky.fits", *(f"--set={key}={value}" for key, value in SETTINGS.items())]

@@ -11,6 +11,7 @@ from support import LENSSIM, ROOT, command, sample, store_bytes
 import lenssim
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", [None, "FFP10_wdipole_lenspotentialCls.dat"])
 def test_the_default_campaign_passes(tmp_path, table):
     done = command("run", *(["--set", f"spectra.unlensed={sample(table)}"] if table else []), cwd=tmp_path)
@@ -22,6 +23,7 @@ def test_the_default_campaign_passes(tmp_path, table):
     assert lenssim.validate(tmp_path / "lenssim.zarr").verdict == "pass"
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar(tmp_path):
     ours, theirs = pty.openpty()
     arguments = [*LENSSIM, "run", "--lmax", "16", "--realizations", "16", "--workers", "1"]
@@ -44,6 +46,7 @@ def test_help_imports_no_numerical_library():
     assert not imported & {"numpy", "dask", "ducc0", "numba", "xarray", "pydantic"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -69,6 +72,7 @@ def test_bad_input_gets_one_message_and_changes_nothing(tmp_path, arguments, mes
     assert (store_bytes(tmp_path), os.listdir(tmp_path)) == (before, ["notes"])  # noqa: PTH208
 
 
+@pytest.mark.slow
 def test_an_installed_wheel_works_from_an_empty_folder(tmp_path, monkeypatch):
     """The new environment borrows this one's libraries, but not its lenssim."""
     monkeypatch.delenv("PYTHONPATH", raising=False)
@@ -86,6 +90,7 @@ def test_an_installed_wheel_works_from_an_empty_folder(tmp_path, monkeypatch):
     assert where.startswith(str(tmp_path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "options", "expected"),
     [

@@ -29,6 +29,7 @@ def test_noise_writes_a_table_a_store_and_a_plot(tmp_path):
     assert [float(text.split()[-1]) for text in (whole, quarter.stdout)] == pytest.approx([ratio, ratio / 2], abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_papers_figures_and_claims(tmp_path, monkeypatch, capsys):
     """Against values from independent code, in units of [L(L+1)]² / 2π × 1e-8."""
     from lenssim.cli.judging import paper

@@ -43,6 +43,7 @@ def test_lensing_of_a_plane_wave():
     assert relative_error(lenssim.lens_flat(maps, phi, pixel=PIXEL) - maps, change) < 1e-12
 
 
+@pytest.mark.slow
 def test_monte_carlo_response(patch):
     response, _, reconstruct = patch
     maps, phi = draw(np.random.default_rng(0), 100, response)
@@ -54,6 +55,7 @@ def test_monte_carlo_response(patch):
         assert standard_errors_from_zero(cross - 1.15 * auto) > 4, name
 
 
+@pytest.mark.slow
 def test_monte_carlo_noise(patch):
     _, total, reconstruct = patch
     estimates, noise = reconstruct(draw(np.random.default_rng(0), 200, total)[0]), reconstruct.theory.noise

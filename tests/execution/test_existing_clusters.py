@@ -7,11 +7,14 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
+import pytest
 import xarray as xr
 from distributed import LocalCluster
 from support import blocks_done, campaign, command, finish, private_mounts, start, store_bytes, wait_until
 
 import lenssim
+
+pytestmark = pytest.mark.slow
 
 RUN = ["run", "--lmax", 32, "--realizations", 20]
 

@@ -15,6 +15,8 @@ from support import LENSSIM, blocks_done, campaign, command, finish, private_mou
 
 import lenssim
 
+pytestmark = pytest.mark.slow
+
 LONG = campaign(400)
 RUN = ["run", "--lmax", 32, "--realizations", 400, "--out"]
 

@@ -14,6 +14,7 @@ from support import ROOT, blocks_done, campaign, command, finish, start, store_b
 from lenssim.execution.clusters.job_keeper import slurm_queue
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.xdist_group("slurm"),
     pytest.mark.skipif(
         "LENSSIM_TEST_CLUSTER" not in os.environ,

@@ -108,6 +108,7 @@ def test_e_noise_given_for_b_is_questioned():
         load({"experiment.noise_bb": sample(NOISE["ee"][0])})
 
 
+@pytest.mark.slow
 def test_the_simons_observatory_forecast(tmp_path):
     settings = {f"experiment.noise_{field}": sample(name) for field, (name, *_) in NOISE.items()}
     settings |= {"spectra.lensed": sample("FFP10_wdipole_lensedCls.dat"), "reconstruction.lmax_phi": 2000}

@@ -38,6 +38,7 @@ def test_exact_lensing():
         assert relative_error(first_order[field], theirs) > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lens", "agrees"), [(lenssim.lens_exact, True), (lenssim.lens_first_order, False)])
 def test_exactly_lensed_spectra_are_cambs(lens, agrees):
     """CAMB lenses the same band-limited spectra. Taking off each sky's unlensed power removes cosmic variance."""

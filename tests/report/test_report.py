@@ -28,6 +28,7 @@ def store(tmp_path_factory, client):
     return folder / f"{MARKUP}.zarr"
 
 
+@pytest.mark.slow
 def test_the_page_in_chromium(store, tmp_path):
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("needs chromium on the PATH")
@@ -55,6 +56,7 @@ def test_the_page_in_chromium(store, tmp_path):
         browser.close()
 
 
+@pytest.mark.slow
 def test_figures_as_objects_and_as_pdf(store, tmp_path):
     figures = lenssim.figures(xr.open_zarr(store))
     assert list(figures) == FIGURES

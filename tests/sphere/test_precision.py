@@ -34,6 +34,7 @@ def test_batched_transform(spin, lmax, count):
         assert error_at_each_ell(a, b, lmin=3).max() < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spin", [0, 3])
 def test_batched_transform_where_the_recursion_underflows(spin):
     """Times a constant, a field must come back. Half of its power is in a spot on the pole."""
@@ -77,6 +78,7 @@ def test_single_precision_with_real_spectra(batch, te):
         assert error_at_each_ell(found, expected, lmin=10).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_processor_without_avx512_and_a_shared_cache(tmp_path):
     """Two processes compile into one new cache at once, and a third then compiles nothing."""
     script = """

@@ -135,6 +135,7 @@ def test_a_block_that_keeps_failing_is_named_and_the_others_go_on(tmp_path, clie
     assert lenssim.run(SMALL, tmp_path / "store", client, reconstruct=flawed, progress=False).done.all()
 
 
+@pytest.mark.slow
 def test_merge_counts_no_realization_twice(tmp_path, client, undisturbed):
     for name, part in {"a": campaign(11), "b": campaign(13, first=7), "c": campaign(2, first=30, seed=1)}.items():
         lenssim.run(part, tmp_path / name, client, progress=False)
@@ -144,6 +145,7 @@ def test_merge_counts_no_realization_twice(tmp_path, client, undisturbed):
     assert not (tmp_path / "ac").exists()
 
 
+@pytest.mark.slow
 def test_run_fills_the_gap_in_a_merged_range(tmp_path, client, undisturbed):
     for name, part in {"a": campaign(5), "b": campaign(3, first=17)}.items():
         lenssim.run(part, tmp_path / name, client, progress=False)

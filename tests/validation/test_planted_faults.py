@@ -59,6 +59,7 @@ def test_the_sound_campaign_passes_or_says_what_would_settle_it(store):
     assert f"{strict.realizations_needed} realizations would settle it" in strict.summary
 
 
+@pytest.mark.slow
 def test_a_eb_off_by_two_per_cent_and_a_flipped_sign_in_a_users_function():
     dataset = with_function({"TT": -1, "EE": 1, "EB": 1.02})
     assert list(dataset.estimator.values) == ["TT", "EE", "EB"]
@@ -70,6 +71,7 @@ def test_a_eb_off_by_two_per_cent_in_a_table(dataset, tmp_path):
     assert failed(dataset, prediction=table) == {"response EB", "paired response EB"}
 
 
+@pytest.mark.slow
 def test_lensed_spectra_as_the_response_on_first_order_skies_are_expected_to_miss_1(tmp_path):
     settings = campaign(8, lmax=1000, sky={"paired": True, "lmax": 1200, "lmax_phi": 400})
     settings = settings.with_settings({"reconstruction.response": "lensed", "reconstruction.lmax_phi": 300})
@@ -124,6 +126,7 @@ def test_the_excess_on_the_lensed_sky_is_measured_and_not_judged(store):
     assert excess.status == "measured"
 
 
+@pytest.mark.slow
 def test_the_commands_judge_a_table_from_noise(store, tmp_path):
     """A forecast for the real sky does not describe first-order skies."""
     options = ["--lmax", 300, "--set", "sky.lmax=400", "--quantity", "convergence"]
@@ -149,6 +152,7 @@ def test_unbiasedness_mode_by_mode():
     assert failed(dataset) - {"mode pattern EB", "worst mode TT"} == {"mode pattern TT", "worst mode EB"}
 
 
+@pytest.mark.slow
 def test_optimal_te_and_bb_in_a_campaign():
     planck = lenssim.read_spectra("planck-2018")
     options = {"spectra": {"unlensed": planck.replace(bb=planck.ee / 3)}, "sky": {"paired": True}}

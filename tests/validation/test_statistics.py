@@ -17,6 +17,7 @@ def test_streamed_moments_give_students_test(seed, cuts):
     np.testing.assert_allclose(p_value(moments.mean, moments.error, 30), stats.ttest_1samp(samples, 0).pvalue)
 
 
+@pytest.mark.slow
 def test_p_values_of_correct_campaigns_are_uniform():
     """benchmarks/error_rates.py measures the far tail, over many more campaigns."""
     results = [lenssim.validate(compute(campaign(8, seed=seed))) for seed in range(24)]
