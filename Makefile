@@ -2,13 +2,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test check lint lowest
+.PHONY: demo test docs check lint lowest
 
 demo: .venv/installed
 	$(BIN)/lenssim run
+	@echo 'To use these commands, run `. .venv/bin/activate`. docs/tutorials/first-campaign.md goes on from here.'
 
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
+
+# The manual, in docs/_build/index.html. It runs the tutorials; TUTORIALS=off leaves them unrun.
+docs: .venv/installed-dev
+	$(BIN)/python tools/generate_docs.py
+	$(BIN)/sphinx-build --fail-on-warning docs docs/_build
 
 check: lint
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m 'not slow' $(ARGS)

@@ -1,0 +1,27 @@
+"""How `make docs` builds the manual."""
+
+import os
+import sys
+from pathlib import Path
+
+import lenssim
+
+project, release = "lenssim", lenssim.__version__
+extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc"]
+exclude_patterns = ["_build"]
+
+html_theme, html_title = "furo", f"lenssim {release}"
+html_show_copyright = False
+
+myst_enable_extensions = ["deflist", "dollarmath"]
+myst_heading_anchors = 3
+
+# Each tutorial runs in an empty folder, and an error in any cell stops the build.
+nb_execution_mode = os.environ.get("TUTORIALS", "force")
+nb_execution_in_temp = nb_execution_raise_on_error = nb_merge_streams = True
+nb_execution_timeout = 900
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+
+default_role = "literal"
+autodoc_typehints = "none"
+numpydoc_show_class_members = False

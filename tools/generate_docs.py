@@ -1,0 +1,101 @@
+"""Fill the manual's tables of settings, commands and stored variables from their declarations.
+
+    python tools/generate_docs.py
+
+A table stands between `<!-- generated: NAME -->` and `<!-- end -->`, so the pages stay readable as Markdown.
+"""
+
+import ast
+import inspect
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+import typer
+from pydantic import BaseModel
+
+import lenssim
+from lenssim.campaign.variables import Fixed, Stored
+from lenssim.cli.app import app
+from lenssim.simulation.measurements import MEASUREMENTS
+
+DOCS = Path(__file__).parents[1] / "docs"
+GENERATED = re.compile(r"(<!-- generated: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def filled(page: str) -> str:
+    """The text of a page, with its generated parts up to date."""
+    return GENERATED.sub(lambda match: f"{match[1]}\n{generated(match[2])}\n{match[3]}", page)
+
+
+def generated(name: str) -> str:
+    if name == "commands":
+        return "\n".join(commands())
+    if name == "measured":
+        rows = ([f"`{key}`", ", ".join(x.dimensions), x.long_name] for key, x in MEASUREMENTS.items())
+        return table(["variable", "dimensions after realization", "holds"], rows)
+    if name == "fixed":
+        declared = {key: x.variable for key, x in vars(Fixed).items() if isinstance(x, Stored) and x.variable.long_name}
+        return table(
+            ["variable", "dimensions", "holds"],
+            ([f"`{k}`", ", ".join(x.dimensions), x.long_name] for k, x in declared.items()),
+        )
+    return table(["key", "default", "meaning"], settings(section(name)))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join("| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |\n" for line in lines)
+
+
+def section(name: str) -> type[BaseModel]:
+    if name == "campaign":
+        return lenssim.Campaign
+    annotation = lenssim.Campaign.model_fields[name].annotation
+    return (get_args(annotation) or [annotation])[0]
+
+
+def settings(model: type[BaseModel]) -> Iterator[list[str]]:
+    """A row for each field that has a string below its declaration."""
+    body = ast.parse(inspect.getsource(model)).body[0].body
+    for declaration, below in pairwise(body):
+        if isinstance(declaration, ast.AnnAssign) and isinstance(below, ast.Expr):
+            field, meaning = model.model_fields[declaration.target.id], " ".join(below.value.value.split())
+            if options := choices(field.annotation):
+                meaning += f" One of {', '.join(f'`{json.dumps(x)}`' for x in options)}."
+            yield [f"`{declaration.target.id}`", default(field), meaning]
+
+
+def choices(annotation: Any) -> list[Any]:
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [choice for part in get_args(annotation) for choice in choices(part)]
+
+
+def default(field: Any) -> str:
+    value = getattr(field.default, "file", field.default)
+    if field.is_required():
+        return "required"
+    return f"`{json.dumps(value)}`" if isinstance(value, bool | int | float | str) else ""
+
+
+def commands() -> Iterator[str]:
+    for name, command in typer.main.get_command(app).commands.items():
+        declared = get_type_hints(command.callback)
+        rows = []
+        for option in command.params:
+            value = option.metavar or "|".join(choices(declared[option.name])) or option.name.upper()
+            if option.param_type_name == "option":
+                value = option.opts[0] if option.is_flag else f"{option.opts[0]} {value}"
+            given = f"`{option.default}`" if option.default else ""
+            rows.append([f"`{value}`", "required" if option.required else given, option.help or ""])
+        yield f"## `lenssim {name}`\n\n{command.help}\n\n{table(['argument', 'default', 'meaning'], rows)}"
+
+
+if __name__ == "__main__":
+    for path in DOCS.glob("*.md"):
+        if (text := filled(path.read_text())) != path.read_text():
+            path.write_text(text)
