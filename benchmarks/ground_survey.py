@@ -22,10 +22,10 @@ from pixell import curvedsky, enmap
 from scipy import ndimage
 
 import lenssim
-from lenssim.analysis.measurement import Request
-from lenssim.analysis.user_map import reconstruct_request
-from lenssim.execution.remaking import Workshop
+from lenssim.analysis.band_powers import BandSamples
+from lenssim.analysis.sky_powers import AnalysedSky, Analysis
 from lenssim.files.sky import MapOptions
+from lenssim.simulation.chain import build_chain
 from lenssim.theory.correlations import as_rows, lensed, of_fields
 from lenssim.theory.spectra import from_rows
 
@@ -107,23 +107,29 @@ def write_files(folder: Path, simulations: int, data: int) -> None:
 
 def amplitudes(store: xr.Dataset, folder: Path, numbers: range) -> str:
     """Of the ordinary power and of the cross-only power."""
-    tables, found = [], []
+    bands = BandSamples.of(store, BANDS)
+    bands.fixed.require_like_partners()
+    analysis, ordinary, cross_only = Analysis("baseline", store, bands, build_chain(bands.fixed)), [], []
     for n in numbers:
         splits = [folder / f"split{i}_{n}.fits" for i in range(len(DEPTHS))]
-        request = Request(folder / f"data_{n}.fits", MapOptions(), BANDS, splits=splits)
-        tables.append(reconstruct_request(store, request, Workshop()).band_powers)
-    for kind in ("", "cross_only_"):
-        powers = lenssim.band_powers(store, bands=BANDS, cross_only=bool(kind)).isel(estimator=0)
-        expected = powers["input"].values
-        weight = expected / powers["covariance"].values.diagonal()
-        weight /= weight @ expected
-        each = np.array([weight @ table[f"C_{kind}GMV"] for table in tables])
-        error = np.hypot(each.std(ddof=1) / len(each) ** 0.5, np.linalg.norm(weight * powers["error"].values))
-        found.append(f"{each.mean():.3f} ± {error:.3f}")
-    return "ordinary {}, cross-only {}".format(*found)
+        sky = AnalysedSky(analysis, folder / f"data_{n}.fits", splits, MapOptions())
+        ordinary.append(sky.powers(0).values[0])
+        cross_only.append(sky.cross_only_powers().values[0])
+    return f"ordinary {fitted(ordinary, bands)}, cross-only {fitted(cross_only, bands.of_splits())}"
 
 
-def main(realizations: int = 64, data: int = 40) -> None:
+def fitted(powers: list[np.ndarray], bands: BandSamples) -> str:
+    """The mean amplitude, with each band weighted by the inverse of its variance."""
+    expected, scale = bands.matrix @ bands.fixed.cl_input_expected, bands.corrections()["scale"][0]
+    weight = expected / bands.covariance()[0].diagonal()
+    weight /= weight @ expected
+    each, samples = np.array(powers) @ weight, {name: x[:, 0] for name, x in bands.samples.items()}
+    corrections = ((samples["n0"] + samples["n1"] + samples["signal"]) / scale - samples["input"]) @ weight
+    variance = each.var(ddof=1) * (1 / len(each) + 2 / MEAN_FIELD**2) + corrections.var(ddof=1) / len(corrections)
+    return f"{each.mean():.3f} ± {variance**0.5:.3f}"
+
+
+def main(realizations: int = 64, data: int = 160) -> None:
     warnings.simplefilter("ignore", lenssim.LenssimWarning)
     with tempfile.TemporaryDirectory() as name:
         folder, count = Path(name), realizations + MEAN_FIELD
