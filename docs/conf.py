@@ -21,6 +21,7 @@ nb_execution_mode = os.environ.get("TUTORIALS", "force")
 nb_execution_in_temp = nb_execution_raise_on_error = nb_merge_streams = True
 nb_execution_timeout = 900
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+os.environ |= {"TTY_COMPATIBLE": "0", "COLUMNS": "120"}  # so that commands print plain, unwrapped tables
 
 default_role = "literal"
 autodoc_typehints = "none"

@@ -25,11 +25,12 @@ WITH_ARGUMENTS = [
 ]
 FOLDERS = {path.name for path in (ROOT / "lenssim").iterdir() if (path / "__init__.py").exists()}
 SETTINGS = {line.removeprefix("campaign.") for line in surface() if line.startswith("campaign.")}
-FILE_ENDINGS = ("py", "toml", "zarr", "fits", "csv", "html", "txt", "json", "log", "dataset", "nc")
+FILE_ENDINGS = ("py", "toml", "zarr", "fits", "csv", "html", "txt", "json", "log", "dataset", "nc", "ipynb")
 
 
 def exists(dotted):
     """Whether this is a setting, or something in the package."""
+    dotted = re.sub(r"^variants\.\w+\.", "", dotted)
     parts = dotted.removeprefix("lenssim.").split(".")
     if dotted in SETTINGS or (parts[-1].isupper() and ".".join(parts[:-1]) in SETTINGS):
         return True

@@ -47,8 +47,8 @@ def forecast(
     Examples
     --------
     >>> campaign = lenssim.Campaign(experiment={"preset": "cmb-s4"}, reconstruction={"lmax": 400})
-    >>> theory = lenssim.forecast(campaign).sel(estimator="MV", other="MV", L=40)
-    >>> bool(theory["noise"] > theory["cl_potential"])  # l ≤ 400 is too little to map the lenses
+    >>> theory = lenssim.forecast(campaign).sel(estimator="MV", other="MV", L=20)
+    >>> bool(theory["noise"] < theory["cl_potential"])  # so it maps the lenses mode by mode there
     True
     """
     plan = Plan(campaign)

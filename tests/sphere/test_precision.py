@@ -74,7 +74,7 @@ def test_single_precision_with_real_spectra(batch, te):
     for name, expected in lenssim.Reconstructor(response, total, **options)(lensed).items():
         found, whitening = estimates[name].reshape(-1, len(expected))[0], np.arange(lmax + 1.0) ** 2
         assert relative_error(hp.almxfl(found, whitening), hp.almxfl(expected, whitening)) < 1e-5
-        # An estimate at L is a difference of terms lmax/L times as large; docs/performance.md has the lowest L.
+        # An estimate at L is a difference of terms lmax/L times as large; docs/evidence.md has the lowest L.
         assert error_at_each_ell(found, expected, lmin=10).max() < 1e-5
 
 
