@@ -17,9 +17,25 @@ MEASUREMENTS = {
     "paired": ({"sky.paired": True}, "cl_paired"),
     "splits": ({"experiment.splits": 4, "biases.pairs": True}, "cl_split"),
     "curl": ({"reconstruction.curl": True}, "cl_curl_cross"),
+    "holes and two masks": (
+        {"experiment.holes": "holes.fits", "experiment.mask_p": "mask_p.fits", "experiment.beam_fwhm_p": 200},
+        "response_area",
+    ),
+    "cut": ({"experiment.fourier_cut": {"m": 1, "ky": 1}, "experiment.transfer": "transfer.npy"}, "cl_fisher"),
+    "noise and partners": (
+        {
+            "simulations.noise": "noise_{n}_{split}.fits",
+            "simulations.partner": "partner_{n}.fits",
+            "biases.pairs": True,
+        },
+        "cl_split",
+    ),
 }
 # The first entry whose words are all in a combination refuses it.
 REFUSALS = {
+    ("drawn", "noise and partners"): "simulations",
+    ("estimates", "noise and partners"): "by our estimators or a function",
+    ("optimal", "cut"): "independent from pixel to pixel",
     ("files", "paired"): "one sky for each potential",
     ("estimates", "paired"): "one sky for each potential",
     ("estimates", "splits"): "divides noise that lenssim adds",
@@ -31,18 +47,25 @@ REFUSALS = {
 def folder(tmp_path_factory):
     folder, (unlensed, total) = tmp_path_factory.mktemp("combinations"), realistic(BAND)
     hp.write_map(folder / "mask.fits", 1.0 * (hp.pix2vec(8, np.arange(768))[2] > -0.6), dtype="f4")
+    hp.write_map(folder / "mask_p.fits", 1.0 * (hp.pix2vec(8, np.arange(768))[0] > -0.6), dtype="f4")
+    hp.write_map(folder / "holes.fits", 1.0 * (np.arange(768) != 300), dtype="f4")
+    np.save(folder / "transfer.npy", np.full(hp.Alm.getsize(LMAX), 0.9))
     for number in range(4):
         rng = np.random.default_rng(number)
         hp.write_alm(str(folder / f"sky_{number}.fits"), list(random_sky(rng, BAND, total)))
         hp.write_alm(str(folder / f"phi_{number}.fits"), random_alm(rng, BAND, unlensed.pp))
+        hp.write_alm(str(folder / f"partner_{number}.fits"), list(random_sky(rng, BAND, total)))
+        for split in range(4):
+            hp.write_map(folder / f"noise_{number}_{split}.fits", rng.normal(size=(3, 768)) * 10, dtype=np.float32)
     return folder
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("words", itertools.product(SOURCES, FILTERS, ESTIMATORS, MEASUREMENTS), ids=", ".join)
-def test_a_combination_runs_or_is_refused(folder, words):
+def test_a_combination_runs_or_is_refused(folder, words, monkeypatch):
     """Estimates of drawn skies come back as files, with those skies' potentials and with no skies."""
     source, kind, estimator, measurement = words
+    monkeypatch.chdir(folder)
     base = campaign(2, LMAX, sky={"lmax": BAND}, experiment={"noise_t": 3000, "mask": folder / "mask.fits"})
     chosen, variable = MEASUREMENTS[measurement]
     settings = {"reconstruction.estimators": ["TT"], "reconstruction.filter": kind}
@@ -55,13 +78,13 @@ def test_a_combination_runs_or_is_refused(folder, words):
         settings["simulations.estimates.TT"] = folder / "phi_{n}.fits"
     if reason := next((reason for needed, reason in REFUSALS.items() if set(needed) <= set(words)), None):
         with pytest.raises(lenssim.InputError, match=reason):
-            base.with_settings(settings)
+            lenssim.simulate(base.with_settings(settings))
         return
     settings, function = base.with_settings(settings), None
     if estimator == "function":
         function = lenssim.Reconstructor(*lenssim.assumed_spectra(settings), lmax=LMAX, estimators=["TT"], curl=True)
     dataset = compute(settings, reconstruct=function)
     assert dataset[variable][..., 2:].all()
-    assert ("cl_fisher" in dataset) == (kind == "optimal")
+    assert ("cl_fisher" in dataset) == (kind == "optimal" or measurement in ("holes and two masks", "cut"))
     assert ("cl_reference" in dataset) == (estimator == "function" or (source, estimator) == ("files", "estimates"))
     assert lenssim.validate(dataset).realizations == 2

@@ -66,7 +66,8 @@ class SkyReader:
         paths, units = [part.path(number) for part in group], self.skies[0].typical[1].units if added else None
         options, observed = self._options(setting, group[0]), self._files.observed or setting == "noise"
         sky = read_for_campaign(paths, options, self._fixed, observed=observed, part_in=units)
-        if not (sky.polarized or added):
+        may_be_t_alone = added and setting != "noise"  # a foreground
+        if not (sky.polarized or may_be_t_alone):
             raise InputError(
                 f"{paths[0]} holds T alone, and a campaign needs polarization too. Give all three fields, in one file "
                 "or as a list of three."

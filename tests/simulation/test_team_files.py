@@ -15,7 +15,7 @@ from lenssim.files.sky import MapOptions
 LMAX, COUNT, FIRST_M, NSIDE = 24, 6, 4, 32
 BAND = 2 * LMAX
 UNLENSED, LENSED = (lenssim.read_spectra("planck-2018", kind=kind) for kind in ("unlensed", "lensed"))
-KEPT, DEPTHS = hp.Alm.getlm(BAND)[1] >= FIRST_M, np.array([1, 1, 2, 4])
+KEPT, DEPTHS = hp.Alm.getlm(BAND)[1] >= FIRST_M, np.array([10, 10, 20, 40])
 NOISE = np.sum(1.0 / DEPTHS**2) ** -0.5  # of the best coadd, in µK·arcmin
 
 
@@ -33,6 +33,7 @@ def folder(tmp_path_factory):
         files = {"phi": random_alm(rng, BAND, UNLENSED.pp), "sky": sky, "whole": sky + coadd}
         files |= {"cut": (sky + coadd) * KEPT, "cut_partner": (partner + other) * KEPT, "loud": 1.2 * (sky + coadd)}
         files |= {f"noise{split + 1}": x for split, x in enumerate(noise)}
+        files["noise_t"] = noise[0][0]
         files |= {f"twice{split}": noise[min(split, 2)] for split in range(4)}
         for name, alm in files.items():
             hp.write_alm(str(folder / f"{name}_{n}.fits"), alm)
@@ -92,7 +93,7 @@ def test_partners_must_be_like_the_skies(folder):
 
 @pytest.mark.filterwarnings("error::lenssim.LenssimWarning")
 def test_splits_of_unequal_depth_are_coadded_by_depth_and_their_cross_only_power_has_no_noise_bias(folder):
-    dataset = run(folder, {"noise_p": 100 * NOISE}, sky="sky", noise="noise{split}")
+    dataset = run(folder, sky="sky", noise="noise{split}")
     assert lenssim.Campaign(**json.loads(dataset.attrs["campaign"])).simulations.splits == (1, 2, 3, 4)
     expected = np.mean(
         [hp.alm2cl(hp.read_alm(str(folder / f"whole_{n}.fits"), 3))[2 : LMAX + 1] for n in range(COUNT)], 0
@@ -105,12 +106,17 @@ def test_splits_of_unequal_depth_are_coadded_by_depth_and_their_cross_only_power
         for name in ("cl_corrected", "cl_n0", "cl_split", "cl_split_n0")
     )
     assert abs((split - split_n0).mean()) < 4 * (split - split_n0).std(ddof=1) / COUNT**0.5
-    assert split_n0.mean() < 0.97 * n0.mean() < 1.3 * raw.mean()
+    assert split_n0.mean() < 0.5 * n0.mean() < raw.mean()
 
 
 def test_one_file_of_noise_used_twice_is_refused(folder):
     with pytest.raises(lenssim.InputError, match=r"twice2_..fits and .*twice3_..fits has a correlation of 1.00"):
         run(folder, sky="sky", noise="twice{split}")
+
+
+def test_noise_in_t_alone_is_refused(folder):
+    with pytest.raises(lenssim.InputError, match="holds T alone"):
+        run(folder, sky="sky", noise="noise_t")
 
 
 @pytest.mark.parametrize("kind", ["diagonal", "optimal"])
