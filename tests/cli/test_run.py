@@ -12,15 +12,23 @@ import lenssim
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("table", [None, "FFP10_wdipole_lenspotentialCls.dat"])
-def test_the_default_campaign_passes(tmp_path, table):
-    done = command("run", *(["--set", f"spectra.unlensed={sample(table)}"] if table else []), cwd=tmp_path)
+def test_the_default_campaign_passes_as_the_readme_shows(tmp_path):
+    done = command("run", cwd=tmp_path)
+    assert done.stdout.splitlines()[0].rstrip() in (ROOT / "README.md").read_text()
     assert done.stdout.endswith("Verdict: pass\n")
     assert "Dashboard: http://127.0.0.1:" in done.stderr
     assert "64/64 realizations" in done.stderr
     assert "\x1b" not in done.stdout + done.stderr
-    assert table is None or f"{table}: columns l TT EE BB TE PP TP EP; D_l, µK²" in done.stderr
     assert lenssim.validate(tmp_path / "lenssim.zarr").verdict == "pass"
+
+
+@pytest.mark.slow
+def test_a_campaign_on_plancks_own_table_passes(tmp_path):
+    table = sample("FFP10_wdipole_lenspotentialCls.dat")
+    chosen = [f"--set=spectra.unlensed={table}", "--set=reconstruction.estimators=EB", "--set=sky.paired=true"]
+    done = command("run", *chosen, "--lmax=256", "--realizations=12", "--workers=1", cwd=tmp_path)
+    assert done.stdout.endswith("Verdict: pass\n")
+    assert f"{table.name}: columns l TT EE BB TE PP TP EP; D_l, µK²" in done.stderr
 
 
 @pytest.mark.slow

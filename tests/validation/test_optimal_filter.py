@@ -57,7 +57,7 @@ def test_the_response_is_that_of_the_control_skies_and_an_error_of_five_per_cent
     spectra = survey.spectra.unlensed.data
     changes = {"spectra": {"unlensed": spectra.replace(pp=2e-5 * spectra.ee)}, "experiment.noise_t": 40}
     changes |= {"sky.lensing": "first-order", "sky.paired": True, "biases": {"mean_field": 0, "pairs": False}}
-    dataset = compute(survey.with_settings(changes))
+    dataset = compute(survey.with_settings(changes | {"reconstruction.transform": "batched"}))
     result = lenssim.validate(dataset)
     assert result.verdict == "pass"
     assert "exact, and has no allowance" in " ".join(result.notes)
@@ -71,7 +71,9 @@ def test_the_response_is_that_of_the_control_skies_and_an_error_of_five_per_cent
 @pytest.mark.slow
 def test_an_injected_amplitude_comes_back_through_the_likelihood(tmp_path):
     survey = runpy.run_path(str(ROOT / "benchmarks/optimal_windows.py"))["survey"](tmp_path, 12)
-    injection = runpy.run_path(str(ROOT / "benchmarks/injection.py"))["Injection"](compute(survey), 0.7)
+    injection = runpy.run_path(str(ROOT / "benchmarks/injection.py"))["Injection"](
+        compute(survey.with_settings({"reconstruction.transform": "batched"})), 0.7
+    )
     found, error = injection.fit(injection.likelihood())
     print(found, error)
     assert abs(found - 0.7) < 3 * error
