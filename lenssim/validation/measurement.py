@@ -47,18 +47,63 @@ def measure(
     threads: int = 1,
     progress: bool = True,
 ) -> xr.Dataset:
-    """The band powers, amplitudes and tests of the map in the file `sky`, in each analysis of a campaign's store.
+    """The band powers, the amplitude and the null tests of a map, in each analysis of a campaign.
 
-    `band_power`, `covariance`, `amplitude`, `amplitude_error` and `amplitude_pte` are by variant and estimator, and
-    `pte`, `failed`, `null_power` and `null_covariance` by test; `suite_pte` is that of all the tests together. With
-    `blind` only the tests are returned. docs/measurement.md explains each.
+    Some of the campaign's skies may have to be made again. That is done in this process, unless `client`, `workers` or
+    `cluster` is given.
 
-    `bands` gives the edges of the bands in L, and `rdn0` the number of skies for realization-dependent N0. `splits`
-    makes the power cross-only. `nulls` names maps that should hold the coadd's noise alone. `units` to `filtered`
-    say what the files do not, as the options of `lenssim reconstruct` do.
+    Parameters
+    ----------
+    dataset : xarray.Dataset or path
+        What `run` or `simulate` returned, or the path of a store.
+    sky : path
+        The file of the map: T, Q and U, with their beam and without the mask.
+    bands : sequence of int, optional
+        The edges of the bands in L. A band runs to just below the next edge, and the last includes its upper edge.
+    rdn0 : int
+        How many of the campaign's skies measure the map's own N0. With 0, the campaign's N0 is subtracted.
+    splits : sequence of paths
+        The map's splits, as many as the campaign has. They make the power cross-only.
+    nulls : dict of paths, optional
+        Maps that should hold the coadd's noise alone, by the names of their tests.
+    blind : bool
+        Return the tests alone.
+    units : {"K", "mK", "uK", "dimensionless"}, optional
+        That of the maps. Default: the header's, or else the one that the size of T shows.
+    convention : {"cosmo", "iau"}, optional
+        The sign of U. Default: the header's.
+    columns : sequence of int or str, optional
+        The columns of T, Q and U, by name or by number from 1.
+    hdu : int or str, optional
+        The FITS extension to read. Default: all.
+    pixel_window : bool
+        Undo the pixel window too.
+    filtered : bool
+        The maps have had the campaign's holes, cut and transfer function already.
+    work : path, optional
+        A folder in which skies that were made again are kept, to resume from. A cluster needs it.
+    client, workers, cluster : optional
+        Where skies are made again, as for `run`.
+    threads : int
+        How many threads the transforms use.
+    progress : bool
+        Show the progress on standard error.
 
-    Some of the store's skies may have to be made again. That is done in this process, unless `client`, `workers` or
-    `cluster` is given, as for `run`. Those need the folder `work`, in which what is finished is kept and resumed.
+    Returns
+    -------
+    xarray.Dataset
+        ``band_power`` is the raw C_L of the convergence, (variant, estimator, band). ``covariance``, ``amplitude``,
+        ``amplitude_error`` and ``amplitude_pte`` go with it. ``pte`` and ``failed`` are by test, and ``suite_pte`` is
+        that of all the tests together.
+
+    Examples
+    --------
+    >>> campaign = lenssim.Campaign(realizations=8, reconstruction={"lmax": 24, "estimators": ["TT"]})
+    >>> dataset = lenssim.simulate(campaign.with_settings({"biases.pairs": True})).compute()
+    >>> cl = lenssim.read_spectra("okamoto-hu", lmax=24)
+    >>> hp.write_map("sky.fits", hp.synfast([cl.tt, cl.ee, cl.bb, cl.te], nside=16, new=True), dtype=float)
+    >>> lenssim.measure(dataset, "sky.fits", bands=[2, 10, 24], units="uK")["band_power"].shape
+    (1, 1, 2)
     """
     dataset = as_dataset(dataset)
     require_band_powers(dataset)
