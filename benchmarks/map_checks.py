@@ -13,6 +13,7 @@ from lenssim.analysis.map_power import StoredPower
 from lenssim.files.sky import sky_of_maps
 from lenssim.simulation.chain import build_chain
 from lenssim.simulation.stages import Recorded
+from lenssim.theory.instrument import Footprint
 
 LMAX, NSIDE = 64, 64
 MASKS = {"half the sky": {"latitude": 25, "apodization": 10}, "a tenth": {"latitude": 60, "apodization": 8}}
@@ -42,7 +43,9 @@ def main() -> None:
             depths = rng.uniform(1, 2.5, 4)
             depths *= np.sqrt(np.sum(depths**-2)) * campaign.experiment.noise_t / hp.nside2resol(NSIDE, arcmin=True)
             splits = signal + rng.normal(size=(4, *signal.shape)) * np.outer(depths, [1, 2**0.5, 2**0.5])[..., None]
-            sky, *parts = (sky_of_maps(x, LMAX, weights) for x in (np.average(splits, 0, depths**-2), *splits))
+            sky, *parts = (
+                sky_of_maps(x, LMAX, Footprint(weights)) for x in (np.average(splits, 0, depths**-2), *splits)
+            )
             warned += bool(stored.against_map(sky, chain.filter(Recorded([[sky]])).observed[0], "TT"))
             try:
                 check_splits(sky, parts)

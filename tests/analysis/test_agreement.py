@@ -8,6 +8,7 @@ from support import random_sky, realistic
 import lenssim
 from lenssim.analysis.agreement import check_splits
 from lenssim.files.sky import sky_of_maps
+from lenssim.theory.instrument import Footprint
 
 LMAX, NSIDE, OTHER_SIGN = 24, 16, np.array([[1], [1], [-1]])
 MASK = np.clip(3 * hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2] + 1, 0, 1)
@@ -20,7 +21,9 @@ def made(seed, depths=(1, 1, 1, 1)):
 
 
 def check(coadd, splits):
-    check_splits(sky_of_maps(coadd, LMAX, MASK), [sky_of_maps(split, LMAX, MASK) for split in splits])
+    check_splits(
+        sky_of_maps(coadd, LMAX, Footprint(MASK)), [sky_of_maps(split, LMAX, Footprint(MASK)) for split in splits]
+    )
 
 
 @pytest.mark.parametrize("depths", [np.ones(4), np.array([1, 1.3, 0.7, 2])], ids=["equal", "unequal"])

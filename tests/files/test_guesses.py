@@ -7,6 +7,7 @@ from support import campaign, compute, random_alm, random_sky, relative_error
 
 import lenssim
 from lenssim.files.sky import MapOptions, read_sky, sky_of_maps
+from lenssim.theory.instrument import Footprint
 
 LMAX, NSIDE, T_CMB = 32, 32, 2.7255e6
 LENSED, UNLENSED = (lenssim.read_spectra("planck-2018", kind=kind) for kind in ("lensed", "unlensed"))
@@ -29,7 +30,7 @@ def written(path, alm, form):
 
 def masked_temperature(values):
     """As lenssim reads it, and as it is with nothing but its mean removed."""
-    found = sky_of_maps(np.outer([1, 0, 0], values), LMAX, CAP).alm[0]
+    found = sky_of_maps(np.outer([1, 0, 0], values), LMAX, Footprint(CAP)).alm[0]
     return found, hp.map2alm((values - np.average(values, weights=CAP)) * CAP, LMAX)
 
 

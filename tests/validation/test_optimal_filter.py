@@ -21,6 +21,7 @@ from lenssim.simulation.stages import Recorded
 from lenssim.sky.gaussian import Component, Stream, draw_sky
 from lenssim.sky.noise_model import NoiseModel
 from lenssim.store.reading import done_flags
+from lenssim.theory.instrument import Footprint
 from lenssim.theory.spectra import from_rows
 
 NSIDE, LMAX = 16, 24
@@ -137,7 +138,7 @@ def test_an_even_whole_sky_comes_through_as_it_is(settings, tmp_path):
     fixed = make_fixed(plan)
     sky = draw_sky(Stream(0, 0, Component.CMB), from_rows(fixed.cl_total * (ELL[: LMAX + 1] > 1)))
     maps = hp.alm2map([hp.almxfl(alm, fixed.beam) for alm in sky], 64)
-    (found,) = build_chain(fixed).filter(Recorded([[sky_of_maps(maps, LMAX, None)]])).filtered
+    (found,) = build_chain(fixed).filter(Recorded([[sky_of_maps(maps, LMAX, Footprint())]])).filtered
     assert max(map(relative_error, found, sky)) < 2e-3
 
 
