@@ -142,7 +142,7 @@ class Measurement:
         """Why the map cannot go through an analysis as the store's skies did, if it cannot."""
         changed = suite.changed_settings(sky.analysis.dataset, self.baseline.analysis.dataset)
         footprint, cut = ("experiment.mask", "experiment.holes"), ("experiment.fourier_cut", "experiment.transfer")
-        done = (footprint if sky.sky.masked and sky.sky.pixels is None else ()) + (cut if sky.sky.filtered else ())
+        done = (footprint if sky.sky.came_masked else ()) + (cut if sky.sky.filtered else ())
         if any(key.startswith(done) for key in changed) and sky.analysis.plan.draws_skies:
             return "The map has had the baseline's mask or cut, and this variant has its own. Give the map without."
         return "" if sky.names else "The map has no polarization, and this variant has no TT."

@@ -49,7 +49,7 @@ class UserSky:
     """`alm` is (3, nalm), still convolved with the beam; E and B are zero unless `polarized`.
 
     `units` and `convention` are those taken for the file. Coefficients have no convention, and are `masked` only if
-    they came so. A `filtered` file came with its holes filled, its modes cut and its transfer function.
+    they `came_masked`. A `filtered` file came with its holes filled, its modes cut and its transfer function.
     """
 
     name: str
@@ -60,6 +60,7 @@ class UserSky:
     convention: Convention | None
     masked: bool
     description: str
+    came_masked: bool = False
     filtered: bool = False
     states_units: bool = True
     pixels: Pixels | None = None
@@ -131,7 +132,6 @@ def read_sky(
         known = replace(options, masked=masked, filtered=filtered, units=cast(MapUnits | None, declared[0]))
         reach = max(lmax, min(band, pixels.highest_lmax)) if maps_to_band else lmax
         values, area, dipole = _transformed(path, values, pixels, reach, footprint, known)
-        masked = masked or footprint.changes_maps
     elif options.pixel_window:
         raise InputError(f"{path} holds coefficients, which have no pixel window. Fold it into experiment.beam.")
     if options.units or part_in:
@@ -162,7 +162,8 @@ def read_sky(
         frame=frame,
         units=first,
         convention=convention,
-        masked=masked,
+        masked=masked or (pixels is not None and footprint.changes_maps),
+        came_masked=masked,
         filtered=filtered,
         description="; ".join(notes),
         states_units=bool(declared[0]),
