@@ -49,10 +49,13 @@ beam_fwhm = 120
 mask = "mask.fits"
 depth = "depth.fits"
 """
+GROUND = "beam_fwhm_p = 150\nmask_p = { latitude = 10 }\nfourier_cut = { m = 2, ky = 3 }\n"
 
 
 @pytest.mark.parametrize(
-    ("text", "words", "tolerance"), [("", [], 1e-5), (SURVEY, [], 1e-5), (SURVEY, ["--nside=64"], 1e-4)], ids=range(3)
+    ("text", "words", "tolerance"),
+    [("", [], 1e-5), (SURVEY, [], 1e-5), (SURVEY, ["--nside=64"], 1e-4), (SURVEY + GROUND, [], 1e-5)],
+    ids=range(4),
 )
 def test_read_back_a_campaign_equals_the_direct_one(export, tmp_path, text, words, tolerance):
     saved(tmp_path / "mask.fits", healpix({"MASK": np.clip(4 * abs(Z) - 1, 0, 1)}))

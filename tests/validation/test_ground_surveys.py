@@ -11,6 +11,7 @@ from skies import X, Z, scale_model, written
 from support import campaign, compute, standard_errors_from_zero
 
 import lenssim
+from lenssim.analysis.band_powers import stored_band_powers
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.theory.noise import response_to
@@ -53,8 +54,10 @@ def judged_with(dataset, tmp_path, responses):
     return lenssim.validate(dataset, prediction=tmp_path / "said.txt", tolerance=0.05)
 
 
-def scaled(dataset, factor):
-    return dataset.assign({name: factor * dataset[name] for name in ("cl_cross", "cl_paired")})
+def failing(dataset, **factors):
+    """The kinds of check that fail when these variables are scaled."""
+    planted = dataset.assign({name: factor * dataset[name] for name, factor in factors.items()})
+    return {check.kind for check in lenssim.validate(planted, tolerance=0.1).failures}
 
 
 @pytest.mark.parametrize("removed", [1.0, 0.6], ids=["cut", "transfer"])
@@ -80,6 +83,9 @@ class TestACutInM:
         excess = (dataset["cl_fisher"] - dataset["response_expected"])[..., 2:40].mean("L")
         assert standard_errors_from_zero(excess.values).max() < 3.5
 
+    def test_wrong_cmb_spectra_fail(self, dataset):
+        assert failing(dataset, cl_cmb=1.03) == {"CMB spectrum"}
+
     def test_it_fails_as_a_beam(self, dataset, tmp_path):
         fixed, kept = make_fixed(Plan(survey())), np.tile(1 - (2 * FIRST_M - 1) / (2 * np.arange(LMAX + 1) + 1), (3, 1))
         local, kernel = fixed.products.reweighted(kept), lensing_kernel(fixed.products.response, LMAX)
@@ -103,13 +109,14 @@ def test_masks_that_half_overlap_pass_and_their_geometric_mean_fails(tmp_path):
     result = lenssim.validate(dataset, tolerance=0.1)
     assert result.verdict == "pass", result.summary
     assert dataset["response_area"].sel(estimator="TE")[2:].values == pytest.approx(np.mean(masks[0] * masks[1]))
+    assert failing(dataset, cl_cmb=1.05) == {"CMB spectrum"}
     geometric = np.sqrt(np.mean(masks[0] ** 2) * np.mean(masks[1] ** 2)) / np.mean(masks[0] * masks[1])
     assert judged_with(dataset, tmp_path, {"TE": np.full(LMAX + 1, geometric)}).verdict == "fail"
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("lensing", ["first-order", "exact"])
-def test_every_step_together_passes_and_a_wrong_normalization_fails(tmp_path, lensing):
+def test_every_step_together_passes_and_a_wrong_response_or_noise_fails(tmp_path, lensing):
     np.save(tmp_path / "t.npy", [1 - depth * np.exp(-M / 6) for depth in (0.2, 0.4, 0.4)])
     steps = {
         "mask": {"latitude": 5, "apodization": 10},
@@ -128,4 +135,18 @@ def test_every_step_together_passes_and_a_wrong_normalization_fails(tmp_path, le
     dataset = compute(survey(32, biases__mean_field=8, **chosen))
     result = lenssim.validate(dataset, tolerance=0.1)
     assert result.verdict == "pass", result.summary
-    assert lenssim.validate(scaled(dataset, 1.15), tolerance=0.1).verdict == "fail"
+    assert failing(dataset, cl_paired=1.15, cl_control=1.1) >= {"paired response", "noise"}
+
+
+@pytest.mark.slow
+def test_band_powers_hold_under_a_cut_and_fail_with_the_wrong_n0(tmp_path):
+    steps = {
+        "experiment__fourier_cut": {"m": FIRST_M, "ky": 3},
+        "experiment__mask_p": {"latitude": 5, "apodization": 10},
+    }
+    dataset = compute(survey(24, biases__pairs=True, biases__mean_field=16, sky__paired=False, **steps))
+    assert failing(dataset) == set()
+    assert failing(dataset, cl_n0=1.15) == {"held-out band power"}
+    assert "response" in failing(dataset, cl_corrected_cross=1.3)
+    model = stored_band_powers(dataset.sel(estimator=["EB"], other=["EB"]), [8, 30, 60], windows=True)
+    assert np.isfinite(model["correction"]).all()
