@@ -1,4 +1,4 @@
-"""The exact laws of χ² and of a fitted amplitude, when the covariance comes from few skies (Hotelling 1931)."""
+"""The exact laws of χ² and of a fitted amplitude, when the covariance comes from few skies."""
 
 from typing import NamedTuple
 
