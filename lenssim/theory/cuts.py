@@ -13,7 +13,7 @@ from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.sphere.alm import alm_ell, alm_m, m_offsets
 from lenssim.theory.flat_n1 import Plane
 from lenssim.theory.noise import product_factors
-from lenssim.theory.spectra import CMB_SPECTRA
+from lenssim.theory.spectra import CMB_SPECTRA, B
 from lenssim.theory.weights import Estimators, lensing_kernel
 
 # How many pairs of a direction and a ring are averaged: for each l of a spectrum, and in all for each L of a response.
@@ -76,16 +76,31 @@ def kept_response(cut: Cut, sines: FloatArray | None, products: Estimators, theo
         f = plane.harmonic_weight(kernel, products.mixing)
         summands = np.array([plane.harmonic_weight(each, products.mixing) * f for each in products.values()])
         whole[:, node] = factors[..., L] @ summands.sum(axis=(1, 2, 3, 4))
-        kept[:, node] = factors[..., L] @ np.tensordot(summands, _overlap(cut, sines, plane.l1), axes=4)
+        kept[:, node] = factors[..., L] @ np.tensordot(summands, _overlap(cut, sines, plane.l1, L), axes=4)
     shares = np.where(whole != 0, kept * inverse(whole), 1)
     return np.array([np.interp(np.arange(top + 1), nodes, row) for row in shares])
 
 
-def _overlap(cut: Cut, sines: FloatArray | None, first: ComplexArray) -> FloatArray:
-    """The mean of t_X(l₁) t_Y(l₂), as (X, Y, x, y), for the wavevectors l₁ of a `Plane`."""
+def _overlap(cut: Cut, sines: FloatArray | None, first: ComplexArray, L: int) -> FloatArray:
+    """The mean of t_X(l₁) t_Y(l₂), as (X, Y, x, y), for the wavevectors l₁ of the `Plane` at L."""
     turn, sine = _orientations(sines, first.size, max(4, _FOR_A_RESPONSE // first.size))
-    one, two = (cut.on_plane(leg.reshape(-1, 1) * turn, sine) for leg in (first, first[::-1, ::-1]))
-    return np.asarray(np.einsum("Xps,Yps->XYp", one, two).reshape(3, 3, *first.shape) / turn.shape[1])
+
+    def mean_product(leg: ComplexArray) -> FloatArray:
+        one, two = (cut.on_plane(x.reshape(-1, 1) * turn, sine) for x in (leg, (L * (L + 1)) ** 0.5 - leg))
+        return np.asarray(np.einsum("Xps,Yps->XYp", one, two).reshape(3, 3, *first.shape) / turn.shape[1])
+
+    is_b = np.arange(3) == B
+    one_leg_on_b = np.not_equal.outer(is_b, is_b)[..., None, None]
+    return np.where(one_leg_on_b, mean_product(_nearest_odd_triangle(first, L)), mean_product(first))
+
+
+def _nearest_odd_triangle(first: ComplexArray, L: int) -> ComplexArray:
+    """l₁ of the nearest triangle with odd l₁ + l₂ + L. The sphere has no others for B with T or E, and at low L few."""
+    base = (L * (L + 1)) ** 0.5
+    one, two = abs(first), abs(base - first)
+    difference = (2 * np.round((one - two + L - 1) / 2) - L + 1).clip(1 - L, L - 1)
+    along = (one**2 - (one - difference) ** 2 + base**2) / (2 * base)
+    return np.asarray(along + 1j * np.sqrt((one**2 - along**2).clip(0)))
 
 
 def _orientations(sines: FloatArray | None, sets: int, count: int) -> tuple[ComplexArray, FloatArray]:
