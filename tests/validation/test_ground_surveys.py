@@ -95,8 +95,8 @@ class TestACutInM:
         assert result.verdict == "fail"
 
     def test_the_mean_field_is_at_m_0_alone(self):
-        dataset = compute(survey(2, experiment__fourier_cut={"m": FIRST_M}, biases__mean_field=32))
-        power = abs(dataset["mean_field"].values.mean(axis=0)[0]) ** 2 * 32 / dataset["noise"].values[0, 0, ELL.clip(2)]
+        dataset = compute(survey(2, experiment__fourier_cut={"m": FIRST_M}, biases__mean_field=64))
+        power = abs(dataset["mean_field"].values.mean(axis=0)[0]) ** 2 * 64 / dataset["noise"].values[0, 0, ELL.clip(2)]
         low = (ELL >= 2) & (ELL < LMIN)
         assert power[(M == 0) & low].mean() > 5 > 1.5 > power[(M > 0) & low].mean()
 
@@ -132,7 +132,7 @@ def test_every_step_together_passes_and_a_wrong_response_or_noise_fails(tmp_path
         "spectra__lensed": scale_model(30, 80)[1],
         "reconstruction__response": "unlensed",
     }
-    dataset = compute(survey(32, biases__mean_field=8, **chosen))
+    dataset = compute(survey(56, biases__mean_field=8, **chosen))
     result = lenssim.validate(dataset, tolerance=0.1)
     assert result.verdict == "pass", result.summary
     assert failing(dataset, cl_paired=1.15, cl_control=1.1) >= {"paired response", "noise"}
