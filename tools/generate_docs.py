@@ -71,7 +71,7 @@ def settings(model: type[BaseModel]) -> Iterator[list[str]]:
 
 def choices(annotation: Any) -> list[Any]:
     if get_origin(annotation) is Literal:
-        return list(get_args(annotation))
+        return sorted(get_args(annotation))  # typing takes any order as equal, and keeps the first that it met
     return [choice for part in get_args(annotation) for choice in choices(part)]
 
 
