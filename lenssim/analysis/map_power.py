@@ -18,12 +18,10 @@ from lenssim.errors import LenssimWarning
 from lenssim.files.sky import UserSky
 from lenssim.simulation.measurements import cmb_spectra
 from lenssim.sphere.alm import pair_spectra
-from lenssim.theory.spectra import from_rows
+from lenssim.theory.spectra import REIONIZATION, from_rows
 from lenssim.theory.weights import inverse_variance
 
 _FIELDS = ("TT", "EE", "BB")
-# Below this l, polarization is that of reionization, which cosmologies differ on and lensing hardly uses.
-_REIONIZATION = 20
 _SKIES_COMPARED = 400
 # The chance that a correct map is warned of, over all its bands and fields together.
 _FALSE_ALARMS = 0.005
@@ -34,7 +32,7 @@ _HARMLESS = 0.3
 def warn_of_power(sky: UserSky, alm: ComplexArray, expected: FloatArray) -> None:
     """Against theory, on the whole sky. `expected` is TT, EE and BB, (field, l), and 0 where unused."""
     power, expected = pair_spectra(alm, alm), expected.copy()
-    expected[1:, :_REIONIZATION] = 0
+    expected[1:, :REIONIZATION] = 0
     misfits = {
         name: misfit
         for i, name in enumerate(_FIELDS[: 3 if sky.polarized else 1])
@@ -80,7 +78,7 @@ class StoredPower:
         """
         fixed, power = self.bands.fixed, cmb_spectra(observed)
         used = (inverse_variance(from_rows(fixed.cl_total), fixed.plan.multipoles) > 0) & fixed.has_observed_skies
-        used[1:, :_REIONIZATION] = False
+        used[1:, :REIONIZATION] = False
         skies, names = np.where(used, self.spectra[:, :3], 0), _FIELDS[: (2 if blind else 3) if sky.polarized else 1]
         misfits = {
             name: misfit

@@ -85,7 +85,8 @@ def _n0_of(dataset: xr.Dataset, chain: Chain, data: Filtered, realizations: int 
     plan, rows = chain.fixed.plan, np.flatnonzero(done_flags(dataset)[0])
     if not plan.pairs:
         raise InputError(f"Realization-dependent N0 needs Monte Carlo N0. {plan.how_to_get_pairs}")
-    chain.fixed.require_like_partners()
+    if not chain.fixed.plan.n0_from_neighbours:
+        chain.fixed.require_like_partners()
     if not 1 <= (realizations := len(rows) if realizations is None else realizations) <= len(rows):
         raise InputError(
             f"{realizations} realizations are asked for, and the store has {len(rows)}. Ask for 1 to that."

@@ -8,7 +8,7 @@ from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.expected import assumed_cmb
 from lenssim.campaign.variables import Fixed
 from lenssim.sphere.alm import alm_ell, alm_m, pair_spectra
-from lenssim.theory.spectra import B, from_rows
+from lenssim.theory.spectra import REIONIZATION, B, from_rows
 from lenssim.theory.weights import inverse_variance
 
 # A difference counts if it exceeds this share of the power by so many standard errors.
@@ -33,6 +33,7 @@ def skies_to_compare(fixed: Fixed) -> range:
 def difference(skies: ComplexArray, others: ComplexArray, fixed: Fixed) -> str:
     """The clearest difference between two sets of skies (n, 3, nalm), in words; or "" if they are alike."""
     used = inverse_variance(from_rows(fixed.cl_total), fixed.plan.multipoles) > 0
+    used[1:, :REIONIZATION] = False
     weight = used * inverse((pair_spectra(skies, skies).mean(axis=0) + pair_spectra(others, others).mean(axis=0)) / 2)
     one, two = (_in_cells(x, weight, _effective_fraction(fixed)) for x in (skies, others))
     first, second = one.power.mean(axis=0), two.power.mean(axis=0)

@@ -16,6 +16,8 @@ CMB_SPECTRA = {"tt": (T, T), "ee": (E, E), "bb": (B, B), "te": (T, E)}
 NAMES = (*CMB_SPECTRA, "pp")
 BUILT_IN = ("okamoto-hu", "planck-2018")
 T_CMB = 2.7255e6  # µK
+# Below this l, polarization is that of reionization, which cosmologies differ on and lensing hardly uses.
+REIONIZATION = 20
 
 Kind = Literal["unlensed", "lensed", "gradient"]
 
