@@ -1,5 +1,10 @@
-"""Side-by-side measurement: each contestant in a fresh process, on one thread, in interleaved rounds."""
+"""Side-by-side measurement: each contestant in a fresh process, on one thread, in interleaved rounds.
 
+A benchmark that misses a target of `row` runs to its end, and then exits with status 1.
+"""
+
+import atexit
+import importlib
 import json
 import os
 import platform
@@ -9,16 +14,29 @@ import sys
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from lenssim.execution.resources import worker_environment
 
 # Peers get the same allocator settings as our workers.
 ENVIRONMENT = worker_environment(threads=1, memory=8e9)
+# tiny.py sets this. Its figures mean nothing, so no target is judged, and no contestant needs a process of its own.
+is_tiny = False
+
+Size = TypeVar("Size")
+_MISSED: list[str] = []
+
+
+def sized(full: Size, *, tiny: Size) -> Size:
+    """`full`, or `tiny` in a run by tiny.py. It is for a size that no option sets."""
+    return tiny if is_tiny else full
 
 
 def in_fresh_process(function: Callable[..., Any], **arguments: Any) -> Any:
     module = Path(function.__code__.co_filename)
+    if is_tiny:
+        imported = getattr(importlib.import_module(module.stem), function.__name__)
+        return json.loads(json.dumps(imported(**json.loads(json.dumps(arguments)))))
     code = (
         f"import json, sys; sys.path.insert(0, {str(module.parent)!r});"
         f"from {module.stem} import {function.__name__} as f;"
@@ -60,12 +78,29 @@ def ratios(slow: list[float], fast: list[float]) -> list[float]:
 
 
 def row(what: str, values: list[float], *, at_least: float | None = None, at_most: float | None = None) -> None:
-    median, target = statistics.median(values), ""
+    """Print the median and range of `values`, and whether the median meets its targets."""
+    median, targets = statistics.median(values), []
     if at_least is not None:
-        target = f"target ≥ {at_least:g}: {'met' if median >= at_least else 'MISSED'}"
+        targets.append(_judged(what, f"≥ {at_least:g}", median >= at_least))
     if at_most is not None:
-        target = f"target ≤ {at_most:g}: {'met' if median <= at_most else 'MISSED'}"
-    print(f"{what:<72} {spread(values):<24} {target}", flush=True)
+        targets.append(_judged(what, f"≤ {at_most:g}", median <= at_most))
+    print(f"{what:<72} {spread(values):<24} {', '.join(targets)}", flush=True)
+
+
+def _judged(what: str, target: str, is_met: bool) -> str:
+    if is_tiny:
+        return f"target {target}: not judged at this size"
+    if not is_met:
+        _MISSED.append(what.strip())
+    return f"target {target}: {'met' if is_met else 'MISSED'}"
+
+
+@atexit.register
+def _fail_if_missed() -> None:
+    if _MISSED:
+        sys.stdout.flush()
+        print("MISSED:", *_MISSED, sep="\n  ", file=sys.stderr, flush=True)
+        os._exit(1)  # Python ignores a sys.exit this late
 
 
 def describe_machine() -> None:
