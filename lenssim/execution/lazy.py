@@ -48,7 +48,7 @@ def simulate(campaign: Campaign, *, reconstruct: Reconstruct | None = None) -> x
     fixed = {}
     for name, plan in JointPlan(campaign).analyses.items():
         with naming(name):
-            fixed[name] = prepared(plan, reconstruct)
+            fixed[name] = prepared(plan, reconstruct, variant=name)
     return with_variants(
         {name: _lazy({BASELINE: fixed[BASELINE], name: fixed[name]}, name, reconstruct) for name in fixed}
     )

@@ -15,6 +15,7 @@ from lenssim.arrays import ComplexArray
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
+from lenssim.campaign.variant_settings import BASELINE
 from lenssim.errors import InputError
 from lenssim.estimators.reconstructor import Estimates, estimate
 from lenssim.simulation.diagonal import DiagonalFilter
@@ -127,11 +128,20 @@ def filter_class(plan: Plan) -> type[DiagonalFilter] | type[OptimalFilter]:
     return OptimalFilter if plan.optimal else DiagonalFilter
 
 
-def prepared(plan: Plan, reconstruct: Reconstruct | None = None, *, reference: bool = True) -> xr.Dataset:
+def prepared(
+    plan: Plan,
+    reconstruct: Reconstruct | None = None,
+    *,
+    variant: str = BASELINE,
+    stored: Plan | None = None,
+    reference: bool = True,
+) -> xr.Dataset:
     """The fixed part of a campaign's dataset. A function and the first files are tried, so that faults show at once.
 
-    `reference` says whether another pipeline gets our estimate beside its own, if the campaign leaves that open.
+    `variant` is the name of the analysis. A store goes on without what its `stored` plan lacks, if the campaign leaves
+    that open: our estimate beside another pipeline's, and the diagnostics.
     """
+    reference = reference and (stored is None or stored.reference)
     if reconstruct is None and not plan.given_estimates:
         plan = Plan(plan.campaign.with_settings({"reconstruction.reference": None}))
     elif (
@@ -151,7 +161,7 @@ def prepared(plan: Plan, reconstruct: Reconstruct | None = None, *, reference: b
         from lenssim.simulation.from_files import for_files
 
         fixed = for_files(fixed, files, filter_class(plan)(fixed, make_transform("ducc0", 1), 1))
-    fixed = fixed if reconstruct is None else for_function(fixed, reconstruct)
+    fixed = fixed if reconstruct is None else for_function(fixed, reconstruct, variant)
     if lacking := [name for name in plan.given_power if name not in fixed.names]:
         raise InputError(f"simulations.power.{lacking[0]} has no estimates beside it. Give them too, or leave it out.")
     if lacking := [name for name in plan.template_fields if name not in (*fixed.names, *plan.tracers)]:

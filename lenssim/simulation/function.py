@@ -9,6 +9,7 @@ import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.variables import Fixed
+from lenssim.campaign.variant_settings import BASELINE
 from lenssim.errors import InputError
 from lenssim.estimators.reconstructor import Estimates, add_minimum_variance
 from lenssim.simulation.stages import Seen
@@ -19,14 +20,14 @@ from lenssim.theory.weights import FIVE
 
 Reconstruct = Callable[..., Any]
 
-_ASKED = ("sky", "maps", "number", "mask", "skies", "numbers")
+_ASKED = ("sky", "maps", "number", "mask", "mask_p", "variant", "skies", "numbers")
 
 
 class FunctionEstimator:
     """Calls a user's function with the sky; or, if it needs any other argument, with those that it names."""
 
     def __init__(self, function: Reconstruct, fixed: Fixed) -> None:
-        self._function, self._fixed, self._mask = function, fixed, fixed.mask
+        self._function, self._fixed = function, fixed
         self._nside = 1 << ((fixed.plan.multipoles.lmax + 1) // 2 - 1).bit_length()
         try:
             parameters = signature(function).parameters.values()
@@ -74,25 +75,28 @@ class FunctionEstimator:
                 return sky.astype(complex)
             if name in ("number", "numbers"):
                 return number
+            if name == "variant":
+                return self._fixed.dataset.attrs.get("variant", BASELINE)
             from lenssim.sphere import healpix  # healpy is slow to import
 
-            if name == "mask":
-                return (
-                    np.ones(12 * self._nside**2)
-                    if self._mask is None
-                    else healpix.interpolated(self._mask, self._nside).astype(float)
-                )
+            if name in ("mask", "mask_p"):
+                mask = self._fixed.footprint.masks[name == "mask_p"]
+                if mask is None:
+                    return np.ones(12 * self._nside**2)
+                return healpix.interpolated(mask, self._nside).astype(float)
             maps = [healpix.to_stokes(each.astype(complex), self._nside) for each in sky.reshape(-1, *sky.shape[-2:])]
             return np.reshape(maps, (*sky.shape[:-1], -1))
 
         return self._function(*map(argument, self._first), **{name: argument(name) for name in self._named})
 
 
-def for_function(fixed: Fixed, reconstruct: Reconstruct) -> Fixed:
+def for_function(fixed: Fixed, reconstruct: Reconstruct, variant: str) -> Fixed:
     """The fixed part, for the estimators that a function returns. It is tried on one sky."""
     if not callable(reconstruct):
         raise InputError(f"reconstruct = {reconstruct!r} is not a function. Give one that takes a sky (3, nalm).")
     known, plan = fixed.names, fixed.plan
+    if variant != BASELINE:
+        fixed = Fixed(fixed.dataset.assign_attrs(variant=variant), plan)
     sky = draw_sky(Stream(plan.sky.seed, 0, Component.CONTROL), from_rows(fixed.cl_total))
     (estimates,) = FunctionEstimator(reconstruct, fixed).returned(sky[None], [plan.numbers.start])
     valid = known + [f"curl_{name}" for name in known]

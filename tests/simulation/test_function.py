@@ -55,3 +55,15 @@ def test_the_number_and_the_mask_are_the_campaigns():
 def test_a_wrong_form_is_explained(function, message):
     with pytest.raises(lenssim.InputError, match=message):
         lenssim.simulate(SETTINGS, reconstruct=function)
+
+
+def test_a_function_may_ask_for_its_variant_and_the_mask_of_polarization():
+    def function(sky, variant, mask_p):
+        masked = np.mean(mask_p == 0)
+        assert masked == pytest.approx(np.sin(np.radians({"baseline": 20, "wide": 40}[variant])), abs=0.04)
+        return {"EB": OURS(sky)["EB"] * (2 if variant == "wide" else 1)}
+
+    settings = SETTINGS.with_settings({"variants.wide.experiment.mask_p.latitude": 40.0, "biases.pairs": False})
+    dataset = lenssim.simulate(settings, reconstruct=function)
+    wide = dataset.encoding["variants"]["wide"].compute(scheduler="synchronous")
+    np.testing.assert_allclose(wide["cl_with_reference"], 2 * wide["cl_reference"], rtol=0.01, atol=1e-14)
