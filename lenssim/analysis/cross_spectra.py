@@ -15,6 +15,7 @@ from lenssim.arrays import BoolArray, FloatArray, inverse
 from lenssim.campaign.tracers import coupled_bands
 from lenssim.campaign.variables import Fixed, tracer_variable
 from lenssim.errors import InputError
+from lenssim.store.add_ons import unfinished_notes
 
 
 class Correction(NamedTuple):
@@ -127,6 +128,8 @@ class CrossSamples(Samples):
 
 
 def require_tracer(fixed: Fixed, name: str) -> None:
+    if note := unfinished_notes(fixed.dataset).get(f"tracers.{name}"):
+        raise InputError(note)
     if not isinstance(name, str) or name not in fixed.tracers:
         remedy = f"Choose from {', '.join(fixed.tracers)}. A command takes --tracer NAME=FILE." if fixed.tracers else ""
         remedy = remedy or "Add a section [tracers.NAME] to the campaign, and run it again on the same store."

@@ -223,3 +223,11 @@ class Fixed:
         """Refuse band powers that would mix skies which were processed differently."""
         if self.unlike_partners:
             raise InputError(f"Band powers are refused. {self.unlike_partners}")
+
+
+def add_on_inputs(add_on: str) -> list[str]:
+    """The names of the fixed variables that an add-on may have. `add_on` is the section of its settings."""
+    if add_on == "delensing":
+        stored = {name: each.variable for name, each in vars(Fixed).items() if isinstance(each, Stored)}
+        return [name for name, variable in stored.items() if "ell_template" in variable.dimensions]
+    return [tracer_variable(kind, add_on.removeprefix("tracers.")) for kind in TRACER_INPUTS]

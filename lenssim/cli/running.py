@@ -100,6 +100,7 @@ def status(store: options.Store, variant: Variant = None) -> None:
     """Show a store's settings, progress and time left. The exit status is 3 until it is complete."""
     from lenssim.execution.progress import duration
     from lenssim.report.tables import TextTable
+    from lenssim.store.add_ons import unfinished_notes
     from lenssim.store.location import Location
     from lenssim.store.lock import running_driver
     from lenssim.store.reading import done_flags, stored_attributes
@@ -121,9 +122,12 @@ def status(store: options.Store, variant: Variant = None) -> None:
     complete = True
     for name, dataset in datasets.items():
         done, _ = done_flags(dataset)
-        complete = complete and bool(done.all())
+        unfinished = unfinished_notes(dataset)
+        complete = complete and bool(done.all()) and not unfinished
         heading = "" if name == first else f"Variant {name}: "
         print(f"{heading}{done.sum()} of {len(done)} realizations are done ({done.mean():.0%}).")
+        for note in unfinished.values():
+            print(f"{heading}{note}")
     if driver:
         left = "not yet known" if driver["seconds_left"] is None else duration(driver["seconds_left"])
         print(plain(f"Running, as process {driver['pid']} on {driver['host']}. Time left: {left}."))

@@ -22,7 +22,9 @@ from lenssim.execution.scheduling import run_stages
 from lenssim.execution.work_left import work_left
 from lenssim.simulation.chain import prepared
 from lenssim.simulation.function import Reconstruct
+from lenssim.simulation.measurements import add_on_variables
 from lenssim.simulation.memory import worker_memory
+from lenssim.store.add_ons import add_ons_of, without_add_ons
 from lenssim.store.location import Location, writable
 from lenssim.store.lock import Driver, driving
 from lenssim.store.reading import open_store, stored_attributes
@@ -36,7 +38,15 @@ from lenssim.store.stamps import (
     forget_changed,
     stamps_are_lost,
 )
-from lenssim.store.variants import check_analyses, folder_of, left_behind, location_of, prepare_analyses, with_variants
+from lenssim.store.variants import (
+    check_analyses,
+    folder_of,
+    left_behind,
+    location_of,
+    open_analysis,
+    prepare_analyses,
+    with_variants,
+)
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +66,8 @@ def run(
     Parameters
     ----------
     campaign : Campaign
-        The settings. For a store that exists, only the number of realizations may grow, and variants may be added.
+        The settings. For a store that exists, only the number of realizations may grow; and variants, tracers and
+        a template may be added.
     out : path or URL
         The Zarr store: a folder, or a place on S3.
     client : distributed.Client or str, optional
@@ -93,7 +104,7 @@ def run(
     location = Location.of(out)
     fill_store(campaign, location, client, workers=workers, cluster=cluster, reconstruct=reconstruct, progress=progress)
     names = (BASELINE, *variant_records(location))
-    return with_variants({name: open_store(location_of(location, name), dask=True) for name in names})
+    return with_variants({name: open_analysis(location, name, dask=True) for name in names})
 
 
 def fill_store(
@@ -165,6 +176,15 @@ def _prepare(location: Location, plan: JointPlan, fixed: Mapping[str, xr.Dataset
         forget_changed(location_of(location, name), each, changes[name])
 
 
+def _as_asked(location: Location, analysis: str, plan: Plan) -> xr.Dataset:
+    """The stored dataset of an analysis, without the add-ons that its plan lacks. Those call for no work."""
+    dataset = open_store(location_of(location, analysis))
+    inherited = sorted(add_ons_of(dataset.attrs) - add_on_variables(plan).keys())
+    for name in inherited:
+        log.info("The store's [%s] is not in the campaign. It stays, and any new realization gets it too", name)
+    return without_add_ons(dataset, inherited)
+
+
 def _run_stages(
     location: Location,
     plan: JointPlan,
@@ -174,7 +194,7 @@ def _run_stages(
     *,
     progress: bool,
 ) -> None:
-    stages, analyses, remaining = work_left({name: open_store(location_of(location, name)) for name in plan.analyses})
+    stages, analyses, remaining = work_left({name: _as_asked(location, name, x) for name, x in plan.analyses.items()})
     if not stages:
         log.info("%s already holds every realization", location)
         return

@@ -27,7 +27,7 @@ from lenssim.simulation.shared import build_chains, in_turn
 from lenssim.simulation.stages import Progress, in_parts
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location, space_in
-from lenssim.store.reading import fixed_part, lacks_only_tracers, open_store, stored_attributes
+from lenssim.store.reading import fixed_part, lacks_only_add_ons, open_store, stored_attributes
 from lenssim.store.variants import folder_of, location_of
 from lenssim.store.writing import write_chunk
 from lenssim.version import __version__
@@ -148,22 +148,25 @@ def _measured(
     """Each analysis's variables. All of them measure one batch before the next is lensed."""
     chains = {name: context.chains[name] for name in analyses}
     parts: dict[str, list[Results]] = {name: [] for name in analyses}
-    light = {name: lacks_only_tracers(context.datasets[name], index) for name in analyses}
+    light = {name: lacks_only_add_ons(context.datasets[name], index) for name in analyses}
     turns = in_parts(progress, [len(batch) for batch in batches for _ in analyses])
     for batch in batches:
         for name, chain in in_turn(chains):
             with naming(name):
                 mean_field = context.mean_field_of(name)
-                parts[name].append(measure_block(chain, batch, mean_field, next(turns), only_tracers=light[name]))
+                parts[name].append(measure_block(chain, batch, mean_field, next(turns), only_add_ons=light[name]))
     return {name: {x: np.concatenate([part[x] for part in each]) for x in each[0]} for name, each in parts.items()}
 
 
 def _around_bad_files(context: Context, index: int, analyses: Sequence[str]) -> Results:
-    """Store the realizations of a block that can be made, and then name the files of the others."""
+    """Store the realizations of a block that can be made, and then name the files of the others.
+
+    A finished block stays as it is if an add-on's file is bad.
+    """
     numbers, found, errors = context.layout.numbers(index), dict[str, Results](), []
     for analysis in analyses:
         results = blank_results(context.chains[analysis], len(numbers))
-        results["done"], found[analysis] = np.zeros(len(numbers), bool), results
+        results["done"] = np.zeros(len(numbers), bool)
         for row, number in enumerate(numbers):
             try:
                 measured = measure_block(context.chains[analysis], [number], context.mean_field_of(analysis))
@@ -175,6 +178,8 @@ def _around_bad_files(context: Context, index: int, analyses: Sequence[str]) -> 
             for name, values in measured.items():
                 results[name][row] = values[0]
             results["done"][row] = True
+        if results["done"].all() or not lacks_only_add_ons(context.datasets[analysis], index):
+            found[analysis] = results
     if not errors:
         return _by_path(found)
     _write(context.job, index, _by_path(found))

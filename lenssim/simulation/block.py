@@ -30,6 +30,7 @@ from lenssim.simulation.measurements import (
     Splits,
     Traced,
     TracerFields,
+    add_on_variables,
     dimension_sizes,
     dtype_of,
     measured,
@@ -52,23 +53,27 @@ def measure_block(
     mean_field: ComplexArray | None = None,
     progress: Progress = lambda _: None,
     *,
-    only_tracers: bool = False,
+    only_add_ons: bool = False,
 ) -> Results:
     """Each of the campaign's variables for these realizations. `mean_field` is the store's, if it has one.
 
-    `only_tracers` is for realizations that have all the others.
+    `only_add_ons` is for realizations that have all the other variables.
     """
     plan = chain.fixed.plan
-    wanted = {name: each for name, each in measurements_of(plan).items() if each.needs is Traced or not only_tracers}
+    wanted = measurements_of(plan)
+    if only_add_ons:
+        wanted = {name: wanted[name] for names in add_on_variables(plan).values() for name in names}
     results, row_of = blank_results(chain, len(numbers)), {number: row for row, number in enumerate(numbers)}
     alike = (list(some) for _, some in groupby(numbers, lambda number: bool(plan.in_share(number))))
     batches = [batch for some in alike for batch in plan.batches(some)]
     for some, of_batch in zip(batches, in_parts(progress, [len(batch) for batch in batches]), strict=True):
-        in_share = bool(plan.in_share(some[0])) and not only_tracers
-        batch = _Batch(chain, some, MeanField.of(mean_field, len(chain.fixed.names)), in_share=in_share)
+        in_share = bool(plan.in_share(some[0]))
+        halves = MeanField.of(mean_field, len(chain.fixed.names))
+        batch = _Batch(chain, some, halves, in_share=in_share and not only_add_ons)
         work = work_for(plan, in_share=in_share)
-        if only_tracers:
-            work = {kind: work[kind] for kind in (Estimated, Traced)}
+        if only_add_ons:
+            needed = {Estimated, *(each.needs for each in wanted.values())}
+            work = {kind: amount for kind, amount in work.items() if kind in needed}
         # Solves take nearly all the time where there are any.
         efforts = [each.filtered if plan.solves else each.made + each.reconstructed for each in work.values()]
         for kind, of_step in zip(work, in_parts(of_batch, efforts), strict=True):

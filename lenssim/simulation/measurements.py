@@ -303,6 +303,14 @@ def measurements_of(plan: Plan) -> dict[str, Measurement[Any]]:
     return found
 
 
+def add_on_variables(plan: Plan) -> dict[str, list[str]]:
+    """The measured variables of each add-on, in the order of writing, by the section of its settings."""
+    found = {f"tracers.{name}": list(tracer_measurements(name)) for name in plan.tracers}
+    if plan.template_fields:
+        found["delensing"] = [name for name, each in measurements_of(plan).items() if issubclass(each.needs, Delensed)]
+    return found
+
+
 def measured(plan: Plan) -> dict[str, Variable]:
     """The variables that a block returns."""
     return {

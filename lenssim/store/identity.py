@@ -11,6 +11,7 @@ from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.files.parsing import flattened
 from lenssim.simulation.function import power_over_noise
+from lenssim.store.add_ons import add_ons_of
 from lenssim.store.location import Location
 from lenssim.store.reading import DAMAGE, open_store, stored_attributes
 
@@ -106,11 +107,11 @@ def check_resumable(location: Location, fixed: xr.Dataset, remedy: str = "Give a
     stored = stored_attributes(location)
     if stored is None:
         return
-    added = plan_of(fixed).tracers.keys() - recorded_plan(stored["campaign"]).tracers.keys()
-    changed = _changed_settings(stored, fixed.attrs, ("realizations", *(f"tracers.{name}" for name in added)))
+    in_only_one = add_ons_of(stored) ^ add_ons_of(fixed.attrs)
+    changed = _changed_settings(stored, fixed.attrs, ("realizations", *in_only_one))
     found = list(changed.values()) or _changes_of_function(location, stored, fixed)
     if changed and all(key.startswith("delensing.") for key in changed):
-        remedy = f"A template can be added or changed in a variant, as [variants.NAME.delensing]. {remedy}"
+        remedy = f"Another template can be added in a variant, as [variants.NAME.delensing]. {remedy}"
     if found:
         raise InputError(
             f"{location} belongs to another campaign: {'; '.join(found[:3])}. Nothing was changed. "

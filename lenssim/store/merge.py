@@ -11,6 +11,7 @@ from lenssim.arrays import BoolArray
 from lenssim.campaign.fixed import with_realizations
 from lenssim.campaign.plan import Plan, plan_of
 from lenssim.errors import InputError
+from lenssim.store.add_ons import UNFINISHED, add_ons_of, unfinished_notes, without_add_ons
 from lenssim.store.identity import differences
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location, writable
@@ -39,7 +40,8 @@ def merge(sources: Sequence[Location], out: Location) -> BoolArray:
     block_size = plan_of(stores[sources[0]][BASELINE]).block_size
     parts, fixed, stamps = {}, {}, {}
     for name in dict.fromkeys(name for each in stores.values() for name in each):
-        parts[name] = {location_of(source, name): each[name] for source, each in stores.items() if name in each}
+        own = {location_of(source, name): each[name] for source, each in stores.items() if name in each}
+        parts[name] = _with_common_add_ons(own)
         fixed[name] = _common_part(parts[name], numbers, block_size)
     check_analyses(out, fixed)
     for name in parts:
@@ -48,6 +50,22 @@ def merge(sources: Sequence[Location], out: Location) -> BoolArray:
         prepare_analyses(out, fixed)
         present = [_copy(parts[name], location_of(out, name), stamps[name]) for name in parts]
     return np.asarray(np.all(present, axis=0))
+
+
+def _with_common_add_ons(parts: Mapping[Location, xr.Dataset]) -> dict[Location, xr.Dataset]:
+    """The parts of one analysis, each with only the add-ons that all have finished. A warning names any other."""
+    common = set.intersection(*(add_ons_of(dataset.attrs) for dataset in parts.values()))
+    result = {}
+    for source, dataset in parts.items():
+        surplus = add_ons_of(dataset.attrs) - common
+        for name in sorted({*surplus, *unfinished_notes(dataset)}):
+            log.warning(
+                "[%s] of %s is left out, since not every store has finished it. `lenssim run` adds it to the joined "
+                "store.", name, source,
+            )  # fmt: skip
+        result[source] = without_add_ons(dataset, surplus).copy()
+        result[source].attrs.pop(UNFINISHED, None)
+    return result
 
 
 def _common_part(parts: Mapping[Location, xr.Dataset], numbers: range, block_size: int) -> xr.Dataset:
@@ -66,6 +84,7 @@ def _common_part(parts: Mapping[Location, xr.Dataset], numbers: range, block_siz
 def _copy(parts: Mapping[Location, xr.Dataset], out: Location, stamps: Stamps) -> BoolArray:
     """Fill one analysis of the joined store, and return which realizations it then has."""
     datasets, target = list(parts.values()), open_store(out)
+    target = without_add_ons(target, add_ons_of(target.attrs) - add_ons_of(datasets[0].attrs))
     layout = Layout(target)
     origin = np.full(len(layout.plan.numbers), -1)
     for index, (source, dataset) in enumerate(parts.items()):

@@ -11,7 +11,7 @@ import xarray as xr
 from lenssim.arrays import BoolArray, IntArray
 from lenssim.campaign.plan import plan_of, recorded_plan
 from lenssim.errors import InputError
-from lenssim.simulation.measurements import MEASUREMENTS, tracer_measurements
+from lenssim.simulation.measurements import add_on_variables
 from lenssim.store.layout import Layout, filled, with_plain_dimensions
 from lenssim.store.location import Location
 from lenssim.store.record import ROOT, Record, array_of, read_record
@@ -88,8 +88,8 @@ def done_flags(dataset: xr.Dataset) -> tuple[BoolArray, BoolArray]:
     done, lost = np.zeros((2, dataset.sizes["realization"]), bool)
     wanted = np.ones_like(done)
     if location and dataset["done"].encoding["chunks"] == (size,):  # one listing spares a look for each planned block
-        # A block still lacks a tracer that was added after it.
-        last_written = ["done", *(list(tracer_measurements(name))[-1] for name in plan_of(dataset).tracers)]
+        # A block still lacks an add-on that came after it.
+        last_written = ["done", *(names[-1] for names in add_on_variables(plan_of(dataset)).values())]
         blocks = set.intersection(*(stored_chunks(location, name) for name in last_written))
         wanted = np.isin(np.arange(-(-len(done) // size)), list(blocks)).repeat(size)
     for many in _slices_with(wanted[: len(done)], 256 * size):
@@ -102,13 +102,14 @@ def done_flags(dataset: xr.Dataset) -> tuple[BoolArray, BoolArray]:
     return done & wanted[: len(done)], lost
 
 
-def lacks_only_tracers(dataset: xr.Dataset, block: int) -> bool:
-    """Whether a block is marked done, and is whole in all that is not of a tracer."""
+def lacks_only_add_ons(dataset: xr.Dataset, block: int) -> bool:
+    """Whether a block is marked done, and is whole in every variable that is not an add-on's."""
     layout = Layout(dataset)
     rows, numbers = layout.rows(block), np.array(layout.numbers(block))
-    if not layout.plan.tracers or not np.all(read_rows(dataset["done"].variable, rows)):
+    of_add_ons = {name for names in add_on_variables(layout.plan).values() for name in names}
+    if not of_add_ons or not np.all(read_rows(dataset["done"].variable, rows)):
         return False
-    for name in layout.measured.keys() & MEASUREMENTS.keys():
+    for name in layout.measured.keys() - of_add_ons:
         values = read_rows(dataset[name].variable, rows)
         if values is None or not layout.is_whole(name, values, numbers).all():
             return False

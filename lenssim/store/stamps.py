@@ -18,7 +18,9 @@ from lenssim.campaign.plan import Plan, plan_of, recorded_plan
 from lenssim.campaign.simulations import found_near
 from lenssim.errors import InputError
 from lenssim.files.output import digest
+from lenssim.simulation.measurements import add_on_variables, measured
 from lenssim.simulation.series import NEIGHBOURS, needed_files
+from lenssim.store.layout import chunk_key
 from lenssim.store.location import Location
 from lenssim.store.record import read_record
 
@@ -89,7 +91,11 @@ def check_moved_files(location: Location, plan: Plan, changes: Changes) -> None:
     before = recorded_plan(record.attributes["campaign"]).series if record else {}
     for setting, files in before.items():
         known = [key for key in old if key[0] == setting]
-        if plan.series[setting].file == files.file or not known or not all(key in changes.changed for key in known):
+        if (
+            plan.series.get(setting, files).file == files.file
+            or not known
+            or not all(key in changes.changed for key in known)
+        ):
             continue
         remedy = "Give another --out."
         if not old[known[0]].content:
@@ -102,7 +108,10 @@ def check_moved_files(location: Location, plan: Plan, changes: Changes) -> None:
 
 def forget_changed(location: Location, plan: Plan, changes: Changes) -> None:
     """Drop whatever was computed from a file that has changed, and then record the files as they are now."""
-    for key in _dependents(plan, [number for _, number in changes.changed]):
+    of_add_ons = {key for key in changes.changed if key[0].startswith("tracers.")}
+    for key in _dependents(plan, [number for _, number in changes.changed.keys() - of_add_ons]):
+        location.remove(key)
+    for key in _add_ons_marks(location, [number for _, number in of_add_ons]):
         location.remove(key)
     if plan.series and changes.stamps != recorded_stamps(location):
         write_stamps(location, changes.stamps)
@@ -203,3 +212,13 @@ def _dependents(plan: Plan, changed: list[int]) -> list[str]:
         *(f"mean_field/c.{half}.0.0" for half in range(2 * bool(groups))),
         *(f"mean_field_sum/c.{group}.0.0" for group in groups),
     ]
+
+
+def _add_ons_marks(location: Location, numbers: list[int]) -> list[str]:
+    """The keys of the chunks that mark the store's add-ons as finished in the blocks of these realizations."""
+    if not (numbers and (record := read_record(location))):
+        return []
+    plan = recorded_plan(record.attributes["campaign"])
+    blocks = {plan.numbers.index(number) // plan.block_size for number in numbers if number in plan.numbers}
+    last_written = {names[-1]: measured(plan)[names[-1]] for names in add_on_variables(plan).values()}
+    return [chunk_key(name, block, len(x.dimensions)) for name, x in last_written.items() for block in blocks]

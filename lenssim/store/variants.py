@@ -11,6 +11,7 @@ from lenssim.campaign.plan import plan_of, recorded_plan
 from lenssim.campaign.settings import inputs_at_risk
 from lenssim.campaign.variant_settings import BASELINE as BASELINE
 from lenssim.errors import InputError
+from lenssim.store.add_ons import add_ons_of, unfinished_notes, without_unfinished
 from lenssim.store.identity import check_resumable, differences
 from lenssim.store.layout import with_plain_dimensions
 from lenssim.store.location import Location
@@ -26,15 +27,26 @@ def analyses(source: DatasetOrStore) -> dict[str, xr.Dataset]:
 
 
 def as_dataset(source: DatasetOrStore, variant: str | None = None) -> xr.Dataset:
-    """The dataset of one analysis, by default the baseline. A variant has the realizations that `source` selects."""
+    """The dataset of one analysis, by default the baseline, without any unfinished add-on.
+
+    A variant has the realizations that `source` selects.
+    """
     baseline = open_store(Location.of(source)) if isinstance(source, str | os.PathLike) else source
     plan_of(baseline)  # refuses anything but a campaign's dataset
+    if add_ons_of(baseline.attrs) and (location := origin_of(baseline)):
+        baseline = without_unfinished(baseline, location)
     if variant is None or variant == BASELINE:
         return with_plain_dimensions(baseline)  # which may be a variant's group, as xarray opens it
     if variant not in (names := variant_names(baseline)):
         remedy = f"Choose from {', '.join([BASELINE, *names])}." if names else "It has none: leave the variant out."
         raise InputError(f"This campaign has no variant {variant!r}. {remedy}")
     return _variant(baseline, variant)
+
+
+def open_analysis(store: Location, analysis: str, *, dask: bool = False) -> xr.Dataset:
+    """The dataset of one of a store's analyses, without any unfinished add-on."""
+    location = location_of(store, analysis)
+    return without_unfinished(open_store(location, dask=dask), location)
 
 
 def variant_names(baseline: xr.Dataset) -> list[str]:
@@ -52,7 +64,8 @@ def origin_of(dataset: xr.Dataset) -> Location | None:
         return location
     # xarray gives a variant's group the root as its source.
     stored = stored_attributes(location := Location.of(source))
-    return location if stored and not differences(stored, dataset.attrs, ignore=("realizations",)) else None
+    ignored = ("realizations", *unfinished_notes(dataset))
+    return location if stored and not differences(stored, dataset.attrs, ignore=ignored) else None
 
 
 def with_variants(datasets: Mapping[str, xr.Dataset]) -> xr.Dataset:
@@ -112,7 +125,7 @@ def prepare_analyses(store: Location, fixed: Mapping[str, xr.Dataset]) -> None:
 
 def _variant(baseline: xr.Dataset, name: str) -> xr.Dataset:
     if location := origin_of(baseline):
-        dataset = open_store(location_of(location, name))
+        dataset = open_analysis(location, name)
         dataset.encoding["store"] = location
     else:
         dataset = baseline.encoding[VARIANTS][name]

@@ -11,8 +11,9 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from lenssim.campaign.plan import plan_of
-from lenssim.campaign.variables import Variable
+from lenssim.campaign.variables import Variable, add_on_inputs
 from lenssim.errors import InputError
+from lenssim.store.add_ons import add_ons_of, with_add_ons_of
 from lenssim.store.identity import check_resumable
 from lenssim.store.layout import Layout, chunk_key, own_dimensions
 from lenssim.store.location import Location
@@ -36,6 +37,10 @@ def prepare_store(location: Location, fixed: xr.Dataset, baseline: xr.Dataset | 
     check_resumable(location, fixed)
     location.remove_partial_files()
     record = read_record(location) or _begin(location, fixed)
+    # An add-on that the campaign lacks stays in the store, which holds its inputs.
+    inherited = add_ons_of(record.attributes) - add_ons_of(fixed.attrs)
+    fixed = fixed.assign_attrs(with_add_ons_of(record.attributes, inherited, fixed.attrs))
+    inherited_inputs = {name for add_on in inherited for name in add_on_inputs(add_on)} & record.arrays.keys()
     layout = Layout(fixed)
     fixed = layout.with_modes(fixed)
     renamed = {} if baseline is None else own_dimensions(fixed, baseline)
@@ -59,7 +64,7 @@ def prepare_store(location: Location, fixed: xr.Dataset, baseline: xr.Dataset | 
     coordinates = {"coordinates": " ".join(layout.mode_coordinates)} if layout.mode_coordinates else {}  # for xarray
     kept = {key: value for key, value in record.attributes.items() if key not in _OF_THE_FILES}
     current = {key: value for key, value in fixed.attrs.items() if key in ("campaign", "inputs", *_OF_THE_FILES)}
-    publish(location, kept | current | coordinates, arrays)
+    publish(location, kept | current | coordinates, arrays | {name: record.arrays[name] for name in inherited_inputs})
 
 
 def write_chunk(location: Location, index: int, values: Mapping[str, Any]) -> None:

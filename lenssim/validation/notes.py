@@ -10,6 +10,7 @@ from lenssim.campaign.plan import plan_of
 from lenssim.campaign.variables import Fixed
 from lenssim.files.prediction import Prediction
 from lenssim.simulation.series import as_ranges
+from lenssim.store.add_ons import unfinished_notes
 from lenssim.store.stamps import find_changes
 from lenssim.validation.checks import RESPONSES, Check, Kind
 from lenssim.validation.responses import STATE_BAND_LIMITS
@@ -22,6 +23,7 @@ def store_notes(dataset: xr.Dataset, done: BoolArray, damaged: BoolArray, files:
         plan, rows = plan_of(dataset), np.flatnonzero(damaged)
         numbers, blocks = dataset["realization"].values[rows], np.unique(rows // plan.block_size)
         yield f"Damaged or NaN, and left out: realizations {as_ranges(numbers)} (block {as_ranges(blocks)})."
+    yield from unfinished_notes(dataset).values()
     if files:
         yield f"Lost or damaged files: {', '.join(files)}."
     location = dataset.encoding.get("location")

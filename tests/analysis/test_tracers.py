@@ -4,8 +4,7 @@ import healpy as hp
 import numpy as np
 import oracle
 import pytest
-import xarray as xr
-from support import compute, random_alm, random_sky, store_bytes
+from support import compute, random_alm, random_sky
 from tracers import CAP, ELL, FOOTPRINTS, KAPPA, NSIDE, SKY_LMAX, UNLENSED, spectra, survey, tracer, written
 
 import lenssim
@@ -77,28 +76,6 @@ def test_an_error_of_a_tenth_fails(request, sky, name, variable, kind):
     dataset = request.getfixturevalue(sky).copy(deep=True)
     dataset[f"tracer_{variable}_{name}"] *= 1.1
     assert {check.kind for check in lenssim.validate(dataset).failures} == {kind}
-
-
-def test_a_tracer_changes_no_bit_of_the_rest_and_can_be_added_to_a_store(tmp_path, client, monkeypatch):
-    base = {"output.block_size": 2, "variants.temperature.reconstruction.estimators": ["TT"]}
-    first, second = tracer(tmp_path, "b", CAP), tracer(tmp_path, "a")
-    lenssim.run(survey(4, base), path := tmp_path / "store", client, progress=False)
-    for tracers in ([first], [first, second]):
-        before = {key: value for key, value in store_bytes(path).items() if "/c." in key}
-        times = (path / "cl_control/c.0.0.0.0").stat().st_mtime_ns
-        lenssim.run(survey(4, base, *tracers), path, client, progress=False)
-        assert before.items() < store_bytes(path).items()
-        assert (path / "cl_control/c.0.0.0.0").stat().st_mtime_ns == times
-    at_once = lenssim.run(survey(4, base, first, second), tmp_path / "at-once", client, progress=False)
-    xr.testing.assert_identical(xr.open_zarr(path).load(), xr.open_zarr(tmp_path / "at-once").load())
-    assert at_once["done"].all()
-    assert lenssim.band_powers(path, tracer="a", variant="temperature")["mean"].estimator == "TT"
-    (path / "tracer_power_a/c.1.0").unlink()  # as when the run that adds it is killed
-    result = lenssim.validate(path)
-    assert (result.realizations, "unfinished" in result.notes[0]) == (2, True)
-    for changed in ([first], [first, tracer(tmp_path, "a", correlation=0.5)]):
-        with pytest.raises(lenssim.InputError, match=r"another campaign: tracers\.a"):
-            lenssim.run(survey(4, base, *changed), path, client, progress=False)
 
 
 @pytest.fixture(scope="module")

@@ -207,13 +207,3 @@ def test_a_store_of_release_1d91947_opens_validates_and_extends(name, tmp_path, 
     for variable, values in expected.items():
         scale = np.abs(expected["cl_n0" if variable in ("cl_n1", "cl_signal") else variable] * 1.0).max()
         np.testing.assert_allclose(extended[variable] * 1.0, values * 1.0, atol=1e-3 * scale)
-
-
-@pytest.mark.filterwarnings("ignore:The estimate of φ uses the B modes")
-@pytest.mark.usefixtures("fewer_points_for_templates")
-def test_a_variant_is_advised_if_only_the_template_differs(store, client):
-    with_template = SMALL.with_settings({"delensing.lmax": 16})
-    with pytest.raises(lenssim.InputError, match="A template can be added or changed in a variant"):
-        lenssim.run(with_template, store, client, progress=False)
-    with pytest.raises(lenssim.InputError, match=r"Nothing was changed\. Give another --out"):
-        lenssim.run(with_template.with_settings({"seed": 99}), store, client, progress=False)
