@@ -11,7 +11,7 @@ from lenssim.store.layout import Layout, chunk_key
 from lenssim.store.location import Location
 from lenssim.store.lock import running_driver
 from lenssim.store.reading import blocks_with, read_rows, stored_chunks
-from lenssim.store.record import ROOT, read_metadata, read_record
+from lenssim.store.record import ROOT, Metadata, read_metadata, read_record
 from lenssim.store.stamps import STAMPS, stamps_are_lost
 
 _MOST_NAMED = 10
@@ -55,9 +55,20 @@ def _damaged_files(dataset: xr.Dataset, layout: Layout, done: BoolArray, damaged
 def _lost_metadata_and_marks(location: Location, layout: Layout) -> Iterator[str]:
     if record := read_record(location):
         yield from filter(None, [record.damaged])
-        yield from (f"{name}/{ROOT}" for name, kept in record.arrays.items() if read_metadata(location, name) != kept)
+        for name, recorded in record.arrays.items():
+            if not _is_sound(read_metadata(location, name), recorded):
+                yield f"{name}/{ROOT}"
     if stamps_are_lost(location, layout.plan):
         yield STAMPS
     # A block's mark is written straight after its last array.
     unmarked = stored_chunks(location, list(layout.measured)[-1]) - stored_chunks(location, "done")
     yield from (chunk_key("done", block, 1) for block in sorted(unmarked))
+
+
+def _is_sound(found: Metadata, recorded: Metadata) -> bool:
+    """Whether an array's metadata are the recorded ones. An extension that was killed may have made it longer."""
+    if found == recorded or (recorded.get("dimension_names") or [None])[0] != "realization":
+        return found == recorded
+    shape = found.get("shape") or [0]
+    is_longer = shape[0] > recorded["shape"][0] and shape[1:] == recorded["shape"][1:]
+    return is_longer and found | {"shape": recorded["shape"]} == recorded

@@ -21,6 +21,7 @@ from lenssim.store.lock import HEARTBEAT_FILE, LOCK_FILE
 
 ROOT = "zarr.json"
 COPY = "realization/root.json"  # inside an array, where Zarr does not take it for a member of the group
+NEXT_COPY = "realization/next-root.json"  # the copy to come, while the root is being replaced
 VARIANTS = "variants"  # the group that holds a store for each variant
 Metadata = dict[str, Any]
 
@@ -47,7 +48,8 @@ def read_record(location: Location) -> Record | None:
     try:
         if location.is_local and os.path.lexists(location.url) and not os.path.isdir(location.url):  # noqa: PTH112
             raise InputError(f"{location} is a file, not a lenssim store. Give a store, or a new folder's name.")
-        text, copy, entries = location.read(ROOT), location.read(COPY), location.entries()
+        text, next_copy, copy = (location.read(key) for key in (ROOT, NEXT_COPY, COPY))
+        entries = location.entries()
     except InputError:
         raise
     except Exception as error:  # botocore has exceptions of its own
@@ -57,7 +59,9 @@ def read_record(location: Location) -> Record | None:
     root = _parsed(text)
     if root == _UNFINISHED_ROOT or not (text or set(foreign) - {ROOT}):
         return None
-    record = _from_copy(copy, root) or _from_root(root, copy)
+    record = _from_copy(next_copy, root)
+    if record is None or record.damaged:
+        record = _from_copy(copy, root) or _from_root(root, copy)
     if record is None:
         raise InputError(
             f"{location} is not a lenssim store: it holds {', '.join(sorted(foreign)[:3])}"
@@ -83,9 +87,10 @@ def mark_unfinished(location: Location) -> None:
 
 
 def publish(location: Location, attributes: Mapping[str, Any], arrays: Mapping[str, Metadata]) -> None:
-    """Write the copy and then the root, where they differ. A user's own attributes and arrays stay in the root.
+    """Write the root and its copy, where they differ. A user's own attributes and arrays stay in the root.
 
-    The root also shows what each variant has published, since xarray looks nowhere else.
+    The root also shows what each variant has published, since xarray looks nowhere else. At every moment a copy
+    agrees with the root, so a kill leaves the store readable.
     """
     record, ours = read_record(location), dict(sorted(arrays.items()))
     before = _parsed(location.read(ROOT))["attributes"] if record and record.damaged != ROOT else {}
@@ -95,10 +100,15 @@ def publish(location: Location, attributes: Mapping[str, Any], arrays: Mapping[s
     checksum = {_VARIANTS_CHECKSUM: _checksum(variants)} if variants else {}
     consolidated = _INLINE | _HAS_COPY | checksum | {"metadata": members | variants}
     root = _GROUP | {"attributes": before | dict(attributes), "consolidated_metadata": consolidated}
-    for key, text in ((COPY, _copy_text(dict(attributes), ours)), (ROOT, json.dumps(root, indent=1).encode())):
-        if location.read(key) != text:
-            location.write(key, text)
-            location.sync(key.rpartition("/")[0])
+    copy = _copy_text(dict(attributes), ours)
+    texts = {ROOT: json.dumps(root, indent=1).encode(), COPY: copy}
+    changed = {key: text for key, text in texts.items() if location.read(key) != text}
+    if changed.keys() == texts.keys():
+        changed = {NEXT_COPY: copy} | changed
+    for key, text in changed.items():
+        location.write(key, text)
+        location.sync(key.rpartition("/")[0])
+    location.remove(NEXT_COPY)
 
 
 def begin_variants(location: Location) -> None:

@@ -10,7 +10,13 @@ import zarr
 from support import ROOT, campaign, store_bytes
 
 import lenssim
+from lenssim.campaign.plan import Plan
 from lenssim.cli.app import app
+from lenssim.simulation.chain import prepared
+from lenssim.store.layout import Layout
+from lenssim.store.location import Location
+from lenssim.store.record import NEXT_COPY
+from lenssim.store.writing import prepare_store
 
 MASK = ROOT / "tests/stores/format-1/mask.fits"
 SURVEY = {"experiment": {"mask": MASK}, "biases": {"mean_field": 20}, "sky": {"lensing": "exact"}}
@@ -138,3 +144,27 @@ def test_the_record_of_a_teams_files(tmp_path, client, monkeypatch):
         assert {x for x, time in write_times(store).items() if before.get(x) != time} == {"simulations.npz"}
     app(["merge", "s", "s", "--out=merged"], standalone_mode=False)
     assert "damaged" not in " ".join(lenssim.validate("merged").notes)
+
+
+class Killed(BaseException):
+    pass
+
+
+def test_a_driver_that_dies_at_any_write_of_an_extension_leaves_the_store_sound(sound, tmp_path, monkeypatch):
+    store, before = shutil.copytree(sound / "plain", tmp_path / "s"), lenssim.validate(sound / "plain")
+    fixed, write, summaries = prepared(Plan(campaign(20, lmax=16))), Location.write, []
+
+    def write_and_die(*arguments):
+        write(*arguments)
+        raise Killed
+
+    monkeypatch.setattr(Location, "write", write_and_die)
+    while True:
+        try:
+            if (store / NEXT_COPY).exists():  # which each new try would write again, and die
+                monkeypatch.setattr(Location, "write", lambda *x: (write if x[1] == NEXT_COPY else write_and_die)(*x))
+            prepare_store(Location.of(store), fixed)
+            break
+        except Killed:
+            summaries.append(lenssim.validate(store).summary)
+    assert summaries == [before.summary] * (len(Layout(fixed).variables) + 4)
