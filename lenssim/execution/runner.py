@@ -133,12 +133,11 @@ def fill_store(
             if isinstance(error, OSError) or type(error).__module__.startswith("botocore"):
                 raise IncompleteRunError(f"The run stopped on a fault of a disk or the network: {error}.") from None
             raise
-        changes = _changes(location, plan, touched=True)
-        if changed := [name for name in changes if changes[name].changed]:
-            for name in changed:
-                forget_changed(location_of(location, name), plan.analyses[name], changes[name])
-            message = f"{changes[changed[0]]} changed during the run, so what depends on that was dropped."
-            raise IncompleteRunError(message)
+        changes = _changes(location, plan)
+        for name, each in plan.analyses.items():
+            forget_changed(location_of(location, name), each, changes[name])
+        if files := next((each for each in changes.values() if each.changed), None):
+            raise IncompleteRunError(f"{files} changed during the run, so what depends on that was dropped.")
 
 
 def _prepared(location: Location, analysis: str, plan: Plan, reconstruct: Reconstruct | None) -> xr.Dataset:
@@ -148,13 +147,10 @@ def _prepared(location: Location, analysis: str, plan: Plan, reconstruct: Recons
         return prepared(plan, reconstruct, reference=not stored or recorded_plan(stored["campaign"]).reference)
 
 
-def _changes(location: Location, plan: JointPlan, *, touched: bool = False) -> dict[str, Changes]:
+def _changes(location: Location, plan: JointPlan) -> dict[str, Changes]:
     """Of each analysis's numbered files."""
     known: dict[Path, Stamp] = {}
-    return {
-        name: find_changes(location_of(location, name), each, touched=touched, known=known)
-        for name, each in plan.analyses.items()
-    }
+    return {name: find_changes(location_of(location, name), each, known=known) for name, each in plan.analyses.items()}
 
 
 def _prepare(location: Location, plan: JointPlan, fixed: Mapping[str, xr.Dataset]) -> None:

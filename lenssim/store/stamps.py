@@ -58,13 +58,11 @@ def find_changes(
     location: Location,
     plan: Plan,
     *,
-    touched: bool = False,
     only_recorded: bool = False,
     known: dict[Path, Stamp] | None = None,
 ) -> Changes:
     """Compare a plan's files with the store's record. Files that cannot be read keep their stamps.
 
-    With `touched`, a file that was written to counts as changed, even if its content is the same again.
     `known` collects stamps over several calls, so that a file of several analyses is read once.
     """
     look = partial(_look, {} if known is None else known)
@@ -80,7 +78,7 @@ def find_changes(
             for key, (stamp, same) in zip(some, looks, strict=True):
                 if stamp:
                     stamps[key] = stamp
-                if not same or (touched and stamp != old.get(key)):
+                if not same:
                     changed[key] = paths[key]
     return Changes(stamps, changed)
 

@@ -103,3 +103,14 @@ def test_a_file_that_changes_during_the_run_gets_no_verdict(site, run):
         run(folder, reconstruct=overwriting)
     assert lenssim.validate(folder / "s.zarr").realizations == 2
     assert run(folder, reconstruct=overwriting)["done"].all()
+
+
+def test_files_whose_mode_or_times_change_during_the_run_lose_nothing(site, run):
+    folder = site("site")
+
+    def meddling(sky, number):
+        (folder / f"sims/sky_{number}.fits").chmod(0o440)
+        (folder / f"sims/phi_{number}.fits").touch()
+        return {"TT": sky[0]}
+
+    assert run(folder, reconstruct=meddling)["done"].all()
