@@ -34,7 +34,7 @@ from lenssim.execution.remaking import Order, Part, Workshop
 from lenssim.files.sky import MapOptions
 from lenssim.simulation.remade import Remake, mixed_power, noise_power, own_power, tracer_power
 from lenssim.simulation.series import require_files
-from lenssim.store.reading import done_flags
+from lenssim.store.reading import missing_chunks, whole_realizations
 from lenssim.store.variants import BASELINE, analyses
 from lenssim.theory.template_spectra import own_share_note
 
@@ -310,9 +310,11 @@ def _refusal(check: Callable[[], None]) -> str:
 
 def _obstacle(dataset: xr.Dataset, request: Request, baseline: BandSamples, bands: int) -> str:
     """Why a variant cannot be compared with its baseline, if it cannot."""
-    plan, done = plan_of(dataset), int(done_flags(dataset)[0].sum())
+    plan, done = plan_of(dataset), int(whole_realizations(dataset)[0].sum())
     if done < len(baseline.numbers):
         return f"It has {done} of the {len(baseline.numbers)} skies. The campaign's `lenssim run` command completes it."
+    if plan.mean_field_skies and missing_chunks(dataset, "mean_field"):
+        return "Its mean field is damaged. The campaign's `lenssim run` command mends it."
     if not plan.pairs:
         return "It has no Monte Carlo N0. Add a variant with biases.pairs = true."
     if refusal := _refusal(Fixed(dataset).require_like_partners):

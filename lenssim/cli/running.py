@@ -104,7 +104,7 @@ def status(store: options.Store, variant: Variant = None) -> None:
     from lenssim.store.location import Location
     from lenssim.store.lock import running_driver
     from lenssim.store.reading import done_flags, stored_attributes
-    from lenssim.store.variants import analyses, as_dataset, location_of
+    from lenssim.store.variants import analyses, as_dataset, location_of, variant_names
 
     location = Location.of(store)
     if stored_attributes(location) is None and running_driver(location):
@@ -119,7 +119,7 @@ def status(store: options.Store, variant: Variant = None) -> None:
         rows = [[key, value] for key, value in own.items() if value != settings.get(key)]
         tables.append(TextTable(f"Variant {name}", ["setting", "value"], rows))
     print_tables(tables, numbers=False)
-    complete = True
+    complete = variant is not None or len(variants) == len(variant_names(dataset))
     for name, dataset in datasets.items():
         done, _ = done_flags(dataset)
         unfinished = unfinished_notes(dataset)

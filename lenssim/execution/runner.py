@@ -39,13 +39,13 @@ from lenssim.store.stamps import (
     stamps_are_lost,
 )
 from lenssim.store.variants import (
+    analysis_attributes,
     check_analyses,
     folder_of,
     left_behind,
     location_of,
-    open_analysis,
+    open_analyses,
     prepare_analyses,
-    with_variants,
 )
 
 log = logging.getLogger(__name__)
@@ -103,8 +103,7 @@ def run(
     """
     location = Location.of(out)
     fill_store(campaign, location, client, workers=workers, cluster=cluster, reconstruct=reconstruct, progress=progress)
-    names = (BASELINE, *variant_records(location))
-    return with_variants({name: open_analysis(location, name, dask=True) for name in names})
+    return open_analyses(location)
 
 
 def fill_store(
@@ -142,7 +141,7 @@ def fill_store(
 
 def _prepared(location: Location, analysis: str, plan: Plan, reconstruct: Reconstruct | None) -> xr.Dataset:
     """The fixed part of one analysis. A store from before there was a reference goes on without one."""
-    stored = stored_attributes(location_of(location, analysis))
+    stored = analysis_attributes(location, analysis)
     with naming(analysis):
         return prepared(plan, reconstruct, reference=not stored or recorded_plan(stored["campaign"]).reference)
 

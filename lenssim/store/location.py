@@ -65,7 +65,7 @@ class Location:
 
     def entries(self, folder: str = "") -> list[str]:
         """The names in a folder of the store; none if there is no such folder."""
-        with suppress(FileNotFoundError):
+        with suppress(FileNotFoundError, NotADirectoryError):
             if self.is_local:
                 return [path.name for path in Path(self.url, folder).iterdir()]
             return [name.rsplit("/", 1)[-1] for name in self._s3.ls(f"{self.url}/{folder}", detail=False)]

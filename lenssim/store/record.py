@@ -34,6 +34,10 @@ _CONFIG: Any = {"write_empty_chunks": True}
 _MALFORMED = (ValueError, KeyError, TypeError, AttributeError)
 
 
+class NoStoreError(InputError):
+    """A folder holds something, and no record of a store."""
+
+
 @dataclass(frozen=True)
 class Record:
     """`damaged` is whichever of the root and its copy is not sound."""
@@ -63,7 +67,7 @@ def read_record(location: Location) -> Record | None:
     if record is None or record.damaged:
         record = _from_copy(copy, root) or _from_root(root, copy)
     if record is None:
-        raise InputError(
+        raise NoStoreError(
             f"{location} is not a lenssim store: it holds {', '.join(sorted(foreign)[:3])}"
             f"{' and more' if len(foreign) > 3 else ''}, and no sound zarr.json of lenssim's. "
             "Nothing was changed. Give a store, or a new folder's name."
@@ -117,11 +121,25 @@ def begin_variants(location: Location) -> None:
         location.write(f"{VARIANTS}/{ROOT}", json.dumps(group).encode())
 
 
+def variant_folders(location: Location) -> dict[str, Record | None]:
+    """The record of each folder of a variant by name, or None if it is half made or half deleted.
+
+    Whatever else lies beside those folders is the user's, and is passed over.
+    """
+    found: dict[str, Record | None] = {}
+    for name in sorted(name for name in location.entries(VARIANTS) if "." not in name):
+        folder = location.below(f"{VARIANTS}/{name}")
+        if folder.exists(ROOT) or any(folder.exists(f"{entry}/{ROOT}") for entry in folder.entries()):
+            try:
+                found[name] = read_record(folder)
+            except NoStoreError:
+                found[name] = None
+    return found
+
+
 def variant_records(location: Location) -> dict[str, Record]:
-    """By name, without any variant whose creation was cut short."""
-    names = sorted(name for name in location.entries(VARIANTS) if "." not in name)
-    records = {name: read_record(location.below(f"{VARIANTS}/{name}")) for name in names}
-    return {name: record for name, record in records.items() if record}
+    """The record of each variant that has one, by name."""
+    return {name: record for name, record in variant_folders(location).items() if record}
 
 
 def _variants_members(location: Location) -> dict[str, Metadata]:

@@ -1,8 +1,11 @@
 """A store's variants: other analyses of the same skies, each a whole store of its own in the group variants/NAME."""
 
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,20 +13,37 @@ import xarray as xr
 from lenssim.campaign.plan import plan_of, recorded_plan
 from lenssim.campaign.settings import inputs_at_risk
 from lenssim.campaign.variant_settings import BASELINE as BASELINE
-from lenssim.errors import InputError
+from lenssim.errors import InputError, LenssimWarning
 from lenssim.store.add_ons import add_ons_of, unfinished_notes, without_unfinished
 from lenssim.store.identity import check_resumable, differences
 from lenssim.store.layout import with_plain_dimensions
 from lenssim.store.location import Location
 from lenssim.store.reading import DatasetOrStore, open_store, stored_attributes
-from lenssim.store.record import VARIANTS, begin_variants, publish, read_record, variant_records
+from lenssim.store.record import (
+    VARIANTS,
+    NoStoreError,
+    begin_variants,
+    publish,
+    read_record,
+    variant_folders,
+    variant_records,
+)
 from lenssim.store.writing import prepare_store
 
 
 def analyses(source: DatasetOrStore) -> dict[str, xr.Dataset]:
-    """The dataset of each analysis by name: "baseline" first, and then the variants in the order of their names."""
+    """The dataset of each analysis by name: "baseline" first, and then the variants in the order of their names.
+
+    A variant that cannot be opened is left out, with a warning.
+    """
     baseline = as_dataset(source)
-    return {BASELINE: baseline} | {name: _variant(baseline, name) for name in variant_names(baseline)}
+    return {BASELINE: baseline} | _readable(variant_names(baseline), partial(_variant, baseline))
+
+
+def open_analyses(store: Location) -> xr.Dataset:
+    """The baseline's dataset, backed by Dask, which takes those of the variants along."""
+    opened = partial(_open_analysis, store, dask=True)
+    return with_variants({BASELINE: opened(BASELINE)} | _readable(variant_folders(store), opened))
 
 
 def as_dataset(source: DatasetOrStore, variant: str | None = None) -> xr.Dataset:
@@ -43,15 +63,9 @@ def as_dataset(source: DatasetOrStore, variant: str | None = None) -> xr.Dataset
     return _variant(baseline, variant)
 
 
-def open_analysis(store: Location, analysis: str, *, dask: bool = False) -> xr.Dataset:
-    """The dataset of one of a store's analyses, without any unfinished add-on."""
-    location = location_of(store, analysis)
-    return without_unfinished(open_store(location, dask=dask), location)
-
-
 def variant_names(baseline: xr.Dataset) -> list[str]:
     location = origin_of(baseline)
-    return list(variant_records(location)) if location else sorted(baseline.encoding.get(VARIANTS, ()))
+    return list(variant_folders(location)) if location else sorted(baseline.encoding.get(VARIANTS, ()))
 
 
 def origin_of(dataset: xr.Dataset) -> Location | None:
@@ -90,6 +104,17 @@ def location_of(store: Location, analysis: str) -> Location:
     return store.below(folder_of(analysis))
 
 
+def analysis_attributes(store: Location, analysis: str) -> dict[str, Any] | None:
+    """The attributes of one of a store's analyses, or None where a new one may be made."""
+    location = location_of(store, analysis)
+    try:
+        return stored_attributes(location)
+    except NoStoreError:
+        if analysis == BASELINE:
+            raise
+        raise InputError(f"{location} is half deleted, or is no variant. Delete the rest of that folder.") from None
+
+
 def check_analyses(store: Location, fixed: Mapping[str, xr.Dataset]) -> None:
     """Refuse a store that these analyses, given by their fixed parts, cannot resume or extend."""
     check_resumable(store, fixed[BASELINE])
@@ -123,9 +148,28 @@ def prepare_analyses(store: Location, fixed: Mapping[str, xr.Dataset]) -> None:
         publish(store, record.attributes, record.arrays)
 
 
+def _open_analysis(store: Location, analysis: str, *, dask: bool = False) -> xr.Dataset:
+    """The dataset of one of a store's analyses, without any unfinished add-on."""
+    location = location_of(store, analysis)
+    if analysis != BASELINE and analysis_attributes(store, analysis) is None:
+        raise InputError(f"{location} is not yet made. The `lenssim run` command of its campaign completes it.")
+    return without_unfinished(open_store(location, dask=dask), location)
+
+
+def _readable(variants: Iterable[str], opened: Callable[[str], xr.Dataset]) -> dict[str, xr.Dataset]:
+    """The datasets of the variants that can be opened, by name. A warning says why any other cannot."""
+    datasets = {}
+    for name in variants:
+        try:
+            datasets[name] = opened(name)
+        except InputError as error:
+            warnings.warn(f"The variant {name} is left out. {error}", LenssimWarning, stacklevel=2)
+    return datasets
+
+
 def _variant(baseline: xr.Dataset, name: str) -> xr.Dataset:
     if location := origin_of(baseline):
-        dataset = open_analysis(location, name)
+        dataset = _open_analysis(location, name)
         dataset.encoding["store"] = location
     else:
         dataset = baseline.encoding[VARIANTS][name]

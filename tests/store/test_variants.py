@@ -201,6 +201,25 @@ def test_a_store_keeps_a_variant_that_the_campaign_lacks_or_has_changed(store, c
     assert set(xr.open_datatree(copy, engine="zarr")["variants"].children) == {"pol", "whole"}
 
 
+@pytest.mark.parametrize("deleted", [["zarr.json", "realization"], ["cl_total", "beam", "done"]])
+def test_stray_files_and_a_half_deleted_variant_leave_the_rest_usable(store, copy, run, tmp_path, deleted):
+    (copy / "variants/README").write_text("Our variants.")
+    (copy / "variants/plots").mkdir()
+    (copy / "variants/plots/narrow.png").write_bytes(b"")
+    assert CliRunner().invoke(app, ["status", str(copy)]).exit_code == 0
+    for path in (copy / "variants/narrow" / name for name in deleted):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    with pytest.warns(lenssim.LenssimWarning, match="The variant narrow is left out"):
+        assert list(analyses(run(with_variants("pol"), copy))) == ["baseline", "pol", "whole"]
+        status = CliRunner().invoke(app, ["status", str(copy)])
+        assert merge([Location.of(copy)], Location.of(tmp_path / "merged")).all()
+    assert (status.exit_code, status.stdout.count("4 of 4 realizations are done")) == (3, 3)
+    assert lenssim.validate(copy).summary == lenssim.validate(store).summary
+    if "zarr.json" in deleted:
+        with pytest.raises(lenssim.InputError, match=r"narrow is half deleted.*Delete the rest"):
+            run(with_variants("narrow"), copy)
+
+
 def test_validate_judges_the_variant_that_is_named(store):
     chosen = CliRunner().invoke(app, ["validate", str(store), "--variant", "pol", "--json"])
     assert list(json.loads(chosen.stdout)["estimators"]) == ["POL"]
