@@ -13,6 +13,7 @@ from lenssim.campaign.plan import Plan
 from lenssim.campaign.template import with_template
 from lenssim.campaign.variables import COORDINATES, FORMAT_VERSION, Fixed
 from lenssim.errors import InputError
+from lenssim.sky.gaussian import stream_sample
 from lenssim.theory.instrument import Footprint
 from lenssim.theory.spectra import CMB_SPECTRA, cmb_rows
 from lenssim.version import __version__
@@ -34,6 +35,7 @@ def make_fixed(plan: Plan) -> Fixed:
         "campaign": plan.campaign.model_dump_json(exclude_none=True),
         "inputs": json.dumps(inputs.digests, sort_keys=True),
         "versions": json.dumps({"lenssim": __version__, **{name: version(name) for name in _LIBRARIES}}),
+        "random_stream": stream_sample(),
         "transform": plan.transform,
         "quantity": "phi",
         "polarization": "COSMO",

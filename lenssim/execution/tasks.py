@@ -17,6 +17,7 @@ import numpy as np
 from distributed import get_worker
 
 from lenssim.arrays import ComplexArray
+from lenssim.campaign.random_stream import require_same_stream
 from lenssim.campaign.variables import Fixed
 from lenssim.campaign.variant_settings import BASELINE, naming
 from lenssim.errors import ConvergenceError, InputError
@@ -86,6 +87,8 @@ class Context:
         self.job = job
         self.datasets = {x: open_store(location_of(job.location, x)) for x in (BASELINE, *dict(job.variants))}
         fixed = {name: Fixed(fixed_part(dataset)) for name, dataset in self.datasets.items()}
+        for each in fixed.values():
+            require_same_stream(each.dataset.attrs)
         self.chains = build_chains(fixed, cloudpickle.loads(job.reconstruct), job.threads)
         self.dataset, self.chain = self.datasets[BASELINE], self.chains[BASELINE]
         self.layout = Layout(self.dataset)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lenssim.arrays import COMPLEX, ComplexArray
+from lenssim.campaign.random_stream import require_same_stream
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.stages import Simulated, SplitNoise
 from lenssim.sky.gaussian import Component, Family, Stream, draw_potential, draw_sky
@@ -18,12 +19,13 @@ class DrawnSource:
     def __init__(self, fixed: Fixed, transform: Transform) -> None:
         self._sky, self._transform, self._pp = fixed.plan.sky, transform, fixed.cl_potential
         self._unlensed, self._foreground = from_rows(fixed.cl_unlensed), from_rows(fixed.cl_foreground)
+        self._attributes = fixed.dataset.attrs
 
     def potentials(self, numbers: Sequence[int], family: Family = Family.MAIN) -> ComplexArray:
         """The mean field is always averaged over random potentials."""
         result = np.empty((len(numbers), alm_size(self._sky.lmax_phi)), COMPLEX[self._sky.precision])
         fixed = self._sky.fixed_potential if family == Family.MAIN else None
-        for row, stream in zip(result, self._sky.streams(numbers, Component.POTENTIAL, family), strict=True):
+        for row, stream in zip(result, self._streams(numbers, Component.POTENTIAL, family), strict=True):
             row[:] = draw_potential(fixed or stream, self._pp, self._sky.precision)
         return result
 
@@ -36,29 +38,33 @@ class DrawnSource:
         paired: bool = False,
     ) -> Simulated:
         phi = self.potentials(numbers, family) if phi is None else phi
-        signal = self._lensed(self._sky.streams(numbers, Component.CMB, family), phi, paired=paired)
+        signal = self._lensed(self._streams(numbers, Component.CMB, family), phi, paired=paired)
         numbers = [*numbers, *numbers] if paired else numbers
         data = self.with_foregrounds(signal, numbers, family)
         if sources := self._sky.sources:
-            streams = self._sky.streams(numbers, Component.SOURCES, family)
+            streams = self._streams(numbers, Component.SOURCES, family)
             for sky, stream, lens in zip(signal, streams, [*phi, *-phi] if paired else phi, strict=True):
                 sky[0] += sources.draw(stream, lens, self._sky.lmax_observed)
         return data
 
     def noise(self, numbers: Sequence[int], family: Family = Family.MAIN) -> Simulated:
-        return Simulated(None, self._sky.streams(numbers, Component.NOISE, family))
+        return Simulated(None, self._streams(numbers, Component.NOISE, family))
 
     def split_noise(self, number: int, splits: int) -> SplitNoise:
         """Each draw has the depth of the coadd, and a split has so many times its variance."""
-        (stream,) = self._sky.streams([number], Component.NOISE)
+        (stream,) = self._streams([number], Component.NOISE)
         return SplitNoise(Simulated(None, [stream._replace(split=split + 1) for split in range(splits)]), splits**0.5)
 
     def with_foregrounds(self, signal: ComplexArray, numbers: Sequence[int], family: Family) -> Simulated:
         """The data of these lensed skies, to which the Gaussian foregrounds are added in place."""
         if self._sky.foregrounds:
-            for sky, stream in zip(signal, self._sky.streams(numbers, Component.FOREGROUND, family), strict=True):
+            for sky, stream in zip(signal, self._streams(numbers, Component.FOREGROUND, family), strict=True):
                 sky += draw_sky(stream, self._foreground, self._sky.precision)
-        return Simulated(signal, self._sky.streams(numbers, Component.NOISE, family))
+        return Simulated(signal, self._streams(numbers, Component.NOISE, family))
+
+    def _streams(self, numbers: Sequence[int], component: Component, family: Family = Family.MAIN) -> list[Stream]:
+        require_same_stream(self._attributes)
+        return self._sky.streams(numbers, component, family)
 
     def _lensed(self, streams: Sequence[Stream], phi: ComplexArray, *, paired: bool) -> ComplexArray:
         """The lensed CMB, as far in l as it is observed. Exact lensing prepares a run that repeats only once."""

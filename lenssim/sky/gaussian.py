@@ -1,7 +1,7 @@
 """Gaussian skies from reproducible random streams."""
 
 from enum import IntEnum
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +46,14 @@ class Stream(NamedTuple):
 def generator(stream: Stream, field: int) -> np.random.Generator:
     key = (stream.realization, stream.component, stream.family, field, *[stream.split] * (stream.split > 0))
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(stream.seed, spawn_key=key)))
+
+
+@cache
+def stream_sample() -> str:
+    """The last few of many normal and Poisson draws, as text. It changes if NumPy changes either algorithm."""
+    draws = generator(Stream(0, 0, Component.CMB), 0)
+    normals, counts = draws.standard_normal(20_000), draws.poisson([3.0, 300.0] * 500)
+    return f"{normals[-2]:.6f} {normals[-1]:.6f} {counts[-2]} {counts[-1]}"
 
 
 def unit_alm(stream: Stream, field: int, lmax: int, precision: Precision) -> ComplexArray:

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from lenssim.campaign.plan import plan_of, recorded_plan
+from lenssim.campaign.random_stream import recorded_stream, require_same_stream
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.files.parsing import flattened
@@ -89,7 +90,8 @@ def _identity(attributes: Mapping[str, Any]) -> dict[str, Any]:
     for setting, files in plan.series.items():  # their folder may change, and stamps.py compares their contents
         kept |= flattened(files.model_dump() | {"file": files.name}, f"{setting}.")
     choice = {"reconstruction.estimators": plan.estimators, "reconstruction.harden": plan.harden}
-    return leading | kept | limits | choice | kinds | digests | {"the reconstruction": attributes["reconstructed_by"]}
+    makers = {"the reconstruction": attributes["reconstructed_by"], "NumPy's stream": recorded_stream(attributes)}
+    return leading | kept | limits | choice | kinds | digests | makers
 
 
 def _changes_of_function(location: Location, stored: Mapping[str, Any], fixed: xr.Dataset) -> list[str]:
@@ -107,6 +109,8 @@ def check_resumable(location: Location, fixed: xr.Dataset, remedy: str = "Give a
     stored = stored_attributes(location)
     if stored is None:
         return
+    if recorded_stream(stored) != recorded_stream(fixed.attrs):
+        require_same_stream(stored)
     in_only_one = add_ons_of(stored) ^ add_ons_of(fixed.attrs)
     changed = _changed_settings(stored, fixed.attrs, ("realizations", *in_only_one))
     found = list(changed.values()) or _changes_of_function(location, stored, fixed)

@@ -13,6 +13,7 @@ import xarray as xr
 from support import ROOT, camb_columns, campaign, command, compute, store_bytes, table_text
 
 import lenssim
+from lenssim.sky.gaussian import stream_sample
 from lenssim.store.variants import as_dataset
 
 SMALL = campaign(20)
@@ -207,3 +208,25 @@ def test_a_store_of_release_1d91947_opens_validates_and_extends(name, tmp_path, 
     for variable, values in expected.items():
         scale = np.abs(expected["cl_n0" if variable in ("cl_n1", "cl_signal") else variable] * 1.0).max()
         np.testing.assert_allclose(extended[variable] * 1.0, values * 1.0, atol=1e-3 * scale)
+
+
+@pytest.mark.parametrize("records_a_sample", [True, False])
+def test_no_sky_is_drawn_for_a_store_by_a_numpy_with_another_stream(records_a_sample, tmp_path, client, monkeypatch):
+    if records_a_sample:
+        lenssim.run(settings := campaign(4, 12, biases={"pairs": True}), tmp_path / "s", client, progress=False)
+    else:
+        subprocess.run(["tar", "-xf", ROOT / "tests/stores/1d91947.tar.xz"], cwd=tmp_path, check=True)
+        settings = lenssim.Campaign.from_toml(tmp_path / "splits.toml")
+        (tmp_path / "splits.zarr").rename(tmp_path / "s")
+    before = store_bytes(store := tmp_path / "s")
+    monkeypatch.setattr(np.random, "SFC64", np.random.PCG64)
+    stream_sample.cache_clear()
+    try:
+        with pytest.raises(lenssim.InputError, match=r"other random numbers.*Install numpy==2"):
+            lenssim.run(settings.with_settings({"realizations": 6}), store, client, progress=False)
+        with pytest.raises(lenssim.InputError, match="other random numbers"):
+            lenssim.realization_dependent_n0(store, np.zeros((3, hp.Alm.getsize(12)), complex))
+        assert lenssim.validate(store).realizations == 4
+    finally:
+        stream_sample.cache_clear()
+    assert store_bytes(store) == before
