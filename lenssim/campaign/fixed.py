@@ -14,6 +14,7 @@ from lenssim.campaign.template import with_template
 from lenssim.campaign.variables import COORDINATES, FORMAT_VERSION, Fixed
 from lenssim.errors import InputError
 from lenssim.sky.gaussian import stream_sample
+from lenssim.theory.cuts import POLE_TO_POLE
 from lenssim.theory.instrument import Footprint
 from lenssim.theory.spectra import CMB_SPECTRA, cmb_rows
 from lenssim.version import __version__
@@ -30,6 +31,9 @@ def make_fixed(plan: Plan) -> Fixed:
     if not np.isfinite(theory["normalization"][:, 2:]).any():
         raise InputError("No estimator has any response: the experiment observes none of the multipoles used. "
                          "Check its beam and noise against reconstruction.lmin and lmax.")  # fmt: skip
+    if (cut := plan.campaign.experiment.fourier_cut) and cut.ky and not cut.latitudes:
+        latitudes = footprint.latitudes or POLE_TO_POLE
+        plan = Plan(plan.campaign.with_settings({"experiment.fourier_cut.latitudes": latitudes}))
     attributes = {
         "format_version": FORMAT_VERSION,
         "campaign": plan.campaign.model_dump_json(exclude_none=True),

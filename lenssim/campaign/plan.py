@@ -20,6 +20,7 @@ from lenssim.sky.gaussian import Component, Family, Stream
 from lenssim.sky.sources import PointSources
 from lenssim.sphere.sizes import skies_solved_at_once
 from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX, choose_transform
+from lenssim.theory.cuts import POLE_TO_POLE
 from lenssim.theory.instrument import ARCMIN
 from lenssim.theory.quantities import best_estimator
 from lenssim.theory.spectra import Kind, Spectra
@@ -317,4 +318,6 @@ def recorded_plan(record: str) -> Plan:
     settings = json.loads(record)
     if "simulations" in settings:  # older stores do not say whether their sky.lmax was given or is the default
         settings["simulations"].setdefault("band_limits_known", False)
+    if "ky" in (cut := settings["experiment"].get("fourier_cut", {})):  # they also cut from pole to pole, with any mask
+        cut.setdefault("latitudes", POLE_TO_POLE)
     return Plan(Campaign(**settings))

@@ -43,6 +43,7 @@ EXPERIMENT_FILES = (
 
 Multipole = Annotated[Whole, Field(ge=2, le=2 * MAX_LMAX)]
 Depth = Annotated[Real, Field(ge=0, le=1e6)]
+Latitude = Annotated[Real, Field(ge=-90, le=90)]
 
 
 class SpectraSettings(Section):
@@ -76,16 +77,22 @@ class Sources(Section):
 
 
 class FourierCut(Section):
-    """Removes |m| < `m` and |k_y| < `ky`. `kx` gives the first as pixell does, for the CAR map of the mask."""
+    """Removes |m| < `m` and |k_y| < `ky`. `kx` gives the first as pixell does, for the CAR map of the mask.
+
+    k_y is cut on a map whose rows span `latitudes`, in degrees. Default: those of a CAR mask, or else pole to pole.
+    """
 
     m: Annotated[Whole, Field(ge=1, le=MAX_LMAX)] | None = None
     kx: Annotated[Real, Field(gt=0, le=MAX_LMAX)] | None = None
     ky: Annotated[Whole, Field(ge=1, le=MAX_LMAX)] | None = None
+    latitudes: tuple[Latitude, Latitude] | None = None
 
     @model_validator(mode="after")
     def _cuts_once(self) -> "FourierCut":
         if (self.m and self.kx) or not (self.m or self.kx or self.ky):
             raise ValueError("give at least one of m, kx and ky, as in { m = 77, ky = 50 }, and never both m and kx")
+        if self.latitudes and not (self.ky and self.latitudes[0] < self.latitudes[1]):
+            raise ValueError("latitudes go with ky, from south to north, as in { ky = 50, latitudes = [-60, 20] }")
         return self
 
 

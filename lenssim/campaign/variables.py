@@ -10,7 +10,7 @@ import xarray as xr
 from lenssim.arrays import FloatArray, IntArray, resized
 from lenssim.campaign.plan import Plan, plan_of
 from lenssim.errors import InputError
-from lenssim.theory.cuts import Cut
+from lenssim.theory.cuts import POLE_TO_POLE, Cut
 from lenssim.theory.instrument import Footprint, of_each_field
 from lenssim.theory.quantities import power_factor
 from lenssim.theory.spectra import from_rows
@@ -186,9 +186,10 @@ class Fixed:
 
     @property
     def cut(self) -> Cut:
-        given, orders = self.plan.campaign.experiment.fourier_cut, self.kept_orders
-        m = 0 if orders is None else int(orders.argmax())
-        return Cut(self.plan.multipoles.lmax, m, (given.ky or 0) if given else 0, self.transfer)
+        lmax, given = self.plan.multipoles.lmax, self.plan.campaign.experiment.fourier_cut
+        if given is None or self.kept_orders is None:
+            return Cut(lmax, transfer=self.transfer)
+        return Cut(lmax, int(self.kept_orders.argmax()), given.ky or 0, self.transfer, given.latitudes or POLE_TO_POLE)
 
     def mask_moment(self, power: int, *, polarized: bool = False) -> float:
         """The mean over the sphere of the mask of T, or of Q and U, to this power."""

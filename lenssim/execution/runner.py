@@ -140,8 +140,12 @@ def fill_store(
 
 
 def _prepared(location: Location, analysis: str, plan: Plan, reconstruct: Reconstruct | None) -> xr.Dataset:
-    """The fixed part of one analysis. A store from before there was a reference goes on without one."""
+    """The fixed part of one analysis. An older store goes on as it began: without a reference, and with its own cut."""
     stored = analysis_attributes(location, analysis)
+    cut = plan.campaign.experiment.fourier_cut
+    stored_cut = recorded_plan(stored["campaign"]).campaign.experiment.fourier_cut if stored else None
+    if cut and cut.ky and not cut.latitudes and stored_cut:
+        plan = Plan(plan.campaign.with_settings({"experiment.fourier_cut.latitudes": stored_cut.latitudes}))
     with naming(analysis):
         return prepared(plan, reconstruct, reference=not stored or recorded_plan(stored["campaign"]).reference)
 

@@ -59,6 +59,7 @@ def read_footprint(
         mask_p=mask_p,
         holes=originals["experiment.holes"].astype(np.int32) if holes_source else None,
         mean_cosine=car.mean_cosine if car else None,
+        latitudes=car.edges if car else None,
     )
     if rms is None:
         return footprint

@@ -124,9 +124,17 @@ class Survey:
 
     @cached_property
     def _slow_waves(self) -> FloatArray:
-        """An orthonormal basis, (ring, wave), of the waves with |k_y| < ky on a map from pole to pole."""
-        phases = np.outer(self._grid.theta, np.arange(0, self._cut.ky, 2))
-        return np.linalg.qr(np.hstack([np.cos(phases), np.sin(phases[:, 1:])]))[0].astype(np.float32)
+        """A basis, (ring, wave), of the waves that the cut in k_y removes, on the rings of the map that is cut.
+
+        Its product with its transpose projects on them. A ring on the map's edge counts by its share of the map.
+        """
+        theta = self._grid.theta
+        bottom, top = np.radians(90 - np.array(self._cut.latitudes))
+        borders = np.concatenate([[0], (theta[1:] + theta[:-1]) / 2, [np.pi]])
+        root_of_share = np.sqrt(np.diff(borders.clip(top, bottom)) / np.diff(borders))[:, None]
+        phases = np.outer(theta, self._cut.removed_ky)
+        waves = np.hstack([np.cos(phases), np.sin(phases[:, 1:])])
+        return (root_of_share * np.linalg.qr(root_of_share * waves)[0]).astype(np.float32)
 
 
 def _add_untouched(field: Field, output: Field) -> None:

@@ -46,6 +46,12 @@ class CarPixels:
         """That of the rows' latitudes. pixell takes it as the width of a pixel over its step in longitude."""
         return float(np.cos(self._latitudes).mean())
 
+    @property
+    def edges(self) -> tuple[float, float]:
+        """The latitudes of the map's southern and northern edges, in degrees."""
+        south, north = np.sort(np.degrees(self._along(1, np.array([-0.5, self.shape[0] - 0.5])))).clip(-90, 90)
+        return round(float(south), 6), round(float(north), 6)
+
     def areas(self) -> FloatArray:
         """In steradians."""
         north, south = (np.sin((self._latitudes + s * self._steps[0] / 2).clip(-np.pi / 2, np.pi / 2)) for s in (1, -1))

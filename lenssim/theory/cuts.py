@@ -18,17 +18,32 @@ from lenssim.theory.weights import Estimators, lensing_kernel
 
 # How many pairs of a direction and a ring are averaged: for each l of a spectrum, and in all for each L of a response.
 _FOR_A_SPECTRUM, _FOR_A_RESPONSE = 2048, 300_000
+POLE_TO_POLE = (-90.0, 90.0)
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
 class Cut:
-    """Removes |m| < `m` and |k_y| < `ky`, and multiplies by `transfer`, (T E B, nalm), up to `lmax`."""
+    """Removes |m| < `m` and |k_y| < `ky`, and multiplies by `transfer`, (T E B, nalm), up to `lmax`.
+
+    k_y is that of the Fourier transform of a map whose rows span `latitudes`, in degrees.
+    """
 
     lmax: int
     m: int = 0
     ky: int = 0
     transfer: FloatArray | None = None
+    latitudes: tuple[float, float] = POLE_TO_POLE
+
+    @property
+    def ky_step(self) -> float:
+        """The spacing of the map's wavenumbers along a meridian."""
+        return 360 / (self.latitudes[1] - self.latitudes[0])
+
+    @property
+    def removed_ky(self) -> FloatArray:
+        """The map's wavenumbers k_y >= 0 that are removed."""
+        return np.arange(0, self.ky, self.ky_step)
 
     def on_coefficients(self) -> FloatArray:
         """The factor on each coefficient, (T E B, nalm). The cut in k_y mixes coefficients, so it is left out."""
@@ -38,7 +53,8 @@ class Cut:
     def on_plane(self, wavevector: ComplexArray, sine: FloatArray) -> FloatArray:
         """The factor, (T E B, ...), on the modes l_x + i l_y of rings with this sin θ."""
         order = abs(wavevector.real) * sine
-        kept = (order >= self.m - 0.5) & (abs(wavevector.imag) >= self.ky)
+        ky_edge = (len(self.removed_ky) - 0.5) * self.ky_step  # halfway to the first wavenumber that is kept
+        kept = (order >= self.m - 0.5) & (abs(wavevector.imag) >= ky_edge)
         if self.transfer is None:
             return np.broadcast_to(kept * 1.0, (3, *kept.shape))
         ell = abs(wavevector).astype(int).clip(0, self.lmax)

@@ -34,7 +34,8 @@ class Footprint:
     """RING maps. `pattern` is the noise's rms over its mean, which is `level` µK·arcmin if the map gives one.
 
     `mask_p` is the mask of Q and U where that is another, and `holes` is nonzero in holes that are filled.
-    `mean_cosine` is that of the latitude over a CAR mask's rows, which turns k_x into m.
+    `mean_cosine` is that of the latitude over a CAR mask's rows, which turns k_x into m, and
+    `latitudes` are those of its southern and northern edges, in degrees.
     `originals` holds the files' own maps, by setting, and `frame` their coordinate system if they state it.
     """
 
@@ -46,6 +47,7 @@ class Footprint:
     mask_p: FloatArray | None = None
     holes: IntArray | None = None
     mean_cosine: float | None = None
+    latitudes: tuple[float, float] | None = None
 
     @property
     def masks(self) -> tuple[FloatArray | None, FloatArray | None]:

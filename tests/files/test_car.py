@@ -10,7 +10,12 @@ from user_maps import reconstruct_with_store
 
 import lenssim
 from lenssim.analysis.user_map import reconstruct_map
+from lenssim.campaign.fixed import make_fixed
+from lenssim.campaign.plan import Plan
 from lenssim.files.sky import MapOptions, load_sky
+from lenssim.simulation.chain import build_chain
+from lenssim.simulation.sky_files import read_for_campaign
+from lenssim.simulation.stages import Recorded
 
 enmap, curvedsky = (pytest.importorskip(f"pixell.{name}") for name in ("enmap", "curvedsky"))
 
@@ -89,3 +94,20 @@ def test_what_is_no_whole_car_sky_is_refused(tmp_path):
     fits.setval(path, "CTYPE1", value="RA---TAN")
     with pytest.raises(lenssim.InputError, match="RA---TAN"):
         load_sky(path, LMAX, MapOptions())
+
+
+def test_the_cut_in_ky_is_pixells_on_the_rows_of_a_car_mask(tmp_path):
+    """The band's k_y come in steps of 4.2, so 0 and 4.2 go. From pole to pole 0, 2 and 4 would."""
+    weight, sky = enmap.enmap(taper(enmap.posmap(*BAND)[0]), BAND[1]), on_car(BAND)
+    ly, lx = enmap.laxes(*BAND, broadcastable=True)
+    by_pixell = enmap.ifft(enmap.fft(sky * weight) * (abs(ly) >= 5) * (abs(lx) >= 8)).real
+    expected = curvedsky.map2alm(by_pixell, lmax=LMAX, nthread=1)
+    errors = []
+    for latitudes in ({}, {"latitudes": (-90, 90)}):
+        cut = {"kx": 8, "ky": 5} | latitudes
+        settings = survey(experiment__mask=written(tmp_path / "mask.fits", weight), experiment__fourier_cut=cut)
+        fixed = make_fixed(Plan(settings.with_settings({"reconstruction.estimators": ["TT"]})))
+        raw = read_for_campaign(written(tmp_path / "sky.fits", sky), MapOptions(), fixed)
+        observed = build_chain(fixed).filter(Recorded([[raw]])).observed[0]
+        errors.append([relative_error(hp.almxfl(observed[x], fixed.beam), expected[x]) for x in range(2)])
+    assert np.max(errors[0]) < 0.002 < 0.05 < np.min(errors[1])
