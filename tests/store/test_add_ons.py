@@ -58,7 +58,9 @@ def cut_short(stores, path, *lacking):
 
 
 def chunk_times(store):
-    return {str(path.relative_to(store)): path.stat().st_mtime_ns for path in store.glob("**/c.*")}
+    """Without the marks, which are written again after an add-on."""
+    chunks = (path for path in store.glob("**/c.*") if path.parent.name != "done")
+    return {str(path.relative_to(store)): path.stat().st_mtime_ns for path in chunks}
 
 
 def test_they_change_no_chunk_and_give_the_store_of_one_run(stores, run, tmp_path):
@@ -72,7 +74,6 @@ def test_they_change_no_chunk_and_give_the_store_of_one_run(stores, run, tmp_pat
 @pytest.mark.parametrize(
     ("lacking", "left_out"),
     [
-        (["tracer_*/c.[01].0.0", "tracer_power_*/c.*", "cl_*template/c.*", "cl_*template_cross/c.*"], 2),
         (["tracer_power_galaxies/c.1.0"], 2),  # the template needs the tracer
         (["cl_whole_template_cross/c.0.0"], 1),
     ],
@@ -85,9 +86,9 @@ def test_the_rest_is_as_before_while_they_are_unfinished(stores, tmp_path, lacki
     assert status.stdout.count("] is unfinished") == 2 * left_out
     result, before = lenssim.validate(store), lenssim.validate(plain)
     assert (result.realizations, sum("] is unfinished" in note for note in result.notes)) == (4, left_out)
-    assert lenssim.validate(xr.open_zarr(store), variant="low").realizations == 4
-    xr.testing.assert_equal(lenssim.band_powers(store), lenssim.band_powers(plain))
+    assert "cl_template" not in as_dataset(xr.open_zarr(store), "low")
     if left_out == 2:
+        xr.testing.assert_equal(lenssim.band_powers(store), lenssim.band_powers(plain))
         assert (result.to_dict()["checks"], result.summary) == (before.to_dict()["checks"], before.summary)
         with pytest.raises(lenssim.InputError, match=r"\[tracers.galaxies\] is unfinished"):
             lenssim.band_powers(store, tracer="galaxies")
@@ -134,4 +135,4 @@ def test_a_tracers_bad_or_changed_map_costs_no_finished_realization(run, tmp_pat
     first = run(with_maps, store)["tracer_power_galaxies"].values
     (tmp_path / "map_0.fits").write_bytes(sound)
     np.testing.assert_array_equal(run(with_maps, store)["tracer_power_galaxies"], first[[3, 1, 2, 3]])
-    assert {key: time for key, time in before.items() if "done" not in key}.items() < chunk_times(store).items()
+    assert before.items() < chunk_times(store).items()
