@@ -234,3 +234,6 @@ class Output(Section):
     block_size: Annotated[Whole, Field(ge=1, le=1024)] | None = None
     """The realizations in one task and one chunk. Fewer need less memory, and are slower. Default: 8, or fewer with
     paired skies, the curl or lmax above 2048."""
+    diagnostics: Flag | None = None
+    """Also store the skies' EB and TB, and how a pipeline's maps differ from ours, for the verdict. Default: true,
+    except in a store that was begun without them."""

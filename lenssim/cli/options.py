@@ -27,6 +27,9 @@ PredictionFile = Annotated[
     Path | None, typer.Option(metavar="TABLE", help="Judge this table of A_L and N_L, not ours.")
 ]
 Tolerance = Annotated[float, typer.Option(help="A pass needs overall standard errors under this fraction.")]
+NoiseLimit = Annotated[
+    float, typer.Option(help="Without a prediction, a pipeline fails above this many times our noise.")
+]
 Bands = Annotated[
     str | None,
     typer.Option(metavar="EDGES", help="Band edges in L: 40,100,300 gives the bands 40 to 99 and 100 to 300."),

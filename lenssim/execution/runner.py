@@ -140,14 +140,14 @@ def fill_store(
 
 
 def _prepared(location: Location, analysis: str, plan: Plan, reconstruct: Reconstruct | None) -> xr.Dataset:
-    """The fixed part of one analysis. An older store goes on as it began: without a reference, and with its own cut."""
-    stored = analysis_attributes(location, analysis)
-    cut = plan.campaign.experiment.fourier_cut
-    stored_cut = recorded_plan(stored["campaign"]).campaign.experiment.fourier_cut if stored else None
+    """The fixed part of one analysis. Where the campaign leaves a choice open, a store goes on as it began."""
+    attributes = analysis_attributes(location, analysis)
+    stored = recorded_plan(attributes["campaign"]) if attributes else None
+    cut, stored_cut = plan.campaign.experiment.fourier_cut, stored.campaign.experiment.fourier_cut if stored else None
     if cut and cut.ky and not cut.latitudes and stored_cut:
         plan = Plan(plan.campaign.with_settings({"experiment.fourier_cut.latitudes": stored_cut.latitudes}))
     with naming(analysis):
-        return prepared(plan, reconstruct, reference=not stored or recorded_plan(stored["campaign"]).reference)
+        return prepared(plan, reconstruct, variant=analysis, stored=stored)
 
 
 def _changes(location: Location, plan: JointPlan) -> dict[str, Changes]:

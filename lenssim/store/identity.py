@@ -87,6 +87,7 @@ def _identity(attributes: Mapping[str, Any]) -> dict[str, Any]:
     for key in ("simulations.sky", "simulations.partner", "simulations.band_limits_known"):
         kept.pop(key, None)
     kept["reconstruction.reference"] = plan.reference
+    kept["output.diagnostics"] = bool(plan.campaign.output.diagnostics)
     for setting, files in plan.series.items():  # their folder may change, and stamps.py compares their contents
         kept |= flattened(files.model_dump() | {"file": files.name}, f"{setting}.")
     choice = {"reconstruction.estimators": plan.estimators, "reconstruction.harden": plan.harden}

@@ -23,7 +23,7 @@ from lenssim.store.writing import write_chunk
 
 log = logging.getLogger(__name__)
 
-_MAY_DIFFER = ("first", "realizations", "output.block_size")
+_MAY_DIFFER = ("first", "realizations", "output.block_size", "output.diagnostics")
 
 
 def merge(sources: Sequence[Location], out: Location) -> BoolArray:
@@ -77,7 +77,9 @@ def _common_part(parts: Mapping[Location, xr.Dataset], numbers: range, block_siz
                 f"{source} is of another campaign than the store {first}: {'; '.join(found[:3])}. "
                 "Only first and realizations may differ."
             )
-    plan = Plan(plan_of(model).over(numbers).campaign.with_settings({"output.block_size": block_size}))
+    diagnostics = all(plan_of(each).campaign.output.diagnostics for each in parts.values())  # older stores lack them
+    output = {"output.block_size": block_size, "output.diagnostics": diagnostics or None}
+    plan = Plan(plan_of(model).over(numbers).campaign.with_settings(output))
     return with_realizations(fixed_part(model), plan)
 
 
