@@ -1,21 +1,22 @@
 """Text from files as people save them."""
 
-import codecs
 import gzip
 import io
+import math
+import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+
+import charset_normalizer
 
 from lenssim.errors import InputError
 
 MAX_TEXT_BYTES = 32 << 20
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Legacy code pages differ only in words, not in numbers, so Windows-1252 stands for them all.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _NOT_TEXT = {
     b"PK\x03\x04": "a spreadsheet or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
@@ -29,35 +30,31 @@ _NOT_TEXT = {
 }
 
 
-def open_binary(path: Path) -> io.BufferedIOBase:
-    """Open a file, through gzip if it is compressed."""
+@contextmanager
+def open_binary(path: Path) -> Iterator[io.BufferedIOBase]:
+    """The open file, read through gzip if it is compressed. A failure to read it is an InputError."""
     try:
         if not path.is_file():
             cause = "is a folder" if path.is_dir() else "is not a regular file" if path.exists() else "does not exist"
             raise InputError(f"{path} {cause}. Give the path of a file.")
         with path.open("rb") as file:
-            compressed = file.read(2) == b"\x1f\x8b"
-        return gzip.open(path) if compressed else path.open("rb")
+            yield gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is damaged or cut off: {error}. Copy it again.") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path and its permissions.") from None
 
 
 def read_bytes(path: Path, count: int) -> bytes:
-    """At most `count` bytes, after decompression."""
+    """The first `count` bytes of a file at most, after decompression."""
     with open_binary(path) as file:
-        try:
-            return file.read(count)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{path} is damaged or cut off: {error}. Copy it again.") from None
+        return file.read(count)
 
 
 def stored_size(path: Path) -> int:
-    """The length after decompression, found without holding the content."""
+    """The length of a file after decompression, found without holding the content."""
     with open_binary(path) as file:
-        try:
-            return file.seek(0, io.SEEK_END)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{path} is damaged or cut off: {error}. Copy it again.") from None
+        return file.seek(0, io.SEEK_END)
 
 
 def is_fits(path: Path) -> bool:
@@ -72,19 +69,13 @@ def read_text(path: Path) -> str:
 
 
 def decode(data: bytes, name: str) -> str:
-    """Text with \\n line ends. Legacy code pages are read as Windows-1252: they differ only in words, not numbers."""
+    """The text of a file's bytes, with \\n line ends."""
     for magic, what in _NOT_TEXT.items():
         if data.startswith(magic):
             raise InputError(f"{name} is {what}. Save it as plain text.")
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) / 3:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise InputError(f"{name} is damaged or cut-off {encoding.upper()} text. Save it again.") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise InputError(f"{name} holds binary data. Give a plain text file.")
+    # A table has far more digits and signs than prose has, so there is no threshold on how odd a text may look.
+    found = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    text = str(found.best() or "")
+    if "\0" in text or (data and not re.search("[\n -~]", text)):
+        raise InputError(f"{name} holds binary data, or text that is damaged. Save it as plain text in UTF-8.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
