@@ -1,5 +1,6 @@
 """Settings from TOML files and KEY=VALUE words, with one clear message for a bad one."""
 
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
@@ -13,14 +14,21 @@ from lenssim.files.text import read_text
 
 Model = TypeVar("Model", bound=BaseModel)
 
+MAX_KEY_PARTS = 32
+# So many dots, each followed by a bare or quoted name. The time and memory that tomllib takes grow as their square.
+_LONG_KEY = re.compile(rf"""(\.[ \t]*+([\w-]++|"(\\.|[^"\n])*+"|'[^'\n]*+')[ \t]*+){{{MAX_KEY_PARTS}}}""")
+_TOO_LONG = f"has a dotted key of more than {MAX_KEY_PARTS} parts, the limit. Give a key such as reconstruction.lmax."
+
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
     if not text.strip():
         raise InputError(f"{path} is empty. Write the settings into it, or leave the file out to use the defaults.")
+    if _LONG_KEY.search(text):
+        raise InputError(f"{path} {_TOO_LONG}")
     try:
         return tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+    except (RecursionError, ValueError) as error:
         hint = "Write key = value, with text in straight double quotes and decimals with a point."
         if "\\" in text and ("escape" in str(error).lower() or "hex" in str(error).lower()):
             hint = "Write paths with forward slashes, or put them in single quotes."
@@ -34,9 +42,11 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not (equals and key and text):
             raise InputError(f"--set {assignment!r} is not KEY=VALUE. Write it like --set reconstruction.lmax=256.")
+        if _LONG_KEY.search(text):
+            raise InputError(f"--set {key[:40]} {_TOO_LONG}")
         try:
             (settings[key],) = tomllib.loads(f"value = {text}").values()
-        except (tomllib.TOMLDecodeError, ValueError):
+        except (RecursionError, ValueError):
             settings[key] = {"True": True, "False": False}.get(text, text)
     return settings
 
@@ -45,6 +55,8 @@ def overridden(settings: Mapping[str, Any], overrides: Mapping[str, Any]) -> dic
     """Nested settings with dotted keys replaced. A bare path gains options: `a = "x"` and `a.units` keep the file."""
     result = dict(settings)
     for key, value in overrides.items():
+        if key.count(".") >= MAX_KEY_PARTS:
+            raise InputError(f"The setting {key[:40]}… {_TOO_LONG}")
         head, _, rest = key.partition(".")
         if rest:
             inner = result.get(head) or {}
