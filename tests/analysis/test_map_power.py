@@ -47,15 +47,17 @@ def test_a_real_sky_may_have_the_power_that_the_band_limit_takes_from_the_stores
 
 
 def test_a_gain_of_three_per_cent_is_warned_of_with_its_effect(stored):
-    """N0 goes as the fourth power of the gain."""
-    message = warnings_of(stored, 1.03 * real_sky(stored))
-    assert re.search(r"TT power is 1\.0\d\d times that of the store's skies at l = \d+–\d+, which is [\d.]+σ", message)
+    """N0 goes as the fourth power of the gain. The sky has the very power of the store's, so chance adds nothing."""
+    assert "TT power is 1.0" in warnings_of(stored, 1.03 * real_sky(stored))
+    scales = np.sqrt(stored.spectra.mean(axis=0)[:3] / hp.alm2cl(sky := real_sky(stored))[:3].clip(1e-30))
+    message = warnings_of(stored, 1.03 * np.array(list(map(hp.almxfl, sky, scales))))
+    assert re.search(r"TT power is 1\.06\d times that of the store's skies at l = \d+–\d+, which is [\d.]+σ", message)
     low, share = re.search(r"Without --rdn0 that raises the TT band power at L = (\d+).* (\d+)% of", message).groups()
     band = [limits[0] for limits in stored.bands.limits].index(int(low))
     noise, signal = (
         stored.bands.matrix[band] @ x for x in (stored.bands.fixed.variance[0], stored.dataset.cl_input_expected.values)
     )
-    assert int(share) / 100 == pytest.approx((1.03**4 - 1) * noise / signal, rel=0.5)
+    assert int(share) / 100 == pytest.approx((1.03**4 - 1) * noise / signal, rel=0.05)
 
 
 def test_removed_fourier_modes_are_warned_of(stored):

@@ -68,7 +68,29 @@ def test_skies_unlike_their_drawn_partners_give_no_band_powers(folder, name, how
         dataset = run(folder, sky=name, observed=True)
     with pytest.raises(lenssim.InputError, match=f"{how}.*Declare.*simulations.partner"):
         lenssim.band_powers(dataset)
-    assert lenssim.validate(dataset, tolerance=1).verdict != "pass"
+    result = lenssim.validate(dataset, tolerance=1)
+    assert result.verdict == "fail" or result.summary.startswith("the skies are not those that the settings describe")
+
+
+@pytest.mark.filterwarnings("ignore:.*will be refused")
+def test_skies_pass_as_they_are_and_not_with_a_tenth_more_power(tmp_path):
+    """The tolerance is so wide that only the skies' power can stand in the way."""
+    lmax, count, gains = 96, 8, {"right": 1, "loud": 1.1**0.5}
+    for n in range(count):
+        rng = np.random.default_rng(n)
+        np.save(tmp_path / f"phi_{n}.npy", random_alm(rng, lmax, UNLENSED.pp))
+        sky = random_sky(rng, lmax, LENSED) + random_sky(rng, lmax) * np.radians(NOISE / 60)
+        for name, gain in gains.items():
+            np.save(tmp_path / f"{name}_{n}.npy", gain * sky)
+
+    def judged(name):
+        files = {"potential": tmp_path / "phi_{n}.npy", "sky": tmp_path / f"{name}_{{n}}.npy", "observed": True}
+        settings = {"experiment": {"noise_t": NOISE, "noise_p": NOISE, "beam_fwhm": 0}, "simulations": files}
+        settings |= {"spectra": {"unlensed": "planck-2018"}, "reconstruction": {"estimators": ["TT"]}}
+        return lenssim.validate(compute(campaign(count, lmax, **settings)), tolerance=1)
+
+    right, loud = map(judged, gains)
+    assert (right.verdict, loud.verdict) == ("pass", "fail")
 
 
 @pytest.mark.filterwarnings("error::lenssim.LenssimWarning")

@@ -21,8 +21,9 @@ from lenssim.simulation import optimal
 from lenssim.simulation.block import measure_block
 from lenssim.simulation.chain import build_chain
 from lenssim.simulation.stages import Recorded
-from lenssim.sky.gaussian import Component, Stream, draw_sky
+from lenssim.sky.gaussian import Component, Family, Stream, draw_sky
 from lenssim.sky.noise_model import NoiseModel
+from lenssim.sphere.alm import resize_alm
 from lenssim.store.reading import done_flags
 from lenssim.theory.instrument import PRESETS, Footprint
 from lenssim.theory.spectra import from_rows
@@ -187,36 +188,42 @@ def test_a_run_stops_at_the_first_solve_that_does_not_converge(settings, tmp_pat
     assert not done_flags(xr.open_zarr(tmp_path / "store"))[0].any()
 
 
+@pytest.fixture(scope="module")
+def four_skies(settings):
+    return compute(settings.with_settings({"realizations": 4, "biases.mean_field": 2, "biases.pairs": True}))
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::lenssim.LenssimWarning")
-def test_a_users_map(settings, tmp_path):
-    """What lies under the mask, and a dipole, change nothing; and the estimate follows the map's φ."""
-    dataset = compute(settings.with_settings({"realizations": 4, "biases.mean_field": 2, "biases.pairs": True}))
-    sky = draw_sky(Stream(0, 0, Component.CMB), SPECTRA)
-    phi = draw_sky(Stream(0, 0, Component.POTENTIAL), lenssim.Spectra(tt=SPECTRA.pp[: LMAX + 1]))[0]
+def test_a_users_map(settings, four_skies, tmp_path):
+    """What lies under the mask, and a dipole, change nothing; and the estimate follows the map's φ.
 
-    def estimate(sign, extra=0.0, nside=NSIDE, rows=slice(3)):
-        lensed = lenssim.lens_first_order(sky, sign * phi)
-        maps = hp.alm2map([hp.almxfl(alm, dataset["beam"].values) for alm in lensed], nside) + extra
-        hp.write_map(tmp_path / "sky.fits", maps[rows] / 1e3, dtype=np.float64, overwrite=True)
-        return reconstruct_with_store(tmp_path / "sky.fits", dataset, MapOptions(units="mK"), 2).estimates["GMV"]
-
-    plus, minus = estimate(1), estimate(-1)
-    spoiled = np.where(MASK, np.array([[3e3], [0], [0]]) * (1 + X), hp.UNSEEN * 1e3)
-    assert relative_error(estimate(1, spoiled), plus) < 0.02
-    assert hp.alm2cl((plus - minus) / 2, phi)[8:].sum() / hp.alm2cl(phi)[8:].sum() == pytest.approx(
-        MASK.mean(), rel=0.5
-    )
-    with pytest.raises(lenssim.InputError, match="T, Q and U together"):
-        estimate(1, rows=0)
-
-
-def test_realization_dependent_n0_takes_maps_and_is_near_the_campaigns(settings):
-    """Any one sky's differs from the mean by its own power, which is a tenth or so here."""
-    dataset = compute(settings.with_settings({"realizations": 4, "sky.paired": False, "biases.pairs": True}))
+    The maps are the store's first sky and its twin, whose chance excess of response is known from `cl_paired`. What is
+    left is the response of a map's estimate: the sky fraction.
+    """
     chain = build_chain(make_fixed(Plan(settings)))
-    (maps,) = chain.filter.as_files(chain.source.data([50]), None)
-    ratio = lenssim.realization_dependent_n0(dataset, maps)[:, 6:] / dataset["cl_n0"].mean("realization")[:, 6:]
-    np.testing.assert_allclose(ratio.mean("L"), 1, atol=0.5)
+    lensed, twin = chain.filter.as_files(chain.source.data([0], paired=True), None)
+    phi = resize_alm(chain.source.potentials([0])[0], LMAX).astype(complex)
+
+    def estimate(maps):
+        hp.write_map(tmp_path / "sky.fits", maps / 1e3, dtype=np.float64, overwrite=True)
+        return reconstruct_with_store(tmp_path / "sky.fits", four_skies, MapOptions(units="mK"), 2).estimates["GMV"]
+
+    plus, minus = estimate(lensed), estimate(twin)
+    spoiled = np.where(MASK, np.array([[3e3], [0], [0]]) * (1 + X), hp.UNSEEN * 1e3)
+    assert relative_error(estimate(lensed + spoiled), plus) < 0.02
+    stored = four_skies.sel(estimator="GMV", realization=0, L=slice(2, None))
+    response = hp.alm2cl((plus - minus) / 2, phi)[2:] / (stored["cl_paired"] / stored["response_expected"]).values
+    np.testing.assert_allclose(response, MASK.mean(), rtol=0.01)
+    with pytest.raises(lenssim.InputError, match="T, Q and U together"):
+        estimate(lensed[0])
+
+
+def test_realization_dependent_n0_takes_maps_and_follows_their_power(settings, four_skies):
+    """For g times the partner S′ of the one sky S that it uses, 4 q(d, S)² − 2 q(S, S′)² is 2g² − 1 times that N0."""
+    chain, gain = build_chain(make_fixed(Plan(settings))), 1.2
+    (maps,) = chain.filter.as_files(chain.source.data([0], Family.PARTNER), None)
+    ratio = lenssim.realization_dependent_n0(four_skies, gain * maps, realizations=1) / four_skies["cl_n0"][0]
+    np.testing.assert_allclose(ratio[:, 2:], 2 * gain**2 - 1, rtol=0.01)
     with pytest.raises(lenssim.InputError, match="Give real maps"):
-        lenssim.realization_dependent_n0(dataset, hp.map2alm(maps, LMAX))
+        lenssim.realization_dependent_n0(four_skies, hp.map2alm(maps, LMAX))
