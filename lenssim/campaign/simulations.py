@@ -14,7 +14,7 @@ from lenssim.files.sources import Convention, Flag, LensingSource, MapUnits, Sec
 from lenssim.theory.quantities import Quantity
 
 _NUMBER = re.compile(r"(?<!\{)\{n(?::(0?[0-9]?d?))?\}")
-_SPLIT = "{split}"
+_SPLIT = re.compile(r"\{split(?::(0?[0-9]?d?))?\}")
 
 
 class Numbered(Source):
@@ -68,7 +68,8 @@ class NoiseFiles(SkyFiles):
     """`file` may also have a place for the split, {split}."""
 
     def of_split(self, split: int | str) -> "NoiseFiles":
-        return self.model_copy(update={"file": self.file.replace(_SPLIT, str(split))})
+        file = _SPLIT.sub(lambda match: split if isinstance(split, str) else format(split, match[1] or ""), self.file)
+        return self.model_copy(update={"file": file})
 
 
 class LensingFiles(Numbered, LensingSource):
@@ -93,7 +94,7 @@ class Simulations(Section):
     partner: tuple[SkyFiles, ...] | None = None
     """Other CMB skies that are lensed by the same potentials, in the form of `sky`. Default: lenssim draws them."""
     noise: NoiseFiles | None = None
-    """Your own noise, which is added to `sky`. The pattern may hold `{split}`."""
+    """Your own noise, which is added to `sky`. The pattern may hold `{split}` or `{split:02d}`."""
     splits: Annotated[tuple[Whole | str, ...], Field(min_length=1, max_length=MAX_SPLITS)] | None = None
     """What stands for `{split}`. Default: the numbers that are found, from 0 or 1."""
     estimates: dict[str, LensingFiles] = Field(default_factory=dict)
@@ -137,7 +138,7 @@ class Simulations(Section):
 
     @property
     def has_split_noise(self) -> bool:
-        return self.noise is not None and _SPLIT in self.noise.file
+        return self.noise is not None and bool(_SPLIT.search(self.noise.file))
 
     def noise_files(self) -> list[NoiseFiles]:
         """A pattern for each split of the noise. Until a plan has found the splits, every likely number is listed."""

@@ -50,6 +50,7 @@ class TracerInputs(NamedTuple):
     power: FloatArray
     mask: FloatArray | None
     footprints: Any = None  # (2, L), once the survey's footprint is known
+    frame: str | None = None  # of the mask, if its file states one. It is an attribute of each variable
 
 
 TRACER_INPUTS = {
@@ -141,9 +142,10 @@ class Fixed:
 
     def with_tracer(self, name: str, inputs: TracerInputs) -> "Fixed":
         """A copy with a tracer's variables added or replaced."""
+        frame = {"coordinate_system": inputs.frame} if inputs.frame else {}
         variables = {
-            tracer_variable(kind, name): ([x.format(name=name) for x in each.dimensions], values, each.attributes)
-            for (kind, each), values in zip(TRACER_INPUTS.items(), inputs, strict=True)
+            tracer_variable(kind, name): ([d.format(name=name) for d in x.dimensions], values, x.attributes | frame)
+            for (kind, x), values in zip(TRACER_INPUTS.items(), inputs[:-1], strict=True)
             if values is not None
         }
         return Fixed(self.dataset.assign(variables), self.plan)
@@ -154,7 +156,12 @@ class Fixed:
             variable = self.dataset.variables.get(tracer_variable(kind, name))
             return None if variable is None else variable.values
 
-        return {name: TracerInputs(*(stored(kind, name) for kind in TRACER_INPUTS)) for name in self.plan.tracers}
+        def of(name: str) -> TracerInputs:
+            auto = self.dataset.variables.get(tracer_variable("auto", name))
+            frame = None if auto is None else auto.attrs.get("coordinate_system")
+            return TracerInputs(*(stored(kind, name) for kind in TRACER_INPUTS))._replace(frame=frame)
+
+        return {name: of(name) for name in self.plan.tracers}
 
     @property
     def kappa_power(self) -> FloatArray:
