@@ -106,6 +106,24 @@ def test_the_reason_why_lsf_refuses_a_job_is_shown(tmp_path, ending):
         ("slurm", 'omit = ["--mem", "MALLOC_"]', "#SBATCH -n 1", "--mem=|MALLOC_"),
         ("slurm", 'prologue = ["export OMP_NUM_THREADS=2"]', "export OMP_NUM_THREADS=2", "OMP_NUM_THREADS=1"),
         ("pbs", 'directives = ["-l nodes=1:ppn=2"]', "#PBS -l walltime=01:00:00", "select="),
+        ("pbs", 'directives = ["-l nodes=1:ppn=2"]', "#PBS -l mem=3815MB", "ncpus="),
+        ("pbs", 'directives = ["-l nodes=1:fast"]', "#PBS -l nodes=1:fast:ppn=2", "ncpus="),
+        ("pbs", 'directives = ["-l mem=5gb"]', "#PBS -l ncpus=2", "select=|3815"),
+        ("pbs", 'directives = ["-l ncpus=3"]', "#PBS -l mem=3815MB", "select=|ncpus=2"),
+        (
+            "pbs",
+            'directives = ["-l select=1:mem=5gb,place=excl"]',
+            "#PBS -l select=1:mem=5gb:ncpus=2,place=excl",
+            "3815",
+        ),
+        ("pbs", 'directives = ["-l select=1:ngpus=1"]', "#PBS -l select=1:ngpus=1:ncpus=2:mem=3815MB", "-l mem"),
+        ("pbs", 'directives = ["-l select=1:ncpus=2"]\nomit = ["mem="]', "#PBS -l select=1:ncpus=2", "mem="),
+        ("slurm", 'directives = ["#SBATCH --constraint=cpu"]', "#SBATCH --constraint=cpu", "#SBATCH #"),
+        ("pbs", 'directives = ["#PBS -N mine"]', "#PBS -N mine", "#PBS #|-N lenssim"),
+        ("sge", 'directives = ["#$ -pe smp 2"]', "#$ -pe smp 2", r"#\$ #"),
+        ("lsf", 'directives = [" #BSUB -W 90"]', "#BSUB -W 90", "#BSUB +#|-W 01:00"),
+        ("slurm", 'directives = ["-t 0-1", "-N 1", "-n 2", "-c 1"]', "#SBATCH -c 1", "-t 01:00|per-task"),
+        ("slurm", 'directives = ["-t 60", "-c 4", "--mem-per-cpu=1G"]', "#SBATCH -t 60", "--mem="),
         ("sge", 'directives = ["-pe smp 2", "-l h_vmem=2G"]', "#$ -pe smp 2", "m_mem_free"),
         ("lsf", "", '#BSUB -R "rusage[mem=4000000]"', "dask-worker"),
         ("lsf", "directives = ['-R rusage[mem=2GB]']", "#BSUB -M 4000000", "mem=4000000"),
@@ -123,6 +141,7 @@ def test_a_profile_replaces_or_drops_our_lines(profile, kind, lines, present, ab
     ("kind", "lines", "message"),
     [
         ("slurm", 'directives = ["--mem=4G", "--mem-per-cpu=2G"]', "in two ways"),
+        ("slurm", 'directives = ["#PBS -m n"]', "is for pbs"),
         ("slurm", 'directives = ["--mem-per-cpu 1G"]', "gives a job 2048 MiB"),
         ("slurm", 'omit = ["--memory"]', "in no line of lenssim's"),
         ("sge", "", "-pe smp 2"),
@@ -133,6 +152,37 @@ def test_a_profile_replaces_or_drops_our_lines(profile, kind, lines, present, ab
 def test_a_clash_is_refused(profile, kind, lines, message):
     with pytest.raises(lenssim.InputError, match=message):
         job_script(campaign(), profile(f'kind = "{kind}"\ncores = 2\nmemory = "4GB"\n{lines}'))
+
+
+@pytest.mark.parametrize(
+    ("kind", "directives", "given", "key"),
+    [
+        ("slurm", ["--cpus-per-task=1"], "1 core", "cores"),
+        ("slurm", ["-n 2", "-c1"], "1 core", "cores"),
+        ("slurm", ["--time=00:30:00"], "1800 s", "walltime"),
+        ("slurm", ["-t 59"], "3540 s", "walltime"),
+        ("slurm", ["--time 59:30"], "3570 s", "walltime"),
+        ("slurm", ["--time-min=0-0:20"], "1200 s", "walltime"),
+        ("pbs", ["-l select=1:ncpus=1:mem=8gb"], "1 core", "cores"),
+        ("pbs", ["-l nodes=2:ppn=1"], "1 core", "cores"),
+        ("pbs", ["-l walltime=2:00:00,mem=2gb"], "2048 MiB", "memory"),
+        ("pbs", ["-l pmem=1gb"], "2048 MiB", "memory"),
+        ("pbs", ["-l walltime=45:00"], "2700 s", "walltime"),
+        ("sge", ["-pe smp 2", "-l h_vmem=1G"], "2048 MiB", "memory"),
+        ("sge", ["-pe smp 2", "-l h_rt=600"], "600 s", "walltime"),
+        ("lsf", ["-n 1"], "1 core", "cores"),
+        ("lsf", ["-R span[ptile=1]"], "1 core", "cores"),
+        ("lsf", ["-M 1GB"], "1024 MiB", "memory"),
+        ("lsf", ["-R rusage[mem=1GB]"], "2048 MiB", "memory"),
+        ("lsf", ["-W 0:30"], "1800 s", "walltime"),
+        ("htcondor", ["request_cpus = 1"], "1 core", "cores"),
+        ("htcondor", ["RequestMemory = 1000"], "1000 MiB", "memory"),
+        ("htcondor", ["+MaxRuntime = 900"], "900 s", "walltime"),
+    ],
+)
+def test_a_directive_that_gives_less_than_the_workers_use_is_refused(profile, kind, directives, given, key):
+    with pytest.raises(lenssim.InputError, match=f"gives a job {given}.*its workers use {key} ="):
+        job_script(campaign(), profile(f'kind = "{kind}"\ncores = 2\nmemory = "4GB"\ndirectives = {directives}'))
 
 
 def test_htcondor_runs_the_prologue_in_a_login_shell(profile):

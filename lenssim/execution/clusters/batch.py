@@ -118,7 +118,7 @@ def batch_pool(plan: Plan, profile: Profile, tasks: int) -> Iterator[Pool]:
 
 
 def _job_options(plan: Plan, profile: Profile, folder: Path) -> dict[str, Any]:
-    """For dask-jobqueue, which writes none of its own directives."""
+    """The arguments of a job for dask-jobqueue, which is told to write none of its own directives."""
     (workers, threads), memory = job_share(plan, profile), profile.bytes or 0
     directives, prologue = script_lines(profile, folder, worker_environment(threads, memory / workers))
     life, spread = lifetime(profile)
@@ -153,7 +153,7 @@ def _folder(profile: Profile) -> Path:
 
 @contextmanager
 def _private_folder(profile: Profile) -> Iterator[Path]:
-    """For this run's logs, which stay, and its key, which only the user can read and which goes at the end."""
+    """A new folder for this run's logs, which stay, and its key, which is private and goes at the end."""
     with writable(place := Location.of(_folder(profile))):
         _folder(profile).mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix="run-", dir=_folder(profile)))

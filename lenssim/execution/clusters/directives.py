@@ -2,13 +2,14 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 from dask_jobqueue.lsf import lsf_detect_units, lsf_format_bytes_ceil
 
 from lenssim.errors import InputError
 from lenssim.execution.clusters.profile import Profile
+from lenssim.execution.clusters.requests import check_requests
 
 # Each line of ours, with the pattern of the directives that take its place. None is a line that is not needed.
 Lines = list[tuple[str | None, str]]
@@ -16,28 +17,33 @@ Lines = list[tuple[str | None, str]]
 
 def script_lines(profile: Profile, logs: Path, environment: Mapping[str, str]) -> tuple[list[str], list[str]]:
     """The directives, without the batch system's prefix, and the shell lines that come before the worker."""
-    header = [
-        line
-        for line, rival in _SYSTEMS[profile.kind](profile, logs)
-        if line and not any(re.search(rf"(?<![\w-])(?:{rival})", directive) for directive in profile.directives)
-    ]
+    check_requests(profile)
+    header = [line for line, rival in _SYSTEMS[profile.kind](profile, logs) if line and not _is_given(profile, rival)]
     exports = [
         f"export {name}={value}"
         for name, value in environment.items()
         if not any(re.search(rf"\b{name}=|\bunset\b.*\b{name}\b", line) for line in profile.prologue)
     ]
+    additions = _pbs_additions(profile) if profile.kind == "pbs" else {}
     for words in profile.omit:
-        if not any(words in line for line in (*header, *exports)):
+        if not any(words in line for line in (*header, *exports, *additions)):
             raise InputError(f"omit has {words!r}, which is in no line of lenssim's. They are: {'; '.join(header)}.")
 
-    def kept(lines: list[str]) -> list[str]:
+    def kept(lines: Iterable[str]) -> list[str]:
         return [line for line in lines if not any(words in line for words in profile.omit)]
 
-    return [*kept(header), *profile.directives], [*profile.prologue, *kept(exports)]
+    directives = list(profile.directives)
+    for addition in kept(additions):
+        directives = [re.sub(additions[addition], rf"\g<0>{addition}", line) for line in directives]
+    return [*kept(header), *directives], [*profile.prologue, *kept(exports)]
+
+
+def _is_given(profile: Profile, pattern: str) -> bool:
+    """Whether any of the profile's directives has this option."""
+    return any(re.search(rf"(?<![\w-])(?:{pattern})", directive) for directive in profile.directives)
 
 
 def _slurm(profile: Profile, logs: Path) -> Lines:
-    _check_slurm_memory(profile)
     return [
         ("-J lenssim", r"-J|--job-name"),
         (f"-e {logs}/lenssim-%J.err", r"-e|--error"),
@@ -51,41 +57,39 @@ def _slurm(profile: Profile, logs: Path) -> Lines:
     ]
 
 
-def _check_slurm_memory(profile: Profile) -> None:
-    """Slurm takes one way of asking for memory, and the workers are sized by the profile's `memory`."""
-    requests = re.findall(r"--mem(-per-[cg]pu)?[= ]\s*(\d+)([KMGT]?)", " ".join(profile.directives), re.IGNORECASE)
-    if len({kind for kind, _, _ in requests}) > 1:
-        raise InputError("directives ask for memory in two ways, such as --mem and --mem-per-cpu. Slurm takes one.")
-    for kind, number, unit in requests:
-        size = int(number) * 1024 ** " KMGT".index(unit.upper() or "M")
-        if kind == "-per-cpu":
-            size *= _cores(profile)
-        if kind != "-per-gpu" and 0 < size < (profile.bytes or 0):  # 0 asks for the whole node
-            raise InputError(
-                f'--mem{kind}={number}{unit} gives a job {size >> 20} MiB, but its workers use memory = "'
-                f'{profile.memory}". Raise the one, or lower the other.'
-            )
-
-
 def _pbs(profile: Profile, logs: Path) -> Lines:
+    """PBS refuses `select` beside `nodes`, or beside cores or memory for the whole job. Ours then take that form."""
+    cores, memory = f"ncpus={_cores(profile)}", f"mem={_megabytes(profile)}MB"
+    for_whole_job = _is_given(profile, "(nodes|ncpus|mem)=") and not _is_given(profile, "select=")
     return [
         ("-N lenssim", "-N"),
         (profile.queue and f"-q {profile.queue}", "-q"),
         (profile.account and f"-A {profile.account}", "-A"),
-        (f"-l select=1:ncpus={_cores(profile)}:mem={_megabytes(profile)}MB", "(select|nodes|ncpus|mem)="),
+        (f"-l select=1:{cores}:{memory}", "(select|nodes|ncpus|mem)="),
+        (f"-l {cores}" if for_whole_job else None, "(nodes|ncpus)="),
+        (f"-l {memory}" if for_whole_job else None, "p?mem="),
         (f"-l walltime={_walltime(profile)}", "walltime="),
         (f"-e {logs}/", "-e"),
         (f"-o {logs}/", "-o"),
     ]
 
 
+def _pbs_additions(profile: Profile) -> dict[str, str]:
+    """What the profile's own `select` or `nodes` leaves out, with the pattern of the text that it is to follow.
+
+    The job script runs in the first chunk, which ends at any +.
+    """
+    wanted = {
+        f":ncpus={_cores(profile)}": ("select", "ncpus"),
+        f":mem={_megabytes(profile)}MB": ("select", "mem"),
+        f":ppn={_cores(profile)}": ("nodes", "ppn|ncpus"),
+    }
+    chunk = r"""[^\s,+"']"""
+    patterns = {text: rf"\b{key}=(?!{chunk}*\b({part})=){chunk}+" for text, (key, part) in wanted.items()}
+    return {text: pattern for text, pattern in patterns.items() if _is_given(profile, pattern)}
+
+
 def _grid_engine(profile: Profile, logs: Path) -> Lines:
-    slots = re.search(r"-pe\s+\S+\s+(\d+)", " ".join(profile.directives))
-    if (given := int(slots[1]) if slots else 1) < _cores(profile):
-        raise InputError(
-            f"cores = {profile.cores}, but Grid Engine would give the job {given}. Ask for them with your site's "
-            f'parallel environment, as in directives = ["-pe smp {profile.cores}"]; `qconf -spl` lists them.'
-        )
     return [
         ("-N lenssim", "-N"),
         (profile.queue and f"-q {profile.queue}", "-q"),

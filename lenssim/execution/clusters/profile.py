@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from dask.utils import parse_bytes
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from lenssim.errors import InputError
 from lenssim.files.parsing import parsed, read_toml
 from lenssim.files.sources import Flag, Section, Whole
 
 BATCH_SYSTEMS = ("slurm", "pbs", "sge", "lsf", "htcondor")
+_PREFIXES = {"slurm": "#SBATCH", "pbs": "#PBS", "sge": "#$", "lsf": "#BSUB"}
 
 
 def _matching(pattern: str, rule: str) -> AfterValidator:
@@ -34,7 +35,7 @@ Count = Annotated[Whole, Field(ge=1, le=100_000)]
 
 
 class Profile(Section):
-    """docs/clusters.md lists the keys."""
+    """The settings of a cluster. docs/clusters.md lists the keys."""
 
     kind: Literal["local", "slurm", "pbs", "sge", "lsf", "htcondor", "mpi"] = "local"
     workers: Count | None = None
@@ -58,6 +59,17 @@ class Profile(Section):
         if isinstance(folder := settings.get("folder"), str):
             settings["folder"] = str(Path(path).absolute().parent / os.path.expanduser(folder))  # noqa: PTH111
         return parsed(cls, settings)
+
+    @field_validator("directives")
+    @classmethod
+    def _without_prefixes(cls, lines: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
+        """The directives less their system's prefix, with which they may have been pasted from a job script."""
+        kind = info.data.get("kind")
+        for system, prefix in _PREFIXES.items():
+            pasted = [line for line in lines if line.lstrip().startswith(prefix)]
+            if pasted and system != kind:
+                raise InputError(f'The directive {pasted[0]!r} is for {system}, but kind = "{kind}". Change either.')
+        return tuple(line.lstrip().removeprefix(_PREFIXES.get(str(kind), "")).strip() for line in lines)
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> "Profile":
