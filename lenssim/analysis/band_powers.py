@@ -122,27 +122,29 @@ class BandSamples(Samples):
 
     def response(self, rows: BoolArray | slice = slice(None)) -> tuple[FloatArray, FloatArray]:
         """The expected response (estimator, band), and each realization's relative excess over it."""
-        signal, cross, given = (
-            self.fixed.cl_input_expected,
-            self.samples["cross"][rows],
-            self.samples["input"][rows],
-        )
-        expected = (self.fixed.response_expected * signal) @ self.matrix.T * inverse(self.matrix @ signal)
+        cross, given = self.samples["cross"][rows], self.samples["input"][rows]
+        expected = self._in_bands(self.fixed.response_expected)
         return expected, (cross - expected * given) * inverse(expected * given.mean(axis=0))
+
+    def _in_bands(self, factor: FloatArray) -> FloatArray:
+        """The mean in each band, (estimator, band), of a factor on the signal, (estimator, L)."""
+        signal = self.fixed.cl_input_expected
+        return np.asarray((factor * signal) @ self.matrix.T * inverse(self.matrix @ signal))
 
     def corrections(self, rows: BoolArray | slice = slice(None)) -> dict[str, FloatArray]:
         """From these realizations, each (estimator, band).
 
-        `normalization` is the response where the mask is 1, and `scale` the factor that it and the mask put on power.
+        `normalization` is the response where the masks are 1, and `scale` the factor that it and they put on power.
         Where Monte Carlo does not give the response to 10%, `scale` takes the expected one: it would be noise.
         `coupling` is what is left of the signal's bias: the mask moves power between bands, and lensing is not linear.
         """
         mean = {name: mean_of(values[rows]) for name, values in self.samples.items()}
-        normalization = mean["cross"] * inverse(mean["input"]) / self.fixed.mask_moment(2)
+        response = mean["cross"] * inverse(mean["input"])
+        normalization = response * inverse(self._in_bands(self.fixed.area))
         expected, excess = self.response(rows)
         known = excess.std(axis=0, ddof=1) < KNOWN_TO * len(excess) ** 0.5
-        scale = np.where(known, normalization, expected / self.fixed.mask_moment(2)) ** 2 * self.fixed.mask_moment(4)
-        if self.fixed.response_spread is not None:  # behind an optimal filter the response follows the depth
+        scale = (np.where(known, response, expected) / self.fixed.mask_moment(2)) ** 2 * self.fixed.mask_moment(4)
+        if self.fixed.response_spread is not None:  # the response follows the depth or two masks, and not T's alone
             scale *= self.fixed.response_spread @ self.matrix.T / self.matrix.sum(axis=1)
         result = {"normalization": normalization, "scale": scale, "mean_field": mean["uncorrected"] - mean["raw"]}
         if "n0" in mean:
@@ -269,6 +271,8 @@ def map_response(bands: BandSamples) -> FloatArray:
         "The maps are divided by the expected response, which Monte Carlo corrects by up to %.1f%%",
         100 * abs(corrections).max(),
     )
-    if (area := fixed.mask_moment(2)) < 1:
+    if fixed.mask_p is not None:
+        log.info("Their convergence is the true one times the masks of an estimator's two legs")
+    elif (area := fixed.mask_moment(2)) < 1:
         log.info("Their convergence is the true one times the mask squared, not divided by its mean of %.4g", area)
     return np.asarray(fixed.response_expected * inverse(fixed.area) * (1 + corrections))
