@@ -44,10 +44,14 @@ def show_notes() -> None:
     logger = logging.getLogger("lenssim")
     logger.handlers, logger.propagate = [_Notes()], False
     logger.setLevel(logging.INFO)
-    standard = warnings.showwarning
+    standard, shown = warnings.showwarning, set[str]()
 
     def show(message: Any, category: Any, *where: Any, **more: Any) -> None:
-        tell(f"Warning: {message}") if category is LenssimWarning else standard(message, category, *where, **more)
+        if category is not LenssimWarning:
+            standard(message, category, *where, **more)
+        elif str(message) not in shown:  # each analysis reads a map anew
+            shown.add(str(message))
+            tell(f"Warning: {message}")
 
     warnings.showwarning = show
 

@@ -37,6 +37,7 @@ def reconstruct(
     filtered: Annotated[
         bool, typer.Option("--filtered", help="The map has had the store's holes, cut and transfer already.")
     ] = False,
+    masked: Annotated[bool, typer.Option("--masked", help="The map has had the store's mask already.")] = False,
     rdn0: Annotated[int, typer.Option(min=0, help="Skies of the store for realization-dependent N0.")] = 0,
     bands: options.Bands = None,
     split: Annotated[
@@ -93,6 +94,7 @@ def reconstruct(
     of_measurement = {"--null": null, "--tracer": tracer, "--blind": blind, "--page": page, "--sacc": sacc}
     of_store = {"--split": split, "--likelihood": likelihood, "--rdn0": rdn0, "--bands": bands, "--work": work}
     of_store |= {"--workers": workers, "--cluster": cluster, "--scheduler": scheduler, "--filtered": filtered}
+    of_store |= {"--masked": masked}
     if store is None and (given := [flag for flag, value in (of_store | of_measurement).items() if value]):
         raise InputError(f"{given[0]} needs a campaign's skies. Give its store with --store.")
     campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
@@ -117,7 +119,8 @@ def reconstruct(
     from lenssim.validation.standing import standing
 
     chosen = columns.replace(",", " ").split() if columns else None
-    how, verdict = MapOptions(units, convention, chosen, hdu, pixel_window, threads, filtered=filtered or None), {}
+    how = MapOptions(units, convention, chosen, hdu, pixel_window, threads, masked or None, filtered=filtered or None)
+    verdict = {}
     if not datasets:
         result = reconstruct_map(sky, campaign, how)
     else:
@@ -144,6 +147,7 @@ def reconstruct(
         "columns": chosen,
         "hdu": hdu,
         "pixel_window": pixel_window,
+        "masked": masked,
         "filtered": filtered,
         "store": store,
         "rdn0": rdn0,

@@ -97,7 +97,7 @@ def fill_holes(maps: FloatArray, pixels: Pixels, numbers: IntArray, mask: FloatA
     Filling(points, numbers[points], directions, pixels.areas()[points] * mask[points])(maps)
 
 
-def warn_if_masked(path: Path, values: FloatArray, weight: FloatArray) -> None:
+def warn_if_masked(path: Path, values: FloatArray, weight: FloatArray, option: str) -> None:
     """A masked map has zeros where the sky is kept, or fades with the mask: from pixel to pixel, so at small scales."""
     step = 1 + len(values) // 4_000_000
     power, values, weight = (values[1::step] - values[:-1:step]) ** 2, values[:-1:step], weight[:-1:step]
@@ -108,7 +108,10 @@ def warn_if_masked(path: Path, values: FloatArray, weight: FloatArray) -> None:
         evidence = "it fades where the mask does"
     else:
         return
-    message = f"{path} seems to be masked already: {evidence}. Give the map unmasked, and its mask as experiment.mask."
+    message = (
+        f"{path} seems to be masked already: {evidence}. If it has had the campaign's mask, say so with {option} or "
+        "with MASKED = T in its header, or it is masked twice. Else give it unmasked, and its mask as experiment.mask."
+    )
     warnings.warn(message, LenssimWarning, stacklevel=2)
 
 

@@ -243,7 +243,7 @@ def _transformed(
     weight, weight_p = parts[0][1], parts[-1][1]
     dipole = 0.0
     if not options.masked:
-        warn_if_masked(path, maps[0], weight)
+        warn_if_masked(path, maps[0], weight, "--masked" if options.prefix == "--" else "simulations.masked")
         unseen = ~maps.any(axis=0) & (weight <= 0.01)
         dipole = remove_offsets(maps[0], pixels, weight * ~unseen, TO_MICROKELVIN.get(options.units or ""))
         maps[0, unseen] = 0

@@ -39,6 +39,7 @@ def measure(
     columns: Sequence[int | str] | None = None,
     hdu: int | str | None = None,
     pixel_window: bool = False,
+    masked: bool = False,
     filtered: bool = False,
     work: File | None = None,
     client: Client | str | None = None,
@@ -80,6 +81,8 @@ def measure(
         The FITS extension to read. Default: all.
     pixel_window : bool
         Undo the pixel window too.
+    masked : bool
+        The maps have had the campaign's mask already. ``MASKED = T`` in a header says the same.
     filtered : bool
         The maps have had the campaign's holes, cut and transfer function already.
     work : path, optional
@@ -122,7 +125,9 @@ def measure(
         raise InputError(
             f'tracers = {tracers!r} cannot be used. Give a file for each name: {{"galaxies": "map.fits"}}.'
         )
-    options = MapOptions(units, convention, columns, hdu, pixel_window, threads, filtered=filtered or None)
+    options = MapOptions(
+        units, convention, columns, hdu, pixel_window, threads, masked or None, filtered=filtered or None
+    )
     files = {name: Path(path) for name, path in (nulls or {}).items()}
     maps = {name: Path(path) for name, path in (tracers or {}).items()}
     request = Request(Path(sky), options, bands, rdn0, [Path(path) for path in splits], files, blind, tracers=maps)

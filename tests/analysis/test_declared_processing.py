@@ -36,3 +36,14 @@ def test_the_normalization_of_each_estimator_takes_the_masks_of_its_own_legs(tmp
     raw = (dataset["cl_cross"].mean("realization") / dataset["cl_input"].mean("realization"))[0, 10:].mean()
     assert raw < 0.5
     assert by_band.item() == pytest.approx(raw / np.mean(CAP**2), rel=0.05)
+
+
+def test_a_masked_map_is_warned_of_once_and_can_be_declared(folder, tmp_path):
+    words = ["reconstruct", folder / "masked.fits", "--store", folder / "store", "--bands", "4,14,24", "--units", "uK"]
+    assert command(*words, "--out", tmp_path / "twice").stderr.count("--masked or with MASKED = T") == 1
+    assert "masked already" not in command(*words, "--masked", "--out", tmp_path / "once").stderr
+    declared = lenssim.measure(folder / "store", folder / "masked.fits", bands=BANDS, units="uK", masked=True)
+    in_csv = np.genfromtxt(tmp_path / "once/phi_band_powers.csv", delimiter=",", names=True)["C_TT"]
+    np.testing.assert_allclose(in_csv, declared["band_power"][0, 0], rtol=1e-5)
+    raw = lenssim.measure(folder / "store", folder / "raw.fits", bands=BANDS, units="uK")
+    assert abs(declared["amplitude"] - raw["amplitude"])[0, 0] < 0.02 * raw["amplitude_error"][0, 0]
