@@ -91,6 +91,10 @@ def reconstruct(
         store, file = str(file), None
     if store is not None and (file or assignments or lmax is not None):
         raise InputError("A store brings its own settings. Leave out the campaign file, --set and --lmax.")
+    if store is not None and (seed is not None or realizations is not None):
+        raise InputError(
+            "A store brings its own skies. Leave out --seed and --realizations; --rdn0 says how many are made again."
+        )
     of_measurement = {"--null": null, "--tracer": tracer, "--blind": blind, "--page": page, "--sacc": sacc}
     of_store = {"--split": split, "--likelihood": likelihood, "--rdn0": rdn0, "--bands": bands, "--work": work}
     of_store |= {"--workers": workers, "--cluster": cluster, "--scheduler": scheduler, "--filtered": filtered}

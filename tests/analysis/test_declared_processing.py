@@ -47,3 +47,9 @@ def test_a_masked_map_is_warned_of_once_and_can_be_declared(folder, tmp_path):
     np.testing.assert_allclose(in_csv, declared["band_power"][0, 0], rtol=1e-5)
     raw = lenssim.measure(folder / "store", folder / "raw.fits", bands=BANDS, units="uK")
     assert abs(declared["amplitude"] - raw["amplitude"])[0, 0] < 0.02 * raw["amplitude_error"][0, 0]
+
+
+@pytest.mark.parametrize("flag", ["--seed", "--realizations"])
+def test_a_store_takes_no_flag_that_would_change_its_skies(folder, tmp_path, flag):
+    words = ["reconstruct", folder / "raw.fits", "--store", folder / "store", "--out", tmp_path, flag, 4]
+    assert f"{flag}" in command(*words, status=2).stderr
