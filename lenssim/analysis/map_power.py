@@ -28,6 +28,7 @@ _SKIES_COMPARED = 400
 _FALSE_ALARMS = 0.005
 # A bias under this many σ, over all the bands together, is passed over.
 _HARMLESS = 0.3
+_MORE_LENSING = "Excess BB may also be more lensing than the campaign's, which is no fault: --rdn0 allows for it."
 
 
 def warn_of_power(sky: UserSky, alm: ComplexArray, expected: FloatArray) -> None:
@@ -98,6 +99,8 @@ class StoredPower:
             _convention_hint(sky, power, skies.mean(axis=0), misfits)
             or "Check the units, the gain, the beam and the noise, and declare any modes removed from the map."
         )
+        if "BB" in misfits and (power[2] - skies[:, 2].mean(axis=0))[used[2]].sum() > 0:
+            sentences.append(_MORE_LENSING)
         return " ".join(sentences)
 
     def against_real_sky(self, estimator: str) -> str:

@@ -9,6 +9,7 @@ from lenssim.errors import InputError
 from lenssim.files.parsing import overridden
 
 BASELINE = "baseline"
+MOST_SECTIONS = 64  # of variants, and of tracers
 
 # A variant's name is a folder, and a tracer's ends the names of its arrays, which are folders too.
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
@@ -27,6 +28,11 @@ def named_sections(given: Any, kind: Literal["variant", "tracer"]) -> Iterator[t
     """The name and the settings of each [variants.NAME] or [tracers.NAME]. A name must be fit for a folder."""
     if not isinstance(given, Mapping):
         raise InputError(f"{kind}s = {given!r} cannot be used. Give a section [{kind}s.NAME] for each.")
+    if len(given) > MOST_SECTIONS:
+        raise InputError(
+            f"The campaign has {len(given)} {kind}s, and may have {MOST_SECTIONS}: each adds to the set-up, the memory "
+            "and the files of every run. Divide them among campaigns with the same seed, which have the same skies."
+        )
     for name, settings in given.items():
         if not (isinstance(name, str) and _NAME.fullmatch(name)):
             raise InputError(

@@ -35,9 +35,6 @@ def run(
 ) -> None:
     """Run, resume or extend a campaign, and print its verdict."""
     out = out or f"{file.stem if file else 'lenssim'}.zarr"
-    resume = (
-        f"What is finished is kept in {out}. To resume, run the same command: {shlex.join(['lenssim', *sys.argv[1:]])}"
-    )
     try:
         campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
         if dry_run:
@@ -49,14 +46,21 @@ def run(
         fill_store(campaign, Location.of(out), scheduler, workers=workers, cluster=cluster)
         from lenssim.validation.verdict import validate  # only now, to start sooner
     except KeyboardInterrupt:
-        raise IncompleteRunError(f"Stopped. {resume}") from None
+        raise IncompleteRunError(f"Stopped. {_how_to_resume(out)}") from None
     except IncompleteRunError as error:
-        raise IncompleteRunError(f"{error} {resume}") from None
+        raise IncompleteRunError(f"{error} {_how_to_resume(out)}") from None
     tell(f"Stored in {out}.")
     print_validation(validate(out), variants_verdicts(out), brief=True)
     sys.stdout.flush()
     store = shlex.quote(out)
     tell(f"Next, `lenssim validate {store}` shows every check, and `lenssim report {store}` draws them.")
+
+
+def _how_to_resume(out: str) -> str:
+    command = shlex.join(["lenssim", *sys.argv[1:]])
+    if "://" in out or Path(out, "zarr.json").expanduser().exists():
+        return f"What is finished is kept in {out}. To resume, run the same command: {command}"
+    return f"No store was made. To start again, run the same command: {command}"
 
 
 def _print_dry_run(campaign: "Campaign", cluster: Path | None, workers: int | None) -> None:

@@ -134,15 +134,14 @@ def reconstruct(
             sky, how, options.band_edges(bands), rdn0, split or (), nulls, blind, bool(likelihood), tracers
         )
         work = work or str(outputs.beside("work"))
-        resume = f"What is finished is kept in {work}. To resume, run the same command."
         try:
             with workshop_for(datasets[0], work, scheduler, workers=workers, cluster=cluster) as workshop:
                 verdict = standing(datasets[0])
                 result = reconstruct_request(datasets[0], request, workshop)
         except KeyboardInterrupt:
-            raise IncompleteRunError(f"Stopped. {resume}") from None
+            raise IncompleteRunError(f"Stopped. {_how_to_resume(work)}") from None
         except IncompleteRunError as error:
-            raise IncompleteRunError(f"{error} {resume}") from None
+            raise IncompleteRunError(f"{error} {_how_to_resume(work)}") from None
         if result.measurement is not None:
             result = replace(result, measurement=with_verdicts(result.measurement, datasets[0], verdict))
     taken_as = {
@@ -162,6 +161,12 @@ def reconstruct(
         _print_measurement(result.measurement)
         if result.measurement["failed"].any():
             raise typer.Exit(EXIT_STATUS["fail"])
+
+
+def _how_to_resume(work: str) -> str:
+    if "://" in work or Path(work).expanduser().exists():
+        return f"What is finished is kept in {work}. To resume, run the same command."
+    return "Nothing was finished yet. To start again, run the same command."
 
 
 def _named_files(items: list[str], flag: str) -> dict[str, Path]:

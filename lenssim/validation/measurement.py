@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import get_args
 
@@ -117,7 +118,7 @@ def measure(
     for name, value, choices in (("units", units, MapUnits), ("convention", convention, Convention)):
         if value not in (None, *get_args(choices)):
             raise InputError(f"{name} = {value!r} is unknown. Choose from {', '.join(get_args(choices))}.")
-    if not isinstance(rdn0, int) or isinstance(rdn0, bool) or rdn0 < 0:
+    if not isinstance(rdn0, Integral) or isinstance(rdn0, bool) or rdn0 < 0:
         raise InputError(f"rdn0 = {rdn0!r} is no number of skies. Give a whole number, such as 32, or 0 for none.")
     if not isinstance(sky, str | os.PathLike) or isinstance(splits, str) or not isinstance(nulls or {}, Mapping):
         raise InputError("Maps are given as files: one for the sky, a list for splits, and a dictionary for nulls.")
@@ -130,7 +131,7 @@ def measure(
     )
     files = {name: Path(path) for name, path in (nulls or {}).items()}
     maps = {name: Path(path) for name, path in (tracers or {}).items()}
-    request = Request(Path(sky), options, bands, rdn0, [Path(path) for path in splits], files, blind, tracers=maps)
+    request = Request(Path(sky), options, bands, int(rdn0), [Path(path) for path in splits], files, blind, tracers=maps)
     with workshop_for(dataset, work, client, workers=workers, cluster=cluster, progress=progress) as workshop:
         return with_verdicts(Measurement(dataset, request, workshop).dataset(), dataset, standing(dataset))
 

@@ -74,3 +74,8 @@ def test_a_blind_warning_gives_nothing_that_follows_the_lensing_amplitude(stored
 def test_a_band_limit_is_warned_of_for_the_estimators_that_it_biases(stored):
     assert re.search(r"sky.lmax = 200.* 0\.0\d of the real .* raises the EB band", stored.against_real_sky("EB"))
     assert not stored.against_real_sky("TT")
+
+
+def test_more_lensing_is_named_as_a_cause_of_excess_bb(stored):
+    assert "more lensing" in warnings_of(stored, real_sky(stored) * [[1], [1], [1.5]])
+    assert "more lensing" not in warnings_of(stored, real_sky(stored) * [[1.1], [1], [1]])

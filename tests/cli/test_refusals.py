@@ -74,3 +74,20 @@ def test_the_advice_for_band_powers_can_be_followed():
     assert "mean" in lenssim.band_powers(
         compute(fixed.with_settings({"sky.potential": "random", "biases.pairs": True}))
     )
+
+
+@pytest.mark.parametrize(
+    ("section", "settings"), [("variants", {"reconstruction.lmax": 8}), ("tracers", {"cross": "a", "power": "b"})]
+)
+def test_thousands_of_variants_or_tracers_are_refused_with_the_limit(section, settings):
+    with pytest.raises(lenssim.InputError, match=f"has 2000 {section}, and may have 64"):
+        lenssim.Campaign(**{section: {f"x{number}": settings for number in range(2000)}})
+
+
+def test_a_run_that_is_stopped_before_it_has_a_store_promises_none(tmp_path, monkeypatch):
+    def interrupted(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("lenssim.cli.options.campaign_from", interrupted)
+    with pytest.raises(lenssim.IncompleteRunError, match=r"Stopped\. No store was made"):
+        app(["run", f"--out={tmp_path}/s.zarr"], standalone_mode=False)
