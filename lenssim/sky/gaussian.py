@@ -1,5 +1,6 @@
 """Gaussian skies from reproducible random streams."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from functools import cache, lru_cache
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from lenssim.theory.spectra import B, E, Spectra, T, field_covariance
 
 # A campaign whose skies reach this far has loaded Numba for its transforms.
 LOWEST_COMPILED_LMAX = 400
+_TRIAL_LMAX = 100
 
 
 class Component(IntEnum):
@@ -58,9 +60,7 @@ def stream_sample() -> str:
 
 def unit_alm(stream: Stream, field: int, lmax: int, precision: Precision) -> ComplexArray:
     """Coefficients with ⟨|a_lm|²⟩ = 2, drawn in order of l, so that a lower lmax gives the same low multipoles."""
-    if precision == "single" and lmax >= LOWEST_COMPILED_LMAX:
-        from lenssim.sphere.batched.normals import fill_in_order_of_ell  # Numba takes a second to import
-
+    if precision == "single" and lmax >= LOWEST_COMPILED_LMAX and (fill_in_order_of_ell := _compiled_draws()):
         alm = np.empty(alm_size(lmax), COMPLEX[precision])
         fill_in_order_of_ell(alm, lmax, generator(stream, field))
     else:
@@ -99,6 +99,20 @@ def cholesky_factor(spectra: Spectra) -> FloatArray:
     factor[E, E] = np.sqrt((covariance[E, E] - factor[E, T] ** 2).clip(0))
     factor[B, B] = np.sqrt(covariance[B, B])
     return factor
+
+
+@cache
+def _compiled_draws() -> Callable[[ComplexArray, int, np.random.Generator], None] | None:
+    """The faster way to draw coefficients, or None unless it compiles and gives NumPy's own numbers."""
+    stream, alm = Stream(0, 0, Component.CMB), np.empty(alm_size(_TRIAL_LMAX), np.complex64)
+    try:
+        from lenssim.sphere.batched.normals import fill_in_order_of_ell  # Numba takes a second to import
+
+        fill_in_order_of_ell(alm, _TRIAL_LMAX, generator(stream, 0))
+    except Exception:  # the transforms warn of it
+        return None
+    last_by_numpy = unit_alm(stream, 0, _TRIAL_LMAX, "single")[-1]
+    return fill_in_order_of_ell if alm[-1] == last_by_numpy else None
 
 
 @lru_cache(maxsize=3)

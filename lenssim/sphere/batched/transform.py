@@ -7,14 +7,15 @@ import ducc0
 import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray, IntArray, resized
-from lenssim.sphere.alm import alm_lmax
+from lenssim.sphere.alm import alm_lmax, alm_size
 from lenssim.sphere.batched import fft, rings
 from lenssim.sphere.batched.bands import Bands, Channel, Space, Tile, lmax_of_spin, tiles_of
 from lenssim.sphere.batched.pixels import from_pixels, through_pixels, to_pixels
 from lenssim.sphere.batched.remap import remap
 from lenssim.sphere.batched.simd import TILE
 from lenssim.sphere.grid import Grid, thinned_grid
-from lenssim.sphere.products import Field, OnPixels, Part, Product, distinct_legs, product_band
+from lenssim.sphere.products import Field, Leg, OnPixels, Part, Product, Term, distinct_legs, product_band
+from lenssim.sphere.sizes import BUFFER_BYTES
 
 
 class BatchedTransform:
@@ -44,6 +45,14 @@ class BatchedTransform:
 
     def remap(self, skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
         return remap(self._bands, skies, potentials, lmax)
+
+
+def try_every_kernel() -> None:
+    """Multiply and remap a tiny sky, which compiles each kernel or loads it from the cache."""
+    transform, sky = BatchedTransform(1, BUFFER_BYTES), np.zeros((1, 3, alm_size(4)), np.complex64)
+    leg, unit = Leg(0, 0, np.ones(5)), np.ones(5)
+    transform([sky[:, 0]], [Product(0, (Term(1, leg, leg),))], [Part(0, sky[:, 1], unit)])
+    transform.remap(sky, sky[:, 0], 4)
 
 
 @dataclass(frozen=True)
