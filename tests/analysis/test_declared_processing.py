@@ -3,7 +3,7 @@
 import healpy as hp
 import numpy as np
 import pytest
-from support import compute, random_sky
+from support import command, compute, random_sky
 from tracers import CAP, LENSED, NSIDE, SCALE, UNLENSED, survey, written
 
 import lenssim
@@ -35,7 +35,7 @@ def test_the_normalization_of_each_estimator_takes_the_masks_of_its_own_legs(tmp
     by_band = lenssim.band_powers(dataset, bands=[10, 24])["normalization"]
     raw = (dataset["cl_cross"].mean("realization") / dataset["cl_input"].mean("realization"))[0, 10:].mean()
     assert raw < 0.5
-    assert by_band.item() == pytest.approx(raw / np.mean(CAP**2), rel=0.05)
+    assert by_band.item() == pytest.approx(raw.item() / np.mean(CAP**2), rel=0.05)
 
 
 def test_a_masked_map_is_warned_of_once_and_can_be_declared(folder, tmp_path):
@@ -52,4 +52,4 @@ def test_a_masked_map_is_warned_of_once_and_can_be_declared(folder, tmp_path):
 @pytest.mark.parametrize("flag", ["--seed", "--realizations"])
 def test_a_store_takes_no_flag_that_would_change_its_skies(folder, tmp_path, flag):
     words = ["reconstruct", folder / "raw.fits", "--store", folder / "store", "--out", tmp_path, flag, 4]
-    assert f"{flag}" in command(*words, status=2).stderr
+    assert flag in command(*words, status=2).stderr
