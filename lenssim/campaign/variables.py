@@ -27,10 +27,12 @@ class Variable(NamedTuple):
     dimensions: tuple[str, ...]
     long_name: str
     units: str = "1"
+    coordinate_system: str = ""
 
     @property
     def attributes(self) -> dict[str, str]:
-        return {"long_name": self.long_name, "units": self.units}
+        frame = {"coordinate_system": self.coordinate_system} if self.coordinate_system else {}
+        return {"long_name": self.long_name, "units": self.units} | frame
 
 
 COORDINATES = {

@@ -9,7 +9,7 @@ from dataclasses import replace
 import healpy as hp
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connectedconnected_patches
 
 from lenssim.arrays import BoolArray, FloatArray, IntArray, inverse
 from lenssim.sphere.healpix import at_centres, multiplied, nside_of
@@ -29,7 +29,7 @@ def numbered_holes(in_hole: BoolArray, lmax: int) -> IntArray:
         nside *= 2
     in_hole = at_centres(in_hole * 1.0, nside) > 0
     numbers, edge = np.zeros(len(in_hole), np.int32), np.flatnonzero(in_hole)
-    numbers[edge] = 1 + _components(edge, nside)
+    numbers[edge] = 1 + connected_patches(edge, nside)
     for _ in range(math.ceil(np.pi / lmax / hp.nside2resol(nside))):
         around = hp.get_all_neighbours(nside, edge)
         free = (around >= 0) & (numbers[around] == 0)
@@ -74,7 +74,7 @@ class Filling:
         maps[:, self._inside] = (self._planes @ (self._fit @ maps[:, self._rim].T)).T
 
 
-def _components(pixels: IntArray, nside: int) -> IntArray:
+def connected_patches(pixels: IntArray, nside: int) -> IntArray:
     """For each of these sorted pixels, the number of the connected patch that it belongs to."""
     if not len(pixels):
         return pixels
@@ -82,7 +82,7 @@ def _components(pixels: IntArray, nside: int) -> IntArray:
     place = np.searchsorted(pixels, around).clip(0, len(pixels) - 1)
     joined = pixels[place] == around
     graph = sparse.coo_array((np.ones(joined.sum()), (np.nonzero(joined)[1], place[joined])), (len(pixels),) * 2)
-    return np.asarray(connected_components(graph, directed=False)[1])
+    return np.asarray(connectedconnected_patches(graph, directed=False)[1])
 
 
 def _in_tangent_planes(directions: FloatArray, centres: FloatArray, hole: IntArray) -> FloatArray:
