@@ -1,5 +1,7 @@
 """The `lenssim` command."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -47,6 +49,7 @@ def _lenssim(
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # or the last collections of garbage go through all the libraries' objects
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a batch job's locale may lack Greek letters
             stream.reconfigure(errors="backslashreplace")
