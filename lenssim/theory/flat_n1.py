@@ -9,15 +9,15 @@ The multipole l stands for the wavenumber l + ½, which leaves errors of second 
 """
 
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import product as every
 
 import numpy as np
 from scipy import fft, ndimage
 
-from lenssim.arrays import ComplexArray, FloatArray, IntArray
-from lenssim.sphere.products import Leg, Product
-from lenssim.theory.flat import spin_phase
+from lenssim.arrays import ComplexArray, FloatArray
+from lenssim.sphere.products import Product
+from lenssim.theory.flat_weights import Wavevectors, ordered_weight
 from lenssim.theory.quantities import power_factor
 from lenssim.theory.spectra import CMB_SPECTRA, Spectra, field_covariance
 
@@ -36,10 +36,14 @@ class Plane:
         x, y = (step * (np.arange(n) - (n - 1) / 2) for step, n in zip(self.steps, self.shape, strict=True))
         self.l1: ComplexArray = half + x[:, None] + 1j * y
         self.signal, self.lmax, self.area = signal, lmax, self.steps.prod() / (2 * np.pi) ** 2
-        self._ell, self._phase = np.abs(self.l1) - 0.5, spin_phase(self.l1)
-        turn, one, zero = -(self._phase**2), np.ones(self.shape), np.zeros(self.shape)
-        # Q + iU = (E + iB) exp(2iφ_l)
-        self.rotation = np.array([[one, zero, zero], [zero, turn.real, -turn.imag], [zero, turn.imag, turn.real]])
+        self._ell = np.abs(self.l1) - 0.5
+        self._left, self._right = Wavevectors(self.l1), Wavevectors(_swapped(self.l1))
+
+    @cached_property
+    def rotation(self) -> FloatArray:
+        """The matrix from T, E and B to T, Q and U, where Q + iU = (E + iB) exp(2iφ_l)."""
+        turn, one, zero = -self._left.phase(2), np.ones(self.shape), np.zeros(self.shape)
+        return np.array([[one, zero, zero], [zero, turn.real, -turn.imag], [zero, turn.imag, turn.real]])
 
     def weight(self, product: Product, mixing: FloatArray) -> FloatArray:
         """W of a product's gradient part, whose legs read the fields `mixing`, (field, T E B, l)."""
@@ -49,14 +53,14 @@ class Plane:
 
     def harmonic_weight(self, product: Product, mixing: FloatArray) -> FloatArray:
         """The same between T, E and B, in place of T, Q and U."""
-        result = ordered_weight(product, mixing, self.l1, _swapped(self.l1))
+        result = ordered_weight(product, mixing, self._left, self._right)
         return np.asarray(result + _swapped(result).swapaxes(0, 1))
 
     @cached_property
     def gradients(self) -> FloatArray:
         """A, as (a, 3, 3, x, y)."""
-        covariance, wavenumbers = field_covariance(self.signal)[:3, :3, : self.lmax + 2], np.abs(self.l1)
-        spectra = np.array([[at_wavenumbers(x, wavenumbers) for x in row] for row in covariance])
+        covariance = field_covariance(self.signal)[:3, :3, : self.lmax + 2]
+        spectra = np.array([[self._left.sampled(x) for x in row] for row in covariance])
         rotated = _times(_times(self.rotation, spectra), self.rotation.swapaxes(0, 1))
         return np.array([self.l1.real * rotated, self.l1.imag * rotated])
 
@@ -138,49 +142,6 @@ class Plane:
     def _backward(self, modes: ComplexArray) -> FloatArray:
         rows = fft.ifft(modes, axis=-2)[..., : self.shape[0], :]
         return np.asarray(fft.irfft(rows, self._period[1])[..., : self.shape[1]])
-
-
-def ordered_weight(product: Product, mixing: FloatArray, l1: ComplexArray, l2: ComplexArray) -> FloatArray:
-    """A product's weight, (T E B, T E B, ...), with its left legs on l₁ and its right ones on l₂. L lies along x."""
-    result: FloatArray = np.zeros((3, 3, *l1.shape))
-    left_legs, right_legs = _Legs(mixing, l1), _Legs(mixing, l2)
-    for term in product.terms:
-        phases = left_legs.phase(term.left.spin) * right_legs.phase(term.right.spin)
-        angular = (1j**product.spin * term.coefficient * phases).real
-        for (i, first), (j, second) in every(left_legs.weights(term.left), right_legs.weights(term.right)):
-            result[i, j] += angular * first * second
-    return result
-
-
-class _Legs:
-    """Evaluates legs on one set of wavevectors."""
-
-    def __init__(self, mixing: FloatArray, wavevectors: ComplexArray) -> None:
-        self._mixing, unit = mixing, spin_phase(wavevectors)
-        self.phase = cache(lambda spin: unit**spin)
-        self._below, self._share = _between(np.abs(wavevectors))
-
-    def weights(self, leg: Leg) -> list[tuple[int, FloatArray]]:
-        """On each of T, E and B that the leg reads."""
-        rows = self._mixing[leg.field] * leg.weight
-        return [(i, _interpolated(row, self._below, self._share)) for i, row in enumerate(rows) if row.any()]
-
-
-def at_wavenumbers(values: FloatArray, wavenumbers: FloatArray) -> FloatArray:
-    """A function of l, interpolated linearly, and 0 beyond its end."""
-    return _interpolated(values, *_between(wavenumbers))
-
-
-def _between(wavenumbers: FloatArray) -> tuple[IntArray, FloatArray]:
-    """The multipole below each wavenumber, and how far that is on the way to the next."""
-    ell = (wavenumbers - 0.5).clip(0)
-    below = ell.astype(int)
-    return below, ell - below
-
-
-def _interpolated(values: FloatArray, below: IntArray, share: FloatArray) -> FloatArray:
-    padded = np.append(values, 0)
-    return np.asarray(padded.take(below, mode="clip") + share * np.diff(padded, append=0).take(below, mode="clip"))
 
 
 def _gathered(values: FloatArray, ell: FloatArray, lmax: int) -> FloatArray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.sphere.products import Product
-from lenssim.theory.flat_n1 import at_wavenumbers, ordered_weight
+from lenssim.theory.flat_weights import Wavevectors, at_wavenumbers, ordered_weight
 from lenssim.theory.spectra import B, E, Spectra
 from lenssim.theory.template import e_filter
 from lenssim.theory.weights import Estimators, lensing_kernel
@@ -139,22 +139,26 @@ class _Integrand:
 
     def _kernel(self, l1: ComplexArray, l2: ComplexArray) -> FloatArray:
         """f, with ⟨X(l₁) X(l₂)⟩ = f φ(l₁ + l₂)."""
-        return np.asarray(abs(l1 + l2) * _weight(self._lensing, self._mixing, l1, l2))
+        return np.asarray(abs(l1 + l2) * _weight(self._lensing, self._mixing, *_turned(l1, l2)))
 
     def _g(self, at_e: ComplexArray, to_b: ComplexArray) -> FloatArray:
-        return np.asarray(abs(at_e + to_b) * _weight(self._template, self._mixing, at_e, to_b)[E, B])
+        return np.asarray(abs(at_e + to_b) * _weight(self._template, self._mixing, *_turned(at_e, to_b))[E, B])
 
     def _estimator(self, l1: ComplexArray, l2: ComplexArray) -> FloatArray:
         """F, of the estimators' part in the Wiener-filtered φ."""
-        total = np.zeros((3, 3, len(l1)))
+        total, legs = np.zeros((3, 3, len(l1))), _turned(l1, l2)
         for product, in_phi in zip(self._products, self._in_phi, strict=True):
             if in_phi.any():
-                total += at_wavenumbers(in_phi, abs(l1 + l2)) * _weight(product, self._mixing, l1, l2)
+                total += at_wavenumbers(in_phi, abs(l1 + l2)) * _weight(product, self._mixing, *legs)
         return total
 
 
-def _weight(product: Product, mixing: FloatArray, l1: ComplexArray, l2: ComplexArray) -> FloatArray:
-    """The symmetric weight of a product's gradient part on any two wavevectors."""
+def _turned(l1: ComplexArray, l2: ComplexArray) -> tuple[Wavevectors, Wavevectors]:
+    """Each pair of wavevectors, turned so that its sum lies along x."""
     turn = np.exp(-1j * np.angle(l1 + l2))
-    l1, l2 = l1 * turn, l2 * turn
+    return Wavevectors(l1 * turn), Wavevectors(l2 * turn)
+
+
+def _weight(product: Product, mixing: FloatArray, l1: Wavevectors, l2: Wavevectors) -> FloatArray:
+    """The symmetric weight of a product's gradient part on pairs that are `_turned`."""
     return ordered_weight(product, mixing, l1, l2) + ordered_weight(product, mixing, l2, l1).swapaxes(0, 1)
