@@ -5,13 +5,13 @@ once; at high L it counts twice. On a flat sky a mode with wavevector l, on the 
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import xarray as xr
 
-from lenssim.arrays import ComplexArray, FloatArray, inverse
+from lenssim.arrays import BoolArray, ComplexArray, FloatArray, inverse
 from lenssim.sphere.alm import alm_ell, alm_m, m_offsets
-from lenssim.theory.flat_n1 import Plane
 from lenssim.theory.noise import product_factors
 from lenssim.theory.spectra import CMB_SPECTRA, B
 from lenssim.theory.weights import Estimators, lensing_kernel
@@ -50,15 +50,18 @@ class Cut:
         kept = np.tile(alm_m(self.lmax) >= self.m, (3, 1)).astype(np.float32)
         return kept if self.transfer is None else kept * self.transfer
 
-    def on_plane(self, wavevector: ComplexArray, sine: FloatArray) -> FloatArray:
-        """The factor, (T E B, ...), on the modes l_x + i l_y of rings with this sin θ."""
-        order = abs(wavevector.real) * sine
+    def keeps(self, wavevector: ComplexArray, sine: FloatArray) -> BoolArray:
+        """Whether the cuts in m and k_y leave the modes l_x + i l_y of rings with this sin θ."""
         ky_edge = (len(self.removed_ky) - 0.5) * self.ky_step  # halfway to the first wavenumber that is kept
-        kept = (order >= self.m - 0.5) & (abs(wavevector.imag) >= ky_edge)
+        return (abs(wavevector.real) * sine >= self.m - 0.5) & (abs(wavevector.imag) >= ky_edge)
+
+    def on_plane(self, wavevector: ComplexArray, sine: FloatArray) -> FloatArray:
+        """The factor on those modes, (T E B, ...), with the transfer function."""
+        kept = self.keeps(wavevector, sine)
         if self.transfer is None:
             return np.broadcast_to(kept * 1.0, (3, *kept.shape))
         ell = abs(wavevector).astype(int).clip(0, self.lmax)
-        m = np.minimum(order.round().astype(int), ell)
+        m = np.minimum((abs(wavevector.real) * sine).round().astype(int), ell)
         return np.asarray(kept * self.transfer[:, m_offsets(self.lmax)[m] + ell])
 
 
@@ -82,27 +85,38 @@ def kept_response(cut: Cut, sines: FloatArray | None, products: Estimators, theo
 
     It is the mean over rings and directions of ∫ g f t(l) t(L − l) / ∫ g f, for the weights g and the kernel f.
     """
+    from lenssim.theory.flat_n1 import Plane  # SciPy is slow to import
+
     lmax, top = products.multipoles.lmax, products.multipoles.lmax_phi
     nodes = np.unique(np.r_[np.geomspace(2, top, 16), np.linspace(2, top, 16)].round().astype(int))
     factors, kernel = product_factors(products, theory), lensing_kernel(products.response, lmax)
     whole, kept = np.zeros((2, len(factors), len(nodes)))
+
+    @lru_cache(maxsize=1)  # neighbouring nodes have planes of one size
+    def orientations(points: int) -> tuple[ComplexArray, FloatArray]:
+        return _orientations(sines, points, max(4, _FOR_A_RESPONSE // points))
+
     for node, L in enumerate(nodes):
         plane = Plane(L, lmax, products.response)
         f = plane.harmonic_weight(kernel, products.mixing)
         summands = np.array([plane.harmonic_weight(each, products.mixing) * f for each in products.values()])
         whole[:, node] = factors[..., L] @ summands.sum(axis=(1, 2, 3, 4))
-        kept[:, node] = factors[..., L] @ np.tensordot(summands, _overlap(cut, sines, plane.l1, L), axes=4)
+        overlap = _overlap(cut, *orientations(plane.l1.size), plane.l1, L)
+        kept[:, node] = factors[..., L] @ np.tensordot(summands, overlap, axes=4)
     shares = np.where(whole != 0, kept * inverse(whole), 1)
     return np.array([np.interp(np.arange(top + 1), nodes, row) for row in shares])
 
 
-def _overlap(cut: Cut, sines: FloatArray | None, first: ComplexArray, L: int) -> FloatArray:
-    """The mean of t_X(l₁) t_Y(l₂), as (X, Y, x, y), for the wavevectors l₁ of the `Plane` at L."""
-    turn, sine = _orientations(sines, first.size, max(4, _FOR_A_RESPONSE // first.size))
+def _overlap(cut: Cut, turn: ComplexArray, sine: FloatArray, first: ComplexArray, L: int) -> FloatArray:
+    """The mean of t_X(l₁) t_Y(l₂) over the `_orientations`, as (X, Y, x, y), for the l₁ of the `Plane` at L."""
 
     def mean_product(leg: ComplexArray) -> FloatArray:
-        one, two = (cut.on_plane(x.reshape(-1, 1) * turn, sine) for x in (leg, (L * (L + 1)) ** 0.5 - leg))
-        return np.asarray(np.einsum("Xps,Yps->XYp", one, two).reshape(3, 3, *first.shape) / turn.shape[1])
+        legs = [x.reshape(-1, 1) * turn for x in (leg, (L * (L + 1)) ** 0.5 - leg)]
+        if cut.transfer is None:  # then every field has the same factor, of 0 or 1
+            sums = np.tile((cut.keeps(legs[0], sine) & cut.keeps(legs[1], sine)).sum(axis=1), (3, 3, 1))
+        else:
+            sums = np.einsum("Xps,Yps->XYp", *(cut.on_plane(x, sine) for x in legs))
+        return np.asarray(sums.reshape(3, 3, *first.shape) / turn.shape[1])
 
     is_b = np.arange(3) == B
     one_leg_on_b = np.not_equal.outer(is_b, is_b)[..., None, None]
