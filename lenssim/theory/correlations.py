@@ -6,9 +6,9 @@ which is then transformed back to an effective w_l.
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
-from scipy.special import ive
 
 from lenssim.arrays import FloatArray, resized
 from lenssim.sphere.grid import gauss_legendre
@@ -18,6 +18,7 @@ from lenssim.theory.spectra import Spectra
 
 # w_l by the spins (s, t). A spin t = ±2 stands for E ± iB.
 Correlations = Mapping[tuple[int, int], FloatArray]
+_Values = tuple[float, ...]
 
 _SERIES_ERROR = 1e-8
 
@@ -40,8 +41,15 @@ def masked(w: Correlations, mask_spectrum: FloatArray, lmax: int) -> Correlation
 
 def lensed(w: Correlations, pp: FloatArray, lmax: int) -> Correlations:
     """Remapping by a Gaussian potential of spectrum `pp`, to all orders."""
-    remapping = _Remapping(pp, max(map(len, w.values())) - 1, lmax)
-    return {st: resized(x, lmax) + remapping.change(x, *st) for st, x in w.items()}
+    as_keys = tuple((st, tuple(x.tolist())) for st, x in w.items())
+    return {st: x.copy() for st, x in _lensed(as_keys, tuple(pp.tolist()), lmax).items()}
+
+
+@lru_cache(maxsize=8)  # a campaign's theory, its filter and its verdict all ask for the same few
+def _lensed(w: tuple[tuple[tuple[int, int], _Values], ...], pp: _Values, lmax: int) -> Correlations:
+    arrays = {st: np.array(x) for st, x in w}
+    remapping = _Remapping(np.array(pp), max(map(len, arrays.values())) - 1, lmax)
+    return {st: resized(x, lmax) + remapping.change(x, *st) for st, x in arrays.items()}
 
 
 class _Remapping:
@@ -52,6 +60,8 @@ class _Remapping:
     """
 
     def __init__(self, pp: FloatArray, lmax_sky: int, lmax: int) -> None:
+        from scipy.special import ive  # slow to import
+
         self._lmax, deflection = lmax, pp * raising(0, len(pp) - 1) ** 2
         self._theta, self._weight = gauss_legendre(lmax_sky + 2 * (len(pp) - 1) + lmax)
         self._variance = (2 * np.arange(len(pp)) + 1) @ deflection / (4 * np.pi)

@@ -19,7 +19,7 @@ class ProductSpectra:
     """Spectra up to `lmax` of products of fields whose covariance is (field, field, l)."""
 
     def __init__(self, covariance: FloatArray, lmax: int) -> None:
-        self._covariance, self._lmax = covariance, lmax
+        self._covariance, self._lmax, self._is_nonzero = covariance, lmax, covariance.any(axis=-1)
         self._theta, self._weight = gauss_legendre(2 * (covariance.shape[-1] - 1) + lmax)
         self._correlations: dict[Hashable, FloatArray] = {}
 
@@ -77,7 +77,7 @@ class ProductSpectra:
         return total
 
     def _correlated(self, a: Leg, b: Leg) -> bool:
-        return bool(self._covariance[a.field, b.field].any())
+        return bool(self._is_nonzero[a.field, b.field])
 
     def _correlation(self, a: Leg, b: Leg) -> FloatArray:
         """Σ (2l+1)/4π w_a w_b C_l d^l_{s_a s_b}. Swapping the legs, or flipping both spins, changes only its sign."""

@@ -1,6 +1,7 @@
 """Angular power spectra."""
 
 from dataclasses import dataclass
+from functools import cache
 from importlib import resources
 from typing import Any, Literal
 
@@ -120,8 +121,13 @@ def field_covariance(spectra: Spectra) -> FloatArray:
 
 
 def built_in(name: str, kind: Kind) -> Spectra:
+    return from_rows(*_built_in_arrays(name, kind))
+
+
+@cache
+def _built_in_arrays(name: str, kind: Kind) -> tuple[FloatArray, FloatArray]:
     with resources.files(__package__).joinpath("data", f"{name}.npz").open("rb") as file, np.load(file) as data:
-        return from_rows(data[kind], data["pp"])
+        return data[kind], data["pp"]
 
 
 def from_camb(results: Any, kind: Kind) -> Spectra:
