@@ -13,6 +13,9 @@ from lenssim.errors import InputError
 
 Number = TypeVar("Number", bound=np.inexact[Any])
 
+# Up to here one indexed copy is quicker than a loop over m, and its index is small.
+_HIGHEST_INDEXED_LMAX = 256
+
 
 def alm_size(lmax: int) -> int:
     return (lmax + 1) * (lmax + 2) // 2
@@ -39,7 +42,7 @@ def m_offsets(lmax: int) -> IntArray:
 @lru_cache(maxsize=4)
 def alm_ell(lmax: int) -> IntArray:
     """The l of each coefficient."""
-    return np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
+    return np.arange(alm_size(lmax)) - m_offsets(lmax).repeat(np.arange(lmax + 1, 0, -1))
 
 
 def alm_m(lmax: int) -> IntArray:
@@ -52,11 +55,22 @@ def resize_alm(alm: NDArray[Number], lmax: int) -> NDArray[Number]:
     old = alm_lmax(alm)
     if old == lmax:
         return alm
+    if lmax < old <= _HIGHEST_INDEXED_LMAX:
+        return alm.take(_places_within(lmax, old), axis=-1)
     result = np.zeros((*alm.shape[:-1], alm_size(lmax)), alm.dtype)
+    if old < lmax <= _HIGHEST_INDEXED_LMAX:
+        result[..., _places_within(old, lmax)] = alm
+        return result
     end = min(old, lmax) + 1
     for m, (source, target) in enumerate(zip(m_offsets(old), m_offsets(lmax), strict=False)):
         result[..., target + m : target + end] = alm[..., source + m : source + end]
     return result
+
+
+@lru_cache(maxsize=32)
+def _places_within(lmax: int, larger: int) -> IntArray:
+    """Where the coefficients up to `lmax` stand among those up to `larger`."""
+    return np.flatnonzero(alm_ell(larger) <= lmax)
 
 
 def per_mode(factor: FloatArray, like: ComplexArray) -> FloatArray:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from itertools import cycle
+from itertools import accumulate, cycle, pairwise
 from typing import Any
 
 import ducc0
@@ -141,7 +141,7 @@ def _add_term(total: ComplexArray, term: Term, left: ComplexArray, right: Comple
 
 
 def _maps_of(fields: Sequence[Field], maps: FloatArray) -> list[FloatArray]:
-    return np.split(maps, np.cumsum([field.maps for field in fields]))[:-1]
+    return [maps[start:end] for start, end in pairwise(accumulate((field.maps for field in fields), initial=0))]
 
 
 def _signed_weight(field: Field, alm: ComplexArray) -> FloatArray:

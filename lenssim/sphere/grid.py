@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -21,11 +21,11 @@ class Grid:
     weight: FloatArray
     nphi: IntArray
 
-    @property
+    @cached_property
     def npix(self) -> int:
         return int(self.nphi.sum())
 
-    @property
+    @cached_property
     def geometry(self) -> dict[str, Any]:
         """The rings as ducc0's keyword arguments."""
         return {

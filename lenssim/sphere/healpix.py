@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import ducc0
 import healpy as hp
 import numpy as np
-from scipy.spatial import KDTree
 
 from lenssim.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from lenssim.sphere.alm import alm_lmax, alm_size
@@ -14,7 +13,7 @@ from lenssim.sphere.ducc import reserve_threads
 from lenssim.sphere.grid import Grid
 from lenssim.sphere.weighting import pixel_sum
 
-_PIXELS_AT_ONCE = 1 << 20
+_PIXELS_AT_ONCE, _RINGS_AT_ONCE = 1 << 20, 32
 _SPINS = ((0, slice(0, 1)), (2, slice(1, 3)))  # with their rows among T, Q, U
 _ITERATIONS = 3  # healpy's default
 
@@ -96,17 +95,21 @@ def _synthesis(alm: ComplexArray, spin: int, nside: int, threads: int = 1) -> Fl
 
 def on_grid(values: FloatArray, grid: Grid) -> FloatArray:
     """A map interpolated to the points of a grid."""
-    rings = (
-        hp.get_interp_val(values, np.full(nphi, theta), np.arange(nphi) * (2 * np.pi / nphi))
-        for theta, nphi in zip(grid.theta, grid.nphi, strict=True)
-    )
-    return np.concatenate([ring.astype(np.float32) for ring in rings])
+    return np.concatenate([hp.get_interp_val(values, *angles).astype(np.float32) for angles in _angles_of(grid)])
 
 
 def under_grid(values: IntArray, grid: Grid) -> IntArray:
     """The pixel of a map that lies under each point of a grid."""
-    nside, rings = hp.npix2nside(len(values)), zip(grid.theta, grid.nphi, strict=True)
-    return np.concatenate([values[hp.ang2pix(nside, theta, np.arange(n) * (2 * np.pi / n))] for theta, n in rings])
+    nside = hp.npix2nside(len(values))
+    return np.concatenate([values[hp.ang2pix(nside, *angles)] for angles in _angles_of(grid)])
+
+
+def _angles_of(grid: Grid) -> Iterator[tuple[FloatArray, FloatArray]]:
+    """The colatitude and longitude of a grid's points, some rings at a time."""
+    for first in range(0, len(grid.theta), _RINGS_AT_ONCE):
+        rings = slice(first, first + _RINGS_AT_ONCE)
+        longitudes = [np.arange(nphi) * (2 * np.pi / nphi) for nphi in grid.nphi[rings]]
+        yield grid.theta[rings].repeat(grid.nphi[rings]), np.concatenate(longitudes)
 
 
 def sines_under(mask: FloatArray, count: int = 1024) -> FloatArray:
@@ -126,6 +129,8 @@ def interpolated(values: FloatArray, nside: int) -> FloatArray:
 
 def at_centres(values: FloatArray, nside: int) -> FloatArray:
     """The pixel of a map that lies under each pixel centre of another nside."""
+    if nside == nside_of(values):
+        return values.copy()
     under = (hp.ang2pix(nside_of(values), *hp.pix2ang(nside, pixels)) for pixels in pieces(12 * nside**2))
     return np.concatenate([values[pixels] for pixels in under])
 
@@ -156,14 +161,17 @@ def smoother_reordered(values: FloatArray, *, nested: bool) -> bool:
 
 def latitude_cut(nside: int, latitude: float, apodization: float) -> FloatArray:
     """0 within `latitude` degrees of the equator, rising to 1 over the next `apodization` degrees."""
-    theta = hp.pix2ang(nside, np.arange(12 * nside**2))[0]
-    return _taper(np.abs(90 - np.degrees(theta)) - latitude, apodization)
+    first_pixels, lengths, *_ = hp.ringinfo(nside, np.arange(1, 4 * nside))
+    theta = hp.pix2ang(nside, first_pixels)[0]
+    return _taper(np.abs(90 - np.degrees(theta)) - latitude, apodization).repeat(lengths)
 
 
 def apodized(mask: FloatArray, apodization: float) -> FloatArray:
     """The mask, tapered to 0 over `apodization` degrees from its nearest zero."""
     if not apodization or mask.all() or not mask.any():
         return mask
+    from scipy.spatial import KDTree  # slow to import
+
     nside, result = nside_of(mask), mask.copy()
     zeros = [pixels[mask[pixels] == 0] for pixels in pieces(12 * nside**2)]
     edge = np.concatenate([p[(mask[hp.get_all_neighbours(nside, p)] > 0).any(axis=0)] for p in zeros if len(p)])

@@ -28,13 +28,13 @@ class Leg:
         """Equal for legs that share one transform: the map of spin −s is (−1)^s times the conjugate of spin s."""
         return self.field, abs(self.spin), self.weight.tobytes()
 
-    @property
+    @cached_property
     def lmax(self) -> int:
         """The highest l with any weight."""
         return int(np.flatnonzero(self.weight).max(initial=abs(self.spin)))
 
     def flipped(self) -> "Leg":
-        return replace(self, spin=-self.spin)
+        return Leg(self.field, -self.spin, self.weight)
 
 
 @dataclass(frozen=True)
