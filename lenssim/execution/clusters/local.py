@@ -68,7 +68,8 @@ def local_pool(plan: Plan, profile: Profile, tasks: int) -> Iterator[Pool]:
     common: dict[str, Any] = {"host": "127.0.0.1", "protocol": "tls://", "port": 0, "security": security}
     common |= {"dashboard_address": "127.0.0.1:0"}
     nanny: dict[str, Any] = {"nthreads": 1, "memory_limit": int(memory), "dashboard": False, "death_timeout": 300}
-    nanny |= {"silence_logs": logging.CRITICAL, "preload": [f"{__package__}.worker_signals", f"{__package__}.tls"]}
+    preloaded = [f"{__package__}.{name}" for name in ("worker_signals", "tls", "quick_exit")]
+    nanny |= {"silence_logs": logging.CRITICAL, "preload": preloaded}
     log.info("Starting %d local workers of %d thread%s", workers, threads, "s" * (threads > 1))
     with (
         dask.config.set(settings),
