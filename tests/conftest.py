@@ -9,6 +9,8 @@ from hypothesis import HealthCheck, settings
 
 # The tests run side by side, and their subprocesses inherit this.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# glibc would return each large array's pages to the system, and take fresh ones for the next.
+os.environ |= {"MALLOC_TRIM_THRESHOLD_": str(256 << 20), "MALLOC_MMAP_THRESHOLD_": str(32 << 20)}
 # cobaya would start MPI in this process, which aborts it where the only network is loopback.
 os.environ["COBAYA_NOMPI"] = "1"
 # A cluster that has no work would spend a tenth of a core on watching itself.
