@@ -53,8 +53,11 @@ def conflicts_of(
         "experiment.sources are not added to files. Add them there, and set simulations.observed = true.": (
             experiment.sources and files.sky and not files.observed
         ),
-        "Files of estimates hold no curl: reconstruction.curl would need our estimators or a function. Leave it out.": (
-            files.estimates and reconstruction.curl
+        "Files of estimates hold no curl. Give it as simulations.curl, or leave out reconstruction.curl.": (
+            files.estimates and reconstruction.curl and not files.curl
+        ),
+        "simulations.curl needs files for each name in simulations.estimates, and for no other. Give the same names.": (
+            files.curl and files.curl.keys() != files.estimates.keys()
         ),
         "N0 and N1 need our estimators, a function, or estimates of the skies of `lenssim export --partners`. Leave "
         "out biases.pairs, or give simulations.partner_step.": files.estimates and pairs and not files.partner_step,

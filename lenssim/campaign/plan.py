@@ -141,7 +141,8 @@ class Plan:
         self.predicts_cmb = not self.measures_response or not (self.has_footprint or self.holds_whole_maps)
 
         # The estimators.
-        self.te, self.bb, self.curl, self.reference = r.te, r.bb, r.curl, bool(r.reference)
+        self.te, self.bb, self.reference = r.te, r.bb, bool(r.reference)
+        self.curl = r.curl or bool(files and files.curl)
         named = [name for name in choices() if files and name in {*files.estimates, *files.power}]
         self.estimators = chosen_estimators(r.estimators or [*chosen_estimators(None), *named])
         self.shown = (*self.estimators, "BB") if r.bb else self.estimators
@@ -162,6 +163,8 @@ class Plan:
             )
         self.splits, self.alms = campaign.experiment.splits or 0, campaign.output.alms
         self.pairs = bool(self.splits) or (needs_pairs if biases.pairs is None else biases.pairs)
+        self.diagnostics = bool(campaign.output.diagnostics)
+        self.has_residual = self.diagnostics and self.reference
         self.share = biases.share or 1.0
         self.pairs_neighbours = self.pairs and self.share < 1 and (self.draws_skies or self.n0_from_neighbours)
 

@@ -6,12 +6,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
+import numpy as np
 from pydantic import Field, field_validator, model_validator
 
+from lenssim.arrays import FloatArray
 from lenssim.errors import InputError
 from lenssim.estimators.splits import MAX_SPLITS
 from lenssim.files.sources import Convention, Flag, LensingSource, MapUnits, Section, Source, Whole
-from lenssim.theory.quantities import Quantity
+from lenssim.theory.quantities import power_factor
 
 _NUMBER = re.compile(r"(?<!\{)\{n(?::(0?[0-9]?d?))?\}")
 _SPLIT = re.compile(r"\{split(?::(0?[0-9]?d?))?\}")
@@ -76,12 +78,20 @@ class LensingFiles(Numbered, LensingSource):
     pass
 
 
+PowerQuantity = Literal["phi", "deflection", "convergence", "planck"]
+
+
 class PowerFiles(Numbered):
     """`bias_skies` is the number of simulations behind any Monte Carlo bias that all the spectra share."""
 
     column: Whole | str | None = None
-    quantity: Quantity = "convergence"
+    quantity: PowerQuantity = "convergence"
     bias_skies: Annotated[Whole, Field(ge=1)] | None = None
+
+
+def spectrum_factor(ell: FloatArray, quantity: PowerQuantity) -> FloatArray:
+    """What a spectrum of φ is multiplied by. Planck's form is [L(L+1)]² C_L / 2π."""
+    return power_factor(ell, "convergence") * 2 / np.pi if quantity == "planck" else power_factor(ell, quantity)
 
 
 class Simulations(Section):
@@ -100,8 +110,11 @@ class Simulations(Section):
     estimates: dict[str, LensingFiles] = Field(default_factory=dict)
     """Your normalized reconstructions, as `estimates.NAME`, with the options of `potential`. They are judged in place
     of ours, and `sky` is then optional."""
+    curl: dict[str, LensingFiles] | None = None
+    """The curl that goes with each of `estimates`, as `curl.NAME`, with the same options."""
     power: dict[str, PowerFiles] = Field(default_factory=dict)
-    """Your debiased spectrum of each sky, as `power.NAME`."""
+    """Your debiased spectrum of each sky, as `power.NAME`. Options: `column`, `bias_skies`, and `quantity`, which may
+    also be "planck"."""
     band_limits_known: Flag | None = None
     """Whether `sky.lmax` and `sky.lmax_phi` are those up to which your skies were lensed. Default: true if you give
     `sky.lmax`."""
@@ -133,8 +146,9 @@ class Simulations(Section):
         skies = _numbered("simulations.sky", self.sky) | _numbered("simulations.partner", self.partner or ())
         skies |= _numbered("simulations.noise", self.noise_files())
         estimates = {f"simulations.estimates.{name}": files for name, files in self.estimates.items()}
+        curl = {f"simulations.curl.{name}": files for name, files in (self.curl or {}).items()}
         power = {f"simulations.power.{name}": files for name, files in self.power.items()}
-        return {"simulations.potential": self.potential, **skies, **estimates, **power}
+        return {"simulations.potential": self.potential, **skies, **estimates, **curl, **power}
 
     @property
     def has_split_noise(self) -> bool:
@@ -204,6 +218,8 @@ def found_near(files: Simulations, store: Path, number: int) -> Simulations:
 
     estimates = {name: found(series) for name, series in files.estimates.items()}
     moved = {"potential": found(files.potential), "sky": tuple(map(found, files.sky)), "estimates": estimates}
+    if files.curl:
+        moved["curl"] = {name: found(series) for name, series in files.curl.items()}
     if files.partner:
         moved["partner"] = tuple(map(found, files.partner))
     if files.noise:

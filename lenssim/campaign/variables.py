@@ -131,6 +131,7 @@ class Fixed:
         self.is_ours = self.author == "lenssim"
         # The estimators that the author made, without an MV that lenssim formed from a function's five.
         self.authored: list[str] = list(json.loads(dataset.attrs.get("fingerprint", "{}"))) or self.names
+        self.is_quadratic = dataset.attrs.get("quadratic") != "no"  # only a function can be tried
         self.frame: str | None = dataset.attrs["coordinate_system"] or None
         # Older stores took cl_cmb, and the skies for a user's function, from behind the optimal filter.
         self.has_observed_skies = self.cl_filter is None or "observed_skies" in dataset.attrs

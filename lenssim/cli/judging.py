@@ -23,12 +23,18 @@ def validate(
     tolerance: options.Tolerance = 0.01,
     bands: options.Bands = None,
     variant: Variant = None,
+    noise_limit: options.NoiseLimit = 1.25,
 ) -> None:
     """Judge a store. The exit status is 0 for pass, 1 for fail and 3 for inconclusive."""
     result = lenssim.validate(
-        store, prediction=prediction, tolerance=tolerance, bands=options.band_edges(bands), variant=variant
+        store,
+        prediction=prediction,
+        tolerance=tolerance,
+        bands=options.band_edges(bands),
+        variant=variant,
+        noise_limit=noise_limit,
     )
-    variants = variants_verdicts(store, tolerance=tolerance) if variant is None else {}
+    variants = variants_verdicts(store, tolerance=tolerance, noise_limit=noise_limit) if variant is None else {}
     if as_json:
         print(json.dumps(result.to_dict() | ({"variants": variants} if variants else {}), indent=1, allow_nan=False))
     else:
@@ -36,14 +42,14 @@ def validate(
     raise typer.Exit(EXIT_STATUS[result.verdict])
 
 
-def variants_verdicts(store: str, *, tolerance: float = 0.01) -> dict[str, dict[str, str]]:
+def variants_verdicts(store: str, *, tolerance: float = 0.01, noise_limit: float = 1.25) -> dict[str, dict[str, str]]:
     """Each variant's verdict and summary. A table or bands that were chosen for the baseline need not fit them."""
     from lenssim.store.variants import as_dataset, variant_names
 
     dataset, verdicts = as_dataset(store), {}
     for name in variant_names(dataset):
         try:
-            result = lenssim.validate(dataset, tolerance=tolerance, variant=name)
+            result = lenssim.validate(dataset, tolerance=tolerance, variant=name, noise_limit=noise_limit)
             verdicts[name] = {"verdict": result.verdict, "summary": result.summary}
         except InputError as error:  # a damaged variant does not hide the others
             verdicts[name] = {"verdict": "inconclusive", "summary": str(error)}
@@ -59,6 +65,7 @@ def report(
     tolerance: options.Tolerance = 0.01,
     bands: options.Bands = None,
     variant: Variant = None,
+    noise_limit: options.NoiseLimit = 1.25,
 ) -> None:
     """Write a store's verdict and figures as one self-contained page."""
     from lenssim.report.page import html_page, write_pdf
@@ -69,10 +76,13 @@ def report(
     dataset, name = as_dataset(store, variant), store.rstrip("/").rsplit("/", 1)[-1]
     title = f"Validation of {name}, variant {variant}" if variant else f"Validation of {name}"
     check_named(out, [*stored_inputs(store, [out]), *filter(None, [prediction])])
-    result = lenssim.validate(dataset, prediction=prediction, tolerance=tolerance, bands=options.band_edges(bands))
+    result = lenssim.validate(
+        dataset, prediction=prediction, tolerance=tolerance, bands=options.band_edges(bands), noise_limit=noise_limit
+    )
     drawn = lenssim.figures(dataset, result, bands=options.band_edges(bands))
-    chosen = {"tolerance": tolerance, "bands": bands}
+    chosen = {"tolerance": tolerance, "bands": bands, "noise_limit": noise_limit}
     record = provenance(dataset.attrs, "phi", files={"prediction": prediction} if prediction else {}, options=chosen)
+    record |= {"verdict": result.verdict, "not_established": result.not_established}
     with replacing(out) as path:
         if out.suffix.lower() == ".pdf":
             write_pdf(path, title, result, drawn, record)

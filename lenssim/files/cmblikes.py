@@ -66,7 +66,11 @@ def write_cmblikes(folder: Path, likelihood: xr.Dataset, record: Record) -> Path
         "linear_correction_bin_window_out_order": " ".join(["PP"] * len(names)),
     }
     files = {folder / name: _table_bytes(header, table) for name, (header, table) in tables.items()}
-    lines = [f"# The campaign's verdict: {record['verdict']}. See {FOLDER_RECORD}."] if "verdict" in record else []
+    lines = [
+        f"# {label}: {record[key]}. See {FOLDER_RECORD}."
+        for key, label in (("verdict", "The campaign's verdict"), ("not_established", "It does not establish"))
+        if key in record
+    ]
     files[folder / DATASET] = "\n".join([*lines, *(f"{key} = {value}" for key, value in settings.items()), ""]).encode()
     for path in (folder / DATASET, *_tables_of_bands(folder)):  # an earlier likelihood may have had more bands
         if is_unchanged(path, folder / FOLDER_RECORD):

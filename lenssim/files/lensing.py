@@ -16,9 +16,17 @@ from lenssim.theory.quantities import LABELS, Quantity, power_factor
 
 
 def read_lensing(
-    path: Path, source: LensingSource, setting: str, field: str, lmax: int, least: int, *, whole_sky: bool
+    path: Path,
+    source: LensingSource,
+    setting: str,
+    field: str,
+    lmax: int,
+    least: int,
+    *,
+    whole_sky: bool,
+    lmin: int = 2,
 ) -> tuple[ComplexArray, Quantity]:
-    """φ from L = 2, with zeros where the file ends between `least` and `lmax`; and the quantity that it holds.
+    """φ from `lmin`, with zeros where the file ends between `least` and `lmax`; and the quantity that it holds.
 
     Of several fields, the one named `field` is taken.
     """
@@ -42,4 +50,4 @@ def read_lensing(
                 mask_weights(path, maps, layer.pixels, None)
             alm = resize_alm(layer.pixels.to_alm(np.nan_to_num(maps), reach)[0], lmax)
     ell = np.arange(lmax + 1)
-    return alm * per_mode(inverse(np.sqrt(power_factor(ell, quantity))) * (ell >= 2), alm), quantity
+    return alm * per_mode(inverse(np.sqrt(power_factor(ell, quantity))) * (ell >= lmin), alm), quantity

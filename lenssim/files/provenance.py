@@ -25,6 +25,7 @@ _CARDS = {
     "settings": "SETTINGS",
     "inputs": "INPUTS",
     "verdict": "VERDICT",
+    "not_established": "UNPROVEN",
 }
 
 

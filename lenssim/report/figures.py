@@ -14,6 +14,7 @@ from lenssim.arrays import inverse
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.report.realization import realization_figure
+from lenssim.report.residual import residual_figure
 from lenssim.report.style import COLORS, TONES, new_figure, panels, root_scale
 from lenssim.store.reading import DatasetOrStore, done_flags, whole_values
 from lenssim.store.variants import as_dataset
@@ -80,6 +81,8 @@ def figures(
             found["band_powers"] = _band_powers(stored_band_powers(dataset, bands))
     if fixed.plan.template_fields:
         found["delensing"] = _delensing(dataset, fixed)
+    if residual := residual_figure(dataset, fixed):
+        found["residual"] = residual
     if maps := realization_figure(dataset, fixed):
         found["maps"] = maps
     return found

@@ -1,8 +1,10 @@
 """A measurement as one self-contained page for a collaboration, or as a PDF of its figures."""
 
+import json
 from pathlib import Path
 from typing import NamedTuple
 
+import xarray as xr
 from matplotlib.figure import Figure
 
 from lenssim.analysis.user_map import Reconstruction
@@ -42,6 +44,7 @@ class MeasurementPage:
             tone="fail" if measurement["failed"].any() else "pass" if measurement["pte"].count() else "inconclusive",
             attributes=measurement.attrs,
             sky=Path(self._result.sky.name).name,
+            not_established=_not_established(measurement),
             verdicts=dict(zip(measurement["variant"].values, measurement["verdict"].values, strict=True)),
             cards={key: [(x, as_png(x.figure, self._record)) for x in each] for key, each in self._cards.items()},
             tests=tables.null_table(measurement),
@@ -56,6 +59,8 @@ class MeasurementPage:
         lines = [tables.headline(measurement), *tables.suite_lines(measurement)]
         lines += [f"Warning: {line}" for line in measurement.attrs["warnings"].splitlines()]
         lines.append(f"The campaign's verdict: {measurement.attrs['verdict']}")
+        if open_points := _not_established(measurement):
+            lines.append(f"Not established: {'; '.join(open_points)}.")
         titled = [(card.title, card.figure) for cards in self._cards.values() for card in cards]
         write_pages(path, self._title, lines, titled, self._record)
 
@@ -105,3 +110,8 @@ class MeasurementPage:
             for test in tables.tests_of(self._measurement)
             if test["pte"].notnull()
         ]
+
+
+def _not_established(measurement: xr.Dataset) -> list[str]:
+    """What the campaign's verdict leaves open. A measurement of an earlier release does not say."""
+    return list(json.loads(measurement.attrs.get("not_established", "[]")))

@@ -38,6 +38,11 @@ _CAPTIONS = {
         "Noise over ours",
         "The power of all that is not φ in the pipeline's estimates, over that in ours.",
     ),
+    "residual": (
+        "The residual",
+        "The pipeline's estimate less its fit to ours, in places of equal observed area. On the left is the "
+        "pipeline's gain over ours, less any part that follows the mask or the depth. It should be 0 everywhere.",
+    ),
     "pipeline_power": ("Debiased power", "The pipeline's spectra over that of each sky's own φ, in its own bands."),
     "noise": ("Noise", "The estimates' power on a Gaussian control sky with the total spectra, over the analytic N_L."),
     "curl": ("Curl null test", "A potential makes no curl, so the curl estimates must not correlate with it."),

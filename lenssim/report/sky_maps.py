@@ -7,6 +7,7 @@ import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.variables import Fixed
+from lenssim.simulation.places import Places
 from lenssim.sphere.alm import per_mode, resize_alm
 
 _RINGS = 240
@@ -25,6 +26,11 @@ def draw_map(axis: Any, values: FloatArray, **style: Any) -> Any:
 def sampled(healpix_map: FloatArray) -> FloatArray:
     """The values of a RING map, as `draw_map` takes them."""
     return np.asarray(healpix_map[hp.ang2pix(hp.get_nside(healpix_map), *_ANGLES)], float)
+
+
+def by_place(values: FloatArray, places: Places) -> FloatArray:
+    """One value for each of these places, as `draw_map` takes them."""
+    return values[places.at(*_ANGLES)]
 
 
 def wiener_filtered(phi: ComplexArray, factor: FloatArray, fixed: Fixed, estimator: str) -> FloatArray:

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lenssim.validation.checks import RESPONSES, Check, Kind
+from lenssim.validation.checks import LIMITS, RESPONSES, Check, Kind
 from lenssim.validation.verdict import Validation
 
 FAILED = " ✗"
 LEGEND = "1.003(12) means 1.003 ± 0.012, and a value in brackets is measured, not judged"
 _COLUMNS_AT_MOST = 6
+_SHOWN_WHOLE = (*RESPONSES, Kind.HELD_OUT_RESPONSE, Kind.REFERENCE_RESPONSE, Kind.NOISE_RATIO)  # and not less theory
 
 _TITLES = {
     Kind.RESPONSE: "Response: ⟨estimate × φ⟩ / ⟨φ × φ⟩",
@@ -22,15 +23,18 @@ _TITLES = {
     Kind.NOISE: "Noise: control sky / N_L",
     Kind.COVARIANCE: "Covariance: control sky − N_L, as a correlation coefficient",
     Kind.CMB_SPECTRUM: "CMB spectra / theory (TE: the difference, as a correlation coefficient)",
+    Kind.CMB_PARITY: "EB and TB of the skies, as correlation coefficients",
     Kind.INPUT_SPECTRUM: "Spectrum of the files' potentials / the campaign's",
     Kind.CURL_NULL: "Curl null: ⟨curl estimate × φ⟩ / ⟨φ × φ⟩",
     Kind.CURL_NOISE: "Curl noise: control sky / N_L",
+    Kind.CURL_RESPONSE: "Slope of the pipeline's curl on ours",
     Kind.POWER: "Power on the lensed sky / (signal + N0 + N1)",
     Kind.EXCESS: "Lensed-sky excess: (estimate − φ)² / N_L, raised by N1 and terms in φ⁴",
     Kind.BAND_POWER: "Debiased band power / input, corrected by the other half",
     Kind.CROSS_ONLY_POWER: "The same from the splits' cross-only power",
     Kind.PIPELINE_POWER: "The pipeline's debiased power / that of each sky's own φ",
     Kind.TRACER_CROSS: "Estimate × tracer / the same for the part of the tracer that its table declares",
+    Kind.TRACER_CORRECTION: "Monte Carlo correction of that spectrum / the expected response",
     Kind.TRACER_MODEL: "True convergence × that part / the table's cross-spectrum through the masks",
     Kind.TRACER_POWER: "Power of the tracer / its table's through its mask",
     Kind.TEMPLATE: "Template of lensing B: its spectra / theory",
@@ -86,8 +90,21 @@ def check_tables(result: Validation) -> Iterator[TextTable]:
             yield from _tables(
                 "Allowance for the flat-sky N1 and higher orders", checks, lambda check: f"±{check.allowance:.4f}"
             )
+    if single := [check for check in result.checks if check.kind not in _TITLES and check.kind in LIMITS]:
+        yield _comparison_table(single)
+    if result.precision:
+        rows = [[family, f"{error:.2%}"] for family, error in result.precision.items()]
+        yield TextTable("The largest overall error in each family of checks", ["family", "error"], rows)
     if result.estimators:
         yield TextTable("Each estimator alone", list(result.estimators), [list(result.estimators.values())])
+
+
+def _comparison_table(checks: list[Check]) -> TextTable:
+    """The checks that have no bands, with kinds down and estimators across."""
+    cells = {(check.kind, check.subject): _cell(check) for check in checks}
+    kinds, names = (list(dict.fromkeys(keys)) for keys in zip(*cells, strict=True))
+    rows = [[str(kind), *(cells.get((kind, name), "") for name in names)] for kind in kinds]
+    return TextTable("The pipeline's results beside ours, each at its worst", ["check", *names], rows)
 
 
 def _tables(title: str, checks: list[Check], cell: Callable[[Check], str]) -> Iterator[TextTable]:
@@ -117,11 +134,7 @@ def _band(check: Check) -> str:
 
 def _cell(check: Check) -> str:
     """1.003(12) is 1.003 ± 0.012."""
-    value = (
-        check.value
-        if check.expected == 1 or check.kind in (*RESPONSES, Kind.HELD_OUT_RESPONSE, Kind.REFERENCE_RESPONSE)
-        else check.value - check.expected
-    )
+    value = check.value if check.expected == 1 or check.kind in _SHOWN_WHOLE else check.value - check.expected
     mark = FAILED if check.status == "failed" else ""
     if check.kind in (Kind.WORST_MODE, Kind.MODE_PATTERN):
         return f"{value:+.1f}{mark}"

@@ -37,6 +37,7 @@ from lenssim.simulation.measurements import (
     measurements_of,
     work_for,
 )
+from lenssim.simulation.residual import Fit
 from lenssim.simulation.series import of_a_neighbour
 from lenssim.simulation.stages import Data, Progress, Seen, Simulated, in_parts, reporting
 from lenssim.sky.gaussian import Component, Family, draw_sky
@@ -158,7 +159,7 @@ class _Batch:
         """One for each realization, or None for one that does not measure it."""
         makers: dict[type, Callable[[], Iterable[Any]]] = {
             DelensedWhole: self._delensed_whole,
-            Observed: lambda: map(Observed, self._seen.observed[: len(self._numbers)]),
+            Observed: self._observed,
             Estimated: self._estimated,
             Neighbours: self._neighbours,
             Traced: self._traced,
@@ -182,11 +183,17 @@ class _Batch:
         del self._data  # the filter may have overwritten it
         return seen
 
+    def _observed(self) -> Iterator[Observed]:
+        return (Observed(sky, self._chain.fixed.cl_cmb_expected) for sky in self._seen.observed[: len(self._numbers)])
+
     def _estimated(self) -> Iterator[Estimated]:
         """The lensed skies, their twins and the control skies share one call, which is faster than three."""
         plan, numbers, count = self._plan, self._numbers, len(self._numbers)
         skies, kinds = self._chain.estimator.input(lambda: self._seen), ["lensed", "twin"][: 1 + plan.sky.paired]
-        ours = self._chain.ours(self._seen.filtered[:count], numbers).gradient if plan.reference else [None] * count
+        ours: Any = [None] * count
+        our_curl: Any = None
+        if plan.reference:
+            ours, our_curl = self._chain.ours(self._seen.filtered[:count], numbers, curl=plan.has_residual)
         if plan.template_fields:
             self._filtered_e = self._seen.filtered[:count, E].copy()
             self._observed_b = resize_alm(self._seen.observed[:count, B], plan.lmax_template).copy()
@@ -206,9 +213,20 @@ class _Batch:
             found = dict(zip(kinds, estimates[row::count], strict=True))
             return OnSkies(found["lensed"], found.get("twin"), found.get("control"))
 
+        fits: list[Any] = list(map(Fit, gradient, ours)) if plan.reference else [None] * count
+        residuals = list(self._chain.residuals(fits, our_curl)) if self._chain.residuals else [None] * count
         for row, phi in enumerate(self._phi):
             phi, of_curl = resize_alm(phi, plan.multipoles.lmax_phi), None if curl is None else on_skies(curl, row)
-            yield Estimated(phi, on_skies(gradient, row), of_curl, self._mean_field.halves, ours[row])
+            yield Estimated(
+                phi,
+                on_skies(gradient, row),
+                of_curl,
+                self._mean_field.halves,
+                reference=ours[row],
+                fit=fits[row],
+                reference_curl=None if our_curl is None else our_curl[row],
+                residual=residuals[row],
+            )
 
     def _traced(self) -> Iterator[Traced]:
         source, fields = self._chain.tracers, {}

@@ -4,8 +4,10 @@ Runs, exports, realization-dependent N0, the dry run and a user's map all take t
 simulations cannot be treated differently.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,12 +18,13 @@ from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
 from lenssim.campaign.variant_settings import BASELINE
-from lenssim.errors import InputError
+from lenssim.errors import InputError, LenssimWarning
 from lenssim.estimators.reconstructor import Estimates, estimate
 from lenssim.simulation.diagonal import DiagonalFilter
 from lenssim.simulation.drawn import DrawnSource
 from lenssim.simulation.function import FunctionEstimator, Reconstruct, for_function
 from lenssim.simulation.optimal import OptimalFilter
+from lenssim.simulation.residual import ResidualSums
 from lenssim.simulation.series import require_files
 from lenssim.simulation.stages import Data, Estimator, Filter, Filtered, Seen, Source
 from lenssim.simulation.template import Template
@@ -43,7 +46,16 @@ class OurEstimator:
         return seen().filtered
 
     def __call__(self, skies: ComplexArray, numbers: Sequence[int], *, curl: bool = False) -> Estimates:
-        return estimate(skies, self.fixed.products, self.fixed.dataset, self.transform, curl=curl)
+        return estimate(skies, self.fixed.products, self._theory, self.transform, curl=curl)
+
+    @cached_property
+    def _theory(self) -> xr.Dataset:
+        """Without reconstruction.curl a curl is only correlated with a residual, and the weights of φ will do."""
+        theory = self.fixed.dataset
+        if self.fixed.plan.curl:
+            return theory
+        weights = [name for name in ("normalization", "mv_weight", "product_weight") if name in theory]
+        return theory.assign({f"curl_{name}": theory[name] for name in weights})
 
 
 @dataclass(frozen=True)
@@ -57,6 +69,7 @@ class Chain:
     ours: OurEstimator
     tracers: "TracerSource | None" = None
     template: Template | None = None
+    residuals: ResidualSums | None = None
 
     def input(self, data: Data) -> ComplexArray:
         """The data in the form that the estimator takes."""
@@ -121,7 +134,8 @@ def build_chain(
 
         tracers = TracerSource(fixed, transform)
     template = Template(fixed, transform) if plan.template_fields else None
-    return Chain(fixed, source, chosen_filter, estimator, ours, tracers, template)
+    residuals = ResidualSums(fixed, transform) if plan.has_residual else None
+    return Chain(fixed, source, chosen_filter, estimator, ours, tracers, template, residuals)
 
 
 def filter_class(plan: Plan) -> type[DiagonalFilter] | type[OptimalFilter]:
@@ -148,6 +162,8 @@ def prepared(
         plan.campaign.reconstruction.reference is None and reference and plan.has_skies and not plan.sky.fixed_potential
     ):
         plan = Plan(plan.campaign.with_settings({"reconstruction.reference": True}))
+    if plan.campaign.output.diagnostics is None and (stored is None or stored.diagnostics):
+        plan = Plan(plan.campaign.with_settings({"output.diagnostics": True}))
     for kind, names in (("estimates", plan.files.estimates if plan.files else {}), ("power", plan.given_power)):
         if unknown := [name for name in names if name not in plan.shown]:
             raise InputError(
@@ -162,6 +178,8 @@ def prepared(
 
         fixed = for_files(fixed, files, filter_class(plan)(fixed, make_transform("ducc0", 1), 1))
     fixed = fixed if reconstruct is None else for_function(fixed, reconstruct, variant)
+    if plan.pairs and not fixed.is_quadratic and not (stored and stored.pairs):
+        return prepared(_without_sums_of_skies(plan, fixed.author), reconstruct, variant=variant, stored=stored)
     if lacking := [name for name in plan.given_power if name not in fixed.names]:
         raise InputError(f"simulations.power.{lacking[0]} has no estimates beside it. Give them too, or leave it out.")
     if lacking := [name for name in plan.template_fields if name not in (*fixed.names, *plan.tracers)]:
@@ -170,3 +188,12 @@ def prepared(
             f"Set delensing.tracers to some of {', '.join([*fixed.names, *plan.tracers])}."
         )
     return fixed.dataset
+
+
+def _without_sums_of_skies(plan: Plan, author: str) -> Plan:
+    """The plan for a function that is not quadratic: without N0, N1 and the cross-only power."""
+    reason = f"The {author} is not quadratic in the sky, so sums of skies cannot give its N0 and N1"
+    if plan.given_partners:
+        raise InputError(f"{reason}. Leave out simulations.partner.")
+    warnings.warn(f"{reason}. It gets no band powers, and is judged on the rest.", LenssimWarning, stacklevel=3)
+    return Plan(plan.campaign.with_settings({"biases.pairs": False, "experiment.splits": None}))

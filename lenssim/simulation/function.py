@@ -14,13 +14,14 @@ from lenssim.errors import InputError
 from lenssim.estimators.reconstructor import Estimates, add_minimum_variance
 from lenssim.simulation.stages import Seen
 from lenssim.sky.gaussian import Component, Family, Stream, draw_sky, unit_alm
-from lenssim.sphere.alm import alm_lmax, alm_size, cross_spectra, per_mode
+from lenssim.sphere.alm import alm_lmax, alm_size, cross_spectra, pair_spectra, per_mode
 from lenssim.theory.spectra import from_rows
 from lenssim.theory.weights import FIVE
 
 Reconstruct = Callable[..., Any]
 
 _ASKED = ("sky", "maps", "number", "mask", "mask_p", "variant", "skies", "numbers")
+_SAME_ESTIMATE = 1e-3  # of its rms
 
 
 class FunctionEstimator:
@@ -98,7 +99,8 @@ def for_function(fixed: Fixed, reconstruct: Reconstruct, variant: str) -> Fixed:
     if variant != BASELINE:
         fixed = Fixed(fixed.dataset.assign_attrs(variant=variant), plan)
     sky = draw_sky(Stream(plan.sky.seed, 0, Component.CONTROL), from_rows(fixed.cl_total))
-    (estimates,) = FunctionEstimator(reconstruct, fixed).returned(sky[None], [plan.numbers.start])
+    function = FunctionEstimator(reconstruct, fixed)
+    (estimates,) = function.returned(sky[None], [plan.numbers.start])
     valid = known + [f"curl_{name}" for name in known]
     if not isinstance(estimates, Mapping) or not set(estimates) & set(known) or set(estimates) - set(valid):
         found = list(estimates) if isinstance(estimates, Mapping) else f"a {type(estimates).__name__}"
@@ -117,9 +119,18 @@ def for_function(fixed: Fixed, reconstruct: Reconstruct, variant: str) -> Fixed:
         )
     author = f"function {getattr(reconstruct, '__name__', type(reconstruct).__name__)}"
     fingerprint = {name: _fingerprint(estimates[name], fixed, name) for name in names if name in estimates}
-    return Fixed(
-        fixed.only(names).dataset.assign_attrs(reconstructed_by=author, fingerprint=json.dumps(fingerprint)), plan
-    )
+    attributes = {"reconstructed_by": author, "fingerprint": json.dumps(fingerprint)}
+    quadrupled = {name: 4 * np.asarray(estimates[name], complex) for name in fingerprint}
+    (of_doubled,) = function.returned(2 * sky[None], [plan.numbers.start])
+    if any(_differ(quadrupled[name], np.asarray(of_doubled[name], complex), fixed, name) for name in fingerprint):
+        attributes["quadratic"] = "no"
+    return Fixed(fixed.only(names).dataset.assign_attrs(attributes), plan)
+
+
+def _differ(one: ComplexArray, other: ComplexArray, fixed: Fixed, name: str) -> bool:
+    """Whether two estimates differ by more than rounding, or a solver's tolerance, explains."""
+    whole, difference = (power_over_noise(pair_spectra(x, x), fixed, name) for x in (one, one - other))
+    return difference > _SAME_ESTIMATE**2 * whole
 
 
 def power_over_noise(spectrum: FloatArray, fixed: Fixed, name: str) -> float:

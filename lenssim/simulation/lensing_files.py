@@ -34,6 +34,11 @@ class FileEstimator:
         lmax, names = fixed.plan.multipoles.lmax_phi, [name for name in fixed.names if name in files.estimates]
         self._step = fixed.plan.partner_step
         self.series = [lensing_series(fixed, f"simulations.estimates.{x}", files.estimates[x], x, lmax) for x in names]
+        self.curl_series = [
+            lensing_series(fixed, f"simulations.curl.{x}", files.curl[x], f"CURL_{x}", lmax)
+            for x in names
+            if files.curl
+        ]
 
     def input(self, seen: Callable[[], Seen]) -> ComplexArray:
         return np.zeros(0, complex)
@@ -43,7 +48,8 @@ class FileEstimator:
         for estimate, number in zip(estimates, numbers, strict=True):
             if self._step and number // self._step in (Role.SUM_WITH_SAME, Role.SUM_WITH_OTHER):
                 estimate *= 2  # a sum is exported over √2, so that it is a sky like any other
-        return Estimates(estimates)
+        curls = np.array([[series(number) for series in self.curl_series] for number in numbers]) if curl else None
+        return Estimates(estimates, curls)
 
 
 def given_power(fixed: Fixed, number: int) -> FloatArray:
@@ -72,10 +78,11 @@ def potential_lmax(fixed: Fixed) -> int:
 
 def lensing_series(fixed: Fixed, setting: str, files: LensingFiles, field: str, lmax: int) -> Series[ComplexArray]:
     plan, is_input = fixed.plan, field == "POTENTIAL"
+    lmin = 0 if plan.has_residual and not is_input else 2  # the verdict looks at an estimate's monopole and dipole
 
     def read(number: int) -> Read[ComplexArray]:
         path, least = files.path(number), min(lmax, plan.multipoles.lmax_phi)
-        phi, quantity = read_lensing(path, files, setting, field, lmax, least, whole_sky=is_input)
+        phi, quantity = read_lensing(path, files, setting, field, lmax, least, whole_sky=is_input, lmin=lmin)
         power = low_power(phi)
         size = amplitude(power * power_factor(np.arange(len(power)), quantity))
         return Read(phi.astype(COMPLEX[plan.sky.precision]), size, LABELS[quantity])

@@ -11,11 +11,13 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lenssim.arrays import COMPLEX, BoolArray, ComplexArray, FloatArray
+from lenssim.arrays import COMPLEX, BoolArray, ComplexArray, FloatArray, inverse
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Variable, tracer_variable
+from lenssim.simulation.places import PLACES
+from lenssim.simulation.residual import PROJECTIONS, curl_comparison, in_octaves, octaves, order_groups
 from lenssim.sphere.alm import alm_lmax, alm_size, cross_spectra, pair_spectra, resize_alm
-from lenssim.theory.spectra import CMB_SPECTRA
+from lenssim.theory.spectra import CMB_SPECTRA, B, E, T
 
 MODES_LMAX = 64
 
@@ -34,9 +36,10 @@ class MeanField(NamedTuple):
 
 
 class Observed(NamedTuple):
-    """The sky, (3, nalm), with the noise and the mask, and with the beam undone."""
+    """The sky, (3, nalm), with the noise and the mask, and with the beam undone; and its expected spectra."""
 
     sky: ComplexArray
+    expected: FloatArray
 
 
 class OnSkies(NamedTuple):
@@ -60,7 +63,12 @@ class Estimated:
     gradient: OnSkies
     curl: Any  # `OnSkies`, with reconstruction.curl
     mean_field: ComplexArray
-    reference: Any  # our own estimates on the lensed sky, with reconstruction.reference
+    # With reconstruction.reference: our own estimates on the lensed sky, and the `Fit` of the pipeline's to them.
+    reference: Any
+    fit: Any
+    # With output.diagnostics too: our curl, and the `Residual` of that fit.
+    reference_curl: Any
+    residual: Any
 
     @cached_property
     def spectra(self) -> FloatArray:
@@ -214,6 +222,12 @@ def cmb_spectra(sky: ComplexArray) -> FloatArray:
     return np.array([spectra[fields] for fields in CMB_SPECTRA.values()])
 
 
+def _parity_spectra(sample: Observed) -> FloatArray:
+    """EB and TB of one sky in octaves of l, over the square root of the two fields' expected power."""
+    scale = np.sqrt(inverse(sample.expected[[E, T]]).clip(0) * inverse(sample.expected[B]).clip(0))
+    return in_octaves(pair_spectra(sample.sky[[E, T]], sample.sky[B]) * scale)
+
+
 _EACH, _EACH_TWO = ("estimator", "L"), ("estimator", "other", "L")
 
 MEASUREMENTS: dict[str, Measurement[Any]] = {
@@ -236,7 +250,8 @@ MEASUREMENTS: dict[str, Measurement[Any]] = {
     "cl_curl_cross": Measurement(Estimated, _EACH, "curl estimate (paired, if the sky is) x potential",
         lambda s: pair_spectra(s.curl.linear, s.phi), lambda plan: plan.curl),
     "cl_curl_control": Measurement(Estimated, _EACH, "curl estimate x itself, on the control sky",
-        lambda s: pair_spectra(s.curl.control, s.curl.control), lambda plan: plan.curl, on=Plan.in_share),
+        lambda s: pair_spectra(s.curl.control, s.curl.control),
+        lambda plan: plan.curl and not plan.given_estimates, on=Plan.in_share),
     "cl_corrected": Measurement(Estimated, _EACH, "(estimate - mean field A) x (estimate - mean field B)",
         lambda s: pair_spectra(*(s.gradient.lensed - x for x in s.mean_field)), lambda plan: plan.mean_field_skies),
     "cl_corrected_cross": Measurement(Estimated, _EACH, "(estimate - mean field) x potential",
@@ -262,9 +277,27 @@ MEASUREMENTS: dict[str, Measurement[Any]] = {
     "cl_reference_cross": Measurement(Estimated, _EACH, "our estimate x potential, on the lensed sky",
         lambda s: pair_spectra(s.reference, s.phi), lambda plan: plan.reference),
     "cl_reference": Measurement(Estimated, _EACH, "our estimate x itself, on the lensed sky",
-        lambda s: pair_spectra(s.reference, s.reference), lambda plan: plan.reference),
+        lambda s: s.fit.our_power, lambda plan: plan.reference),
     "cl_with_reference": Measurement(Estimated, _EACH, "estimate x our estimate, on the lensed sky",
-        lambda s: pair_spectra(s.gradient.lensed, s.reference), lambda plan: plan.reference),
+        lambda s: s.fit.cross, lambda plan: plan.reference),
+    "residual_by_place": Measurement(Estimated, ("estimator", "place_product", "place"),
+        "residual x ours, ours x ours and residual x residual, in places of equal observed area",
+        lambda s: s.residual.by_place, lambda plan: plan.has_residual),
+    "residual_by_order": Measurement(Estimated, ("estimator", "residual_or_ours", "orders", "odd_m", "odd_l_plus_m"),
+        "residual x ours and ours x ours, for M = 0, M = 1 and octaves of M",
+        lambda s: s.residual.by_order, lambda plan: plan.has_residual),
+    "residual_projections": Measurement(Estimated, ("estimator", "residual_or_ours", "projection"),
+        "fixed random projections of the residual and of our estimate",
+        lambda s: s.residual.projections, lambda plan: plan.has_residual),
+    "residual_with_curl": Measurement(Estimated, ("estimator", "octave"), "correlation of the residual with our curl",
+        lambda s: s.residual.with_curl, lambda plan: plan.has_residual),
+    "curl_with_reference": Measurement(Estimated, ("estimator", "curl_product", "octave"),
+        "curl x our curl and curl x curl, over the power of ours; correlation of its residual with our estimate",
+        lambda s: curl_comparison(s.curl.lensed, s.reference_curl, s.reference),
+        lambda plan: plan.has_residual and plan.curl),
+    "cmb_parity": Measurement(Observed, ("odd_spectrum", "cmb_octave"),
+        "EB and TB of the observed sky in octaves, as correlation coefficients",
+        _parity_spectra, lambda plan: plan.diagnostics and plan.has_skies),
     "cl_power": Measurement(Debiased, _EACH, "another pipeline's debiased spectrum, in its own quantity and bands",
         lambda s: s.power, lambda plan: plan.given_power),
     "cl_template": Measurement(Delensed, ("ell_template",), "template of lensing B x itself",
@@ -324,8 +357,14 @@ def dimension_sizes(plan: Plan, estimators: int) -> dict[str, int]:
     sizes = {"realization": len(plan.numbers), "estimator": estimators, "other": estimators, "L": lmax + 1}
     sizes |= {"mode": alm_size(lmax), "low_mode": alm_size(min(lmax, MODES_LMAX)), "spectrum": len(CMB_SPECTRA)}
     sizes |= {"estimator_twice": 2 * estimators, "ell_template": plan.lmax_template + 1}
+    sizes |= {"place": PLACES, "projection": PROJECTIONS, "orders": len(order_groups(lmax))}
+    sizes |= {"octave": len(octaves(lmax)), "cmb_octave": len(octaves(plan.multipoles.lmax))}
+    sizes |= {"place_product": 3, "curl_product": 3, "residual_or_ours": 2}
+    sizes |= {"odd_m": 2, "odd_l_plus_m": 2, "odd_spectrum": 2}
     return sizes | {"ell": plan.multipoles.lmax + 1, "half": 2, "neighbour": 2, "group": len(plan.mean_field_groups)}
 
 
 def dtype_of(variable: Variable, plan: Plan) -> np.dtype[Any]:
+    if {"place", "residual_or_ours"} & set(variable.dimensions):  # these are of order 1, and only their size counts
+        return np.dtype(np.float32)
     return np.dtype(COMPLEX[plan.sky.precision] if variable.dimensions[-1] in ("mode", "low_mode") else float)

@@ -4,25 +4,28 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.expected import as_response, assumed_cmb, lensed_cmb, relative_response
+from lenssim.campaign.simulations import PowerQuantity, spectrum_factor
 from lenssim.campaign.variables import Fixed
 from lenssim.sphere.alm import pair_spectra
+from lenssim.sphere.products import raising
 from lenssim.theory.expected import kernel, of_gradients
 from lenssim.theory.n1 import n1
 from lenssim.theory.noise import noise_dataset, response_to
 from lenssim.theory.quantities import LABELS, power_factor
 from lenssim.theory.spectra import T_CMB, Spectra, from_rows
 from lenssim.theory.weights import lensing_kernel
-from lenssim.validation.probes import in_pipelines_bands
+from lenssim.validation.probes import in_pipelines_bands, power_unit
 
 # The share of its own effect to which a cause is known. Those of the response are computed for a whole sky and our
 # filters, and the biases of a spectrum for our noise too.
 _ROUGH_RESPONSE, _ROUGH_BIAS = 0.1, 0.3
+_ROUGH_WIENER = 0.2  # of the filter itself, which has the pipeline's N_L
 
 
 class Cause(NamedTuple):
@@ -32,6 +35,11 @@ class Cause(NamedTuple):
     factor: FloatArray
     roughness: float = 0.0
     fitted: bool = False  # whether its size was chosen to match
+    relative: bool = False  # whether its roughness is a share of the factor, and not of its distance from 1
+
+    def uncertainty(self, row: int) -> FloatArray:
+        """That of one estimator's factor, (L)."""
+        return np.asarray(self.roughness * (self.factor[row] - (0 if self.relative else 1)))
 
 
 def response_causes(fixed: Fixed) -> list[Cause]:
@@ -47,12 +55,21 @@ def response_causes(fixed: Fixed) -> list[Cause]:
         ("skies in other units: ΔT/T taken for kelvin", (1e6 / T_CMB) ** 2),
         ("skies in other units: kelvin taken for ΔT/T", (T_CMB / 1e6) ** 2),
     ]
+    steps = np.nan_to_num(fixed.normalization[:, 1:], posinf=0) * inverse(fixed.normalization[:, :-1])
+    plain += [
+        ("an A_L that is shifted by one L", np.pad(steps, [(0, 0), (0, 1)], constant_values=1)),
+        ("an A_L that is shifted by one L", np.pad(inverse(steps), [(0, 0), (1, 0)])),
+    ]
     if area < 1:
         plain += [
             (f"a division by the mask's mean square, {area:.3g}, which the verdict makes itself", 1 / area),
             (f"a factor of the mask's mean square, {area:.3g}, too much", area),
         ]
-    found = [Cause("the wrong sign", -ones)]
+    wiener = fixed.cl_input_expected * inverse(fixed.cl_input_expected + fixed.variance)
+    found = [
+        Cause("the wrong sign", -ones),
+        Cause("a Wiener-filtered map; divide it by its filter", wiener, _ROUGH_WIENER, relative=True),
+    ]
     for label, factor in plain:
         found += [Cause(label, factor * ones), Cause(f"{label}, with the wrong sign", -factor * ones)]
     return [*found, *_of_theory(fixed)]
@@ -106,6 +123,7 @@ def power_causes(fixed: Fixed, mean_field: ComplexArray | None) -> list[Cause]:
         ),
         "N0 that is not subtracted": np.nan_to_num(fixed.variance, posinf=0),
     }
+    biases["N0 that is subtracted twice"] = -biases["N0 that is not subtracted"]
     if mean_field is not None:
         biases["a mean field that is left in"] = pair_spectra(*mean_field) / fourth
     found = []
@@ -119,7 +137,20 @@ def power_causes(fixed: Fixed, mean_field: ComplexArray | None) -> list[Cause]:
         "the mask's mean square as the mask factor, in place of the mean of its fourth power": fourth / square,
     }
     ones = np.ones(fixed.normalization.shape)
+    for quantity, label in (LABELS | {"planck": "Planck's form, [L(L+1)]² C_L / 2π, which is 2/π times κ's"}).items():
+        factors = [_in_other_quantity(fixed, name, cast(PowerQuantity, quantity)) for name in fixed.names]
+        remedy = f'set simulations.power.NAME.quantity = "{quantity}"'
+        found.append(Cause(f"spectra of another quantity, {label}; {remedy}", np.array(factors)))
     return found + [Cause(label, factor * ones) for label, factor in masks.items() if square < 1]
+
+
+def _in_other_quantity(fixed: Fixed, name: str, quantity: PowerQuantity) -> FloatArray:
+    """The factor on an estimator's band powers, (L), if its files hold this quantity."""
+    signal = fixed.cl_input_expected
+    if name not in fixed.plan.given_power:
+        return np.ones(len(signal))
+    other = signal * spectrum_factor(fixed.L, quantity) * inverse(power_unit(fixed, name))
+    return in_pipelines_bands(fixed, name, other) * inverse(in_pipelines_bands(fixed, name, signal))
 
 
 def _of_theory(fixed: Fixed) -> Iterator[Cause]:
@@ -127,6 +158,10 @@ def _of_theory(fixed: Fixed) -> Iterator[Cause]:
     used, beam = ours.multipoles, fixed.beam[: ours.multipoles.lmax + 1]
     blurred = kernel({spins: w * beam for spins, w in of_gradients(ours.response).items()}, beam)
     yield Cause("a beam left in the sky", relative_response(ours, theory, blurred)[0], _ROUGH_RESPONSE)
+    truncated = lensing_kernel(ours.response, used.lmax, lambda spin: np.floor(raising(spin, used.lmax)))
+    yield Cause(
+        "gradient factors that are cut to integers", relative_response(ours, theory, truncated)[0], _ROUGH_RESPONSE
+    )
     if sources := fixed.plan.sky.sources:
         points = replace(ours, contaminants=("source",), profile=np.ones(used.lmax + 1)).contaminant_kernels()["source"]
         bias = response_to(ours, theory, points) * sources.power * sources.contrast(used.lmax_phi)

@@ -14,18 +14,36 @@ class Kind(StrEnum):
     REFERENCE_RESPONSE = "reference response"
     CORRELATION = "correlation with ours"
     NOISE_RATIO = "noise over ours"
+    BY_PLACE = "residual by place"
+    NOISE_BY_PLACE = "residual power by place"
+    BY_ORDER = "residual by M"
+    SINGLE_L = "response at single L"
+    PARITY_OF_L = "response by parity of L"
+    RESIDUAL_WITH_CURL = "residual with our curl"
+    RESIDUAL_WITH_PHI = "residual with the potential"
+    FIXED_MAP = "mean residual"
+    OUTLIER = "outlying sky"
+    GAIN_SCATTER = "scatter of the gain"
+    POWER_WITH_OURS = "power with ours"
+    BELOW_2 = "power below L = 2"
     NOISE = "noise"
     COVARIANCE = "covariance"
     CMB_SPECTRUM = "CMB spectrum"
+    CMB_PARITY = "CMB parity"
     INPUT_SPECTRUM = "input spectrum"
     CURL_NULL = "curl null"
     CURL_NOISE = "curl noise"
+    CURL_RESPONSE = "curl over ours"
+    CURL_NOISE_RATIO = "curl power over ours"
+    CURL_WITH_PHI = "curl with our estimate"
     POWER = "power"
     EXCESS = "lensed-sky excess"
     BAND_POWER = "held-out band power"
     CROSS_ONLY_POWER = "cross-only band power"
     PIPELINE_POWER = "debiased power"
+    BAND_POWER_WITH_OURS = "band powers with ours"
     TRACER_CROSS = "tracer cross-spectrum"
+    TRACER_CORRECTION = "tracer correction"
     TRACER_MODEL = "tracer model"
     TRACER_POWER = "tracer power"
     TEMPLATE = "template"
@@ -37,6 +55,14 @@ class Kind(StrEnum):
 
 
 RESPONSES = (Kind.RESPONSE, Kind.PAIRED_RESPONSE)
+# These accept a range because right pipelines and surveys differ, and not because theory is rough. A wide one does not
+# bar a pass, and is listed in its scope.
+LIMITS = (
+    *(Kind.NOISE_RATIO, Kind.EXCESS, Kind.BY_PLACE, Kind.NOISE_BY_PLACE, Kind.BY_ORDER, Kind.SINGLE_L),
+    *(Kind.PARITY_OF_L, Kind.RESIDUAL_WITH_CURL, Kind.RESIDUAL_WITH_PHI, Kind.FIXED_MAP, Kind.OUTLIER),
+    *(Kind.GAIN_SCATTER, Kind.POWER_WITH_OURS, Kind.BELOW_2, Kind.CMB_PARITY, Kind.CURL_RESPONSE),
+    *(Kind.CURL_NOISE_RATIO, Kind.CURL_WITH_PHI, Kind.BAND_POWER_WITH_OURS, Kind.TRACER_CORRECTION),
+)
 
 
 class Answer(StrEnum):
@@ -77,7 +103,7 @@ class Check:
 
     @property
     def symbol(self) -> str:
-        return "l" if self.kind in (Kind.CMB_SPECTRUM, Kind.TEMPLATE, Kind.DELENSING) else "L"
+        return "l" if self.kind in (Kind.CMB_SPECTRUM, Kind.CMB_PARITY, Kind.TEMPLATE, Kind.DELENSING) else "L"
 
     @property
     def name(self) -> str:

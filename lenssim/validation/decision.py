@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from lenssim.validation.checks import RESPONSES, Answer, Check, Kind
+from lenssim.validation.checks import LIMITS, RESPONSES, Answer, Check, Kind
 from lenssim.validation.statistics import critical_t
 
 MIN_REALIZATIONS = 8
@@ -49,7 +49,7 @@ def decide(checks: Sequence[Check], names: Sequence[str], grounds: Grounds) -> D
     if not names or (missing := [name for name in names if name not in responses]):
         which = ", ".join(missing) if names else "any estimator"
         return Decision("inconclusive", f"the response of {which} cannot be judged at these multipoles.")
-    widest = max(overall, key=lambda check: check.reach)
+    widest = max((check for check in overall if check.kind not in LIMITS), key=lambda check: check.reach)
     accepted = f"widest range that a check accepts, of {widest.kind} {widest.subject}, is {widest.reach:.2%}"
     if widest.reach > tolerance:
         remedy = grounds.remedies[widest.kind, widest.subject]

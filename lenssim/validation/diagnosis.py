@@ -1,6 +1,6 @@
 """Why a verdict fails: the size of each error, how it depends on L, and the mistake that it matches."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,26 +22,38 @@ _DESCRIBED = (
     Kind.NOISE,
     Kind.CURL_NOISE,
     Kind.POWER,
+    Kind.EXCESS,
     Kind.CMB_SPECTRUM,
     Kind.INPUT_SPECTRUM,
     Kind.TRACER_CROSS,
+    Kind.TRACER_CORRECTION,
     Kind.TRACER_MODEL,
     Kind.TRACER_POWER,
     Kind.TEMPLATE,
 )
-_UNRELATED = "φ from another realization: the estimates have power, but it is unrelated to the input"
+_OTHER_PHI = "φ from another realization: the estimates have power, but it is unrelated to the input"
+_UNRELATED = (
+    "estimates that are unrelated to these skies' lensing: a field in the wrong leg, a term of the wrong sign, maps in "
+    "other coordinates, or the estimates of other skies"
+)
+_OTHER_WEIGHTS = "another estimator than the one named: a term that is missing or has the wrong sign, or a wrong leg"
 _TOO_SMALL = "estimates that are far too small, as when φ is taken for κ or the deflection, or the sky is in kelvin"
 _TOO_LARGE = "estimates that are far too large, as when they are not normalized by A_L"
 _ADDS_POWER = (
     "Subtracting the template adds B power. Its fields are noisier than their weights assume, or have the wrong sign. "
     'Under a sharp mask or uneven noise, use reconstruction.filter = "optimal".'
 )
+_USUAL_CAUSES = {
+    Kind.EXCESS: ["more or less noise than the prediction's N_L. Without skies N1 counts too; see --noise-limit"],
+    Kind.TRACER_CORRECTION: ["a response in the tracer's footprint that is not the expected one"],
+}
 # The nearest two units of a sky, K and ΔT/T, differ by 7.4 in power. No beam or cosmology changes TT by this much.
 _OTHER_UNITS = 3.0
 # With the other sign of U, EE and EB keep about half their response. Unlike a factor, that also changes the estimate.
 _WRONG_U = "the wrong sign of U, as when the conventions of COSMO and IAU are mixed"
 _HALVED = 0.25, 0.75  # the responses that count as about a half
 _UNLIKE_OURS = 0.7  # a correlation with our estimate below this is more than a wrong factor
+_AS_OURS = 0.9  # and one above this is our estimator with other filters
 
 
 class Clues(NamedTuple):
@@ -49,13 +61,16 @@ class Clues(NamedTuple):
 
     `power` is each estimate's over the input's, roughly. `shifts` says by how many numbers the potential that an
     estimate follows lies from its own. `mean_field` is (half, estimator, nalm), if the campaign has one.
-    `correlations` has that of each of a pipeline's estimates with ours.
+    `correlations` has that of each of a pipeline's estimates with ours. `ends` has the last L of those that
+    stop early, and `explained` names those whose fault another check has told.
     """
 
     power: Mapping[str, float]
     shifts: Mapping[str, int]
     mean_field: ComplexArray | None
     correlations: Mapping[str, float]
+    ends: Mapping[str, int]
+    explained: Set[str]
 
 
 @dataclass(frozen=True)
@@ -82,7 +97,7 @@ class _Curve:
         """A factor at each L, as each check would see it."""
         return self.probe.bands(factor * self.probe.theory) * inverse(np.array([c.expected for c in self.checks]))
 
-    def residuals(self, factor: FloatArray | float, roughness: float = 0.0) -> FloatArray:
+    def residuals(self, factor: FloatArray | float, uncertainty: FloatArray | float = 0.0) -> FloatArray:
         """For each check, the standard deviations by which it lies beyond the range of theory times `factor`."""
         value, error, expected, low, high = np.array(
             [(c.value, c.error, c.expected, c.lowest, c.highest) for c in self.checks]
@@ -90,13 +105,13 @@ class _Curve:
         scale = self.in_bands(factor)
         offset = value - scale * (low + high) / 2
         distance = (np.abs(offset) - np.abs(scale) * (high - low) / 2).clip(0)
-        error = np.hypot(error, roughness * (scale - 1) * expected)
+        error = np.hypot(error, self.in_bands(uncertainty) * expected)
         return np.asarray(-np.sign(offset) * ndtri(p_value(distance, error, self.count) / 2))
 
-    def misfit(self, factor: FloatArray | float, roughness: float = 0.0) -> float:
-        return float(np.sum(self.residuals(factor, roughness) ** 2))
+    def misfit(self, factor: FloatArray | float, uncertainty: FloatArray | float = 0.0) -> float:
+        return float(np.sum(self.residuals(factor, uncertainty) ** 2))
 
-    def has_trend(self, factor: FloatArray | float, roughness: float = 0.0) -> bool:
+    def has_trend(self, factor: FloatArray | float, uncertainty: FloatArray | float = 0.0) -> bool:
         """Whether the residuals rise or fall with L. χ² over many bands can miss that."""
         bands = self.checks[:-1]
         weights = np.array([abs(c.expected) for c in bands]) * inverse(np.array([c.error for c in bands]))
@@ -104,7 +119,7 @@ class _Curve:
             return False
         centres = np.array([(c.lmin + c.lmax) / 2 for c in bands])
         lever = (centres - np.average(centres, weights=weights**2)) * weights
-        slope = self.residuals(factor, roughness)[:-1] @ lever / np.linalg.norm(lever)
+        slope = self.residuals(factor, uncertainty)[:-1] @ lever / np.linalg.norm(lever)
         return bool(chdtrc(1, slope**2) < _FITS)
 
     def __str__(self) -> str:
@@ -151,17 +166,20 @@ def diagnoses(
     spectra = [curve for key, curve in curves.items() if key[0] == Kind.PIPELINE_POWER]
     known = power_causes(fixed, clues.mean_field) if any(curve.failed for curve in spectra) else []
     for curve in (curve for curve in spectra if curve.failed):
-        yield curve.with_causes(_matches([curve], [curve], known, fixed.names))
+        name = curve.probe.subject
+        yield curve.with_causes([x.replace("NAME", name) for x in _matches([curve], [curve], known, fixed.names)])
     for key, curve in curves.items():
         if key[0] in _DESCRIBED and curve.failed and key not in explained:
             known = noise_causes(fixed) if key[0] == Kind.NOISE else []
-            yield curve.with_causes(_matches([curve], [curve], known, fixed.names))
+            yield curve.with_causes(_matches([curve], [curve], known, fixed.names) or _USUAL_CAUSES.get(key[0], []))
     if any(check.kind == Kind.DELENSING and check.status == "failed" for check in checks):
         yield _ADDS_POWER
 
 
 def _of_responses(fixed: Fixed, responses: list[_Curve], curves: Curves, clues: Clues) -> Iterator[str]:
-    if not (failed := [curve for curve in responses if curve.failed]):
+    failed = [curve for curve in responses if curve.failed]
+    failed = [x for x in failed if x.probe.kind == Kind.REFERENCE_RESPONSE or x.probe.subject not in clues.explained]
+    if not failed:
         return
     known = response_causes(fixed)
     shared = _matches(failed, responses, known, fixed.names)
@@ -177,9 +195,17 @@ def _of_responses(fixed: Fixed, responses: list[_Curve], curves: Curves, clues: 
         if not labels and abs(curve.ratio) > fixed.L[-1] ** 2:  # more than κ for φ could give at any L
             labels = [_TOO_LARGE]
         if name in unlike and "TT" not in unlike and _HALVED[0] < curve.ratio < _HALVED[1]:
-            labels = [_WRONG_U]
+            labels = [_WRONG_U] if "TT" in clues.correlations else [_WRONG_U, _OTHER_WEIGHTS]
+        # Our own estimate follows ours, and no other is known to without the reference.
+        is_ours = fixed.is_ours or curve.probe.kind == Kind.REFERENCE_RESPONSE
+        correlation = 1.0 if is_ours else clues.correlations.get(name)
+        if not labels and correlation is not None and abs(correlation) < _AS_OURS:
+            labels = [_OTHER_WEIGHTS]
+        if name in clues.ends and not is_ours:
+            labels = [f"estimates that end at L = {clues.ends[name]}; lower reconstruction.lmax_phi, or give --bands"]
         if _fits([curve], curve.misfit(0.0)):
-            labels = [_UNRELATED if clues.power[name] > 0.1 else _TOO_SMALL]
+            labels = [_OTHER_PHI if (correlation or 0) > _UNLIKE_OURS else _UNRELATED]
+            labels = labels if clues.power[name] > 0.1 else [_TOO_SMALL]
             labels = ["skies that are not lensed"] if _lacks_lensing_b(fixed, curves) else labels
         if temperature and not 1 / _OTHER_UNITS < temperature.ratio < _OTHER_UNITS:
             labels = [f"skies in other units: their TT is {temperature.ratio:.3g} times the campaign's"]
@@ -203,9 +229,10 @@ def _matches(failed: list[_Curve], everyone: list[_Curve], known: list[Cause], n
     common = _misfit_of_one_factor(everyone)
     for cause in known:
         factors = {curve.probe.subject: cause.factor[names.index(curve.probe.subject)] for curve in everyone}
-        if any(curve.has_trend(factors[curve.probe.subject], cause.roughness) for curve in failed):
+        rough = [(x, factors[x.probe.subject], cause.uncertainty(names.index(x.probe.subject))) for x in failed]
+        if any(curve.has_trend(factor, uncertainty) for curve, factor, uncertainty in rough):
             continue
-        if not _fits(failed, sum(curve.misfit(factors[curve.probe.subject], cause.roughness) for curve in failed)):
+        if not _fits(failed, sum(curve.misfit(factor, uncertainty) for curve, factor, uncertainty in rough)):
             continue
         value, overall = (sum(x.misfit(factors[x.probe.subject]) for x in some) for some in (failed, everyone))
         # A gentle curve must fit the shape better than a constant, or all estimators as well as a common factor.

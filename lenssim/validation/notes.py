@@ -31,22 +31,30 @@ def store_notes(dataset: xr.Dataset, done: BoolArray, damaged: BoolArray, files:
         yield f"{changes} changed after the run, and the verdict is of the earlier content. `lenssim run` updates it."
 
 
-def theory_notes(fixed: Fixed, table: Prediction | None, checks: Sequence[Check]) -> Iterator[str]:
+def theory_notes(fixed: Fixed, table: Prediction, checks: Sequence[Check]) -> Iterator[str]:
     author, plan = fixed.author, fixed.plan
     responses = [c for c in checks if c.kind in RESPONSES and c.overall and c.status != "measured"]
-    if table:
+    if table.columns:
         yield (
             f"{table.name} is judged for {', '.join(table.columns)} alone, at the L that it has. The other checks use "
             "lenssim's theory, or are marked as measured."
         )
     if author != "lenssim":
-        noise = "is not judged" if plan.given_estimates else "is judged only against a prediction"
-        yield f"The estimates are by the {author}; its noise {noise}."
+        noise = "against a prediction, or else against ours" if plan.reference else "only against a prediction"
+        yield f"The estimates are by the {author}; its noise is judged {noise}."
+        if not fixed.is_quadratic:
+            yield "It is not quadratic in the sky, so sums of skies cannot give its N0 and N1."
         if "MV" in fixed.names and "MV" not in fixed.authored:
             yield "MV is lenssim's combination of those estimates, and is measured, not judged."
         yield (
             "Its response must be our expected one, or 1. If its filters lose another share to the mask or to exact "
             "lensing, state that in a prediction, with columns such as R_EB."
+        )
+    if not plan.diagnostics and plan.has_skies:
+        residual = ", and the residual by place and by M, its mean, and the curl" if plan.reference else ""
+        yield (
+            f"The store was begun without output.diagnostics, so these are left out: the skies' EB and TB{residual}. "
+            "A new store has them."
         )
     if plan.share < 1:
         yield (

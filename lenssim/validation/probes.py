@@ -1,6 +1,7 @@
 """A campaign's probes: of the noise, the skies and the power. Those of the response come from responses.py."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import chain, combinations_with_replacement
 from operator import itemgetter
@@ -12,9 +13,9 @@ from lenssim.analysis.band_powers import raw_power
 from lenssim.analysis.bands import Bands, Edges
 from lenssim.arrays import FloatArray, inverse
 from lenssim.campaign.expected import assumed_cmb, lensed_cmb
+from lenssim.campaign.simulations import spectrum_factor
 from lenssim.campaign.variables import Fixed
 from lenssim.files.prediction import Prediction
-from lenssim.theory.quantities import power_factor
 from lenssim.theory.spectra import CMB_SPECTRA
 from lenssim.validation.checks import Kind
 from lenssim.validation.power import has_power_theory, power_parts
@@ -30,9 +31,11 @@ _Power = Callable[[Values], FloatArray]
 class Probes:
     """Iterates over a campaign's probes. `fixed` must hold its expectations."""
 
-    def __init__(self, fixed: Fixed, prediction: Prediction | None, edges: Edges, tolerance: float) -> None:
-        self._edges, self._tolerance = edges, tolerance
-        self._fixed, self._plan, self._prediction = fixed, fixed.plan, prediction or Prediction("")
+    def __init__(
+        self, fixed: Fixed, prediction: Prediction, edges: Edges, tolerance: float, noise_limit: float
+    ) -> None:
+        self._edges, self._tolerance, self._noise_limit = edges, tolerance, noise_limit
+        self._fixed, self._plan, self._prediction = fixed, fixed.plan, prediction
         self._names, self._returned = fixed.names, fixed.authored
         self._signal, self._variance = fixed.cl_input_expected, fixed.variance
         self._ours, self._bands = fixed.is_ours, partial(Bands.of, edges=edges)
@@ -60,7 +63,7 @@ class Probes:
         if self._plan.tracers:
             from lenssim.validation.tracer_probes import tracer_probes  # healpy is slow to import
 
-            yield from tracer_probes(self._fixed, self._edges)
+            yield from tracer_probes(self._fixed, self._prediction, self._edges)
 
     def _noise(self) -> Iterator[Probe]:
         """The control sky's spectra over N_L; for two estimators, their correlation coefficient."""
@@ -107,8 +110,9 @@ class Probes:
             )
             null, power = less("cl_curl_cross", (i,), zero), less("cl_curl_control", (i,), noise)
             yield Probe(Kind.CURL_NULL, name, self._bands(inverse(noise), self._signal), null, zero, exact)
-            bands = self._bands(inverse(noise), noise)
-            yield Probe(Kind.CURL_NOISE, name, bands, power, noise, self._ours, on_share=True)
+            if not self._plan.given_estimates:
+                bands = self._bands(inverse(noise), noise)
+                yield Probe(Kind.CURL_NOISE, name, bands, power, noise, self._ours, on_share=True)
 
     def _power(self) -> Iterator[Probe]:
         """Over signal + N0 + N1, with each sky's own φ × φ as the signal, so that its cosmic variance drops out."""
@@ -129,14 +133,23 @@ class Probes:
             yield Probe(Kind.POWER, name, bands, deviation, total, judged=not superseded, margin=margin)
 
     def _excess(self) -> Iterator[Probe]:
-        """(estimate − φ)² over N_L on the lensed sky, which N1 and terms in φ⁴ raise above 1."""
+        """(estimate − φ)² over N_L on the lensed sky, which N1 and terms in φ⁴ raise above 1.
+
+        It is judged only for files of estimates without skies, whose noise nothing else can compare with a prediction.
+        """
         for i, name in enumerate(() if self._plan.uneven else self._names):
-            noise = self._variance[i]
+            predicted = None if self._plan.has_skies else self._prediction.noise.get(frozenset({name}))
+            noise = self._variance[i] if predicted is None else predicted
 
             def deviation(v: Values, i: int = i, noise: FloatArray = noise) -> Any:
                 return v["cl_lensed"][:, i, i] - 2 * v["cl_cross"][:, i] + v["cl_input"] - noise
 
-            yield Probe(Kind.EXCESS, name, self._bands(inverse(noise), noise), deviation, noise, judged=False)
+            bands = self._bands(inverse(noise) * np.isfinite(self._variance[i]), noise)
+            probe = Probe(Kind.EXCESS, name, bands, deviation, noise, judged=False)
+            if predicted is not None:
+                ends = (1 / self._noise_limit - 1) * noise, (self._noise_limit - 1) * noise
+                probe = replace(probe, judged=True, margin=Margin(ends, "Give the skies too."))
+            yield probe
 
     def _band_power(self) -> Iterator[Probe]:
         """Given φ, a sky is Gaussian, so its estimate's power is N0 + N1 + the signal, whatever the footprint."""
@@ -186,9 +199,14 @@ def in_pipelines_bands(fixed: Fixed, name: str, power: FloatArray) -> FloatArray
         return 0 * power
     band, weight = fixed.power_band[fixed.names.index(name)], 2.0 * fixed.L + 1
     firsts = np.flatnonzero(np.diff(band, prepend=-1))
-    weighted = power * weight * power_factor(fixed.L, fixed.plan.given_power[name].quantity)
+    weighted = power * weight * power_unit(fixed, name)
     means = np.add.reduceat(weighted, firsts, axis=-1) / np.add.reduceat(weight, firsts)
     return np.where(band > 0, np.repeat(means, np.diff(firsts, append=len(band)), axis=-1), 0.0)
+
+
+def power_unit(fixed: Fixed, name: str) -> FloatArray:
+    """What a spectrum of φ is multiplied by in the files of an estimator's band powers, (L)."""
+    return spectrum_factor(fixed.L, fixed.plan.given_power[name].quantity)
 
 
 def _lensing_range(fixed: Fixed) -> list[FloatArray]:

@@ -54,6 +54,11 @@ def response_probes(fixed: Fixed, table: Prediction, edges: Edges) -> Iterator[P
             yield replace(reference, answer=None, judged=authored and is_predictable(fixed))
 
 
+def expected_gain(fixed: Fixed, name: str, table: Prediction, answer: Answer) -> FloatArray:
+    """The response that this answer expects of a pipeline's estimates as they are stored, over ours, (L)."""
+    return _Responses(fixed, name, table, None).gain(answer)
+
+
 def _answers(fixed: Fixed, name: str, table: Prediction) -> list[Answer]:
     """Another pipeline may have our normalization, or one that makes up for the mask and for exact lensing."""
     if name in table.response:
@@ -75,7 +80,7 @@ class _Responses:
 
     def __call__(self, kind: Kind, variable: str, answer: Answer) -> Probe:
         fixed, row, signal = self._fixed, self._row, self._fixed.cl_input_expected
-        expected = self._ours if answer == Answer.OURS else self._table.response.get(self._name, np.ones(len(signal)))
+        expected = self._expected(answer)
         factor = (1 if kind == Kind.REFERENCE_RESPONSE else self._rescaling) / self._area
         weight = inverse(fixed.variance[row]) * np.isfinite(factor * expected)
 
@@ -92,6 +97,15 @@ class _Responses:
             return Probe(kind, self._name, bands, from_control_skies, signal, answer=answer, on_share=True)
         bands, margin = Bands.of(weight, signal, self._edges), self._margin() if answer == Answer.OURS else None
         return Probe(kind, self._name, bands, deviation, expected * signal, margin=margin, answer=answer)
+
+    def gain(self, answer: Answer) -> FloatArray:
+        gain = self._expected(answer) * inverse(self._ours * self._rescaling)
+        return np.where(np.isfinite(gain), gain, 1.0)  # a table may lack some L
+
+    def _expected(self, answer: Answer) -> FloatArray:
+        if answer == Answer.OURS:
+            return self._ours
+        return self._table.response.get(self._name, np.ones(len(self._ours)))
 
     def _margin(self) -> Margin:
         signal = self._fixed.cl_input_expected

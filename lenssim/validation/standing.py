@@ -1,5 +1,6 @@
 """A store's verdict, as it travels with the results that rest on that store."""
 
+import json
 import warnings
 
 import xarray as xr
@@ -13,12 +14,19 @@ from lenssim.validation.verdict import validate
 
 
 def standing(dataset: xr.Dataset) -> dict[str, str]:
-    """The verdict and its summary, for a result's record. Unless it is a pass, a warning says so."""
+    """The verdict, its summary and, as JSON, what it does not establish: for a result's record.
+
+    Unless it is a pass, a warning says so.
+    """
     result = validate(dataset)
     if result.verdict != "pass":
         state = "FAILED its validation" if result.verdict == "fail" else "is not validated: its verdict is inconclusive"
         warnings.warn(f"The store {state}. {result.summary[:1].upper()}{result.summary[1:]}", LenssimWarning, 3)
-    return {"verdict": result.verdict, "verdict_summary": result.summary}
+    return {
+        "verdict": result.verdict,
+        "verdict_summary": result.summary,
+        "not_established": json.dumps(result.not_established),
+    }
 
 
 def band_powers(
@@ -56,7 +64,7 @@ def band_powers(
     xarray.Dataset
         Raw C_L of the convergence. ``band_power`` is (realization, estimator, band). ``mean``, its ``error`` and the
         corrections are (estimator, band), ``covariance`` is that of one sky, and ``input`` is the true spectrum. The
-        attribute ``verdict`` is the campaign's.
+        attributes ``verdict`` and ``not_established`` are the campaign's.
 
     Examples
     --------

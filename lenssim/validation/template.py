@@ -31,7 +31,7 @@ def template_probes(fixed: Fixed) -> Iterator[Probe]:
         CROSS: ("cl_whole_template_cross", fixed.cl_whole_template_cross_expected),
     }
     for subject, allowance in {POWER: fixed.template_allowance, CROSS: fixed.template_cross_allowance}.items():
-        judged = not _why_not_judged(fixed, subject)
+        judged = not why_not_judged(fixed, subject)
         yield _probe(subject, *own[subject], allowance if judged and not on_whole_sky else None)
         if on_whole_sky:
             yield _probe(f"{subject} on the whole sky", *whole[subject], allowance if judged else None, on_share=True)
@@ -54,8 +54,11 @@ def _probe(
     )
 
 
-def _why_not_judged(fixed: Fixed, subject: str) -> str:
-    """Why theory cannot judge one of the template's spectra, even on the whole sky; empty if it can."""
+def why_not_judged(fixed: Fixed, subject: str = POWER) -> str:
+    """Why theory cannot judge one of the template's spectra, even on the whole sky; empty if it can.
+
+    The template on the whole sky is by our estimators, and says nothing of another pipeline's.
+    """
     plan = fixed.plan
     from_estimates = any(name in fixed.names for name in plan.template_fields)
     as_observed = not plan.has_whole_sky_template
@@ -64,16 +67,16 @@ def _why_not_judged(fixed: Fixed, subject: str) -> str:
         "point sources": from_estimates and plan.sky.sources,
         "files of unknown band limits": not plan.knows_band_limits,
         "a masked or uneven survey whose noise or tracers are files": as_observed and (plan.uneven or has_masks(fixed)),
-        "another pipeline's estimates": as_observed and from_estimates and not fixed.is_ours,
+        "another pipeline's estimates": from_estimates and not fixed.is_ours,
     }
     return next((reason for reason, holds in reasons.items() if holds), "")
 
 
 def unjudged_note(fixed: Fixed) -> str:
     """A sentence on those of a template's spectra that are not judged; empty if there are none."""
-    if not fixed.plan.template_fields or not (reason := _why_not_judged(fixed, POWER)):
+    if not fixed.plan.template_fields or not (reason := why_not_judged(fixed, POWER)):
         return ""
-    what = "spectra are" if _why_not_judged(fixed, CROSS) else "power is"
+    what = "spectra are" if why_not_judged(fixed, CROSS) else "power is"
     return f"With {reason}, theory is approximate for the template, and its {what} not judged."
 
 
@@ -115,7 +118,7 @@ class DelensingTally:
         )
         if note := own_share_note(fixed.template_own_share):
             yield note
-        if plan.has_whole_sky_template:
+        if plan.has_whole_sky_template and not why_not_judged(fixed, CROSS):
             yield (
                 "That theory is approximate here. So the same weights also make a template of each whole sky, with "
                 "even noise and our estimators, and that one is judged."

@@ -8,12 +8,18 @@ from lenssim.analysis.bands import Bands, Edges
 from lenssim.arrays import FloatArray, inverse, resized
 from lenssim.campaign.tracers import coupled
 from lenssim.campaign.variables import Fixed, tracer_variable
+from lenssim.files.prediction import Prediction
 from lenssim.theory.quantities import best_estimator, power_factor
 from lenssim.validation.checks import Kind
-from lenssim.validation.probe import Measure, Probe, less
+from lenssim.validation.probe import Margin, Measure, Probe, less
+from lenssim.validation.responses import is_predictable
+
+# The share by which a response may be off where theory only approximates it: after holes, a cut or the optimal filter,
+# and in a part of the survey.
+_APPROXIMATE = 0.05
 
 
-def tracer_probes(fixed: Fixed, edges: Edges) -> Iterator[Probe]:
+def tracer_probes(fixed: Fixed, table: Prediction, edges: Edges) -> Iterator[Probe]:
     """The correction takes only the part of a tracer that follows κ. These ask whether that is all that counts."""
     lmax, to_kappa = len(fixed.L) - 1, power_factor(fixed.L, "convergence")
     for name, tracer in fixed.tracers.items():
@@ -39,6 +45,45 @@ def tracer_probes(fixed: Fixed, edges: Edges) -> Iterator[Probe]:
                 precise=estimator == best_estimator(fixed.authored),
                 estimator=estimator,
             )
+            correction, ends = _expected_correction(fixed, table, estimator, tracer_is_masked=tracer.mask is not None)
+            yield Probe(
+                Kind.TRACER_CORRECTION,
+                f"{estimator}×{name}",
+                Bands.of(weight, sign * model * correction, edges),
+                _beyond_the_correction(name, row, sign, correction),
+                sign * model * correction,
+                judged=estimator in fixed.authored and is_predictable(fixed),
+                margin=Margin(tuple(sign * model * end for end in ends), "Widen the tracer's mask."),
+                estimator=estimator,
+            )
+
+
+def _expected_correction(
+    fixed: Fixed, table: Prediction, estimator: str, *, tracer_is_masked: bool
+) -> tuple[FloatArray, list[FloatArray]]:
+    """The Monte Carlo correction of a tracer that covers the whole survey, (L); and how far another's may lie from it.
+
+    A tracer's mask picks out a part of the survey. The response is lost near the edges, so a part may lose none of it,
+    or three times the mean share.
+    """
+    plan, row = fixed.plan, fixed.names.index(estimator)
+    weight = (fixed.mask_moment(2) + fixed.mask_moment(2, polarized=True)) / 2
+    ours, one = fixed.response_expected[row] / weight, fixed.area[row] / weight
+    predicted = table.response.get(estimator, np.full(len(one), np.nan)) * one
+    correction = np.where(np.isfinite(predicted), predicted, ours)
+    unknown = fixed.response_allowance[row] / weight + _APPROXIMATE * correction * plan.measures_response
+    if tracer_is_masked and plan.uneven:
+        spread = 0 if fixed.response_spread is None else np.sqrt(np.abs(fixed.response_spread[row] - 1))
+        unknown += 2 * (np.abs(one - correction) + spread * correction) + _APPROXIMATE * correction
+    ends = [-unknown, unknown]
+    if not (fixed.is_ours and plan.knows_band_limits):  # a response of 1 may be right too
+        ends += [one - correction - unknown, one - correction + unknown]
+    return correction, ends
+
+
+def _beyond_the_correction(name: str, row: int, sign: FloatArray, correction: FloatArray) -> Measure:
+    signal, model = tracer_variable("signal", name), tracer_variable("model", name)
+    return lambda values: sign * (values[signal][:, row] - correction * values[model])
 
 
 def _signed(variable: str, theory: FloatArray, sign: FloatArray) -> Measure:

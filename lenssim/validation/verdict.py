@@ -4,6 +4,7 @@ import math
 import os
 from dataclasses import asdict, dataclass, field, replace
 from html import escape
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -22,14 +23,19 @@ from lenssim.simulation.measurements import MeanField
 from lenssim.store.damage import damaged_files
 from lenssim.store.reading import DatasetOrStore, done_flags, read_rows, whole_values
 from lenssim.store.variants import as_dataset
-from lenssim.validation.checks import Answer, Check, Kind
+from lenssim.validation.checks import RESPONSES, Answer, Check, Kind
 from lenssim.validation.decision import MIN_REALIZATIONS, Decision, Grounds, Verdict, decide
 from lenssim.validation.diagnosis import Clues, diagnoses
+from lenssim.validation.multipoles import covered_ranges, from_first_multipoles
+from lenssim.validation.noise import NOISE_LIMIT
 from lenssim.validation.notes import store_notes, theory_notes
+from lenssim.validation.parity import ParityTally
+from lenssim.validation.pipeline import PipelineTally, best_explanations
 from lenssim.validation.probes import Probes
 from lenssim.validation.responses import is_predictable
+from lenssim.validation.scope import not_established, precisions
 from lenssim.validation.statistics import Moments
-from lenssim.validation.tallies import ComparisonTally, DuplicateTally, ModeTally, NeighbourTally, ProbeTally
+from lenssim.validation.tallies import DuplicateTally, ModeTally, NeighbourTally, ProbeTally
 from lenssim.validation.template import DelensingTally, unjudged_note
 
 # The promise is 1%. Half of it is kept back, because band powers are not exactly Gaussian.
@@ -37,6 +43,7 @@ FALSE_ALARM_BUDGET = 0.005
 TOLERANCE = 0.01
 _OF_THE_SKIES = (
     Kind.CMB_SPECTRUM,
+    Kind.CMB_PARITY,
     Kind.INPUT_SPECTRUM,
     Kind.REFERENCE_RESPONSE,
     Kind.DISTINCT,
@@ -78,6 +85,11 @@ class Validation:
         A line for each error that was found, with its likely cause.
     matches : dict
         For another pipeline's estimators, which of the right responses each has.
+    precision : dict
+        The largest overall standard error in each family of checks, such as "response".
+    not_established : list of str
+        The families that are known less well than the tolerance, each with its error or the range that it accepts; and
+        what was not judged. A pass says nothing more of these.
 
     Examples
     --------
@@ -100,6 +112,8 @@ class Validation:
     estimators: dict[str, Verdict] = field(default_factory=dict)
     diagnoses: list[str] = field(default_factory=list)
     matches: dict[str, list[Answer]] = field(default_factory=dict)
+    precision: dict[str, float] = field(default_factory=dict)
+    not_established: list[str] = field(default_factory=list)
 
     @property
     def failures(self) -> list[Check]:
@@ -111,6 +125,7 @@ class Validation:
         """What `lenssim validate --json` prints. NaN and infinity become None."""
         checks = [{"name": check.name, **{k: _finite(v) for k, v in asdict(check).items()}} for check in self.checks]
         heading = {key: value for key, value in vars(self).items() if key not in ("checks", "convergence")}
+        heading["precision"] = {family: _finite(error) for family, error in self.precision.items()}
         return heading | {"failures": [check.name for check in self.failures], "checks": checks}
 
     def _repr_html_(self) -> str:
@@ -130,6 +145,7 @@ def validate(
     tolerance: float = TOLERANCE,
     bands: Edges = None,
     variant: str | None = None,
+    noise_limit: float = NOISE_LIMIT,
 ) -> Validation:
     """The verdict on a campaign: whether its estimators respond to lensing, and are as noisy, as theory says.
 
@@ -148,6 +164,8 @@ def validate(
         The edges of the bands in L. A band runs to just below the next edge, and the last includes its upper edge.
     variant : str, optional
         The name of one of the campaign's variants, to take in the place of the baseline.
+    noise_limit : float
+        Another pipeline fails with more than this many times our noise, unless the prediction states its noise.
 
     Returns
     -------
@@ -162,41 +180,54 @@ def validate(
     """
     if not isinstance(tolerance, int | float) or not 0 < tolerance <= 1:
         raise InputError(f"tolerance = {tolerance!r} is out of range. Give a fraction above 0, such as 0.01 for 1%.")
+    if not isinstance(noise_limit, int | float) or not noise_limit >= 1:
+        raise InputError(f"noise_limit = {noise_limit!r} is out of range. Give a factor of 1 or more, such as 1.25.")
     dataset = as_dataset(dataset, variant)
     plan, fixed = plan_of(dataset), expected_part(dataset)
-    table = None if prediction is None else _prediction(Path(prediction), fixed)
+    table = Prediction("") if prediction is None else _prediction(Path(prediction), fixed)
     done, damaged = done_flags(dataset)
+    slices = whole_values(dataset, done)
+    first = list(islice(slices, 1))
+    ranges = covered_ranges(fixed, first[0][2]) if first else {}
+    # Estimates that lack most of the multipoles are a fault, and no choice.
+    starts = {name: low for name, (low, _) in ranges.items() if 2 < low <= fixed.L[-1] // 2}
+    fixed = from_first_multipoles(fixed, starts)
     with np.errstate(all="ignore"):
-        tallies = [ProbeTally(probe, fixed, tolerance) for probe in Probes(fixed, table, bands, tolerance)]
-    comparisons = [ComparisonTally(fixed, name, bands) for name in fixed.authored if plan.reference]
+        tallies = [ProbeTally(probe, fixed, tolerance) for probe in Probes(fixed, table, bands, tolerance, noise_limit)]
+    pipeline = PipelineTally(fixed, table, bands, tolerance, noise_limit)
+    parity = [ParityTally(fixed, tolerance)] if "cmb_parity" in dataset else []
     modes = [ModeTally(fixed, int(done.sum()))] if "mode_residual" in dataset else []
     delensing = [DelensingTally(fixed)] if plan.template_fields else []
     duplicates = DuplicateTally(fixed_potential=bool(plan.sky.fixed_potential))
     others: list[ModeTally | DelensingTally | DuplicateTally] = [*modes, *delensing, duplicates]
     neighbours = NeighbourTally(fixed)
     used, power, signal = np.zeros_like(done), Moments(), fixed.cl_input_expected
-    for rows, whole, values in whole_values(dataset, done):
+    for rows, whole, values in chain(first, slices):
         used[rows] = whole
         power.add(np.median(np.einsum("riiL,L->riL", values["cl_lensed"], inverse(signal)), axis=-1))
-        for tally in (*tallies, *others, *comparisons, neighbours):
+        for tally in (*tallies, *others, *parity, pipeline, neighbours):
             tally.add(values)
     count, damaged = int(used.sum()), damaged | (done & ~used)
     files = damaged_files(dataset, done, damaged)
     found = {tally: list(tally.checks()) if count else [] for tally in tallies}
     general = [check for tally in others if count for check in tally.checks()] + _finite_theory(fixed)
     # Of a response's right answers only one is kept, so only one counts.
-    counted = [check for tally in tallies if tally.probe.answer != Answer.ONE for check in found[tally]] + general
-    level = FALSE_ALARM_BUDGET / max(1, sum(check.status != "measured" for check in counted))
+    level = _level([check for tally in tallies if tally.probe.answer != Answer.ONE for check in found[tally]] + general)
     tallies, matches, gaps = _with_fitting_answers(found, level, tolerance)
-    checks = [check for tally in tallies for check in found[tally]] + general
-    checks = [replace(c, status="failed") if c.status == "ok" and not c.p_value >= level else c for c in checks]
-    checks += [check for tally in comparisons if count for check in tally.checks(checks)]
-    probes = [tally.probe for tally in tallies]
-    of_template = [note for tally in delensing if count for note in tally.notes()]
+    probes, checks = [tally.probe for tally in tallies], [check for tally in tallies for check in found[tally]]
+    findings = [finding for tally in parity if count for finding in tally.findings()]
+    with np.errstate(all="ignore"):
+        answers = {probe.subject: probe.answer for probe in probes if probe.answer}
+        findings += pipeline.findings(checks, answers, level) if count else []
+    checks += [*general, *(finding.check for finding in findings), *pipeline.measured()]
+    level = _level(checks)
+    checks = [replace(check, status="failed") if _fails(check, level) else check for check in checks]
+    notes = [*store_notes(dataset, done, damaged, files), *theory_notes(fixed, table, checks)]
+    notes += [f"The estimates of {name} start at L = {low}, and are judged from there." for name, low in starts.items()]
     result = Validation(
         verdict="inconclusive",
         summary="",
-        notes=[*store_notes(dataset, done, damaged, files), *theory_notes(fixed, table, checks), *of_template],
+        notes=notes + [note for tally in delensing if count for note in tally.notes()],
         realizations=count,
         planned=len(done),
         realizations_needed=None,
@@ -205,16 +236,23 @@ def validate(
         checks=checks,
         convergence={(x.probe.kind, x.probe.subject): x.history for x in tallies if x.probe.precise and count},
         matches={} if fixed.is_ours else matches,
+        precision=precisions(checks),
+        not_established=list(not_established(fixed, checks, tolerance, starts)),
     )
     if result.failures and count > 1:
+        failed = [finding for finding in findings if _fails(finding.check, level)]
+        before, after = best_explanations(failed, {c.subject for c in result.failures if c.kind in RESPONSES})
         clues = Clues(
             power=dict(zip(fixed.names, power.mean, strict=True)),
             shifts=neighbours.shifts(),
             mean_field=_mean_field(dataset, fixed),
             correlations={c.subject: c.value for c in checks if c.kind == Kind.CORRELATION and c.overall},
+            ends={name: high for name, (_, high) in ranges.items() if high < fixed.L[-1]},
+            explained={finding.check.estimator for finding in before},
         )
         with np.errstate(all="ignore"):
-            result = replace(result, diagnoses=list(diagnoses(fixed, probes, checks, count, clues)))
+            of_curves = list(diagnoses(fixed, probes, checks, count, clues))
+        result = replace(result, diagnoses=[*(x.diagnosis for x in before), *of_curves, *(x.diagnosis for x in after)])
     precise = {(probe.kind, probe.subject) for probe in probes if probe.precise}
     remedies = {(probe.kind, probe.subject): probe.margin.remedy for probe in probes if probe.margin}
     could_pair = plan.draws_skies and not plan.sky.paired
@@ -222,6 +260,15 @@ def validate(
     return _with_verdicts(
         result, fixed, _obstacle(fixed, dataset["realization"].values[used], int(damaged.sum()), files), grounds
     )
+
+
+def _level(checks: list[Check]) -> float:
+    """The p-value below which one of these fails."""
+    return FALSE_ALARM_BUDGET / max(1, sum(check.status != "measured" for check in checks))
+
+
+def _fails(check: Check, level: float) -> bool:
+    return check.status == "ok" and not check.p_value >= level
 
 
 def _with_fitting_answers(
@@ -303,8 +350,10 @@ def _with_verdicts(result: Validation, fixed: Fixed, obstacle: str, grounds: Gro
         )
     else:
         decision = decide(result.checks, names, grounds)
-        if decision.verdict == "pass" and (note := unjudged_note(fixed)):
-            decision = Decision("pass", f"{decision.summary} {note}")
+        if decision.verdict == "pass":
+            scope = f"Not established to {100 * result.tolerance:g}%: {'; '.join(result.not_established)}."
+            sentences = [decision.summary, unjudged_note(fixed), scope if result.not_established else ""]
+            decision = Decision("pass", " ".join(filter(None, sentences)))
     return replace(result, **decision._asdict(), estimators=each)
 
 

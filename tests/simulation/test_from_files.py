@@ -56,7 +56,7 @@ def test_convergence_numbered_from_one_passes(pipeline):
         (lambda n: 1.05 * potential(n), "times the expected one .*, a constant factor"),
         (lambda n: potential(n - 1), "shifted by one number.*numbered n-1"),
         (lambda n: potential(n + 1), r"shifted by one number.*numbered n\+1"),
-        (lambda n: potential(n + 50), "from another realization"),
+        (lambda n: potential(n + 50), "the estimates of other skies"),
     ],
     ids=["5% high", "behind", "ahead", "unrelated"],
 )

@@ -35,7 +35,9 @@ def with_function(settings, reconstruct):
 def scaled(dataset, name, factor):
     """As if the pipeline's estimate were multiplied by `factor` at each L."""
     dataset = dataset.copy(deep=True)
-    dataset["cl_cross"].loc[{"estimator": name}] *= factor
+    for variable in {"cl_cross", "cl_with_reference"} & set(dataset):
+        dataset[variable].loc[{"estimator": name}] *= factor
+    dataset["cl_lensed"].loc[{"estimator": name, "other": name}] *= factor**2
     return dataset
 
 
@@ -131,7 +133,7 @@ def test_nothing_between_our_response_and_1_passes(tmp_path):
     ],
 )
 def test_a_normalization_for_other_limits_is_named(filtered, normalized, cause):
-    settings = campaign(8, 300, sky={"lmax": 350}, reconstruction={"estimators": ["TT"]})
+    settings = campaign(12, 300, sky={"lmax": 350}, reconstruction={"estimators": ["TT"]})
     theirs, other = (pipeline(settings, lmax=lmax, lmax_phi=300) for lmax in (filtered, normalized))
     factor = np.nan_to_num((other.theory.normalization / theirs.theory.normalization).values[0])[hp.Alm.getlm(300)[0]]
     summary = lenssim.validate(with_function(settings, lambda skies: {"TT": theirs(skies)["TT"] * factor})).summary

@@ -1,0 +1,157 @@
+"""The residual of a pipeline's estimate, which is that estimate less its fit to ours, as a few hundred sums.
+
+At each L of each sky, the residual is divided by the rms of the pipeline's estimate, and ours by its own. On an even,
+whole sky the product of the two then has a mean of 0 at every place and for every M, whatever the pipeline's filters.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lenssim.arrays import ComplexArray, FloatArray, inverse
+from lenssim.campaign.variables import Fixed
+from lenssim.simulation.places import PLACES, Places
+from lenssim.sky.gaussian import Component, Family, Stream, generator
+from lenssim.sphere.alm import alm_size, m_offsets, pair_spectra, per_mode, resize_alm
+from lenssim.sphere.grid import thinned_grid
+from lenssim.sphere.products import Field, Transform
+
+# Stores depend on these numbers.
+PROJECTIONS = 64
+_MAP_LMAX = 512  # places are large, and a higher L would only cost time
+
+
+def octaves(lmax: int) -> list[tuple[int, int]]:
+    """The inclusive limits 2–3, 4–7, 8–15 and so on, up to `lmax`."""
+    return [(2**power, min(lmax, 2 ** (power + 1) - 1)) for power in range(1, lmax.bit_length())]
+
+
+def order_groups(lmax: int) -> list[tuple[int, int]]:
+    """The inclusive limits of the groups of M: 0, 1, and then octaves."""
+    return [(0, 0), (1, 1), *octaves(lmax)]
+
+
+def in_octaves(spectra: FloatArray) -> FloatArray:
+    """The mean of spectra (..., L) over the modes of each octave."""
+    modes = 2.0 * np.arange(spectra.shape[-1]) + 1
+    starts = [low for low, _ in octaves(len(modes) - 1)]
+    return np.asarray(np.add.reduceat(spectra * modes, starts, axis=-1) / np.add.reduceat(modes, starts))
+
+
+class Fit:
+    """One sky's estimates by a pipeline and by us, each (estimator, nalm), and their spectra, (estimator, L)."""
+
+    def __init__(self, theirs: ComplexArray, ours: ComplexArray) -> None:
+        self._theirs, self._ours = theirs, ours
+        self.our_power, self.cross = pair_spectra(ours, ours), pair_spectra(theirs, ours)
+
+    @cached_property
+    def their_power(self) -> FloatArray:
+        return pair_spectra(self._theirs, self._theirs)
+
+    def scaled(self) -> tuple[ComplexArray, ComplexArray]:
+        """The residual over the rms of the pipeline's estimate, and ours over its own; from L = 2."""
+        per_theirs, per_ours = _per_rms(self.their_power), _per_rms(self.our_power)
+        ours = self._ours * per_mode(per_ours, self._ours)
+        residual = self._theirs * per_mode(per_theirs, ours)
+        residual -= ours * per_mode(self.cross * per_theirs * per_ours, ours)
+        return residual, ours
+
+
+class Residual(NamedTuple):
+    """One sky's sums. Each has the estimator as its first axis.
+
+    `by_place` is (residual × ours, ours², residual²; place), as shares of the power of ours.
+    `by_order` is (residual × ours, ours²; group of M; M even or odd; L + M even or odd), as sums over the modes.
+    `projections` is (residual, ours; projection). They are fixed and random, and keep a map's power on average.
+    `with_curl` is the residual's correlation with our curl, in each octave of L.
+    """
+
+    by_place: FloatArray
+    by_order: FloatArray
+    projections: FloatArray
+    with_curl: FloatArray
+
+
+class ResidualSums:
+    """Makes the `Residual` of each sky of a batch."""
+
+    def __init__(self, fixed: Fixed, transform: Transform) -> None:
+        self._fixed, self._transform, self._lmax = fixed, transform, fixed.plan.multipoles.lmax_phi
+        self._map_lmax = min(self._lmax, _MAP_LMAX)
+        self._grid = thinned_grid(2 * self._map_lmax)
+
+    def __call__(self, fits: list[Fit], our_curls: ComplexArray) -> Iterator[Residual]:
+        sums, for_maps = [], []
+        for fit, curl in zip(fits, our_curls, strict=True):
+            residual, ours = fit.scaled()
+            with_curl = in_octaves(pair_spectra(residual, curl) * _per_rms(pair_spectra(curl, curl)))
+            by_order = np.stack([self._by_order(x, ours) for x in (residual, ours)], axis=1)
+            sums.append((by_order, np.stack([self._projected(x) for x in (residual, ours)], axis=1), with_curl))
+            for_maps.append([resize_alm(x, self._map_lmax) for x in (residual, ours)])
+        by_place = np.stack([self._by_place(pairs) for pairs in np.moveaxis(np.array(for_maps), 2, 0)], axis=1)
+        return (Residual(places, *others) for places, others in zip(by_place, sums, strict=True))
+
+    def _by_place(self, pairs: ComplexArray) -> FloatArray:
+        """(sky, product, place) from one estimator's (sky, residual or ours, nalm)."""
+        field = Field(pairs.reshape(2 * len(pairs), 1, -1), 0, np.ones(self._map_lmax + 1))
+        maps = self._transform.to_pixels(self._grid, [field]).reshape(len(pairs), 2, -1)
+        starts, places, weights = self._arcs
+
+        def summed(product: FloatArray) -> FloatArray:
+            return np.bincount(places, np.add.reduceat(product, starts) * weights, PLACES)
+
+        return np.array([[summed(rest * ours), summed(ours**2), summed(rest**2)] for rest, ours in maps])
+
+    @cached_property
+    def _arcs(self) -> tuple[np.ndarray, np.ndarray, FloatArray]:
+        """For each stretch of a ring within one place: its first point, the place, and the weight of a point."""
+        grid = self._grid
+        places, rings = Places.of(self._fixed.footprint).on_grid(grid), np.repeat(np.arange(len(grid.nphi)), grid.nphi)
+        starts = np.flatnonzero(np.diff(rings * PLACES + places, prepend=-1))
+        return starts, places[starts], (grid.weight / grid.nphi)[rings[starts]] / ((self._map_lmax + 1) ** 2 - 4)
+
+    def _by_order(self, a: ComplexArray, b: ComplexArray) -> FloatArray:
+        """The sum of a × b, (estimator, group of M, parity of M, parity of L + M)."""
+        m = np.arange(self._lmax + 1)
+        starts, product = m_offsets(self._lmax) + m, a.real * b.real + a.imag * b.imag
+        total = np.add.reduceat(product, starts, axis=-1)
+        product[:, 1::2] *= -1
+        even_less_odd = np.add.reduceat(product, starts, axis=-1) * (1 - 2 * (starts % 2))  # L = M is even
+        by_mirror = np.stack([total + even_less_odd, total - even_less_odd], axis=-1) * np.where(m, 1, 0.5)[:, None]
+        by_parity = by_mirror[:, :, None] * np.equal.outer(m % 2, [0, 1])[..., None]
+        return np.add.reduceat(by_parity, [low for low, _ in order_groups(self._lmax)], axis=1)
+
+    def _projected(self, alm: ComplexArray) -> FloatArray:
+        """Each real and imaginary part is added, with a random sign, to one of the projections in turn."""
+        signs = self._signs
+        padded = np.zeros((len(alm), len(signs) * PROJECTIONS), alm.real.dtype)
+        padded[:, : 2 * alm.shape[-1]] = alm.view(padded.dtype)
+        padded[:, : 2 * self._lmax + 2] *= 0.5**0.5  # M = 0 has no twin at −M
+        return np.asarray((padded.reshape(len(alm), -1, PROJECTIONS) * signs).sum(axis=1))
+
+    @cached_property
+    def _signs(self) -> FloatArray:
+        """(turn, projection), of the size that gives our estimate a power of 1."""
+        turns = -(-2 * alm_size(self._lmax) // PROJECTIONS)
+        draws = generator(Stream(0, 0, Component.CONTROL, Family.FIXED), 1).random((turns, PROJECTIONS))
+        return np.where(draws < 0.5, -1, 1).astype(np.float32) * (2 / ((self._lmax + 1) ** 2 - 4)) ** 0.5
+
+
+def curl_comparison(theirs: ComplexArray, ours: ComplexArray, our_gradient: ComplexArray) -> FloatArray:
+    """A pipeline's curl against ours, as (estimator, product, octave) and in units of our curl's power at each L.
+
+    The products are theirs × ours, theirs², and the correlation of its residual with our estimate of φ.
+    """
+    fit = Fit(theirs, ours)
+    residual, _ = fit.scaled()
+    leak = pair_spectra(residual, our_gradient) * _per_rms(pair_spectra(our_gradient, our_gradient))
+    per_power = inverse(fit.our_power)
+    return in_octaves(np.stack([fit.cross * per_power, fit.their_power * per_power, leak], axis=1))
+
+
+def _per_rms(power: FloatArray) -> FloatArray:
+    """1/√power from L = 2, and 0 below."""
+    return inverse(np.sqrt(power)) * (np.arange(power.shape[-1]) >= 2)
