@@ -9,7 +9,7 @@ from dataclasses import replace
 import healpy as hp
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connectedconnected_patches
+from scipy.sparse.csgraph import connected_components
 
 from lenssim.arrays import BoolArray, FloatArray, IntArray, inverse
 from lenssim.sphere.healpix import at_centres, multiplied, nside_of
@@ -82,7 +82,7 @@ def connected_patches(pixels: IntArray, nside: int) -> IntArray:
     place = np.searchsorted(pixels, around).clip(0, len(pixels) - 1)
     joined = pixels[place] == around
     graph = sparse.coo_array((np.ones(joined.sum()), (np.nonzero(joined)[1], place[joined])), (len(pixels),) * 2)
-    return np.asarray(connectedconnected_patches(graph, directed=False)[1])
+    return np.asarray(connected_components(graph, directed=False)[1])
 
 
 def _in_tangent_planes(directions: FloatArray, centres: FloatArray, hole: IntArray) -> FloatArray:
