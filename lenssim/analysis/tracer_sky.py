@@ -28,7 +28,7 @@ class TracedSky:
         limits, self.sky, self.name, self._path = analysis.bands.limits, sky, name, path
         edges = [*(low for low, _ in limits), limits[-1][1]]
         self.bands = CrossSamples.of(analysis.dataset, name, edges).on_skies(analysis.bands.numbers)
-        self.field = source.read(name, path)
+        self.field = source.read(name, path, sky.sky.frame)
         self.values = self._band_powers(pair_spectra(in_convergence(sky.less_mean_field), self.field))
         self.covariance = self.bands.covariance()
 
@@ -54,7 +54,7 @@ class TracedSky:
         return tracer_test(self.name, self.sky.names[0], np.array([scaled, *(each - each.mean(axis=0))]))
 
     def power_warning(self) -> str:
-        """Empty if the map has the power of the store's tracer, on which its errors rest."""
+        """A warning if the map lacks the power of the store's tracer, on which its errors rest; empty if it has it."""
         stored = self.bands.samples["power"][:, 0]
         ratios = np.array([pair_spectra(self.field, self.field) @ self.bands.matrix.T, *stored]) * inverse(
             stored.mean(axis=0)
@@ -73,7 +73,7 @@ class TracedSky:
 
 
 def tracer_dataset(traced: Sequence[Mapping[str, TracedSky]], estimators: Sequence[str]) -> xr.Dataset:
-    """From each analysis's tracers by name, the baseline's first. NaN stands for what an analysis lacks."""
+    """The cross-spectra of each analysis's tracers, the baseline's first. NaN stands for what an analysis lacks."""
     baseline = traced[0]
     shape, size = (len(traced), len(baseline), len(estimators)), len(next(iter(baseline.values())).bands.limits)
     values, inputs, corrections = np.full((3, *shape, size), np.nan)
@@ -106,7 +106,7 @@ def tracer_dataset(traced: Sequence[Mapping[str, TracedSky]], estimators: Sequen
 
 
 def joint_covariance(auto: FloatArray, of_auto: FloatArray, traced: Sequence[TracedSky], row: int) -> xr.Dataset:
-    """That of one estimator's band powers with itself and then with each tracer, all in a row.
+    """The covariance of one estimator's band powers with itself and then with each tracer, all in a row.
 
     `auto`, (sky, band), has the first for the store's skies, and `of_auto` is their covariance with all its terms.
     """

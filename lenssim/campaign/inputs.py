@@ -17,6 +17,7 @@ from lenssim.campaign.tracer_settings import Tracer
 from lenssim.campaign.variables import TracerInputs
 from lenssim.errors import InputError
 from lenssim.files.curves import read_beam, read_foreground, read_noise, read_profile, read_tracer_spectrum
+from lenssim.files.fits import common_frame
 from lenssim.files.sources import BeamSource
 from lenssim.files.spectra import load_potential, load_spectra
 from lenssim.sky.sources import MAX_CONTRAST, PointSources
@@ -78,7 +79,7 @@ class Inputs:
 
     @cached_property
     def unlensed(self) -> Spectra:
-        """Up to the band limits of the simulated sky."""
+        """The unlensed spectra, up to the band limits of the simulated sky."""
         if not self.simulated:
             return self._spectra("unlensed")
         lmax, lmax_phi = self.plan.sky.lmax, self.plan.sky.lmax_phi
@@ -103,7 +104,7 @@ class Inputs:
 
     @cached_property
     def response(self) -> Spectra:
-        """Lensing B modes are not lensed in turn, so lensed and gradient spectra lose their BB here."""
+        """The spectra in the weights. Lensing B modes are not lensed in turn, so lensed ones lose their BB here."""
         kind = self.plan.response
         if kind == "unlensed":
             response = self.unlensed.up_to(self.lmax)
@@ -148,13 +149,13 @@ class Inputs:
 
     @cached_property
     def beam_p(self) -> FloatArray | None:
-        """That of Q and U, if it is another."""
+        """The beam of Q and U, if it differs from that of T."""
         source, fwhm = self.campaign.experiment.beam_p, self.campaign.experiment.beam_fwhm_p
         return None if source is None and fwhm is None else self._beam("experiment.beam_p", source, fwhm or 0.0)
 
     @property
     def beams(self) -> FloatArray:
-        """(T E B, l)."""
+        """The beam of each field, (T E B, l)."""
         return of_each_field(self.beam, self.beam_p)
 
     @cached_property
@@ -177,7 +178,7 @@ class Inputs:
 
     @cached_property
     def transfer(self) -> FloatArray | None:
-        """(T E B, nalm)."""
+        """The factor on each coefficient, (T E B, nalm), if there is a transfer function."""
         if (source := self.campaign.experiment.transfer) is None:
             return None
         from lenssim.files.transfer import read_transfer  # astropy is slow to import
@@ -186,7 +187,7 @@ class Inputs:
 
     @cached_property
     def noise(self) -> Spectra:
-        """Beam-deconvolved, and averaged over the footprint."""
+        """The noise spectra, beam-deconvolved and averaged over the footprint."""
         experiment, level = self.campaign.experiment, self.footprint.level
         depth_t, depth_p = experiment.noise_t, experiment.noise_p
         if level is not None:
@@ -239,7 +240,10 @@ class Inputs:
 
     @cached_property
     def tracers(self) -> dict[str, TracerInputs]:
-        return {name: self._tracer(f"tracers.{name}", settings) for name, settings in self.plan.tracers.items()}
+        tracers = {name: self._tracer(f"tracers.{name}", settings) for name, settings in self.plan.tracers.items()}
+        if frames := {f"tracers.{name}.mask": tracer.frame for name, tracer in tracers.items() if tracer.frame}:
+            common_frame(frames | {"the survey": self.footprint.frame})
+        return tracers
 
     def theory(self) -> xr.Dataset:
         return noise_dataset(self.products, self.response, self.total, self.plan.multipoles, curl=self.plan.curl)
@@ -247,10 +251,10 @@ class Inputs:
     def _beam(self, setting: str, source: BeamSource | None, fwhm: float) -> FloatArray:
         if source is None:
             return gaussian_beam(fwhm, self.band)
-        return self._recorded(setting, read_beam(source, self.band))
+        return self._recorded(setting, read_beam(source, self.band, setting))
 
     def _tracer(self, setting: str, settings: Tracer) -> TracerInputs:
-        """Its spectra are 0 where either table ends. The cross-spectrum is also 0 where the skies have no lenses."""
+        """A tracer's mask, and its spectra. They are 0 where a table ends, and the cross also where φ is."""
         lmax = self.plan.lmax_tracers
         cross = self._recorded(f"{setting}.cross", read_tracer_spectrum(settings.cross, f"{setting}.cross", lmax))
         power = self._recorded(f"{setting}.power", read_tracer_spectrum(settings.power, f"{setting}.power", lmax))
@@ -264,7 +268,7 @@ class Inputs:
                 f"{setting} cannot exist: at L = {at} its cross-spectrum is {cross[at]:.3g}, and its power "
                 f"{power[at]:.3g}, but the convergence's power of {kappa[at]:.3g} asks for at least "
                 f"{cross[at] ** 2 * inverse(kappa)[at]:.3g}. Give raw C_L, the cross-spectrum with κ, and a power that "
-                "holds the shot noise."
+                f"holds the shot noise; or state their form, as {setting}.cross.quantity and .scaling."
             )
         if settings.mask is None:
             return TracerInputs(cross, power, None)
@@ -273,12 +277,7 @@ class Inputs:
         footprint = read_mask(settings.mask, f"{setting}.mask")
         for key, values in footprint.originals.items():
             self._recorded(key, values)
-        if len({footprint.frame, self.footprint.frame} - {None}) > 1:
-            raise InputError(
-                f"{setting}.mask has the coordinates {footprint.frame}, and the survey {self.footprint.frame}. "
-                "Rotate one."
-            )
-        return TracerInputs(cross, power, footprint.mask)
+        return TracerInputs(cross, power, footprint.mask, frame=footprint.frame)
 
     def _sources(self, sources: PointSources) -> Spectra:
         pp = self.unlensed.pp[: self.plan.sky.lmax_phi + 1] if self.simulated else self.potential
@@ -303,7 +302,7 @@ class Inputs:
         return spectra
 
     def _recorded(self, setting: str, values: FloatArray) -> FloatArray:
-        """The same values, once their digest is kept.
+        """`values` unchanged, once their digest is kept under the setting's name.
 
         It is taken in single precision, so that the last bit of a conversion does not count.
         """

@@ -10,17 +10,18 @@ from lenssim.campaign.simulations import Numbered
 from lenssim.campaign.variant_settings import named_sections
 from lenssim.errors import InputError
 from lenssim.files.parsing import parsed
-from lenssim.files.sources import Flag, MaskSource, Section, TracerSource, Whole
+from lenssim.files.sources import CrossSource, Flag, MaskSource, Section, TracerSource, Whole
 from lenssim.theory.weights import choices
 
 TRACER_FILES = ("cross", "power", "mask")
 
 
 class Tracer(Section):
-    cross: TracerSource
-    """A table of L and the raw C_L of the tracer with the convergence. Options: `column` and `scaling`."""
+    cross: CrossSource
+    """A table of L and the raw C_L of the tracer with the convergence. Options: `column`, `scaling`, and `quantity`,
+    which is "phi", "deflection" or "planck" for a spectrum with another lensing field."""
     power: TracerSource
-    """The same for the tracer's own C_L, with its shot noise."""
+    """A table of L and the tracer's own raw C_L, with its shot noise. Options: `column` and `scaling`."""
     mask: MaskSource | None = None
     """The tracer's footprint, in the form of `experiment.mask`. Default: the whole sphere."""
     maps: Numbered | None = None

@@ -25,7 +25,7 @@ class Weights:
 
     @cached_property
     def of_estimates(self) -> FloatArray | None:
-        """With a mask each for T and P, the mean of their squares."""
+        """The square of the survey's mask; with one each for T and P, the mean of their squares."""
         if not self._fixed.footprint.is_masked:
             return None
         squares = [1.0 if mask is None else mask**2 for mask in map(self.of_mask, self._fixed.footprint.masks)]
@@ -39,7 +39,7 @@ class Weights:
         return None if mask is None else on_grid(mask, self.grid)
 
     def mean(self, *weights: FloatArray | None) -> float:
-        """That of their product, over the sphere."""
+        """The mean of the weights' product over the sphere."""
         values = np.repeat(self.grid.weight / self.grid.nphi, self.grid.nphi)
         area = values.sum()
         for weight in (weight for weight in weights if weight is not None):

@@ -11,10 +11,22 @@ from lenssim.files.table import MAX_ELL, Table
 log = logging.getLogger(__name__)
 
 
+def by_centres(table: Table) -> Table:
+    """The table with a column l of its bands' centres, if it gives them only as L_min and L_max."""
+    if "l" in table.names or not {"lmin", "lmax"} <= set(table.names):
+        return table
+    low, high = (table.values[:, table.names.index(name)] for name in ("lmin", "lmax"))
+    last = high - 1 if (high[:-1] == low[1:]).all() else high  # a band may end where the next one starts
+    return replace(table, values=np.column_stack([table.values, (low + last) / 2]), headings=(*table.headings, "l"))
+
+
 def unbinned(table: Table, multipoles: int, lmax: int) -> Table:
     """The table at every l, if it is binned within the range needed. Rows lost from a full table stay a fault."""
     ell = table.values[:, multipoles]
     steps = np.diff(ell)
+    rising = np.isfinite(ell) & np.r_[True, steps > 0]
+    if 2 * (steps > 1).sum() > len(steps) and not rising.all():
+        raise table.multipole_error(ell, int(rising.argmin()), "Give each band once, in rising order.")
     if len(ell) < 4 or not ((steps > 0).all() and ell[0] >= 0 and ell[-1] <= MAX_ELL):
         return table
     needed, wide = ell[:-1] < lmax, steps > 1

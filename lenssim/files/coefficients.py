@@ -15,7 +15,7 @@ from lenssim.theory.weights import MAX_LMAX
 
 
 def table_alm(path: Path, table: Extension, lmax: int, least: int) -> ComplexArray:
-    """Up to `lmax`, and whole up to `least`, from rows in any order. They are numbered by l² + l + m + 1 or l and m."""
+    """The coefficients up to `lmax`, and whole up to `least`, from rows numbered by l² + l + m + 1 or by l and m."""
     if table.length > alm_size(3 * MAX_LMAX):
         raise InputError(f"{path} reaches beyond l = {3 * MAX_LMAX}, the limit. Cut it with healpy.resize_alm.")
     names = [name.upper().replace("ELL", "L") for name in table.names]
@@ -58,7 +58,7 @@ def in_healpy_layout(array: Any) -> Any:
 
 
 def array_alm(path: Path, array: Any, lmax: int, least: int) -> ComplexArray:
-    """The same from healpy's layout."""
+    """The coefficients up to `lmax`, from an array in healpy's layout that must reach `least`."""
     try:
         end = alm_lmax(array)
     except InputError as error:

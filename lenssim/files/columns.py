@@ -1,15 +1,14 @@
 """Columns of a table as functions of l: which one is meant, and what the header says about its units."""
 
 import re
-import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from lenssim.arrays import FloatArray, IntArray
-from lenssim.errors import InputError, LenssimWarning
-from lenssim.files.headings import BRACKETS, curve_meaning, plain_name
+from lenssim.errors import InputError
+from lenssim.files.headings import BRACKETS, FACTOR, curve_meaning, formula, plain_name
 from lenssim.files.table import MAX_ELL, Table
 from lenssim.files.units import NOT_THERMODYNAMIC, factor_to, parse_unit
 from lenssim.theory.spectra import T_CMB
@@ -21,7 +20,24 @@ UNIT_LABELS = {"uK": "µK²", "mK": "mK²", "K": "K²", "dimensionless": "dimens
 # A depth outside this range, in µK·arcmin, means that the units are not what they seem.
 PLAUSIBLE_DEPTH = (0.02, 5000.0)
 
-_FIELD = r"(?<![A-Z])(?:TT|EE|BB|TE)(?![A-Za-z])"
+
+@dataclass(frozen=True)
+class Wanted:
+    """What a setting expects of a table.
+
+    Among several columns, one is taken if its heading names the first of the CMB `fields` that any heading does, or
+    else if its plain name matches the pattern `symbols`.
+    """
+
+    setting: str
+    quantity: str
+    symbols: str = ""
+    fields: tuple[str, ...] = ()
+
+    @property
+    def advice(self) -> str:
+        """The remedy for a file that holds something else."""
+        return f"{self.setting} takes a table of {self.quantity}, with a row for each multipole."
 
 
 @dataclass(frozen=True)
@@ -46,6 +62,11 @@ class Rows:
             value = "missing or NaN" if np.isnan(values[at]) else f"{values[at]:g}"
             raise self.table.error(int(self.rows[at]), f"{name} is {value} at l = {self.ell[at]}. {remedy}")
 
+    def finite(self, index: int, name: str) -> FloatArray:
+        """A column's values. The first that is missing or infinite is refused, by its line."""
+        self.require(np.isfinite(values := self.column(index)), values, name, "Mend the line, or give a whole table.")
+        return values
+
     def from_zero(self, values: FloatArray, lmax: int, fill: float = 0.0) -> FloatArray:
         result = np.full(max(lmax, self.last) + 1, fill)
         result[self.ell] = values
@@ -61,15 +82,9 @@ def consecutive_rows(table: Table, ell: FloatArray, needed: int | None) -> Rows:
         steps = np.diff(ell[max(end - 1, 0) :])
         sparse_tail = end > 1000 and len(steps) > 2 and (steps > 1).all()
         enough = end > 0 and (sparse_tail if needed is None else ell[end - 1] >= needed)
-        if not whole[end] and not enough:
-            raise table.error(end, f"{ell[end]:g} is not a multipole. Give whole numbers from 0 to {MAX_ELL} for l.")
         if not enough:
-            cause = "has a gap" if ell[end] > ell[end - 1] else "repeats or runs backward"
-            raise table.error(
-                end,
-                f"l {cause}: {ell[end]:g} follows {ell[end - 1]:g}. Give every multipole once, in rising order"
-                + (f", up to l = {needed}." if needed else "."),
-            )
+            reach = f", up to l = {needed}" if needed else ""
+            raise table.multipole_error(ell, end, f"Give every multipole once, in rising order{reach}.")
     rows = np.flatnonzero((ell[:end] >= 2) & (ell[:end] <= (MAX_ELL if needed is None else needed)))
     if not len(rows):
         raise InputError(
@@ -83,59 +98,56 @@ def multipole_index(table: Table) -> int:
     return table.names.index("l") if "l" in table.names else 0
 
 
-def curve_column(table: Table, choice: int | str | None, field: str, setting: str) -> int:
-    """The index of the column chosen by number or name, or else of the one that the header gives to `field`."""
-    names, width = table.names, table.values.shape[1]
+def curve_column(table: Table, choice: int | str | None, wanted: Wanted) -> int:
+    """The index of the column chosen by number or name; or else of the only values, or those headed as wanted."""
+    columns = [i for i, name in enumerate(table.names) if name not in ("l", "lmin", "lmax")]
+    columns = columns if table.headings else list(range(1, table.values.shape[1]))
     if choice is None:
-        return _default_column(table, field, setting)
-    index = choice - 1 if isinstance(choice, int) else [*names, plain_name(choice)].index(plain_name(choice))
-    if not 0 <= index < width or index == multipole_index(table) or not (names or isinstance(choice, int)):
-        named = f", or one of {', '.join(table.headings)}" if names else ""
+        filled = [i for i in columns if not np.isnan(table.values[:, i]).all() or curve_meaning(table.heading(i))]
+        found = _headed_as(table, filled, wanted) if len(filled) > 1 else filled or columns
+    elif isinstance(choice, int):
+        found = [i for i in columns if i == choice - 1]
+    else:
+        found = _named(table, columns if table.headings else [], choice)
+    if len(found) != 1:
+        listed = ", ".join(table.headings[i] if table.headings else str(i + 1) for i in columns) or "none"
+        cause = "nothing says which is meant" if choice is None else f"{choice!r} is not one of them"
         raise InputError(
-            f"{setting}.column = {choice!r} is not among the values of {table.name}. "
-            f"Give a number from 2 to {width}, where l is column 1{named}."
+            f"{table.name} has these columns of values: {listed}; and {cause}. Name {wanted.quantity} in "
+            f"{wanted.setting}.column, by its heading or by a number from 2 to {table.values.shape[1]}."
         )
-    return index
+    return found[0]
 
 
-def _default_column(table: Table, field: str, setting: str) -> int:
-    columns = [i for i in range(table.values.shape[1]) if i != multipole_index(table)]
-    headings = dict(enumerate(table.headings))
-    remarks = [i for i in columns if np.isnan(table.values[:, i]).all() and not curve_meaning(headings.get(i, ""))]
-    columns = [i for i in columns if i not in remarks] or columns
-    if not headings and len(named := re.findall(_FIELD, table.comments.split("\n")[-1])) == len(columns) > 1:
-        headings = dict(zip(columns, named, strict=True))  # a header that does not line up
-    meanings = {i: curve_meaning(headings.get(i, "")) for i in columns}
-    if field == "beam":  # one beam serves all fields, and B alone is its own symbol
-        meanings = {i: None if plain_name(headings.get(i, "")) == "b" else meanings[i] for i in columns}
-    wanted = "tt" if field == "beam" else field
-    exact = [i for i in columns if plain_name(headings.get(i, "")) == wanted]
-    fitting = exact or [i for i in columns if meanings[i] == wanted]
-    fitting = fitting or [i for i in columns if meanings[i] == "polarization" and wanted != "tt"]
-    unnamed = [i for i in columns if meanings[i] is None]
-    if len(fitting) == 1:
-        return fitting[0]
-    listed = f"the columns {', '.join(table.headings)}" if table.headings else f"{len(columns)} columns of values"
-    if not fitting and (not unnamed or set(meanings.values()) & {"tt", "ee", "bb", "polarization"}):
-        if len(columns) == 1 and (field in ("beam", "profile") or meanings[columns[0]] == "error"):
-            return columns[0]
+def _named(table: Table, columns: Sequence[int], name: str) -> list[int]:
+    """The columns with exactly this heading; or else with it in another spelling; or else with it before brackets."""
+    spellings = [str, formula, lambda heading: plain_name(heading) if not BRACKETS.search(name) else heading]
+    matches = ([i for i in columns if spelled(table.headings[i]) == spelled(name)] for spelled in spellings)
+    return next(filter(None, matches), [])
+
+
+def _headed_as(table: Table, columns: Sequence[int], wanted: Wanted) -> list[int]:
+    """The columns whose headings mean what is wanted. Copies of one column count once."""
+    tests = [(meaning, field) for field in wanted.fields for meaning in (plain_name, curve_meaning)]
+    matches = (
+        [i for i in columns if table.headings and re.fullmatch(pattern, meaning(table.headings[i]) or "?")]
+        for meaning, pattern in [*tests, (plain_name, wanted.symbols)]
+    )
+    found = next(filter(None, matches), list(columns))
+    return found[:1] if (table.values[:, found[0]] == table.values[:, found].T).all() else found
+
+
+def curve_scaling(table: Table, column: int, stated: str | None, setting: str) -> str | None:
+    """The `stated` scaling, or else the header's "Cl" or "Dl". A heading that holds any other factor is refused."""
+    power = r"([\])]\^\(?(1\.5|3/2)\)?)?" if stated == "planck" else r"(?![\])]?[\^²])"
+    rest, of_l = re.subn(rf"l\*?\(l\+1\){power}", "", formula(table.heading(column)), count=1)
+    rest, of_pi = re.subn(r"/\(?2\*?(pi|π)\)?", "", rest, count=1)
+    if FACTOR.search(rest) or (of_l != of_pi and not stated):
         raise InputError(
-            f"{table.name} has {listed}, and no values for {wanted.upper()}. "
-            f"If another will do, name it in {setting}.column."
+            f"The heading {table.heading(column)!r} in {table.name} holds a factor. Take it out of the values and the "
+            f'heading: {setting} takes a raw C_l or, with {setting}.scaling = "Dl", l(l+1) C_l / 2π.'
         )
-    first, *rivals = fitting or unnamed
-    spoken = list(dict.fromkeys(name.lower() for name in re.findall(_FIELD, table.comments)))
-    # The first will do where all are versions of one field's curve, or where T leads, as is the custom.
-    versions = len({re.sub(r"[\W\d_]", "", headings.get(i, "")) for i in (first, *rivals)}) == 1
-    identical = all(np.array_equal(table.values[:, first], table.values[:, i]) for i in rivals)
-    if identical or (len(spoken) == 1 and not fitting):
-        return first
-    question = f"{table.name} has {listed}, and nothing says which is meant. Name it in {setting}.column."
-    if not versions or not (fitting or (wanted == "tt" and spoken[:1] in ([], ["tt"]))):
-        raise InputError(question)
-    if headings:
-        warnings.warn(f"{question} Column {first + 1} is taken.", LenssimWarning, stacklevel=2)
-    return first
+    return stated or declared_scaling(table, table.heading(column))
 
 
 def declared_units(table: Table, columns: Iterable[int], setting: str) -> str | None:
@@ -176,7 +188,7 @@ def _heading_units(table: Table, heading: str, remedy: str) -> str | None:
 
 def declared_scaling(table: Table, heading: str = "") -> str | None:
     """ "Dl" or "Cl", where a column's heading or a formula in the header says so."""
-    heading, comments = (re.sub(r"ell|ℓ", "l", re.sub(r"[\s*\\${}]", "", x.lower())) for x in (heading, table.comments))
+    heading, comments = (formula(text).replace("*", "") for text in (heading, table.comments))
     if "l(l+1)" in heading or re.match(r"d_?l(?![a-z])", heading):
         return "Dl"
     name = re.sub(r"[^a-z]", "", re.sub(r"[\[(].*", "", heading))

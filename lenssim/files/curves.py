@@ -1,4 +1,4 @@
-"""Noise curves, beams and foreground spectra."""
+"""Noise curves, beams, and the spectra of tracers and foregrounds."""
 
 import logging
 import re
@@ -9,41 +9,74 @@ import numpy as np
 
 from lenssim.arrays import FloatArray
 from lenssim.errors import InputError, LenssimWarning
-from lenssim.files.binned import unbinned
+from lenssim.files.binned import by_centres, unbinned
 from lenssim.files.columns import (
     PLAUSIBLE_DEPTH,
     TO_MICROKELVIN,
     UNIT_LABELS,
     Rows,
+    Wanted,
     consecutive_rows,
     curve_column,
-    declared_scaling,
+    curve_scaling,
     declared_units,
     multipole_index,
     to_raw,
 )
 from lenssim.files.headings import BRACKETS, curve_meaning, plain_name, plain_names
 from lenssim.files.recognition import OTHER_TABLES, looks_like_lensing_noise, looks_like_spectra, refuse_other_tables
-from lenssim.files.sources import BeamSource, ForegroundSource, NoiseSource, ProfileSource, TracerSource
+from lenssim.files.sources import (
+    BeamSource,
+    CrossQuantity,
+    CrossSource,
+    ForegroundSource,
+    NoiseSource,
+    ProfileSource,
+    TracerSource,
+)
 from lenssim.files.table import Table, read_table
 from lenssim.theory.instrument import ARCMIN, MAX_NOISE
+from lenssim.theory.quantities import LABELS, power_factor
 from lenssim.theory.spectra import CMB_SPECTRA, Spectra
 
 log = logging.getLogger(__name__)
 
+_FIELD = r"(?<![A-Z])(?:TT|EE|BB|TE)(?![A-Za-z])"
+_BEAM_SYMBOLS = r"(b|w|beam|window|beam(window|transfer)(function)?|beamb)l?"
+_BEAMS = {
+    "experiment.beam": Wanted("experiment.beam", "the beam b_l", _BEAM_SYMBOLS, ("tt",)),
+    "experiment.beam_p": Wanted(
+        "experiment.beam_p", "the beam b_l of Q and U", _BEAM_SYMBOLS, ("ee", "polarization", "bb")
+    ),
+}
+# Plain names of a tracer's spectra: C_L alone, or with the two fields.
+_GALAXIES, _KAPPA = r"(g|gal|galaxy|galaxies|delta)\d*", "(k|kappa|κ)"
+_CROSS_SYMBOLS = rf"([cd]l?)?({_KAPPA}x?{_GALAXIES}|{_GALAXIES}x?{_KAPPA}|cross)|[cd]l?"
+_POWER_SYMBOLS = rf"([cd]l?)?({_GALAXIES}x?{_GALAXIES}|auto|power)|[cd]l?"
+# Words for the lensing field in a cross-spectrum's header. CAMB's is PxW1, and CLASS's phi-dens[1].
+_WITH_KAPPA = re.compile(r"kappa|κ|convergence|(?<![a-z])(cl?)?(kx?g|gx?k)(?![a-z])", re.IGNORECASE)
+_WITH_PHI = re.compile(r"phi|[φϕ]|potential|defl|(?<![a-z])(cl?)?([pd]x?[gw]|[gw]\d*x?[pd])(?![a-z])", re.IGNORECASE)
+
 
 def read_noise(source: NoiseSource, field: str, lmax: int) -> FloatArray:
     """Beam-deconvolved N_l in µK² for `field` ("tt", "ee" or "bb"), infinite outside the file's multipoles."""
-    table, setting = _table(source.file), f"experiment.noise_{field}"
+    setting, fields = f"experiment.noise_{field}", (field,) if field == "tt" else (field, "polarization")
+    wanted = Wanted(setting, f"the noise N_l of {field.upper()}", "(n|c|d|noisen?)l?", fields)
+    table = _curves(source.file, wanted)
     refuse_other_tables(table, allowed="noise")
     if not (source.units or source.column) and looks_like_lensing_noise(table):
         raise InputError(f"{table.name} holds {OTHER_TABLES['forecast']}. If it is N_l after all, set {setting}.units.")
-    column = curve_column(table, source.column, field, setting)
-    heading = table.headings[column] if table.headings else ""
+    named = set(map(curve_meaning, table.headings)) & {"tt", "ee", "bb", "polarization", "cross"}
+    if source.column is None and named and named.isdisjoint(fields):
+        raise InputError(
+            f"{table.name} has the columns {', '.join(table.headings)}, and no values for {field.upper()}. "
+            f"If another will do, name it in {setting}.column."
+        )
+    column = curve_column(table, _by_position(table, field) if source.column is None else source.column, wanted)
     rows = _unpadded_rows(table, column, lmax)
     values = rows.column(column)
     rows.require(values > 0, values, "N_l", "Give positive noise, or inf for a multipole that is not observed.")
-    scaling = source.scaling or declared_scaling(table, heading) or "Cl"
+    scaling = curve_scaling(table, column, source.scaling, setting) or "Cl"
     units = source.units or declared_units(table, [column], f"{setting}.") or "uK"
     noise = values * to_raw(rows.ell, scaling) * TO_MICROKELVIN[units]
     ell = table.values[:, multipole_index(table)]
@@ -66,25 +99,26 @@ def read_noise(source: NoiseSource, field: str, lmax: int) -> FloatArray:
     return rows.from_zero(np.where(noise < MAX_NOISE, noise, np.inf), lmax, np.inf)
 
 
-def read_beam(source: BeamSource, lmax: int) -> FloatArray:
+def read_beam(source: BeamSource, lmax: int, setting: str = "experiment.beam") -> FloatArray:
     """b_l, which is 0 outside the file's multipoles, and from its first zero beyond them on."""
-    table = _table(source.file)
+    wanted = _BEAMS[setting]
+    table = _curves(source.file, wanted)
     if not _central_value(table, int(multipole_index(table) == 0)):
         refuse_other_tables(table, allowed="beam")
-    column = curve_column(table, source.column, "beam", "experiment.beam")
-    heading = table.headings[column] if table.headings else ""
+    choice = _by_position(table, wanted.fields[0]) if source.column is None and not table.headings else source.column
+    column = curve_column(table, choice, wanted)
     if "squared" not in source.model_fields_set:
-        question = f"{heading} in {table.name} seems to be b_l². Set experiment.beam.squared = true or false."
+        heading = table.heading(column)
+        question = f"{heading} in {table.name} seems to be b_l². Set {setting}.squared = true or false."
         if re.search(r"(\^|\*\*)\W?2|²|sq|^b_?(el)?l_?2$", BRACKETS.sub("", heading), re.IGNORECASE):
             raise InputError(question)
         if plain_name(heading) in ("w", "wl"):
             warnings.warn(question, LenssimWarning, stacklevel=2)
     rows = _unpadded_rows(table, column, lmax)
-    values = rows.column(column)
-    rows.require(np.isfinite(values), values, "b_l", "Mend the line, or give a table that is whole.")
+    values = rows.finite(column, "b_l")
     if not 0.5 < values.max() < 1.5:
         if not (centre := _central_value(table, column)):
-            raise InputError(f"{table.name} peaks at {values.max():g}, where a beam b_l is near 1. Normalize it.")
+            raise InputError(f"{table.name} peaks at {values.max():g}, where {setting} is near 1. Normalize it.")
         log.info("%s is normalized to 1 at l = 0, where it has %g", table.name, centre)
         values = values / centre
     values = np.where(np.minimum.accumulate(values) > 0, values, 0) ** (0.5 if source.squared else 1)
@@ -97,36 +131,59 @@ def read_beam(source: BeamSource, lmax: int) -> FloatArray:
 
 def read_profile(source: ProfileSource, lmin: int, lmax: int) -> FloatArray:
     """The sources' u_l, whose scale does not matter. It must cover the multipoles used."""
-    table = _table(source.file)
-    column = curve_column(table, source.column, "profile", "reconstruction.harden")
+    wanted = Wanted("reconstruction.harden", "the sources' profile u_l", "(u|profile)l?")
+    table = _curves(source.file, wanted)
+    column = curve_column(table, source.column, wanted)
     rows = _unpadded_rows(table, column, lmax)
-    rows.require(np.isfinite(values := rows.column(column)), values, "u_l", "Mend the line.")
     if rows.ell[0] > lmin or rows.last < lmax:
         raise InputError(
             f"{table.name} gives u_l for l = {rows.ell[0]} to {rows.last}, but T is used from {lmin} to {lmax}. "
             "Give a longer table, or narrow the reconstruction's range."
         )
     log.info("Read %s: column %d as the amplitude u_l of the sources' profile", table.name, column + 1)
-    return rows.from_zero(values, lmax)
+    return rows.from_zero(rows.finite(column, "u_l"), lmax)
 
 
 def read_tracer_spectrum(source: TracerSource, setting: str, lmax: int) -> FloatArray:
-    """A tracer's raw C_L, with itself or with the convergence. It is 0 outside the file's multipoles."""
-    table = _table(source.file)
-    column = curve_column(table, source.column, "tracer", setting)
+    """A tracer's raw C_L, with itself or, from a `CrossSource`, with the convergence. It is 0 outside the file's L."""
+    is_cross = isinstance(source, CrossSource)
+    quantity = "the tracer's spectrum with the convergence" if is_cross else "the tracer's power with its shot noise"
+    table = _curves(source.file, Wanted(setting, quantity))
+    # Beside a column of noise, the one that is headed as the power may lack that noise.
+    has_noise = re.search(r"shot|noise|\bn_?(el)?l?_?(gg)?\b", " ".join(table.headings), re.IGNORECASE)
+    symbols = _CROSS_SYMBOLS if is_cross else "" if has_noise else _POWER_SYMBOLS
+    column = curve_column(table, source.column, Wanted(setting, quantity, symbols))
     rows = _unpadded_rows(table, column, lmax)
-    rows.require(np.isfinite(values := rows.column(column)), values, "C_L", "Mend the line.")
-    scaling = source.scaling or declared_scaling(table, table.headings[column] if table.headings else "") or "Cl"
+    lensing = _lensing_quantity(table, column, source, setting) if isinstance(source, CrossSource) else "convergence"
+    scaling = curve_scaling(table, column, "planck" if lensing == "planck" else source.scaling, setting) or "Cl"
+    if lensing == "planck":
+        lensing, scaling = "deflection", "Dl"
+    to_convergence = np.sqrt(power_factor(rows.ell, "convergence") / power_factor(rows.ell, lensing))
+    form = ("raw C_L" if scaling == "Cl" else "D_L") + (f" with {LABELS[lensing]}" if is_cross else "")
     log.info(
-        "Read %s: column %d as %s of %s, for L = %d to %d",
-        table.name, column + 1, "raw C_L" if scaling == "Cl" else "D_L", setting, rows.ell[0], rows.last,
-    )  # fmt: skip
-    return rows.from_zero(values * to_raw(rows.ell, scaling), lmax)
+        "Read %s: column %d as %s, %s, for L = %d to %d", table.name, column + 1, setting, form, *rows.ell[[0, -1]]
+    )
+    return rows.from_zero(rows.finite(column, "C_L") * to_raw(rows.ell, scaling) * to_convergence, lmax)
+
+
+def _lensing_quantity(table: Table, column: int, source: CrossSource, setting: str) -> CrossQuantity:
+    """The lensing field in a cross-spectrum. Codes scale spectra with φ in several ways, so the user must say which."""
+    said = next(
+        (x for x in (table.heading(column), table.comments) if _WITH_KAPPA.search(x) or _WITH_PHI.search(x)), ""
+    )
+    if source.quantity is None and (word := _WITH_PHI.search(said)) and not _WITH_KAPPA.search(said):
+        raise InputError(
+            f"{table.name} speaks of {word[0]!r}, so its spectrum seems to be with φ or the deflection, and not κ. "
+            f'Set {setting}.quantity to "phi", as for CLASS; "planck", for [L(L+1)]^(3/2) C_L / 2π of φ as CAMB '
+            'gives it; "deflection"; or "convergence".'
+        )
+    return source.quantity or "convergence"
 
 
 def read_foreground(source: ForegroundSource, lmax: int) -> Spectra:
     """Extra power in any of TT, EE, BB and TE. A table of two columns is TT."""
-    table, setting = read_table(Path(source.file)), "experiment.foreground"
+    setting = "experiment.foreground"
+    table = read_table(Path(source.file), Wanted(setting, "power in any of TT, EE, BB and TE").advice)
     width, headings = table.values.shape[1], source.columns or table.headings
     names = plain_names(headings)
     if width == 2 and not set(names) & set(CMB_SPECTRA):
@@ -138,13 +195,13 @@ def read_foreground(source: ForegroundSource, lmax: int) -> Spectra:
             f"{table.name} has {width} columns ({', '.join(headings) or 'unnamed'}), which must be l and one each of "
             f'any of TT, EE, BB and TE. Add a header line, or set {setting}.columns = ["l", "TT", ...].'
         )
-    scalings = {declared_scaling(table, table.headings[i] if table.headings else "") for i in used.values()} - {None}
-    scaling = source.scaling or (scalings.pop() if len(scalings) == 1 else None)
-    if scaling is None:
+    scalings = {curve_scaling(table, i, source.scaling, setting) or "" for i in used.values()} - {""}
+    if len(scalings) != 1:
         raise InputError(
             f"Nothing in {table.name} says whether all of it is C_l or l(l+1) C_l / 2π, and foregrounds have any "
             f'shape. Set {setting}.scaling = "Cl" or "Dl".'
         )
+    scaling = scalings.pop()
     units = source.units or declared_units(table, used.values(), f"{setting}.") or "uK"
     table = unbinned(table, names.index("l"), lmax)
     rows = consecutive_rows(table, table.values[:, names.index("l")], lmax)
@@ -163,21 +220,39 @@ def read_foreground(source: ForegroundSource, lmax: int) -> Spectra:
     return spectra
 
 
-def _table(file: str) -> Table:
-    table = read_table(Path(file))
+def _curves(file: str, wanted: Wanted) -> Table:
+    """A table with a column of multipoles and some of values. The CMB's own spectra are refused."""
+    table = by_centres(read_table(Path(file), wanted.advice))
     named, steps = "l" in table.names, np.diff(table.values[:, 0])
     if table.values.shape[1] < 2 or (not named and (table.headings or 2 * (abs(steps) < 0.5).sum() > len(steps))):
         raise InputError(
             f"{table.name} has no curve: the column of l is missing, or the values are. Give l in the first column, "
-            "and values beside it."
+            f"and values beside it. {wanted.advice}"
         )
     if looks_like_spectra(table):
-        raise InputError(f"{table.name} holds CMB spectra. It belongs in spectra.unlensed, lensed or gradient.")
+        raise InputError(
+            f"{table.name} holds CMB spectra. It belongs in spectra.unlensed, lensed or gradient. {wanted.advice}"
+        )
     return table
 
 
+def _by_position(table: Table, field: str) -> int | None:
+    """The number of a field's column where no heading names a field, if the comments or custom give one.
+
+    They may list the fields in order, or name one alone, whose versions the columns then are. Otherwise T comes first.
+    """
+    spoken = [name.lower() for name in re.findall(_FIELD, table.comments.split("\n")[-1])]
+    if any(map(curve_meaning, table.headings)) or multipole_index(table):
+        return None
+    if field in spoken and len(spoken) == table.values.shape[1] - 1:
+        return 2 + spoken.index(field)
+    anywhere = re.findall(_FIELD, table.comments)
+    is_first = len(set(anywhere)) == 1 or (field == "tt" and not table.headings and anywhere[:1] in ([], ["TT"]))
+    return 2 if is_first else None
+
+
 def _unpadded_rows(table: Table, column: int, lmax: int) -> Rows:
-    """Zeros before a curve's first value and after its last stand for multipoles that it does not cover."""
+    """A curve's rows at every l. Zeros before its first value and after its last stand for l that it does not cover."""
     multipoles = multipole_index(table)
     covered = table.values[table.values[:, column] != 0, multipoles]
     table = unbinned(table, multipoles, lmax)

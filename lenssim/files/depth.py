@@ -51,7 +51,7 @@ _REMEDY = (
 def read_depth(source: DepthSource) -> tuple[FloatArray, bool, str | None]:
     """The noise level on HEALPix pixels, 0 where unobserved; whether it is in µK·arcmin or relative; and its frame."""
     path = Path(source.file)
-    with open_maps(path) as layers:
+    with open_maps(path, "experiment.depth takes a HEALPix or CAR map of noise levels, variances or hits.") as layers:
         layer, values = _chosen(path, layers, source)
         meaning, frame = _meaning(path, layer, values, source), layer.frame
     rms = _level(values, layer.pixels, meaning)

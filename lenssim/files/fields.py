@@ -17,6 +17,11 @@ from lenssim.files.maps import MAX_BYTES, AnyLayer, Layer, array_layers, fits_la
 from lenssim.files.npy import is_numpy, named_rows, read_arrays
 from lenssim.theory.quantities import LABELS
 
+_A_FIELD = (
+    "Write a map with healpy or pixell, or complex coefficients as healpy orders them or as a[l, m]. "
+    "If it holds spectra, it belongs under [spectra]."
+)
+
 
 @dataclass(frozen=True)
 class Fields:
@@ -27,17 +32,22 @@ class Fields:
 
 
 @contextmanager
-def open_layers(path: Path, lmax: int, least: int, hdu: int | str | None) -> Iterator[Sequence[AnyLayer]]:
-    """A file's maps; or its sets of coefficients up to `lmax`, which must reach `least`, as layers without pixels."""
+def open_layers(
+    path: Path, lmax: int, least: int, hdu: int | str | None, advice: str = _A_FIELD
+) -> Iterator[Sequence[AnyLayer]]:
+    """A file's maps; or its sets of coefficients up to `lmax`, which must reach `least`, as layers without pixels.
+
+    `advice` ends the refusal of a file that holds neither.
+    """
     if is_numpy(path):
         arrays = read_arrays(path, MAX_BYTES)
         arrays = {name: in_healpy_layout(x) if x.dtype.kind == "c" else x for name, x in arrays.items()}
         if all(x.dtype.kind == "c" and x.ndim in (1, 2) and 0 < len(np.atleast_2d(x)) <= 64 for x in arrays.values()):
             yield [Layer(name, "", None, partial(array_alm, path, x, lmax, least)) for name, x in named_rows(arrays)]
         else:
-            yield array_layers(path, arrays)
+            yield array_layers(path, arrays, advice)
         return
-    with open_fits(path) as extensions:
+    with open_fits(path, advice) as extensions:
         extensions = chosen_extensions(path, extensions, hdu)
         if tables := [x for x in extensions if x.holds_coefficients]:
             yield [
@@ -45,11 +55,11 @@ def open_layers(path: Path, lmax: int, least: int, hdu: int | str | None) -> Ite
                 for x in tables
             ]
         else:
-            yield fits_layers(path, extensions)
+            yield fits_layers(path, extensions, advice)
 
 
 def sky_fields(path: Path, layers: Sequence[AnyLayer], option: str) -> Fields:
-    """`option` is how the user would name them."""
+    """The layers that hold the CMB's fields. `option` is how the user would name them."""
     if (quantity := layers[0].stated("QUANTITY").lower()) in LABELS:
         raise InputError(f"{path} holds the lensing {quantity}, not the CMB. Give T alone, or T, Q and U.")
     maps = layers[0].pixels is not None
@@ -81,7 +91,7 @@ def _stokes(layers: Sequence[AnyLayer]) -> Fields | None:
 
 
 def _meaning(layer: AnyLayer) -> str | None:
-    """An extension's name says which field it holds, and a column's whether it is that field itself."""
+    """The `map_meaning` of a layer. Its extension names the field, and its column says if it is that field."""
     outer, _, inner = layer.name.rpartition(":")
     of_extension, of_column = map_meaning(outer), map_meaning(inner)
     if of_column is None and not outer and layer.extension and len(layer.extension.names) <= 4:
@@ -93,7 +103,7 @@ def _meaning(layer: AnyLayer) -> str | None:
 
 
 def _harmonic(layers: Sequence[AnyLayer]) -> Fields | None:
-    """A fourth set is φ, as in Planck's simulations."""
+    """The sets of coefficients that are T, E and B, if that is clear. A fourth is φ, as in Planck's simulations."""
     words = [re.sub(r"a?lms?|modes?|[^a-z]", "", layer.name.lower()) for layer in layers]
     letters = [_LETTERS.get(word, "") for word in words]
     if all(letters.count(letter) == 1 for letter in "TEB"):

@@ -3,7 +3,7 @@
 import re
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from math import isqrt
@@ -16,8 +16,16 @@ from lenssim.errors import InputError, LenssimWarning
 from lenssim.files.text import is_fits, stored_size
 from lenssim.files.units import NOT_THERMODYNAMIC
 
-_PIXEL_COLUMN = re.compile(r"(HP|HPX|HEAL|HEALPIX|I)?_?PIX(EL)?S?_?(ID|IDX|INDEX|NUM|NUMBER|NO|LIST|RING|NEST)?")
+_PIXEL_COLUMN = re.compile(r"(H|HP|HPX|HEAL|HEALPIX|I)?_?PIX(EL)?S?_?(ID|IDX|INDEX|NUM|NUMBER|NO|LIST|RING|NEST)?")
 _FRAMES = {"C": "EQ|Q|C|ICRS|FK[45]|J2000|RA", "G": "G", "E": "E"}
+# Formats within FITS that only their own libraries can read, by a card that marks them.
+_OTHER_FORMATS = {
+    (
+        "SACC[A-Z]+",
+        ".",
+    ): "a sacc file. Take the spectrum from Sacc.load_fits(path).get_ell_cl(...), and save it as text",
+    ("PIXTYPE", "HEALSPARSE"): "a HealSparse map. Convert it with its generate_healpix_map, and healpy's write_map",
+}
 _DAMAGE = (OSError, EOFError, zlib.error, ValueError, TypeError, LookupError, AttributeError, AssertionError, Warning)
 
 
@@ -66,6 +74,17 @@ class Extension:
         return next((frame for frame, start in _FRAMES.items() if re.match(start, name)), name or None)
 
     @property
+    def nside(self) -> str:
+        """As the header states it, if it does."""
+        return self.first("(HPX?_?)?NSIDE")
+
+    @property
+    def ordering(self) -> str:
+        """RING or NESTED, also from a keyword that is true for the latter; or else the header's own word, if any."""
+        words = {"TRUE": "NESTED", "1": "NESTED", "FALSE": "RING", "0": "RING"}
+        return re.sub("^NEST$", "NESTED", self.first("ORDERING")) or words.get(self.first("(HPX?_?)?NEST(ED)?"), "")
+
+    @property
     def length(self) -> int:
         """The values in a table's last column, of which a row may hold many."""
         return int(self.hdu.header["NAXIS2"] * np.prod(self.hdu.columns.dtype[-1].shape))
@@ -73,7 +92,7 @@ class Extension:
     @property
     def holds_coefficients(self) -> bool:
         names = " ".join(self.names).upper()
-        indexed = names.startswith("INDEX") and len(self.names) >= 3 and not self.stated("ORDERING")
+        indexed = names.startswith("INDEX") and len(self.names) >= 3 and not self.ordering
         return indexed or ("REAL" in names and "IMAG" in names)
 
     @property
@@ -86,26 +105,29 @@ class Extension:
                 return index
         start = self.hdu.data[:1000].field(0).ravel()
         distinct = start.dtype.kind in "iu" and len(np.unique(start)) == len(start) > 2
-        return 0 if distinct and self.stated("ORDERING") else None
+        return 0 if distinct and self.ordering else None
 
     @property
     def holds_healpix(self) -> bool:
         """NSIDE alone does not tell: spectra often carry that of their map."""
-        if not self.names or self.holds_coefficients or not self.stated("NSIDE|ORDERING|PIXTYPE"):
+        marked = self.ordering or self.stated("PIXTYPE")
+        if not self.names or self.holds_coefficients or not (marked or self.nside):
             return False
         whole = self.length == 12 * isqrt(self.length // 12) ** 2 > 0
-        if self.stated("ORDERING|PIXTYPE"):
-            return whole or (self.pixel_column is not None and self.names[0].upper() not in ("L", "ELL"))
-        return whole and self.first("NSIDE") == str(isqrt(self.length // 12))
+        listed = self.pixel_column is not None and self.names[0].upper() not in ("L", "ELL")
+        return listed or (whole and bool(marked or self.nside == str(isqrt(self.length // 12))))
 
 
 @contextmanager
-def open_fits(path: Path) -> Iterator[list[Extension]]:
-    """The units that hold data. Whatever goes wrong while they are read is reported as damage to the file."""
+def open_fits(path: Path, advice: str) -> Iterator[list[Extension]]:
+    """The units that hold data. Whatever goes wrong while they are read is reported as damage to the file.
+
+    `advice` ends the refusal of a file in another format.
+    """
     from astropy.io import fits
 
     if not is_fits(path):
-        raise InputError(f"{path} is not a FITS or NumPy file. Write it with healpy's write_map or write_alm.")
+        raise InputError(f"{path} is not a FITS or NumPy file. {advice}")
     size = stored_size(path)
     try:
         with warnings.catch_warnings():
@@ -115,6 +137,9 @@ def open_fits(path: Path) -> Iterator[list[Extension]]:
             with fits.open(path) as units:
                 extensions = []
                 for number, unit in enumerate(units):
+                    for (keyword, value), other in _OTHER_FORMATS.items():
+                        if re.match(value, Extension(number, unit, unit.header).first(keyword)):
+                            raise InputError(f"{path} is {other}. {advice}")
                     place = unit.fileinfo()
                     if place["datLoc"] + place["datSpan"] - 2880 >= size:
                         raise EOFError(f"its header claims {place['datSpan']} bytes of data, and it has {size} in all")
@@ -131,8 +156,18 @@ def open_fits(path: Path) -> Iterator[list[Extension]]:
         raise InputError(f"{path} is a damaged or cut-off FITS file ({error}). Copy it again.") from None
 
 
+def common_frame(frames: Mapping[str, str | None]) -> str | None:
+    """The coordinate system of some maps, given by their names, if any states one. Different ones are refused."""
+    stated = {name: frame for name, frame in frames.items() if frame}
+    if len(set(stated.values())) > 1:
+        raise InputError(
+            f"{' and '.join(stated)} are in different coordinate systems, {' and '.join(stated.values())}. Rotate one."
+        )
+    return next(iter(stated.values()), None)
+
+
 def chosen_extensions(path: Path, extensions: list[Extension], hdu: int | str | None) -> list[Extension]:
-    """The one with this number or name; by default, all."""
+    """The extension with this number or name; by default, all."""
     chosen = [x for x in extensions if hdu is None or str(hdu).upper() in (str(x.number), x.name.upper())]
     if not chosen:
         listed = ", ".join(f"{x.number} ({x.name})" if x.name else str(x.number) for x in extensions)

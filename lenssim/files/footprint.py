@@ -7,11 +7,13 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 
-from lenssim.arrays import FloatArray
+from lenssim.arrays import BoolArray, FloatArray
 from lenssim.errors import InputError
 from lenssim.files.depth import read_depth
-from lenssim.files.maps import LEAST_SKY, Pixels, chosen_layer, names_of, open_maps
+from lenssim.files.fits import common_frame
+from lenssim.files.maps import LEAST_SKY, Pixels, chosen_layer, open_maps
 from lenssim.files.sources import DepthSource, HolesSource, MaskSource
+from lenssim.sky.holes import connected_patches
 from lenssim.sphere import healpix
 from lenssim.sphere.car import CarPixels
 from lenssim.theory.instrument import Footprint
@@ -21,6 +23,10 @@ log = logging.getLogger(__name__)
 _LATITUDE_NSIDE = 256
 # How far beyond 0 and 1 a mask may ring, once it has been smoothed harmonically.
 _RINGING = 0.05
+_HOLES_ADVICE = (
+    "experiment.holes takes a HEALPix or CAR map that is 0 in the holes and 1 elsewhere. Threshold one that was "
+    "degraded or smoothed, as map > 0.5; from a list of sources, draw one with healpy.query_disc."
+)
 
 
 def read_footprint(
@@ -40,11 +46,6 @@ def read_footprint(
         originals["experiment.depth"] = rms
     if holes_source:
         originals["experiment.holes"], frames["experiment.holes"] = _read_holes(holes_source)
-    stated = {setting: frame for setting, frame in frames.items() if frame}
-    if len(set(stated.values())) > 1:
-        raise InputError(
-            f"{' and '.join(stated)} are in different coordinate systems, {' and '.join(stated.values())}. Rotate one."
-        )
     mask = _finished("experiment.mask", mask_source, originals.get("experiment.mask"), rms)
     mask_p = (
         _finished("experiment.mask_p", mask_p_source, originals.get("experiment.mask_p"), rms)
@@ -55,7 +56,7 @@ def read_footprint(
     footprint = Footprint(
         mask,
         originals=originals,
-        frame=next(iter(stated.values()), None),
+        frame=common_frame(frames),
         mask_p=mask_p,
         holes=originals["experiment.holes"].astype(np.int32) if holes_source else None,
         mean_cosine=car.mean_cosine if car else None,
@@ -100,27 +101,37 @@ def _finished(
 def _read_holes(source: HolesSource) -> tuple[FloatArray, str | None]:
     """A HEALPix map that is 1 in the holes, where the file has 0; and its frame."""
     path = Path(source.file)
-    with open_maps(path) as layers:
-        if source.column is None and len(layers) > 1:
-            raise InputError(f"{path} holds the maps {names_of(layers)}. Name one in experiment.holes.column.")
-        layer = chosen_layer(path, layers, source.column or 1, "experiment.holes.column")
+    with open_maps(path, _HOLES_ADVICE) as layers:
+        layer = chosen_layer(path, layers, source.column, "experiment.holes.column")
         values, pixels, frame = layer.read(), layer.pixels, layer.frame
     in_hole, share = values == 0, np.average(values == 0, weights=pixels.areas())
     if not 0 < share < 0.5 or np.nanmax(abs(values - 0.5)) > 0.5 + _RINGING:
         raise InputError(
             f"{path} runs from {np.nanmin(values):g} to {np.nanmax(values):g}, and is 0 on {share:.1%} of its area. "
-            "Give 0 in the holes to fill and 1 elsewhere; the survey's outline belongs in experiment.mask."
+            f"{_HOLES_ADVICE} The survey's outline belongs in experiment.mask."
         )
-    holes = pixels.to_healpix(in_hole * 1.0) > 0
-    holes[hp.ang2pix(hp.npix2nside(len(holes)), *pixels.angles(np.flatnonzero(in_hole)))] = True  # so that none is lost
+    holes, dips = _covering(pixels, in_hole), _covering(pixels, values < 1 - _RINGING)
+    patches = connected_patches(np.flatnonzero(dips), hp.npix2nside(len(dips)))
+    if lost := len(np.setdiff1d(patches, patches[holes[dips]])):
+        raise InputError(
+            f"{path} is not 0 and 1: {lost} of its {patches.max() + 1} holes are nowhere 0, and would not be filled. "
+            f"{_HOLES_ADVICE}"
+        )
     log.info("Read %s: %s, with holes on %.2g%% of its area", path, pixels, 100 * share)
     return holes * 1.0, frame
+
+
+def _covering(pixels: Pixels, chosen: BoolArray) -> BoolArray:
+    """A HEALPix map that is true on the `chosen` pixels, so that not even the smallest patch of them is lost."""
+    covered = pixels.to_healpix(chosen * 1.0) > 0
+    covered[hp.ang2pix(hp.npix2nside(len(covered)), *pixels.angles(np.flatnonzero(chosen)))] = True
+    return covered
 
 
 def _read_mask(path: Path, column: int | str | None, setting: str) -> tuple[FloatArray, str | None, Pixels]:
     """The column named, or else the only one that could be a mask; its frame; and the file's pixels."""
     found, kinds, different = None, [], False
-    with open_maps(path) as layers:
+    with open_maps(path, f"{setting} takes a HEALPix or CAR map that is 1 where the sky is kept.") as layers:
         for layer in layers if column is None else [chosen_layer(path, layers, column, f"{setting}.column")]:
             values = np.nan_to_num(layer.read())
             low, high = values.min(), values.max()

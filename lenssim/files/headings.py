@@ -9,6 +9,8 @@ _SYNONYMS = {
     **dict.fromkeys(["ls", "el", "multipole", "multipoles", "multipolel", "multipolemoment"], "l"),
     **dict.fromkeys(["leff", "lcenter", "lcentre", "lcen", "lmid", "lmean", "lbin", "lb"], "l"),
     **dict.fromkeys(["bincenter", "bincentre"], "l"),
+    **dict.fromkeys(["llo", "llow", "lleft", "lstart"], "lmin"),
+    **dict.fromkeys(["lhi", "lhigh", "lright", "lend"], "lmax"),
     **dict.fromkeys(["phiphi", "φφ", "pxp"], "pp"),
     **dict.fromkeys(["kappakappa", "κκ"], "kk"),
     **dict.fromkeys(["temperature", "txt"], "tt"),
@@ -29,7 +31,7 @@ _CURVE_WORDS = {
     "pp": r"pp",
 }
 
-# The same for a map's column.
+# A word of the name of a map's column, by its meaning.
 _MAP_WORDS = {
     "auxiliary": (
         r".*(hit|mask|weight|cov|noise|err|flag|depth).*|n?obs|i?var(iance)?|invvar|sig(ma)?|rms|std|counts?|conf|wgt"
@@ -40,6 +42,21 @@ _MAP_WORDS = {
     "other": r"[ebvp]|kappa|phi|convergence",
     "T": r"[it]|temp(erature)?|intensity",
 }
+
+
+# In a `formula`: a number or a function of l by which the values were multiplied, or a function of them.
+FACTOR = re.compile(
+    r"(?<![a-wyz\d])[\d.]+e[-+]?\d|10[\^⁰¹²³⁴-⁹⁻]"  # 1e6, 10^6
+    r"|(?<![\w^.])(?!1/)[\d.]+[*/]|[*/][\d(]|(?<![\w])x10|lx10|^10+x?[cdn]"  # 100*C, C/100, C (x100), 100C
+    r"|(?<![a-z_])l(?=[\^*²³⁴(]|\d?_?[cdn]_?l|\+\d)|[*/]l(?![a-z])"  # l^2 C, l C_l, (2l+1) C, C/l
+    r"|(?<![a-z])(pi(?![a-z])|π|(log\d*|ln|sqrt)(?![abe-mo-z])|√)"
+)
+
+
+def formula(text: str) -> str:
+    """A heading or a comment as compact arithmetic: '$10^{6} \\times C_\\ell$' is '10^6*c_l'."""
+    text = re.sub(r"\\times|\\cdot|[×·]", "*", text.lower().replace("**", "^"))
+    return re.sub(r"ell|ℓ", "l", re.sub(r"^\d+:|[\s\\${}]", "", text))
 
 
 def plain_name(heading: str) -> str:

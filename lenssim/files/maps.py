@@ -60,42 +60,47 @@ AnyLayer = Layer[Pixels | None]
 
 
 @contextmanager
-def open_maps(path: Path) -> Iterator[list[Map]]:
+def open_maps(path: Path, advice: str) -> Iterator[list[Map]]:
+    """A file's maps. `advice` ends the refusal of a file that holds none."""
     if is_numpy(path):
-        yield array_layers(path, read_arrays(path, MAX_BYTES))
+        yield array_layers(path, read_arrays(path, MAX_BYTES), advice)
     else:
-        with open_fits(path) as extensions:
-            yield fits_layers(path, extensions)
+        with open_fits(path, advice) as extensions:
+            yield fits_layers(path, extensions, advice)
 
 
 def names_of(layers: Sequence[AnyLayer]) -> str:
     return ", ".join(layer.name for layer in layers)
 
 
-def chosen_layer(path: Path, layers: Sequence[Layer[OnPixels]], choice: int | str, setting: str) -> Layer[OnPixels]:
-    """By its name, or by its number from 1."""
-    named = [layer for layer in layers if str(choice).upper() in (layer.name.upper(), *layer.name.upper().split(":"))]
+def chosen_layer(
+    path: Path, layers: Sequence[Layer[OnPixels]], choice: int | str | None, setting: str
+) -> Layer[OnPixels]:
+    """The layer with this name, or this number from 1; without a choice, the only one."""
+    exact = [layer for layer in layers if choice in (layer.name, None)]
+    named = exact or [x for x in layers if str(choice).upper() in (x.name.upper(), *x.name.upper().split(":"))]
     if len(named) == 1 and not isinstance(choice, int):
         return named[0]
-    if re.fullmatch("[0-9]{1,4}", str(choice)) and 1 <= int(choice) <= len(layers):
-        return layers[int(choice) - 1]
-    raise InputError(
-        f"{setting} = {choice!r} is not one map of {path}. Give one of {names_of(layers)}, or its number from 1."
-    )
+    if re.fullmatch("[0-9]{1,4}", str(choice)) and 1 <= int(str(choice)) <= len(layers):
+        return layers[int(str(choice)) - 1]
+    cause = f"{path} holds several fields" if choice is None else f"{choice!r} is not one map of {path}"
+    raise InputError(f"{cause}. Give one of {names_of(layers)}, or its number from 1, as {setting}.")
 
 
-def fits_layers(path: Path, extensions: Sequence[Extension]) -> list[Map]:
-    """Where several extensions hold maps, a layer is named EXTENSION:COLUMN."""
+def fits_layers(path: Path, extensions: Sequence[Extension], advice: str) -> list[Map]:
+    """The maps in these extensions. Where several hold some, a layer is named EXTENSION:COLUMN."""
     maps = [x for x in extensions if x.holds_healpix or (not x.is_table and x.stated("CTYPE1"))]
     first = extensions[0]
-    if not maps and first.is_table and first.stated("NSIDE") and not first.holds_coefficients:
-        raise _wrong_length(path, first)
+    if not maps and first.is_table and first.nside and not first.holds_coefficients:
+        raise InputError(f"{_wrong_length(path, first)} {advice}")
     if not maps:
-        what = "it holds harmonic coefficients" if first.holds_coefficients else "its header has no NSIDE"
-        raise InputError(
-            f"{path} is not a HEALPix map, nor a CAR map: {what if first.is_table else 'its image has no CTYPE1'}. "
-            "Write a map with healpy or pixell. If it holds spectra, it belongs under [spectra]."
+        what = (
+            f"it is a table of {', '.join(first.names[:8])}, with no NSIDE"
+            if first.is_table
+            else "its image has no CTYPE1"
         )
+        what = "it holds harmonic coefficients" if first.holds_coefficients else what
+        raise InputError(f"{path} is not a HEALPix map, nor a CAR map: {what}. {advice}")
     layers: list[Map] = []
     for extension in maps:
         prefix = f"{extension.name or extension.number}:" if len(maps) > 1 else ""
@@ -103,15 +108,15 @@ def fits_layers(path: Path, extensions: Sequence[Extension]) -> list[Map]:
     return layers
 
 
-def array_layers(path: Path, arrays: dict[str, Any]) -> list[Map]:
-    """Arrays have no header, so they are taken as healpy takes them: whole maps in RING order."""
+def array_layers(path: Path, arrays: dict[str, Any], advice: str) -> list[Map]:
+    """The maps in arrays. With no header, they are taken as healpy takes them: whole, and in RING order."""
     layers: list[Map] = []
     for name, array in zip(arrays, map(np.squeeze, arrays.values()), strict=True):
         nside = isqrt(array.shape[-1] // 12) if array.ndim in (1, 2) and array.dtype.kind in "fiub" else 0
         if not nside or array.shape[-1] != 12 * nside**2 or not 0 < array.size <= _MAX_PLANES * array.shape[-1]:
             raise InputError(
                 f"{path} holds {name or 'an array'} of {array.dtype} with the shape {array.shape}, which is no HEALPix "
-                "map. Save maps alone, as (12·nside²) or (3, 12·nside²); coefficients as in healpy, or as a[l, m]."
+                f"map: that is (12·nside²) or (3, 12·nside²). {advice}"
             )
         pixels = _healpix_pixels(path, nside)
         layers += (Layer(label, "", pixels, partial(_array_map, path, row)) for label, row in named_rows({name: array}))
@@ -135,13 +140,13 @@ def require_room(path: Path, pixels: Pixels, maps: int = 1) -> None:
 
 def _wrong_length(path: Path, table: Extension) -> InputError:
     return InputError(
-        f"{path} is not a HEALPix map: it claims NSIDE = {table.first('NSIDE')}, but has {table.length} values, not "
-        "12·nside², and no column PIXEL. Correct its header. If it holds spectra, it belongs under [spectra]."
+        f"{path} is not a HEALPix map: it claims NSIDE = {table.nside}, but has {table.length} values, not "
+        "12·nside², and no column PIXEL. If it is a map, correct its header."
     )
 
 
 def _healpix_layers(path: Path, table: Extension, prefix: str) -> list[Map]:
-    index, stated = table.pixel_column, table.first("NSIDE")
+    index, stated = table.pixel_column, table.nside
     if not stated and table.length != 12 * isqrt(table.length // 12) ** 2:
         raise InputError(f"{path} holds part of the sky, and does not say of which nside. Set NSIDE in its header.")
     pixels = _healpix_pixels(path, int(float(stated)) if stated else isqrt(table.length // 12))
@@ -152,8 +157,7 @@ def _healpix_layers(path: Path, table: Extension, prefix: str) -> list[Map]:
             f"{path} claims NSIDE = {stated}, but has only {table.length} of its {pixels.count} pixels, which is next "
             "to no sky. Correct its header, or give a larger map."
         )
-    ordering = table.first("ORDERING")
-    if ordering not in ("RING", "NESTED", "NEST"):
+    if (ordering := table.ordering) not in ("RING", "NESTED"):
         says = f"has ORDERING = {ordering}, not" if ordering else "does not say whether it is"
         raise InputError(f"{path} {says} RING or NESTED. Set ORDERING in its header.")
     if ordering != "RING" and not hp.isnsideok(pixels.nside, nest=True):

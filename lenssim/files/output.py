@@ -44,7 +44,7 @@ def check_named(path: Path, inputs: Iterable[str | Path] = ()) -> None:
 
 
 def check_unnamed(path: Path, inputs: Iterable[str | Path] = (), record: Path | None = None) -> None:
-    """The same for a file whose name lenssim chose. `record` is the file that would hold its digest."""
+    """Refuse a file whose name lenssim chose, if writing it would fail or lose anything. `record` holds its digest."""
     check_named(path, inputs)
     if os.path.lexists(path) and not is_unchanged(path, record):
         raise InputError(

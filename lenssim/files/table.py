@@ -20,12 +20,14 @@ log = logging.getLogger(__name__)
 
 MAX_ELL = 200_000
 MAX_COLUMNS = 200
-_MOST_OTHER_LINES, _LONGEST_LINE = 10_000, 1_000_000
+_LONGEST_LINE = 1_000_000
+_BY_ROWS = "Give a table with one line for each multipole, and transpose one that has them along a row."
 
 _COMMENT = re.compile(r'["\t]*(#(?!N/A|DIV/0!|(REF|NUM|VALUE)!)|%|!|//|```)')  # but not a spreadsheet's error
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _REMARKS = re.compile("note|remark|comment|unnamed", re.IGNORECASE)
 _ROW_COUNTER = re.compile(r"(index|idx|row|bin|band|num|unnamed).*|id|no|[ijn]?")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([,.'’\s]\d{3})+")
 _NUMBER = re.compile(
     r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[edq]([+-]?[0-9]+)|([+-][0-9]{3}))?|[+-]?(?:nan|inf|infinity)"
 )
@@ -46,13 +48,41 @@ class Table:
     def names(self) -> list[str]:
         return plain_names(self.headings)
 
+    def multipole_error(self, ell: FloatArray, row: int, remedy: str) -> InputError:
+        """The refusal of a row whose multipole, among `ell`, does not follow the one before."""
+        value, last = ell[row], ell[row - 1] if row else -np.inf
+        causes = {
+            "l is missing, NaN or infinite. Mend the line.": not np.isfinite(value),
+            f"{value:.3f} is not a multipole. Write l with no thousands separator.": (
+                1 <= value < max(last, 2) and value % 0.5
+            ),
+            f"l repeats or runs backward: {value:g} follows {last:g}. {remedy}": value <= last,
+            f"{value:g} is not a multipole. Give whole numbers from 0 to {MAX_ELL} for l.": (
+                not (0 <= value <= MAX_ELL and value % 1 == 0)
+            ),
+        }
+        gap = f"l has a gap: {value:g} follows {last:g}. {remedy}"
+        return self.error(row, next((cause for cause, holds in causes.items() if holds), gap))
+
+    def heading(self, column: int) -> str:
+        """A column's heading. If the header does not line up with the columns, it is all that follows its l."""
+        first, *rest = re.split(r"[\s,;]+", self.comments.split("\n")[-1].lstrip("#%!/ "), maxsplit=1)
+        unaligned = "".join(rest) if plain_name(first) == "l" else ""
+        return self.headings[column] if self.headings else unaligned
+
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.name}, line {self.lines[row]}: {self.faults.get(row, problem)}")
 
 
-def read_table(path: Path) -> Table:
-    binary = _numpy_table if is_numpy(path) else _fits_table if is_fits(path) else None
-    table = binary(path) if binary else parse_table(read_text(path), str(path))
+def read_table(path: Path, advice: str = "Give a table with a row for each multipole.") -> Table:
+    """The table in a text, FITS or NumPy file. `advice` ends the refusal of a file that holds something else."""
+    if is_fits(path):
+        table = _fits_table(path, advice)
+    else:
+        table = _numpy_table(path, advice) if is_numpy(path) else parse_table(read_text(path), str(path))
+    rows, columns = table.values.shape
+    if columns > max(rows, 3) and (np.diff(table.values[0]) >= 1).all():
+        raise InputError(f"{path} has its multipoles along its first row. Transpose it. {advice}")
     if word := _other_word_for_l(table.headings, table.values):
         log.info("The column %s of %s is taken for l", word, path)
         return replace(table, headings=tuple("l" if heading == word else heading for heading in table.headings))
@@ -77,18 +107,16 @@ def parse_table(text: str, name: str) -> Table:
     """Read rows of numbers below any comments, titles and a header."""
     lines = _filled_lines(text.replace("−", "-"), name)
     body = [(n, line) for n, line in lines if not _COMMENT.match(line)]
-    start = next((index for index, (_, line) in enumerate(body) if _is_data(line)), None)
-    if start is None:
-        raise InputError(f"{name} holds no rows of numbers. Give a table with one line for each multipole.")
-    sound = body[start][1]
-    while start and _is_spoiled_row(body[start - 1][1], sound):
+    start = next((index for index, (_, line) in enumerate(body) if _is_data(line)), len(body))
+    _check_shape(name, len(body) - start, 1)
+    sound = [line for _, line in body[start : start + 50]]
+    delimiter = _delimiter(sound[len(sound) > 2]) or ("\t" if _has_cells_between_tabs(sound) else None)
+    while start and _is_spoiled_row(body[start - 1][1], sound[:2], delimiter):
         start -= 1
     body = body[start:]
     above = [line for n, line in lines if n < body[0][0]]
-    delimiter = _delimiter(body[0][1] if len(body) < 3 else body[1][1])
-    filled = min(sum(map(bool, _cells(line.partition(" #")[0], delimiter))) for _, line in body[:50])
-    if filled > MAX_COLUMNS:
-        _check_shape(name, len(body), filled)  # before millions of cells are split
+    filled = min(sum(map(bool, _cells(line.partition(" #")[0], delimiter))) for line in sound)
+    _check_shape(name, len(body), max(filled, 1))  # before millions of cells are split
     rows = [_cells(re.split(r"\s#(?!N/A)", line)[0], delimiter) for _, line in body]
     # Spreadsheets add empty columns at either side.
     margin = min(next((i for i, cell in enumerate(row) if cell), 0) for row in rows[:50])
@@ -114,14 +142,9 @@ def _filled_lines(text: str, name: str) -> list[tuple[int, str]]:
     """The lines that hold more than delimiters, with their numbers. A text far too large for a table is refused."""
     if (count := text.count("\n")) > 10 * MAX_ELL:  # too many to be blank lines between sound rows
         raise InputError(f"{name} has {count} rows; the limit is {MAX_ELL + 1}. Give one line for each multipole.")
-    lines, number, position = [], 1, 0
-    for match in re.finditer(r"""(?m)^(?=[^\n]*?[^\s,;"|])[^\n]+""", text):
-        number, position = number + text.count("\n", position, match.start()), match.start()
-        lines.append((number, match[0].strip(" ")))
-        if len(lines) > MAX_ELL + _MOST_OTHER_LINES:
-            _check_shape(name, number + text.count("\n", match.end(), -1), len(_cells(match[0], _delimiter(match[0]))))
-        if len(match[0]) > _LONGEST_LINE and not _COMMENT.match(lines[-1][1]):
-            raise InputError(f"{name}, line {number}: the line is too long. Give one line for each multipole.")
+    lines = [(n, line.strip(" ")) for n, line in enumerate(text.split("\n"), 1) if re.search(r"""[^\s,;"|]""", line)]
+    if long := [number for number, line in lines if len(line) > _LONGEST_LINE and not _COMMENT.match(line)]:
+        raise InputError(f"{name}, line {long[0]}: the line is too long. {_BY_ROWS}")
     return lines
 
 
@@ -144,6 +167,12 @@ def _delimiter(line: str) -> str | None:
     return None
 
 
+def _has_cells_between_tabs(lines: Sequence[str]) -> bool:
+    """Whether tabs part the cells, as a spreadsheet's do, so that a cell may be empty or hold a space."""
+    is_regular = len({line.count("\t") for line in lines}) == 1
+    return is_regular and any("\t" in line.strip() and " " not in line for line in lines)
+
+
 def _cells(line: str, delimiter: str | None) -> list[str]:
     if '"' not in line or len(line) > 100_000:
         cells = line.split(delimiter)
@@ -163,20 +192,22 @@ def _is_data(line: str) -> bool:
     return bool(cells) and numeric[0] and (2 * sum(numeric) > len(cells))
 
 
-def _is_spoiled_row(line: str, below: str) -> bool:
-    """A first row with a bad multipole, or with a lower one and bad values, must not pass for a title."""
-    (first, *rest), cells = _cells(line, _delimiter(below)) or [""], _cells(below, _delimiter(below))
-    if len(rest) + 1 != len(cells) or plain_name(first) == "l":
+def _is_spoiled_row(line: str, below: Sequence[str], delimiter: str | None) -> bool:
+    """Whether a line above the first sound rows is no title, but has the l before theirs, or values like theirs."""
+    (first, *rest), (ell, *values) = (_cells(x, delimiter) or [""] for x in (line, below[0]))
+    step = (_number((_cells(below[-1], delimiter) or [""])[0]) or 0) - (_number(ell) or 0)
+    if (own := _number(first)) is not None and 0 < (_number(ell) or 0) - own <= max(2, step):
+        return len(rest) <= len(values)
+    if plain_name(first) == "l" or "".join(rest or "0").isdigit() or not values:
         return False
-    if (ell := _number(first)) is not None and 0 < (_number(cells[0]) or 0) - ell <= 2:
-        return True
-    return all(_number(cell) is not None for cell in rest) and not "".join(rest or "0").isdigit()
+    alike = len(values[-1]) > 4 and re.sub(r"\d", "0", rest[-1]) == re.sub(r"\d", "0", values[-1])
+    return alike or (len(rest) == len(values) and all(_number(cell) is not None for cell in rest))
 
 
 def _numbers(rows: Sequence[Sequence[str]], width: int) -> tuple[FloatArray, dict[int, str]]:
     values, faults = np.full((len(rows), width), np.nan), {}
-    has_comma = [any("," in cell and "." not in cell for cell in row) for row in rows[:200]]
-    decimal_comma = 2 * sum(has_comma) > len(has_comma)
+    telling = [cell for row in rows[:200] for cell in row if not _GROUPED.fullmatch(cell) and _number(cell) is not None]
+    decimal_comma = sum("," in cell for cell in telling) > sum("." in cell for cell in telling)
     for index, row in enumerate(rows):
         if len(row) != width:
             values[index, 0] = (_number(row[0]) if row else None) or np.nan
@@ -189,9 +220,10 @@ def _numbers(rows: Sequence[Sequence[str]], width: int) -> tuple[FloatArray, dic
                 values[index, column] = number
             elif cell.lower() not in _MISSING:
                 mark = "a comma" if decimal_comma else "a point"
+                grouped = ", as it holds a thousands separator" if _GROUPED.fullmatch(cell) else ""
                 faults[index] = (
-                    f"{cell[:40]!r} is not a number. Write plain numbers, with {mark} for decimals as in the other "
-                    "lines, and no thousands separators."
+                    f"{cell[:40]!r} is not a number{grouped}. Write plain numbers, with {mark} for decimals as in the "
+                    "other lines, and no grouped digits."
                 )
     return values, faults
 
@@ -233,28 +265,27 @@ def _headings(above: Sequence[str], delimiter: str | None, width: int, values: F
 
 def _check_shape(name: str, rows: int, columns: int) -> None:
     if not rows or not columns:
-        raise InputError(f"{name} holds no rows of numbers. Give a table with one row for each multipole.")
+        raise InputError(f"{name} holds no rows of numbers. {_BY_ROWS}")
     if columns > MAX_COLUMNS or rows > MAX_ELL + 1:
         raise InputError(
-            f"{name} has {rows} rows of {columns} columns; the limit is {MAX_ELL + 1} of {MAX_COLUMNS}. "
-            "Give a table with one line for each multipole."
+            f"{name} has {rows} rows of {columns} columns; the limit is {MAX_ELL + 1} of {MAX_COLUMNS}. {_BY_ROWS}"
         )
 
 
-def _fits_table(path: Path) -> Table:
+def _fits_table(path: Path, advice: str) -> Table:
     """A table as healpy.write_cl leaves it: without a column of multipoles, the row's index is l."""
-    with open_fits(path) as extensions:
+    with open_fits(path, advice) as extensions:
         table, *others = [x for x in extensions if x.is_table] or extensions
-        if not table.is_table or table.holds_healpix or table.holds_coefficients:
+        shapes = {table.hdu.columns.dtype[name].shape for name in table.names}
+        if len(shapes) != 1 or table.holds_healpix or table.holds_coefficients:
             raise InputError(
-                f"{path} holds a HEALPix map, an image or harmonic coefficients, not a table against l. It belongs in "
-                "`lenssim reconstruct`, experiment.mask or experiment.depth."
+                f"{path} holds a HEALPix map, an image, a matrix or coefficients, not a table against l. {advice}"
             )
-        if alike := [x.name or str(x.number) for x in others if x.names == table.names]:
-            raise InputError(
-                f"{path} has the same columns in the extensions {table.name or table.number} and {', '.join(alike)}. "
-                "Save the one that you mean in a file of its own."
-            )
+        if rivals := [
+            x for x in others if x.names == table.names or x.length == table.length or "l" in plain_names(x.names)
+        ]:
+            listed = ", ".join(x.name or str(x.number) for x in (table, *rivals))
+            raise InputError(f"{path} has tables in the extensions {listed}. Save the one meant alone. {advice}")
         if table.hdu.size > MAX_TEXT_BYTES:
             raise InputError(f"{path} is too large for a table of up to {MAX_ELL} multipoles. Is it the right file?")
         _check_shape(str(path), table.length, len(table.names))
@@ -267,7 +298,7 @@ def _fits_table(path: Path) -> Table:
     return Table(str(path), values, np.arange(1, len(values) + 1), names)
 
 
-def _numpy_table(path: Path) -> Table:
+def _numpy_table(path: Path, advice: str) -> Table:
     """Named columns, or one array with l along its longer axis. Text among them counts as a header's."""
     arrays = read_arrays(path, MAX_TEXT_BYTES)
     comments = [f"{name} = {array.ravel()[:MAX_COLUMNS]}" for name, array in arrays.items() if array.dtype.kind in "US"]
@@ -275,7 +306,7 @@ def _numpy_table(path: Path) -> Table:
     blocks = [np.atleast_2d(x.T if x.shape[0] > x.shape[-1] else x) for x in numbers.values()]
     if len({x.shape[-1] for x in blocks}) != 1 or any(x.ndim > 2 or x.dtype.kind not in "fiu" for x in blocks):
         found = ", ".join(f"{name} {array.dtype}{list(array.shape)}".strip() for name, array in arrays.items())
-        raise InputError(f"{path} holds {found}, which is no table. Save columns of real numbers, all of one length.")
+        raise InputError(f"{path} holds {found}, which are not real columns of one length. {advice}")
     _check_shape(str(path), blocks[0].shape[1], sum(map(len, blocks)))
     values = np.concatenate(blocks, dtype=float).T
     if len(blocks) > 1 and len(blocks) != values.shape[1] and [*map(plain_name, numbers)][:-1] != ["l"]:

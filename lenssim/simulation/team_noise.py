@@ -18,7 +18,7 @@ _MOST_CORRELATED = 0.5
 
 
 class TeamNoise:
-    """The last `kept` coadds stay in memory, since a realization's neighbour uses its noise too."""
+    """A team's noise by realization. The last `kept` coadds stay in memory, since a neighbour uses them too."""
 
     def __init__(self, series: Sequence[Series[UserSky]], kept: int) -> None:
         self.series = series

@@ -8,7 +8,7 @@ import numpy as np
 from lenssim.arrays import COMPLEX, ComplexArray
 from lenssim.campaign.tracers import Weights
 from lenssim.campaign.variables import Fixed
-from lenssim.errors import InputError
+from lenssim.files.fits import common_frame
 from lenssim.files.tracers import read_tracer
 from lenssim.sky.gaussian import Component
 from lenssim.sky.tracers import draw_rest, lensing_part, weighted
@@ -41,15 +41,18 @@ class TracerSource:
         """The whole of a drawn tracer, without its mask."""
         return resize_alm(self._lensing_part(name, phi) + self._rest(name, numbers), self._plan.multipoles.lmax_phi)
 
-    def read(self, name: str, path: Path) -> ComplexArray:
-        """One file of a tracer under its mask, (nalm), be it a team's simulation or a user's data."""
-        plan, settings, mask = self._plan, self._plan.tracers[name], self._fixed.tracers[name].mask
+    def read(self, name: str, path: Path, sky_frame: str | None = None) -> ComplexArray:
+        """One file of a tracer under its mask, (nalm), be it a team's simulation or a user's data.
+
+        `sky_frame` is the coordinate system of the CMB map that goes with it, if that states one.
+        """
+        plan, settings, tracer = self._plan, self._plan.tracers[name], self._fixed.tracers[name]
         limits = plan.multipoles.lmax_phi, plan.lmax_tracers
-        file = read_tracer(path, f"tracers.{name}", settings.column, mask, *limits, window=settings.pixel_window)
-        if file.frame and self._fixed.frame and file.frame != self._fixed.frame:
-            raise InputError(f"{path} is in {file.frame} coordinates, and the mask in {self._fixed.frame}. Rotate one.")
+        file = read_tracer(path, f"tracers.{name}", settings.column, tracer.mask, *limits, window=settings.pixel_window)
+        frames = {str(path): file.frame, f"tracers.{name}.mask": tracer.frame}
+        common_frame(frames | {"the survey's mask": self._fixed.frame, "the CMB map": sky_frame})
         alm = file.alm.astype(COMPLEX[plan.sky.precision])
-        return alm if file.masked else np.asarray(self._weighted(alm[None], name)[0])
+        return resize_alm(alm, plan.multipoles.lmax_phi) if file.masked else self._weighted(alm[None], name)[0]
 
     def _lensing_part(self, name: str, phi: ComplexArray) -> ComplexArray:
         return lensing_part(self._kappa(phi), self._fixed.tracers[name].cross, self._fixed.kappa_power)
@@ -63,7 +66,7 @@ class TracerSource:
         return in_convergence(resize_alm(phi, self._plan.lmax_tracers))
 
     def _weighted(self, fields: ComplexArray, tracer: str | None) -> ComplexArray:
-        """Under the mask of a tracer, or else under the weight of the estimates."""
+        """The fields under the mask of a tracer, or else under the weight of the estimates."""
         weights = self._weights
         weight = weights.of_estimates if tracer is None else weights.of_tracers[tracer]
         return weighted(fields, weight, weights.grid, self._plan.multipoles.lmax_phi, self._transform)
