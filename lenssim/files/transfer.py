@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 _LARGEST, _FIELDS = 10.0, ["tt", "ee", "bb"]
 _ADVICE = (
     "experiment.transfer takes one real factor of about 0 to 1 for each l and m in healpy's layout: one set, or three "
-    "for T, E and B. A function of l alone belongs in the beam."
+    "for T, E and B. Make that of a function f of l alone as f[healpy.Alm.getlm(lmax)[0]]."
 )
 
 
