@@ -10,7 +10,7 @@ from lenssim.campaign.simulations import Numbered
 from lenssim.campaign.variant_settings import named_sections
 from lenssim.errors import InputError
 from lenssim.files.parsing import parsed
-from lenssim.files.sources import CrossSource, Flag, MaskSource, Section, TracerSource, Whole
+from lenssim.files.sources import CrossSource, Flag, MaskSource, ScaledSource, Section, Whole
 from lenssim.theory.weights import choices
 
 TRACER_FILES = ("cross", "power", "mask")
@@ -20,7 +20,7 @@ class Tracer(Section):
     cross: CrossSource
     """A table of L and the raw C_L of the tracer with the convergence. Options: `column`, `scaling`, and `quantity`,
     which is "phi", "deflection" or "planck" for a spectrum with another lensing field."""
-    power: TracerSource
+    power: ScaledSource
     """A table of L and the tracer's own raw C_L, with its shot noise. Options: `column` and `scaling`."""
     mask: MaskSource | None = None
     """The tracer's footprint, in the form of `experiment.mask`. Default: the whole sphere."""

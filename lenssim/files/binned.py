@@ -55,7 +55,10 @@ def _neighbours(ell: FloatArray, every: FloatArray) -> tuple[np.ndarray, np.ndar
 
 
 def _interpolated(ell: FloatArray, values: FloatArray, every: FloatArray) -> FloatArray:
-    """Monotone cubics, in logarithms unless the sign changes. Zeros, NaN and infinities fill the steps beside them."""
+    """A curve at `every` l, from monotone cubics: in logarithms, unless its sign changes.
+
+    Zeros, NaN and infinities fill the steps beside them.
+    """
     from scipy.interpolate import PchipInterpolator
 
     signed = (values < 0).any()

@@ -48,7 +48,10 @@ def table_alm(path: Path, table: Extension, lmax: int, least: int) -> ComplexArr
 
 
 def in_healpy_layout(array: Any) -> Any:
-    """(..., nalm) from squares a[l, m] or a[m, l], whose empty half tells which. Any other array is only squeezed."""
+    """Coefficients as (..., nalm), from squares a[l, m] or a[m, l], whose empty half tells which.
+
+    Any other array is only squeezed.
+    """
     array = array.squeeze()
     if array.ndim > 1 and array.shape[-1] == array.shape[-2]:
         for by_m in (array.swapaxes(-1, -2), array):
@@ -70,7 +73,7 @@ def array_alm(path: Path, array: Any, lmax: int, least: int) -> ComplexArray:
 
 @lru_cache(maxsize=2)
 def fits_index(lmax: int) -> IntArray:
-    """l² + l + m + 1, in healpy's order."""
+    """The number that FITS tables give each coefficient, l² + l + m + 1, in healpy's order."""
     return np.concatenate(
         [np.arange(m, lmax + 1, dtype="i4") * np.arange(m + 1, lmax + 2, dtype="i4") + m + 1 for m in range(lmax + 1)]
     )

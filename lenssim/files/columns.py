@@ -74,7 +74,10 @@ class Rows:
 
 
 def consecutive_rows(table: Table, ell: FloatArray, needed: int | None) -> Rows:
-    """Faults beyond `needed` do not matter. With None, only a sparse tail, as CAMB writes at high l, is passed over."""
+    """The rows from l = 2 to `needed`, which must run in steps of 1. Faults beyond them do not matter.
+
+    With None, all rows are needed but a sparse tail, as CAMB writes at high l.
+    """
     whole = (ell == np.round(ell)) & (ell >= 0) & (ell <= MAX_ELL)
     broken = np.flatnonzero(~whole | np.append(False, ell[1:] != ell[:-1] + 1))
     end = int(broken[0]) if len(broken) else len(ell)
@@ -120,7 +123,7 @@ def curve_column(table: Table, choice: int | str | None, wanted: Wanted) -> int:
 
 
 def _named(table: Table, columns: Sequence[int], name: str) -> list[int]:
-    """The columns with exactly this heading; or else with it in another spelling; or else with it before brackets."""
+    """The columns with exactly this heading; or else with it in another spelling, or with its `plain_name`."""
     spellings = [str, formula, lambda heading: plain_name(heading) if not BRACKETS.search(name) else heading]
     matches = ([i for i in columns if spelled(table.headings[i]) == spelled(name)] for spelled in spellings)
     return next(filter(None, matches), [])
@@ -187,7 +190,7 @@ def _heading_units(table: Table, heading: str, remedy: str) -> str | None:
 
 
 def declared_scaling(table: Table, heading: str = "") -> str | None:
-    """ "Dl" or "Cl", where a column's heading or a formula in the header says so."""
+    """The scaling, "Dl" or "Cl", that a column's heading or a formula in the header states, if any."""
     heading, comments = (formula(text).replace("*", "") for text in (heading, table.comments))
     if "l(l+1)" in heading or re.match(r"d_?l(?![a-z])", heading):
         return "Dl"

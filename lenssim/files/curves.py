@@ -32,7 +32,7 @@ from lenssim.files.sources import (
     ForegroundSource,
     NoiseSource,
     ProfileSource,
-    TracerSource,
+    ScaledSource,
 )
 from lenssim.files.table import Table, read_table
 from lenssim.theory.instrument import ARCMIN, MAX_NOISE
@@ -144,7 +144,7 @@ def read_profile(source: ProfileSource, lmin: int, lmax: int) -> FloatArray:
     return rows.from_zero(rows.finite(column, "u_l"), lmax)
 
 
-def read_tracer_spectrum(source: TracerSource, setting: str, lmax: int) -> FloatArray:
+def read_tracer_spectrum(source: ScaledSource, setting: str, lmax: int) -> FloatArray:
     """A tracer's raw C_L, with itself or, from a `CrossSource`, with the convergence. It is 0 outside the file's L."""
     is_cross = isinstance(source, CrossSource)
     quantity = "the tracer's spectrum with the convergence" if is_cross else "the tracer's power with its shot noise"

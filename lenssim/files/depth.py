@@ -30,15 +30,13 @@ class Meaning(NamedTuple):
 
 _LEVEL = Meaning("temperature noise in µK·arcmin", 1, False)
 _HITS = Meaning("hits, scaled to the experiment's noise", -2, True)
-_VARIANCE = Meaning("the variance of each pixel", 2, True)
-_INVERSE_VARIANCE = Meaning("the inverse variance of each pixel", -2, True)
 _BY_UNIT = {
     "uK arcmin": _LEVEL,
     "uK2 arcmin2": Meaning("the squared noise level", 2, False),
     "uK-2 arcmin-2": Meaning("inverse variance per unit area", -2, False),
     "uK / pix": Meaning("the rms noise of each pixel", 1, True),
-    **dict.fromkeys(["uK2", "uK2 / pix"], _VARIANCE),
-    **dict.fromkeys(["uK-2", "uK-2 / pix"], _INVERSE_VARIANCE),
+    **dict.fromkeys(["uK2", "uK2 / pix"], Meaning("the variance of each pixel", 2, True)),
+    **dict.fromkeys(["uK-2", "uK-2 / pix"], Meaning("the inverse variance of each pixel", -2, True)),
     **dict.fromkeys(["count", "count / pix", "s", "s / pix"], _HITS),
 }
 _NOT_TEMPERATURE = "MASK|(^|[_:])(IQ|IU|QQ|QU|UU|(U|I_Q|Q_I)(_|$))|^V$"
@@ -75,7 +73,7 @@ def _level(values: FloatArray, pixels: Pixels, meaning: Meaning) -> FloatArray:
 
 
 def _chosen(path: Path, layers: list[Map], source: DepthSource) -> tuple[Map, FloatArray]:
-    """The column named; or else the first of temperature, unless another of its kind differs from it."""
+    """The layer of depth and its values: the one named, or else the only one of its kind for temperature."""
     setting = "experiment.depth.column"
     if source.column is not None:
         candidates = [chosen_layer(path, layers, source.column, setting)]
@@ -109,7 +107,7 @@ def _are_unnamed_stokes(layers: list[Map]) -> bool:
 
 
 def _kind(words: str) -> str | None:
-    """ "hits", "noise" or "variance", where the words say one of them."""
+    """The kind of map, "hits", "noise" or "variance", where the words say one of them."""
     words = words.lower()
     if re.search(r"(?<![a-z])((co)?var(iance)?|cov|ii)(?![a-z])", words) and not re.search("inv", words):
         return "variance"
@@ -119,7 +117,7 @@ def _kind(words: str) -> str | None:
 
 
 def _meaning(path: Path, layer: Map, values: FloatArray, source: DepthSource) -> Meaning:
-    """The unit decides. Without one, `kind` does, or the names of the column and the file."""
+    """The meaning of a depth map's values: by its unit, or else by `kind`, or the names of its column and file."""
     kind = source.kind or _kind(layer.name) or _kind(path.name)
     text = source.units or layer.unit
     if source.kind == "hits" and not source.units and not re.search("arcmin|\\^2", text):

@@ -25,7 +25,7 @@ _A_FIELD = (
 
 @dataclass(frozen=True)
 class Fields:
-    """T alone, or with Q, U or E, B. `guessed` where their order alone says so."""
+    """The layers of a sky: T alone, or with Q, U or E, B. `guessed` where their order alone says so."""
 
     layers: Sequence[AnyLayer]
     guessed: bool = False

@@ -60,7 +60,7 @@ class Extension:
         return next(iter(self.stated(keyword)), "").upper()
 
     def unit(self, column: int | None = None) -> str:
-        """A column's own, or else the header's; but a mark of antenna temperature counts wherever it stands."""
+        """The unit of a column, or else the header's. A mark of antenna temperature counts wherever it stands."""
         own = "" if column is None else str(self.hdu.columns[column].unit or "").strip()
         units = [own] * (own.upper() not in ("", "UNKNOWN")) + self.stated("[BT]?UNITS?")
         unit = next((unit for unit in units if NOT_THERMODYNAMIC.search(unit)), units[0] if units else "")
@@ -68,25 +68,25 @@ class Extension:
 
     @property
     def frame(self) -> str | None:
-        """G, E or C, for galactic, ecliptic or celestial coordinates; or else the header's own word."""
+        """The coordinate system: G, E or C, for galactic, ecliptic or celestial; or else the header's own word."""
         name = (not self.is_table and self.first("CTYPE1")) or self.first("(SKY)?COORD(S|_?SYS|TYPE?)?|FRAME")
         name = name or self.first("RADEC?SYS")
         return next((frame for frame, start in _FRAMES.items() if re.match(start, name)), name or None)
 
     @property
     def nside(self) -> str:
-        """As the header states it, if it does."""
+        """The HEALPix nside as the header states it, or an empty text."""
         return self.first("(HPX?_?)?NSIDE")
 
     @property
     def ordering(self) -> str:
-        """RING or NESTED, also from a keyword that is true for the latter; or else the header's own word, if any."""
+        """The order of the pixels: RING, NESTED, the header's own word, or an empty text."""
         words = {"TRUE": "NESTED", "1": "NESTED", "FALSE": "RING", "0": "RING"}
         return re.sub("^NEST$", "NESTED", self.first("ORDERING")) or words.get(self.first("(HPX?_?)?NEST(ED)?"), "")
 
     @property
     def length(self) -> int:
-        """The values in a table's last column, of which a row may hold many."""
+        """The number of values in a table's last column, of which a row may hold many."""
         return int(self.hdu.header["NAXIS2"] * np.prod(self.hdu.columns.dtype[-1].shape))
 
     @property
@@ -109,7 +109,7 @@ class Extension:
 
     @property
     def holds_healpix(self) -> bool:
-        """NSIDE alone does not tell: spectra often carry that of their map."""
+        """Whether this is a HEALPix map. NSIDE alone does not tell: spectra often carry that of their map."""
         marked = self.ordering or self.stated("PIXTYPE")
         if not self.names or self.holds_coefficients or not (marked or self.nside):
             return False

@@ -35,7 +35,10 @@ def read_footprint(
     mask_p_source: MaskSource | None = None,
     holes_source: HolesSource | None = None,
 ) -> Footprint:
-    """Pixels that the depth map has not observed are masked too. The mean noise is weighted by the mask squared."""
+    """The survey's masks, holes and pattern of noise, from their files.
+
+    Pixels that the depth map has not observed are masked too. The mean noise is weighted by the mask squared.
+    """
     originals, frames, pixels, rms, absolute = dict[str, FloatArray](), {}, {}, None, False
     sources = {"experiment.mask": mask_source, "experiment.mask_p": mask_p_source}
     for setting, source in sources.items():
@@ -129,7 +132,7 @@ def _covering(pixels: Pixels, chosen: BoolArray) -> BoolArray:
 
 
 def _read_mask(path: Path, column: int | str | None, setting: str) -> tuple[FloatArray, str | None, Pixels]:
-    """The column named, or else the only one that could be a mask; its frame; and the file's pixels."""
+    """A mask on HEALPix pixels, its frame, and the file's pixels. It is the column named, or the only mask."""
     found, kinds, different = None, [], False
     with open_maps(path, f"{setting} takes a HEALPix or CAR map that is 1 where the sky is kept.") as layers:
         for layer in layers if column is None else [chosen_layer(path, layers, column, f"{setting}.column")]:

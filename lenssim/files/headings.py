@@ -60,7 +60,7 @@ def formula(text: str) -> str:
 
 
 def plain_name(heading: str) -> str:
-    """'2:TT', 'Dl_TT [uK^2]' and '$C_\\ell^{TT}$' are all 'tt', and each name for the multipole is 'l'."""
+    """A heading without its decoration: '2:TT' and 'Dl_TT [uK^2]' are 'tt', and each name for the multipole is 'l'."""
     name = re.sub(r"^\d+:", "", heading.strip().lower())
     name = re.sub(r"[^a-z0-9φκ]", "", (BRACKETS.sub("", name) or name).replace("ℓ", "l").replace("ell", "l"))
     name = re.sub(r"^[cdn]l?(?=(tt|ee|bb|te|et|pp|dd|kk|phiphi|φφ|kappakappa)$)|(?<=^..)[cdn]l$", "", name)
@@ -75,7 +75,7 @@ def plain_names(headings: Iterable[str]) -> list[str]:
 
 
 def curve_meaning(heading: str) -> str | None:
-    """'N_T', 'noise (TT)' and 'NlTT_143' are 'tt'. None where the heading does not say."""
+    """The CMB field or other meaning that a heading names, if any: 'N_T', 'noise (TT)' and 'NlTT_143' are 'tt'."""
     if (name := plain_name(heading)) in ("tt", "ee", "bb"):
         return name
     text = re.sub(r"ell|ℓ", "l", heading.lower())
@@ -84,7 +84,7 @@ def curve_meaning(heading: str) -> str | None:
 
 
 def map_meaning(name: str) -> str | None:
-    """ "T", "Q" or "U"; "other" for another field; "auxiliary" for hits, errors and masks; None if it does not say."""
+    """The meaning of a map's name, if it has one: "T", "Q", "U", "other" field, or "auxiliary", as hits are."""
     text = re.sub(r"stokes|polari[sz]ation|pol|map|cmb|signal|mode", " ", name.lower())
     return _meaning(_MAP_WORDS, re.findall("[a-z]+", text))
 

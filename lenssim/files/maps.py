@@ -178,7 +178,7 @@ def _healpix_layers(path: Path, table: Extension, prefix: str) -> list[Map]:
 
 
 def _seen(stored: Any, sentinels: Sequence[str]) -> FloatArray:
-    """Flat, with NaN for infinities, for HEALPix's UNSEEN and its like, and for the header's own bad values."""
+    """A map, flat, with NaN for infinities, for HEALPix's UNSEEN and its like, and for the `sentinels`."""
     with np.errstate(invalid="ignore"):
         values = np.array(stored, float).ravel()
     values[abs(values) > 1e20] = np.nan
@@ -225,7 +225,7 @@ def _car_layers(path: Path, image: Extension, prefix: str) -> list[Map]:
         return _seen(image.hdu.data[plane][:, : pixels.shape[1]], image.stated("BAD_?(DATA|VAL|VALUE)"))
 
     def label(axis: int, index: int) -> str:
-        """Along FITS axis `axis`. pixell leaves its three Stokes parameters unmarked."""
+        """The name of a plane along FITS axis `axis`. pixell leaves its three Stokes parameters unmarked."""
         kind, size = image.first(f"CTYPE{axis}"), header[f"NAXIS{axis}"]
         if kind == "STOKES":
             start, step, pixel = (header.get(f"{key}{axis}", 1) for key in ("CRVAL", "CDELT", "CRPIX"))

@@ -61,7 +61,7 @@ def check_folder(folder: Path) -> None:
 
 
 def check_name(path: str | Path) -> None:
-    """Stores and results record paths as text."""
+    """Refuse a path that is not UTF-8, since stores and results record paths as text."""
     try:
         os.path.abspath(path).encode()  # noqa: PTH100 (never raises)
     except UnicodeEncodeError:
@@ -69,7 +69,7 @@ def check_name(path: str | Path) -> None:
 
 
 def is_read_only(path: Path) -> bool:
-    """Also for root, whom the system lets write anything."""
+    """Whether a path is marked as not to be written, even for root, whom the system lets write anything."""
     return not (os.access(path, os.W_OK) and path.stat().st_mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH))
 
 
@@ -164,7 +164,7 @@ def _is_unsealed_record(path: Path) -> bool:
 
 
 def _is_input(path: Path, source: Path) -> bool:
-    """A store names its inputs where they were. One that was moved or copied along with it has kept its name."""
+    """Whether `path` is the input `source`, or that input moved or copied along with a store, under its name."""
     if not os.path.exists(source):  # noqa: PTH110 (never raises)
         return source.name == path.name
     return path.samefile(source) or (source.name == path.name and filecmp.cmp(source, path, shallow=False))

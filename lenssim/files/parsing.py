@@ -36,7 +36,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
-    """KEY=VALUE words. A value is read as TOML if it can be, and as text otherwise."""
+    """The settings in KEY=VALUE words. A value is read as TOML if it can be, and as text otherwise."""
     settings = {}
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
@@ -84,7 +84,7 @@ def parsed(model: type[Model], settings: Mapping[str, Any]) -> Model:
 
 
 def explained(model: type[BaseModel], error: ValidationError) -> InputError:
-    """The first problem, with unknown keys ahead of the rest: they often cause it."""
+    """A refusal that tells of the first problem, with unknown keys ahead of the rest: they often cause it."""
     problem = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     cause = problem.get("ctx", {}).get("error")
     if isinstance(cause, InputError):

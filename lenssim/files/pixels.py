@@ -25,7 +25,7 @@ _POINTS_CORRELATED = 1000
 
 
 def read_maps(path: Path, layers: Sequence[AnyLayer], pixels: Pixels, lmax: int) -> FloatArray:
-    """(layer, pixel), once it is known that they support `lmax`."""
+    """The maps as (layer, pixel), once it is known that they support `lmax`."""
     if any(layer.pixels != pixels for layer in layers):
         raise InputError(f"{names_of(layers)} in {path} have different pixels. Give them all at one resolution.")
     if lmax > pixels.highest_lmax:
@@ -91,14 +91,17 @@ def hole_numbers(pixels: Pixels, holes: IntArray) -> IntArray:
 
 
 def fill_holes(maps: FloatArray, pixels: Pixels, numbers: IntArray, mask: FloatArray) -> None:
-    """In place. `numbers` and `mask` are on the maps' pixels."""
+    """Fill the maps' holes, in place. `numbers` and `mask` are on the maps' pixels."""
     points = np.flatnonzero(numbers)
     directions = hp.ang2vec(*pixels.angles(points))
     Filling(points, numbers[points], directions, pixels.areas()[points] * mask[points])(maps)
 
 
 def warn_if_masked(path: Path, values: FloatArray, weight: FloatArray, option: str) -> None:
-    """A masked map has zeros where the sky is kept, or fades with the mask: from pixel to pixel, so at small scales."""
+    """Warn of a map that seems masked already.
+
+    Such a map has zeros where the sky is kept, or fades with the mask: from pixel to pixel, so at small scales.
+    """
     step = 1 + len(values) // 4_000_000
     power, values, weight = (values[1::step] - values[:-1:step]) ** 2, values[:-1:step], weight[:-1:step]
     edge, inside = (weight > 0.02) & (weight < 0.5 * weight.max()), weight > 0.9 * weight.max()

@@ -70,7 +70,7 @@ def _is_a_sky(columns: Mapping[str, FloatArray]) -> bool:
 
 @np.errstate(all="ignore")
 def other_kind(table: Table) -> str | None:
-    """ "beam", "noise" or "forecast", if the table is plainly one of these."""
+    """The kind of a table that plainly holds no CMB spectra: "beam", "noise" or "forecast"."""
     values = table.values[np.isfinite(table.values).all(axis=1)][2:, 1:]
     names = set(table.names)
     if names & {"nmv", "att", "ntttt"} or (values.shape[1] == 14 and "tt" not in names):
@@ -101,7 +101,7 @@ def refuse_other_tables(table: Table, *, allowed: str | None = None) -> None:
 
 @np.errstate(all="ignore")
 def looks_like_spectra(table: Table) -> bool:
-    """By a TE that changes sign, or by the first acoustic peak. Noise has neither."""
+    """Whether a table has a TE that changes sign, or the first acoustic peak. Noise has neither."""
     names = table.names
     layouts = [names] if "tt" in names else map(str.split, _LAYOUTS.get(table.values.shape[1], []))
     for layout in layouts:
@@ -118,7 +118,7 @@ def looks_like_spectra(table: Table) -> bool:
 
 
 def looks_like_lensing_noise(table: Table) -> bool:
-    """By its words alone: N_L of the convergence has the size of a deep survey's N_l in µK²."""
+    """Whether a table's words speak of lensing noise, which in κ has the size of a deep survey's N_l in µK²."""
     meanings = {curve_meaning(heading) for heading in table.headings}
     if "lensing" in meanings or ("pp" in meanings and not meanings & {"tt", "ee", "bb"}):
         return True
@@ -195,7 +195,7 @@ def units_of(
 def potential_of(
     table: Table, ell: IntArray, values: FloatArray, name: str, scaling: str, source: SpectraSource, setting: str
 ) -> str:
-    """The convention whose power is flat at low L, and of a sensible size."""
+    """The convention of a lensing column: the one in which its power is flat at low L, and of a sensible size."""
     if source.potential:
         return source.potential
     candidates = {

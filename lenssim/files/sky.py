@@ -53,7 +53,7 @@ class MapOptions:
 
 @dataclass(frozen=True)
 class UserSky:
-    """`alm` is (3, nalm), still convolved with the beam; E and B are zero unless `polarized`.
+    """A sky as it was read. `alm` is (3, nalm), still convolved with the beam; E and B are zero unless `polarized`.
 
     `units` and `convention` are those taken for the file. Coefficients have no convention, and are `masked` only if
     they `came_masked`. A `filtered` file came with its holes filled, its modes cut and its transfer function.
@@ -206,7 +206,7 @@ def _apart(paths: Sequence[Path], each: Sequence[Sequence[AnyLayer]]) -> Fields:
 
 
 def _convention(path: Path, layers: Sequence[AnyLayer], options: MapOptions) -> Convention | None:
-    """The user's, or the header's; or else IAU for a FITS Stokes axis, as the standard has it, and COSMO otherwise."""
+    """The sign of U: the user's, or the header's; or else IAU for a FITS Stokes axis, and COSMO otherwise."""
     extensions = [layer.extension for layer in layers if layer.extension]
     stated = {value.upper() for x in extensions for value in x.stated(r"POL\w?_?C+ONV\w*")}
     meant = {options.convention} if options.convention else {_CONVENTIONS.get(value) for value in stated}
@@ -253,6 +253,6 @@ def _transformed(
 
 
 def _is_polarization(sky: ComplexArray) -> bool:
-    """On large scales the CMB's has a thousandth of the power of T, and noise seldom comes near it."""
+    """Whether E and B are far weaker than T on large scales, as the CMB's are by a thousand, even with noise."""
     t, e, b = variances(resize_alm(sky, min(100, alm_lmax(sky))))
     return bool(e + b < 0.3 * t)

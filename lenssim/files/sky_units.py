@@ -62,7 +62,7 @@ def variances(alm: ComplexArray) -> FloatArray:
 
 
 def _over_cmb(temperature: ComplexArray) -> FloatArray:
-    """Its power over that of the CMB in µK², in each of the bands that it reaches."""
+    """The power of a temperature over that of the CMB in µK², in each of the bands that it reaches."""
     lmax = min(alm_lmax(temperature), _BANDS[-1].stop)
     low, ell = resize_alm(temperature, lmax), np.arange(lmax + 1)
     power, cmb = pair_spectra(low, low), built_in("planck-2018", "lensed").tt[: lmax + 1]

@@ -72,8 +72,11 @@ class _ColumnSource(Source):
     column: Whole | str | None = None
 
 
-class NoiseSource(_ColumnSource):
+class ScaledSource(_ColumnSource):
     scaling: Scaling | None = None
+
+
+class NoiseSource(ScaledSource):
     units: Units | None = None
 
 
@@ -92,11 +95,7 @@ class ProfileSource(_ColumnSource):
     """The harmonic profile u_l of the sources that an estimator is hardened against."""
 
 
-class TracerSource(_ColumnSource):
-    scaling: Scaling | None = None
-
-
-class CrossSource(TracerSource):
+class CrossSource(ScaledSource):
     """A tracer's spectrum with the lensing `quantity`. "planck" is [L(L+1)]^(3/2) C_L / 2π of φ."""
 
     quantity: CrossQuantity | None = None

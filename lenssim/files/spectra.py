@@ -154,7 +154,7 @@ def _table(source: SpectraSource) -> Table:
 
 
 def _with_multipoles(table: Table, source: SpectraSource) -> Table:
-    """CAMB's and healpy's arrays have no column of multipoles, and start with two rows of zeros."""
+    """The table with a column l, if it lacks one and starts with two rows of zeros, as CAMB's arrays do."""
     if table.headings or source.columns is not None or table.values[:2].any():
         return table
     return replace(table, values=np.column_stack([np.arange(len(table.values)), table.values]))

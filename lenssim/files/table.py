@@ -35,7 +35,7 @@ _NUMBER = re.compile(
 
 @dataclass(frozen=True)
 class Table:
-    """`values` is (row, column), with NaN where a row is at fault; `faults` says why, by row."""
+    """A file's numbers. `values` is (row, column), with NaN where a row is at fault; `faults` says why, by row."""
 
     name: str
     values: FloatArray
@@ -104,7 +104,7 @@ def _rises_like_l(column: FloatArray) -> bool:
 
 
 def parse_table(text: str, name: str) -> Table:
-    """Read rows of numbers below any comments, titles and a header."""
+    """The table in a text: rows of numbers below any comments, titles and a header."""
     lines = _filled_lines(text.replace("−", "-"), name)
     body = [(n, line) for n, line in lines if not _COMMENT.match(line)]
     start = next((index for index, (_, line) in enumerate(body) if _is_data(line)), len(body))
@@ -149,7 +149,7 @@ def _filled_lines(text: str, name: str) -> list[tuple[int, str]]:
 
 
 def _number(cell: str) -> float | None:
-    """Also Fortran's 1.0D-03 and 1.0-100, and decimal commas."""
+    """The number in a cell, if it is one. Fortran's 1.0D-03 and 1.0-100 count, as do decimal commas."""
     match = _NUMBER.fullmatch(cell.lower().replace(",", ".").lstrip("'")) if len(cell) < 64 else None
     if match is None:
         return None
@@ -157,7 +157,7 @@ def _number(cell: str) -> float | None:
 
 
 def _delimiter(line: str) -> str | None:
-    """None stands for white space."""
+    """The character between a line's cells. None stands for white space."""
     for delimiter in ";|":
         if delimiter in line:
             return delimiter
@@ -186,7 +186,7 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 
 def _is_data(line: str) -> bool:
-    """Mostly numbers: a title may start with a year, and a row may have one bad cell."""
+    """Whether a line is mostly numbers: a title may start with a year, and a row may have one bad cell."""
     cells = [cell for cell in _cells(line, _delimiter(line)) if cell]
     numeric = [_number(cell) is not None for cell in cells]
     return bool(cells) and numeric[0] and (2 * sum(numeric) > len(cells))
@@ -273,7 +273,7 @@ def _check_shape(name: str, rows: int, columns: int) -> None:
 
 
 def _fits_table(path: Path, advice: str) -> Table:
-    """A table as healpy.write_cl leaves it: without a column of multipoles, the row's index is l."""
+    """The table in a FITS file. Without a column of multipoles the row's index is l, as healpy.write_cl has it."""
     with open_fits(path, advice) as extensions:
         table, *others = [x for x in extensions if x.is_table] or extensions
         shapes = {table.hdu.columns.dtype[name].shape for name in table.names}
@@ -299,7 +299,7 @@ def _fits_table(path: Path, advice: str) -> Table:
 
 
 def _numpy_table(path: Path, advice: str) -> Table:
-    """Named columns, or one array with l along its longer axis. Text among them counts as a header's."""
+    """The table in named arrays, or in one with l along its longer axis. Text among them counts as a header's."""
     arrays = read_arrays(path, MAX_TEXT_BYTES)
     comments = [f"{name} = {array.ravel()[:MAX_COLUMNS]}" for name, array in arrays.items() if array.dtype.kind in "US"]
     numbers = {name: array for name, array in arrays.items() if array.dtype.kind not in "US" and array.ndim}

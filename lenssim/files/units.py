@@ -55,5 +55,5 @@ def parse_unit(text: str, where: str, remedy: str) -> Any:
 
 
 def factor_to(unit: Any, target: str) -> float | None:
-    """What turns values in `unit` into `target`, if the two measure the same thing."""
+    """The factor that turns values in `unit` into `target`, if the two measure the same thing."""
     return float(f"{unit.to(target):.15g}") if unit.is_equivalent(target) else None

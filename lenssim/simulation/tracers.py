@@ -18,7 +18,7 @@ from lenssim.theory.quantities import in_convergence
 
 
 class TracerSource:
-    """Takes potentials, (n, nalm), and gives fields, (n, nalm), up to the reconstruction's highest L."""
+    """The tracers of potentials, (n, nalm), as fields, (n, nalm), up to the reconstruction's highest L."""
 
     def __init__(self, fixed: Fixed, transform: Transform) -> None:
         self._fixed, self._plan, self._transform, self._weights = fixed, fixed.plan, transform, Weights(fixed)

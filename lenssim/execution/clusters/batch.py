@@ -37,7 +37,7 @@ class _LSFJob(LSFCluster.job_cls):  # type: ignore[misc]
         super().__init__(*arguments, use_stdin=True, **options)  # or it would ask LSF for its version
 
     async def _submit_job(self, script: str) -> Any:
-        """As dask-jobqueue's, which sends bsub's reasons to /dev/null."""
+        """Submit a job as dask-jobqueue does, but without sending bsub's reasons to /dev/null."""
         return await self._call([f"{self.submit_command} < {shlex.quote(script)}"], shell=True)
 
 
@@ -47,7 +47,10 @@ class _HTCondorJob(HTCondorCluster.job_cls):  # type: ignore[misc]
         super().__init__(*arguments, disk="1GB", **options)
 
     def job_script(self) -> str:
-        """With our directives alone. A job gets none of the user's environment, so `module` needs a login shell."""
+        """The submit file, with our directives alone.
+
+        A job gets none of the user's environment, so `module` needs a login shell.
+        """
         command = self._command_template.replace("$(", "$(DOLLAR)(")  # or HTCondor would take it for a macro
         arguments = f'Arguments = "{quote_arguments(["-l", "-c", command])}"'
         return "\n".join([*self.directives, "", arguments, "Executable = /bin/bash", "", "Queue", ""])

@@ -58,7 +58,10 @@ def _slurm(profile: Profile, logs: Path) -> Lines:
 
 
 def _pbs(profile: Profile, logs: Path) -> Lines:
-    """PBS refuses `select` beside `nodes`, or beside cores or memory for the whole job. Ours then take that form."""
+    """Our lines for PBS.
+
+    It refuses `select` beside `nodes`, or beside cores or memory for the whole job. Ours then take that form.
+    """
     cores, memory = f"ncpus={_cores(profile)}", f"mem={_megabytes(profile)}MB"
     for_whole_job = _is_given(profile, "(nodes|ncpus|mem)=") and not _is_given(profile, "select=")
     return [

@@ -39,7 +39,7 @@ def check_requests(profile: Profile) -> None:
 
 
 def _slurm(text: str, cores: int) -> Iterator[Request]:
-    """Workers use the cores of all the tasks on the job's first node."""
+    """The requests in Slurm's directives. Workers use the cores of all the tasks on the job's first node."""
     tasks = _count(r"--ntasks-per-node[= ]\s*", text)
     if _count(r"(?:-N|--nodes[= ])\s*", text) == 1:
         tasks = tasks or _count(r"(?:-n|--ntasks[= ])\s*", text)
@@ -59,7 +59,7 @@ def _slurm(text: str, cores: int) -> Iterator[Request]:
 
 
 def _pbs(text: str, cores: int) -> Iterator[Request]:
-    """The job script runs in the first chunk of a `select` or `nodes`."""
+    """The requests in PBS's directives. The job script runs in the first chunk of a `select` or `nodes`."""
     text = re.sub(r"\+[^\s,]*", "", text)
     for match in _options(r"(?:ncpus|ppn)=(\d+)", text):
         yield Request(match[0], "cores", int(match[1]))
@@ -70,7 +70,7 @@ def _pbs(text: str, cores: int) -> Iterator[Request]:
 
 
 def _grid_engine(text: str, cores: int) -> Iterator[Request]:
-    """Memory is asked for each slot."""
+    """The requests in Grid Engine's directives, which ask for memory for each slot."""
     if (slots := _count(r"-pe\s+\S+\s+", text) or 1) < cores:
         raise InputError(
             f"cores = {cores}, but Grid Engine would give the job {slots}. Ask for them with your site's "
@@ -83,7 +83,7 @@ def _grid_engine(text: str, cores: int) -> Iterator[Request]:
 
 
 def _lsf(text: str, cores: int) -> Iterator[Request]:
-    """Some sites reserve memory for each core, so a reservation is given the benefit of that doubt."""
+    """The requests in LSF's directives. Some sites reserve memory for each core, so a reservation is taken so."""
     for match in _options(r"(?:-n\s*|ptile=)(\d+)", text):
         yield Request(match[0], "cores", int(match[1]))
     for match in _options(rf"(-M\s*|rusage\[[^]]*\bmem=){_SIZE}", text):
@@ -94,7 +94,7 @@ def _lsf(text: str, cores: int) -> Iterator[Request]:
 
 
 def _htcondor(text: str, cores: int) -> Iterator[Request]:
-    """A value that is an expression is not judged."""
+    """The requests in HTCondor's directives, less those whose values are expressions."""
     for match in _options(r"(?im:request_?cpus *= *(\d+) *$)", text):
         yield Request(match[0], "cores", int(match[1]))
     for match in _options(rf"(?im:request_?memory *= *{_SIZE} *$)", text):
