@@ -87,9 +87,9 @@ def read_noise(source: NoiseSource, field: str, lmax: int) -> FloatArray:
             f"Read as {UNIT_LABELS[units]}, {table.name} has a best depth of {depth:.2g} µK·arcmin, so its units seem "
             f'not to be those of the signal. Set {setting}.units to "uK", "mK", "K" or "dimensionless".'
         )
-    named = {name.lower() for name in re.findall(r"\((TT|EE|BB)\)", table.comments)}
-    if len(named) == 1 and field not in named:
-        message = f"The header of {table.name} speaks of {named.pop().upper()}, but it is given as {setting}."
+    spoken = set(re.findall(r"\((TT|EE|BB)\)", table.comments))
+    if len(spoken) == 1 and field.upper() not in spoken:
+        message = f"The header of {table.name} speaks of {spoken.pop()}, but it is given as {setting}."
         warnings.warn(message, LenssimWarning, stacklevel=2)
     log.info(
         "Read %s: column %d as %s noise, %s in %s, used for l = %d to %d",

@@ -119,7 +119,7 @@ class Extension:
 
 
 @contextmanager
-def open_fits(path: Path, advice: str) -> Iterator[list[Extension]]:
+def open_fits(path: Path, advice: str = "Is it the right file?") -> Iterator[list[Extension]]:
     """The units that hold data. Whatever goes wrong while they are read is reported as damage to the file.
 
     `advice` ends the refusal of a file in another format.
