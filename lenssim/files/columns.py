@@ -1,7 +1,7 @@
 """Columns of a table as functions of l: which one is meant, and what the header says about its units."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -124,17 +124,21 @@ def curve_column(table: Table, choice: int | str | None, wanted: Wanted) -> int:
 
 def _named(table: Table, columns: Sequence[int], name: str) -> list[int]:
     """The columns with exactly this heading; or else with it in another spelling, or with its `plain_name`."""
-    spellings = [str, formula, lambda heading: plain_name(heading) if not BRACKETS.search(name) else heading]
+    spellings: list[Callable[[str], str]] = [str, formula] if BRACKETS.search(name) else [str, formula, plain_name]
     matches = ([i for i in columns if spelled(table.headings[i]) == spelled(name)] for spelled in spellings)
     return next(filter(None, matches), [])
 
 
 def _headed_as(table: Table, columns: Sequence[int], wanted: Wanted) -> list[int]:
     """The columns whose headings mean what is wanted. Copies of one column count once."""
-    tests = [(meaning, field) for field in wanted.fields for meaning in (plain_name, curve_meaning)]
+    tests: list[tuple[Callable[[str], str | None], str]] = [
+        (meaning, field) for field in wanted.fields for meaning in (plain_name, curve_meaning)
+    ]
+    # A symbol may have a unit, but C(err) is not C.
+    tests.append((lambda heading: plain_name(re.sub(r"[][()]", "", heading)), f"({wanted.symbols})([um]?k(cmb)?2?)?"))
     matches = (
         [i for i in columns if table.headings and re.fullmatch(pattern, meaning(table.headings[i]) or "?")]
-        for meaning, pattern in [*tests, (plain_name, wanted.symbols)]
+        for meaning, pattern in tests
     )
     found = next(filter(None, matches), list(columns))
     return found[:1] if (table.values[:, found[0]] == table.values[:, found].T).all() else found
@@ -192,7 +196,7 @@ def _heading_units(table: Table, heading: str, remedy: str) -> str | None:
 def declared_scaling(table: Table, heading: str = "") -> str | None:
     """The scaling, "Dl" or "Cl", that a column's heading or a formula in the header states, if any."""
     heading, comments = (formula(text).replace("*", "") for text in (heading, table.comments))
-    if "l(l+1)" in heading or re.match(r"d_?l(?![a-z])", heading):
+    if "l(l+1)" in heading or re.search(r"(?<![a-z])d_?l(?![a-z])|^dl?[_^]?(kg|gk|gg|kappa|κ)", heading):
         return "Dl"
     name = re.sub(r"[^a-z]", "", re.sub(r"[\[(].*", "", heading))
     if match := re.fullmatch(r"([cdn])l?(tt?|ee?|bb?|te|p)?|(?:tt|ee|bb|te)([cdn])l", name):

@@ -55,7 +55,9 @@ _CROSS_SYMBOLS = rf"([cd]l?)?({_KAPPA}x?{_GALAXIES}|{_GALAXIES}x?{_KAPPA}|cross)
 _POWER_SYMBOLS = rf"([cd]l?)?({_GALAXIES}x?{_GALAXIES}|auto|power)|[cd]l?"
 # Words for the lensing field in a cross-spectrum's header. CAMB's is PxW1, and CLASS's phi-dens[1].
 _WITH_KAPPA = re.compile(r"kappa|κ|convergence|(?<![a-z])(cl?)?(kx?g|gx?k)(?![a-z])", re.IGNORECASE)
-_WITH_PHI = re.compile(r"phi|[φϕ]|potential|defl|(?<![a-z])(cl?)?([pd]x?[gw]|[gw]\d*x?[pd])(?![a-z])", re.IGNORECASE)
+_WITH_PHI = re.compile(
+    r"[φϕ]|potential|defl|(?<![a-z])(cl?)?((g|gal)?x?phi(?!l)|([pd]x?[gw]|[gw]\d*x?[pd])(?![a-z]))", re.IGNORECASE
+)
 
 
 def read_noise(source: NoiseSource, field: str, lmax: int) -> FloatArray:

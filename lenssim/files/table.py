@@ -65,9 +65,10 @@ class Table:
         return self.error(row, next((cause for cause, holds in causes.items() if holds), gap))
 
     def heading(self, column: int) -> str:
-        """A column's heading. If the header does not line up with the columns, it is all that follows its l."""
-        first, *rest = re.split(r"[\s,;]+", self.comments.split("\n")[-1].lstrip("#%!/ "), maxsplit=1)
-        unaligned = "".join(rest) if plain_name(first) == "l" else ""
+        """A column's heading. Of a header that does not line up, it is all after the l, or any product with C_l."""
+        line = self.comments.split("\n")[-1].lstrip("#%!/ ")
+        first, *rest = re.split(r"[\s,;]+", line, maxsplit=1)
+        unaligned = "".join(rest if plain_name(first) == "l" else re.findall(r"[^\s*]+ ?[*×] ?[CDN]\S*", line))
         return self.headings[column] if self.headings else unaligned
 
     def error(self, row: int, problem: str) -> InputError:

@@ -3,6 +3,7 @@
 import healpy as hp
 import numpy as np
 import pytest
+import xarray as xr
 from astropy.io import fits
 from support import random_alm, relative_error
 from tracers import CAP, survey, tracer
@@ -10,8 +11,10 @@ from tracers import CAP, survey, tracer
 import lenssim
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
+from lenssim.campaign.variables import Fixed
 from lenssim.files.tracers import read_tracer
 from lenssim.simulation.chain import build_chain
+from lenssim.store.reading import fixed_part
 
 LMAX = 32
 FIELD = random_alm(np.random.default_rng(0), LMAX)
@@ -73,3 +76,11 @@ def test_a_tracer_that_is_marked_masked_is_not_masked_again(source, tmp_path, fo
 def test_a_tracer_shares_the_frame_of_its_mask_and_of_the_cmb(source, tmp_path, cards, of_cmb, names):
     with pytest.raises(lenssim.InputError, match=f"{names} are in different coordinate systems"):
         source.read("galaxies", with_cards(tmp_path / "map.fits", hp.alm2map(FIELD, 32), **cards), of_cmb)
+
+
+@pytest.mark.slow
+def test_a_store_keeps_the_frame_of_a_tracers_mask(tmp_path, client):
+    settings = tracer(tmp_path) | {"tracers.galaxies.mask": with_cards(tmp_path / "mask.fits", CAP, COORDSYS="C")}
+    for campaign in (survey(2), survey(2, settings)):  # the tracer is added to a finished store
+        lenssim.run(campaign, tmp_path / "store", client, progress=False)
+    assert Fixed(fixed_part(xr.open_zarr(tmp_path / "store"))).tracers["galaxies"].frame == "C"

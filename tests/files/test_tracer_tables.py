@@ -51,6 +51,8 @@ OF_CLASS = np.array([2 * POWER, POWER, WITH_PHI]) * W / (2 * np.pi)
         ("power", "L L(L+1)C_L", (POWER * W / (2 * np.pi),), {"scaling": "Dl"}),
         ("cross", "ell cl_kappa_g", (CROSS,), {}),
         ("cross", "ell variance cl_kappa_g", (CROSS**2, CROSS), {}),
+        ("cross", "Philip's run on Delphi\nell cl_lognormal", (CROSS,), {}),
+        ("cross", "ell D_kg", (CROSS * W / (2 * np.pi),), {}),
         ("cross", "ell C_gg C_gk", (POWER, CROSS), {}),
         ("cross", "ell C_ell sigma", (CROSS, CROSS / 3), {}),
         ("cross", "ell C_l^{g1xk}(0.2<z<0.4)", (CROSS,), {}),
@@ -74,6 +76,8 @@ def test_the_spectrum_is_found(read, table, kind, header, columns, options):
         ("power", CLASS, OF_CLASS, {}, r"dens\[1\], 3:dens.*tracers\.g\.power\.column"),
         ("power", "L cl_gg shot_noise", (POWER - 1e-6, 1e-6 + 0 * L), {}, "cl_gg, shot_noise; and nothing says"),
         ("cross", "ell signal variance", (CROSS, CROSS**2), {}, r"signal, variance.*tracers\.g\.cross\.column"),
+        ("cross", "L C(err) kappa_x_lrg", (CROSS / 3, CROSS), {}, "nothing says which"),
+        ("power", "x 1e6*C", (1e6 * POWER,), {}, "holds a factor"),
         ("cross", "", (CROSS, CROSS**2), {}, "nothing says which"),
         ("cross", CLASS, OF_CLASS, {"column": 4}, r"'phi'.*tracers\.g\.cross\.quantity"),
         ("cross", "L PxW1", (WITH_PHI,), {}, r"tracers\.g\.cross\.quantity"),
@@ -91,7 +95,7 @@ def test_a_table_that_does_not_settle_the_spectrum_is_refused(read, table, kind,
 FACTORS = "1e6*C_ell 10^7C_L 10⁶×C C_l[1e-6] Cl_x1e6 1000*Cl Cl/100 L*C_L lCl l^2*C_l L(L+1)C_L (2l+1)C_l log10(Cl)"
 
 
-@pytest.mark.parametrize("heading", [*FACTORS.split(), "[L(L+1)]^2C/2pi", "Cl/4pi", "1e6 * C_l"])
+@pytest.mark.parametrize("heading", [*FACTORS.split(), "[L(L+1)]^2C/2pi", "4piCl", "1e6 * C_l"])
 def test_a_factor_in_a_heading_is_quoted(read, table, heading):
     with pytest.raises(lenssim.InputError, match=r"holds a factor.*tracers\.g\.power") as refusal:
         read("power", table(f"ell {heading}", L, POWER))
