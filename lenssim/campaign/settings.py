@@ -157,7 +157,7 @@ def variant_of(campaign: Campaign, name: str) -> Campaign:
             )
     if files and files.power:  # those spectra are of the baseline's estimates
         changes = {"simulations.power": {}} | changes
-    if files and getattr(files, "curl", None):  # and so are those curls
+    if files and files.curl:  # and so are those curls
         changes = {"simulations.curl": None} | changes
     if campaign.delensing and not any(key.startswith("delensing") for key in changes):
         own = {*as_list(changes.get("reconstruction.estimators", choices())), *(campaign.tracers or ())}

@@ -26,7 +26,10 @@ def test_it_opens_validates_and_extends(name, folder, client):
     old = {analysis: dataset.load() for analysis, dataset in analyses(store).items()}
     for analysis in old:
         result = lenssim.validate(store, variant=analysis)
-        assert (result.realizations, result.failures) == (4, [])
+        assert result.realizations == 4
+        # Those files of estimates are φ with a little noise, which is less than the skies allow.
+        too_good = {"noise over ours", "residual with the potential"} if name == "estimates" else set()
+        assert {check.kind for check in result.failures} <= too_good
     extended = analyses(lenssim.run(settings.with_settings({"realizations": 6}), store, client, progress=False))
     for analysis, dataset in extended.items():
         xr.testing.assert_equal(dataset.isel(realization=slice(4)), old[analysis])
