@@ -10,6 +10,7 @@ import xarray as xr
 from support import ROOT, campaign, compute
 
 import lenssim
+from lenssim.campaign.sections import Experiment
 from lenssim.simulation.measurements import MEASUREMENTS, Measurement, Observed
 from lenssim.sphere.alm import pair_spectra
 from lenssim.theory.couplings import CATALOGUE, Pairing
@@ -50,3 +51,10 @@ def test_adding_an_estimator_changes_no_other(monkeypatch):
     for name in ("normalization", "noise", "cl_cross", "cl_control"):
         np.testing.assert_allclose(others[name], before[name], rtol=1e-4)
     assert lenssim.validate(after, tolerance=0.2).estimators["ET"] == "pass"
+
+
+def test_a_setting_without_a_stage_fails_at_import():
+    with pytest.raises(TypeError, match=r"Wider\.gain states no stage"):
+
+        class Wider(Experiment):
+            gain: float = 0.0

@@ -12,6 +12,8 @@ import xarray as xr
 
 from lenssim.analysis.laws import ptes_among, searched_ptes, skies_needed
 from lenssim.arrays import BoolArray, FloatArray
+from lenssim.campaign.effects import Stage
+from lenssim.campaign.settings import effect_of
 from lenssim.files.parsing import flattened
 
 # The chance that any test of a correct sky is called failed.
@@ -19,20 +21,6 @@ FALSE_ALARMS = 0.01
 CURL = "curl"
 # Band powers that differ by less than this share of their scatter differ by rounding.
 _ROUNDING = 1e-3
-
-_SUSPECTS = {
-    "experiment.mask": "contamination in a region that only one of the masks keeps",
-    "experiment.holes": "bright sources, or the filling of their holes",
-    "experiment.fourier_cut": "pickup or other noise along the scan",
-    "reconstruction.harden": "point sources or other non-Gaussian foregrounds",
-    "reconstruction.estimators": "an error of gain or polarization efficiency, or foregrounds in T",
-    "reconstruction.filter": "noise that is not as the depth map says",
-    "reconstruction.lm": "the beam, foregrounds or noise at the multipoles that only one of the two uses",
-}
-_WITHOUT_EFFECT = (
-    *("output.", "biases.", "tracers.", "delensing."),
-    *("reconstruction.transform", "reconstruction.curl", "reconstruction.lmax_phi"),
-)
 
 
 @dataclass(frozen=True)
@@ -100,17 +88,20 @@ def difference(variant: FloatArray, baseline: FloatArray) -> FloatArray:
 
 def variant_test(name: str, compared: str, changed: dict[str, str], rows: FloatArray, obstacle: str = "") -> NullTest:
     """`compared` says which band powers were subtracted, and `changed` gives the variant's own settings."""
-    suspects = [text for start, text in _SUSPECTS.items() if any(key.startswith(start) for key in changed)]
+    suspects = dict.fromkeys(effect.suspects for key in changed if (effect := effect_of(key)) and effect.suspects)
     settings = "; ".join(f"{key.split('.', 1)[-1]} = {value}" for key, value in changed.items())
     meaning = f"{compared}, with {settings}" if settings else compared
     return NullTest(name, "variant", meaning, "; or ".join(suspects) or "what the variant changes", rows, obstacle)
 
 
 def changed_settings(variant: xr.Dataset, baseline: xr.Dataset) -> dict[str, str]:
-    """The settings in which a variant differs, in short words."""
+    """The settings by which a variant's estimates differ from the baseline's, with its values in short words."""
     new, old = (flattened(json.loads(dataset.attrs["campaign"])) for dataset in (variant, baseline))
-    keys = [key for key in new | old if new.get(key) != old.get(key) and not key.startswith(_WITHOUT_EFFECT)]
-    return {key: _in_words(key, new.get(key)) for key in keys if "." in key}
+    effects = {key: effect_of(key) for key in new | old if new.get(key) != old.get(key) and "." in key}
+    keys = [
+        key for key, effect in effects.items() if effect and effect.stage <= Stage.ESTIMATOR and not effect.only_rounds
+    ]
+    return {key: _in_words(key, new.get(key)) for key in keys}
 
 
 def suite_dataset(tests: Sequence[NullTest], bands: int) -> xr.Dataset:

@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lenssim.arrays import BoolArray, FloatArray, Precision
+from lenssim.campaign.sections import survey_steps
 from lenssim.campaign.settings import Campaign, multipoles, numbered_files
 from lenssim.campaign.simulations import Simulations, set_aside
 from lenssim.errors import InputError
@@ -108,8 +109,9 @@ class Plan:
         )
         # An uneven survey treats some places or some directions differently from others, and so leaves a mean field.
         survey = campaign.experiment
-        self.cuts_modes = bool(survey.fourier_cut or survey.transfer)
-        self.has_footprint = bool(survey.mask or survey.mask_p or survey.depth or survey.holes)
+        self.steps = survey_steps(survey)
+        self.cuts_modes = any(step.settings and step.cuts_modes for step in self.steps)
+        self.has_footprint = bool(survey.depth) or any(step.settings and not step.cuts_modes for step in self.steps)
         self.uneven = self.has_footprint or self.cuts_modes
         self.sky = sky = SkyPlan.of(campaign, uneven=self.uneven)
 
@@ -134,9 +136,7 @@ class Plan:
                 "The optimal filter takes the noise as independent from pixel to pixel, which it is not after a "
                 'Fourier cut or a transfer function. Use reconstruction.filter = "diagonal".'
             )
-        self.holds_whole_maps = not self.optimal and bool(
-            survey.holes or (survey.fourier_cut and survey.fourier_cut.ky)
-        )
+        self.holds_whole_maps = not self.optimal and any(step.joins_rings for step in self.steps)
         self.measures_response = self.optimal or self.cuts_modes or self.holds_whole_maps
         self.predicts_cmb = not self.measures_response or not (self.has_footprint or self.holds_whole_maps)
 

@@ -7,6 +7,18 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, model_validator
 
 from lenssim.arrays import Precision
+from lenssim.campaign.effects import (
+    ESTIMATOR,
+    FILTER,
+    MEASUREMENT,
+    OUTPUT,
+    SKY,
+    SURVEY,
+    Effect,
+    Settings,
+    Stage,
+    declared,
+)
 from lenssim.files.sources import (
     BeamSource,
     DepthSource,
@@ -22,23 +34,21 @@ from lenssim.files.sources import (
     TransferSource,
     Whole,
 )
+from lenssim.sky.steps import FourierModes, Holes, Mask, Step, Transfer
 from lenssim.theory.instrument import PRESETS
 from lenssim.theory.spectra import BUILT_IN, Kind
 from lenssim.theory.weights import MAX_LMAX, TEFilter, chosen_estimators
 
 MAX_REALIZATIONS = 10_000_000
-EXPERIMENT_FILES = (
-    "noise_tt",
-    "noise_ee",
-    "noise_bb",
-    "beam",
-    "mask",
-    "depth",
-    "foreground",
-    "beam_p",
-    "mask_p",
-    "holes",
-    "transfer",
+MASK_OPTIONS = ("latitude", "apodization")
+
+_MASK = Effect(
+    Stage.SURVEY, Mask, suspects="contamination in a region that only one of the masks keeps", options=MASK_OPTIONS
+)
+_MULTIPOLE = Effect(
+    Stage.FILTER,
+    suspects="the beam, foregrounds or noise at the multipoles that only one of the two uses",
+    is_multipole=True,
 )
 
 Multipole = Annotated[Whole, Field(ge=2, le=2 * MAX_LMAX)]
@@ -46,12 +56,12 @@ Depth = Annotated[Real, Field(ge=0, le=1e6)]
 Latitude = Annotated[Real, Field(ge=-90, le=90)]
 
 
-class SpectraSettings(Section):
-    unlensed: SpectraSource = SpectraSource(file="okamoto-hu")
+class SpectraSettings(Settings):
+    unlensed: Annotated[SpectraSource, SKY] = SpectraSource(file="okamoto-hu")
     """The CMB and potential spectra from which skies are drawn: "okamoto-hu", "planck-2018" or a table."""
-    lensed: SpectraSource | None = None
+    lensed: Annotated[SpectraSource | None, FILTER] = None
     """The filters' spectra for forecasts, real maps and exactly lensed skies. Default: the built-in's."""
-    gradient: SpectraSource | None = None
+    gradient: Annotated[SpectraSource | None, ESTIMATOR] = None
     """The response's spectra for the same. Default: the built-in's, or else the lensed ones."""
 
     def source(self, kind: Kind) -> SpectraSource | None:
@@ -96,59 +106,79 @@ class FourierCut(Section):
         return self
 
 
-class Experiment(Section):
-    preset: Literal["okamoto-hu", "planck", "simons-observatory", "cmb-s4"] = "okamoto-hu"
+class Experiment(Settings):
+    """The steps of the survey come in the order in which their settings are first declared here."""
+
+    preset: Annotated[
+        Literal["okamoto-hu", "planck", "simons-observatory", "cmb-s4"], Effect(Stage.SURVEY, identifies=False)
+    ] = "okamoto-hu"
     """Sets the defaults of the next three."""
-    noise_t: Depth = Field(default_factory=lambda given: PRESETS[given["preset"]].noise_t)
+    noise_t: Annotated[Depth, SURVEY] = Field(default_factory=lambda given: PRESETS[given["preset"]].noise_t)
     """White noise in temperature, in µK·arcmin. Default: the preset's."""
-    noise_p: Depth = Field(default_factory=_default_noise_p)
+    noise_p: Annotated[Depth, SURVEY] = Field(default_factory=_default_noise_p)
     """The same in Q and U. Default: the preset's, or √2 times a `noise_t` of your own."""
-    beam_fwhm: Annotated[Real, Field(ge=0, le=10800)] = Field(
+    beam_fwhm: Annotated[Real, Field(ge=0, le=10800), SURVEY] = Field(
         default_factory=lambda given: PRESETS[given["preset"]].beam_fwhm
     )
     """The width of a Gaussian beam, in arcmin. Default: the preset's."""
-    noise_tt: NoiseSource | None = None
+    noise_tt: Annotated[NoiseSource | None, SURVEY] = None
     """A table of N_l, in place of the white noise in T."""
-    noise_ee: NoiseSource | None = None
+    noise_ee: Annotated[NoiseSource | None, SURVEY] = None
     """The same for E."""
-    noise_bb: NoiseSource | None = None
+    noise_bb: Annotated[NoiseSource | None, SURVEY] = None
     """The same for B."""
-    beam: BeamSource | None = None
+    beam: Annotated[BeamSource | None, SURVEY] = None
     """A table of b_l, in place of the Gaussian beam."""
-    mask: MaskSource | None = None
-    """The part of the sky that is kept: a map, a cut in latitude, or both."""
-    depth: DepthSource | None = None
-    """A map of the noise level or of hits, for uneven noise."""
-    foreground: ForegroundSource | None = None
-    """A table of extra Gaussian power."""
-    sources: Sources | None = None
-    """Point sources that follow the lenses, such as `{ depth = 5, density = 10, bias = 2 }`."""
-    splits: Whole | None = None
-    """Divide the noise into 4 to 16 splits, for the cross-only power."""
-    beam_p: BeamSource | None = None
-    """A table of b_l for Q and U. Default: the beam of T."""
-    beam_fwhm_p: Annotated[Real, Field(ge=0, le=10800)] | None = None
-    """The width of a Gaussian beam for Q and U, in arcmin. Default: the beam of T."""
-    mask_p: MaskSource | None = None
-    """The mask of Q and U. Default: `mask`."""
-    holes: HolesSource | None = None
+    holes: Annotated[
+        HolesSource | None, Effect(Stage.SURVEY, Holes, suspects="bright sources, or the filling of their holes")
+    ] = None
     """A map that is 0 in the holes to fill, and 1 elsewhere."""
-    fourier_cut: FourierCut | None = None
+    mask: Annotated[MaskSource | None, _MASK] = None
+    """The part of the sky that is kept: a map, a cut in latitude, or both."""
+    depth: Annotated[DepthSource | None, Effect(Stage.SURVEY, options=("kind",))] = None
+    """A map of the noise level or of hits, for uneven noise."""
+    foreground: Annotated[ForegroundSource | None, SKY] = None
+    """A table of extra Gaussian power."""
+    sources: Annotated[Sources | None, SKY] = None
+    """Point sources that follow the lenses, such as `{ depth = 5, density = 10, bias = 2 }`."""
+    splits: Annotated[Whole | None, Effect(Stage.SURVEY, exported=False)] = None
+    """Divide the noise into 4 to 16 splits, for the cross-only power."""
+    beam_p: Annotated[BeamSource | None, SURVEY] = None
+    """A table of b_l for Q and U. Default: the beam of T."""
+    beam_fwhm_p: Annotated[Annotated[Real, Field(ge=0, le=10800)] | None, SURVEY] = None
+    """The width of a Gaussian beam for Q and U, in arcmin. Default: the beam of T."""
+    mask_p: Annotated[MaskSource | None, _MASK] = None
+    """The mask of Q and U. Default: `mask`."""
+    fourier_cut: Annotated[
+        FourierCut | None, Effect(Stage.SURVEY, FourierModes, suspects="pickup or other noise along the scan")
+    ] = None
     """The Fourier modes to remove, such as `{ m = 77, ky = 50 }`."""
-    transfer: TransferSource | None = None
+    transfer: Annotated[TransferSource | None, Effect(Stage.SURVEY, Transfer)] = None
     """A file of one factor for each coefficient, which is not undone."""
 
 
-class Sky(Section):
-    lensing: Literal["first-order", "exact"] = "first-order"
+def survey_steps(experiment: Experiment) -> list[Step]:
+    """Every step of a survey in order, each with those of its settings that the experiment gives."""
+    settings: dict[type[Step], dict[str, Any]] = {}
+    for name, effect in declared(Experiment).items():
+        if effect.step:
+            value = getattr(experiment, name)
+            settings.setdefault(effect.step, {}).update({} if value is None else {name: value})
+    return [step(given) for step, given in settings.items()]
+
+
+class Sky(Settings):
+    lensing: Annotated[Literal["first-order", "exact"], SKY] = "first-order"
     """How skies are lensed. With `[simulations]` the default is "exact"."""
-    lmax: Multipole | None = None
+    lmax: Annotated[Multipole | None, Effect(Stage.SKY, is_multipole=True)] = None
     """The band limit of the unlensed sky. Default: the reconstruction's plus 500, and at most twice it."""
-    lmax_phi: Multipole | None = None
+    lmax_phi: Annotated[Multipole | None, Effect(Stage.SKY, is_multipole=True)] = None
     """The band limit of the potential. Default: `lmax`, or the highest L if that is more."""
-    potential: Literal["random", "fixed"] = "random"
+    potential: Annotated[Literal["random", "fixed"], SKY] = "random"
     """Whether each realization has a potential of its own, or one lenses them all."""
-    paired: Flag = Field(default_factory=lambda given: given["potential"] == "fixed")
+    paired: Annotated[Flag, Effect(Stage.SKY, exported=False)] = Field(
+        default_factory=lambda given: given["potential"] == "fixed"
+    )
     """Also reconstruct each sky lensed by −φ. Default: true at a fixed potential alone."""
 
 
@@ -173,43 +203,52 @@ def _contaminants(given: Any) -> tuple[str | ProfileSource, ...] | None:
     return (*sources, *named) or None
 
 
-class Reconstruction(Section):
-    lmin: Whole = 2
+class Reconstruction(Settings):
+    lmin: Annotated[Whole, _MULTIPOLE] = 2
     """The lowest CMB multipole used."""
-    lmax: Whole = 512
+    lmax: Annotated[Whole, _MULTIPOLE] = 512
     """The highest, up to 10,000."""
-    lmin_t: Whole | None = None
+    lmin_t: Annotated[Whole | None, _MULTIPOLE] = None
     """`lmin` for temperature alone."""
-    lmax_t: Whole | None = None
+    lmax_t: Annotated[Whole | None, _MULTIPOLE] = None
     """`lmax` for temperature alone."""
-    lmin_p: Whole | None = None
+    lmin_p: Annotated[Whole | None, _MULTIPOLE] = None
     """`lmin` for polarization alone."""
-    lmax_p: Whole | None = None
+    lmax_p: Annotated[Whole | None, _MULTIPOLE] = None
     """`lmax` for polarization alone."""
-    lmin_b: Whole | None = None
+    lmin_b: Annotated[Whole | None, _MULTIPOLE] = None
     """`lmin` for B alone, which keeps the modes that a template cleans out of its estimator. Default: `lmin_p`."""
-    lmax_phi: Whole | None = None
+    lmax_phi: Annotated[Whole | None, Effect(Stage.MEASUREMENT, is_multipole=True)] = None
     """The highest L, at most twice `lmax`. Default: `lmax`."""
-    response: Kind | None = None
+    response: Annotated[Kind | None, ESTIMATOR] = None
     """The spectra in the estimators' weights. Default: "unlensed" at first order, and otherwise "gradient"."""
-    filter: Literal["diagonal", "optimal"] = "diagonal"
+    filter: Annotated[
+        Literal["diagonal", "optimal"], Effect(Stage.FILTER, suspects="noise that is not as the depth map says")
+    ] = "diagonal"
     """Weight the sky in l alone, or by the inverse covariance of a cut sky with uneven noise."""
-    te: TEFilter = "separable"
+    te: Annotated[TEFilter, ESTIMATOR] = "separable"
     """The filter of TE. The optimal one is the paper's general filter, and needs several times as many transforms."""
-    bb: Flag = False
+    bb: Annotated[Flag, ESTIMATOR] = False
     """Add the BB estimator, which needs unlensed B modes and stays out of MV."""
-    curl: Flag = False
+    curl: Annotated[Flag, Effect(Stage.MEASUREMENT, exported=False)] = False
     """Add estimates of the curl, as a null test."""
-    reference: Flag | None = None
+    reference: Annotated[Flag | None, MEASUREMENT] = None
     """Also run our estimator on each sky, to judge yours against. Default: true for a function, and for estimates that
     come with skies."""
-    precision: Precision = "single"
+    precision: Annotated[Precision, SKY] = "single"
     """That of skies and estimates. Theory and sums over m are always in double precision."""
-    transform: Literal["auto", "ducc0", "batched"] = "auto"
+    transform: Annotated[Literal["auto", "ducc0", "batched"], Effect(Stage.FILTER, only_rounds=True)] = "auto"
     """The code of the transforms. "auto" is batched in single precision from lmax 200."""
-    estimators: Annotated[tuple[str, ...], BeforeValidator(lambda x: chosen_estimators(as_list(x)))] | None = None
+    estimators: Annotated[
+        Annotated[tuple[str, ...], BeforeValidator(lambda x: chosen_estimators(as_list(x)))] | None,
+        Effect(Stage.ESTIMATOR, suspects="an error of gain or polarization efficiency, or foregrounds in T"),
+    ] = None
     """A list of any of TT, TE, EE, TB, EB, MV, GMV and POL. Default: the first six."""
-    harden: Annotated[tuple[str | ProfileSource, ...] | None, BeforeValidator(_contaminants)] = None
+    harden: Annotated[
+        tuple[str | ProfileSource, ...] | None,
+        BeforeValidator(_contaminants),
+        Effect(Stage.ESTIMATOR, suspects="point sources or other non-Gaussian foregrounds"),
+    ] = None
     """The fields that the estimators must not respond to: "source" or the table of a profile, and "mask"."""
 
     @property
@@ -217,23 +256,25 @@ class Reconstruction(Section):
         return next((x for x in self.harden or () if isinstance(x, ProfileSource)), None)
 
 
-class Biases(Section):
-    mean_field: Annotated[Whole, Field(ge=0, le=MAX_REALIZATIONS, multiple_of=2)] | None = None
+class Biases(Settings):
+    mean_field: Annotated[Annotated[Whole, Field(ge=0, le=MAX_REALIZATIONS, multiple_of=2)] | None, MEASUREMENT] = None
     """How many further skies measure the mean field; an even number. Default: 64 with a mask, a depth map, holes or a
     cut, and otherwise 0."""
-    pairs: Flag | None = None
+    pairs: Annotated[Flag | None, Effect(Stage.MEASUREMENT, exported=False)] = None
     """Measure N0 and N1 on partner skies. Default: true with those or with exact lensing, unless the potential is
     fixed."""
-    share: Annotated[Real, Field(ge=0.001, le=1)] | None = None
+    share: Annotated[Annotated[Real, Field(ge=0.001, le=1)] | None, MEASUREMENT] = None
     """The share of the realizations that get partner and control skies, which take most of the time. Default: 1."""
 
 
-class Output(Section):
-    alms: Flag = False
+class Output(Settings):
+    alms: Annotated[Flag, OUTPUT] = False
     """Also store each realization's φ and its estimates."""
-    block_size: Annotated[Whole, Field(ge=1, le=1024)] | None = None
+    block_size: Annotated[
+        Annotated[Whole, Field(ge=1, le=1024)] | None, Effect(Stage.OUTPUT, for_all_analyses=True)
+    ] = None
     """The realizations in one task and one chunk. Fewer need less memory, and are slower. Default: 8, or fewer with
     paired skies, the curl or lmax above 2048."""
-    diagnostics: Flag | None = None
+    diagnostics: Annotated[Flag | None, OUTPUT] = None
     """Also store the skies' EB and TB, and how a pipeline's maps differ from ours, for the verdict. Default: true,
     except in a store that was begun without them."""

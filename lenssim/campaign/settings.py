@@ -2,16 +2,16 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from lenssim.campaign.conflicts import conflicts_of, tracer_conflicts
+from lenssim.campaign.effects import OUTPUT, SKY, Effect, Settings, Stage, effects_under
 from lenssim.campaign.sections import (
-    EXPERIMENT_FILES,
     MAX_REALIZATIONS,
     Biases,
     Experiment,
@@ -22,7 +22,7 @@ from lenssim.campaign.sections import (
     as_list,
 )
 from lenssim.campaign.simulations import Numbered, Simulations, in_folder
-from lenssim.campaign.tracer_settings import TRACER_FILES, Delensing, Tracer, parsed_tracers
+from lenssim.campaign.tracer_settings import Delensing, Tracer, parsed_tracers
 from lenssim.campaign.variant_settings import changes_of, naming, nested_variants
 from lenssim.errors import InputError
 from lenssim.estimators.splits import MAX_SPLITS, MIN_SPLITS
@@ -30,21 +30,15 @@ from lenssim.files.parsing import explained, flattened, overridden, parsed, read
 from lenssim.files.sources import (
     IN_PYTHON,
     Section,
+    Source,
     Whole,
 )
 from lenssim.notebook import html_table
 from lenssim.theory.spectra import BUILT_IN
 from lenssim.theory.weights import Multipoles, choices
 
-FILE_SETTINGS = (
-    *(f"spectra.{name}" for name in ("unlensed", "lensed", "gradient")),
-    *(f"experiment.{name}" for name in EXPERIMENT_FILES),
-)
-# The flags of [simulations] that say what the files have been through, and the settings of those steps.
-_DONE_TO_FILES = {"masked": ("mask", "mask_p"), "filtered": ("holes", "fourier_cut", "transfer")}
 
-
-class Campaign(Section):
+class Campaign(Settings):
     """The settings of a Monte Carlo campaign. Each has a default, and the manual's page of settings lists them.
 
     Parameters
@@ -61,11 +55,11 @@ class Campaign(Section):
     33.0
     """
 
-    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    seed: Annotated[Whole, Field(ge=0, lt=2**63), SKY] = 0
     """Seeds every random stream."""
-    realizations: Annotated[Whole, Field(ge=1, le=MAX_REALIZATIONS)] = 64
+    realizations: Annotated[Whole, Field(ge=1, le=MAX_REALIZATIONS), SKY] = 64
     """How many skies, up to 10,000,000."""
-    first: Annotated[Whole, Field(ge=0, le=2**31)] = 0
+    first: Annotated[Whole, Field(ge=0, le=2**31), SKY] = 0
     """The number of the first realization."""
     spectra: SpectraSettings = SpectraSettings()
     experiment: Experiment = Experiment()
@@ -77,7 +71,7 @@ class Campaign(Section):
     output: Output = Output()
     simulations: Simulations | None = None
     tracers: Annotated[dict[str, Tracer] | None, BeforeValidator(parsed_tracers)] = None
-    variants: Annotated[dict[str, dict[str, Any]] | None, BeforeValidator(nested_variants)] = None
+    variants: Annotated[dict[str, dict[str, Any]] | None, BeforeValidator(nested_variants), OUTPUT] = None
 
     def __init__(self, /, **settings: Any) -> None:
         try:
@@ -139,9 +133,20 @@ class Campaign(Section):
         return self
 
 
+def effect_of(key: str) -> Effect | None:
+    """The effect of the setting that a dotted key names, or is an option of. None if there is no such setting."""
+    return next(iter(effects_under(Campaign, key)), None)
+
+
 def variant_of(campaign: Campaign, name: str) -> Campaign:
     """The campaign with one variant's settings in the place of its own, and without variants."""
     changes, files = changes_of((campaign.variants or {})[name]), campaign.simulations
+    for key in changes:
+        if any(effect.stage == Stage.SKY or effect.for_all_analyses for effect in effects_under(Campaign, key)):
+            raise InputError(
+                f"{key} decides the skies or their blocks, which all analyses share. "
+                "Set it for the whole campaign, or run another campaign."
+            )
     if files is None and (keys := [key for key in changes if key.startswith("simulations")]):
         raise InputError(f"{keys[0]} is for skies from files, and the baseline draws its own. Leave it out.")
     if files and files.estimates and "simulations.estimates" not in changes:
@@ -149,12 +154,6 @@ def variant_of(campaign: Campaign, name: str) -> Campaign:
             "the estimates are files, which no setting changes. "
             "Give the variant its own simulations.estimates, or {} for our estimators."
         )
-    for flag, steps in _DONE_TO_FILES.items():
-        if getattr(files, flag, None) and (changed := [key for key in steps if f"experiment.{key}" in changes]):
-            raise InputError(
-                f"experiment.{changed[0]} would change nothing, since simulations.{flag} says that the files have been "
-                "through the baseline's. Give files from before that step, or run another campaign."
-            )
     if files and files.power:  # those spectra are of the baseline's estimates
         changes = {"simulations.power": {}} | changes
     if files and files.curl:  # and so are those curls
@@ -170,7 +169,8 @@ def _with_paths_from(campaign_file: Path, settings: dict[str, Any]) -> dict[str,
     """The settings, with their paths taken from the campaign file's folder."""
     folder, given = campaign_file.absolute().parent, flattened(settings)
     tracers = settings["tracers"] if isinstance(settings.get("tracers"), dict) else {}
-    of_files = [*FILE_SETTINGS, *(f"tracers.{name}.{key}" for name in tracers for key in TRACER_FILES)]
+    sections = {"spectra": SpectraSettings, "experiment": Experiment} | {f"tracers.{name}": Tracer for name in tracers}
+    of_files = [f"{name}.{key}" for name, section in sections.items() for key in _file_settings(section)]
     for key in (*of_files, *(f"{key}.file" for key in of_files)):
         name = given.get(key)
         if isinstance(name, str) and not (key.startswith("spectra") and name in BUILT_IN):
@@ -179,6 +179,14 @@ def _with_paths_from(campaign_file: Path, settings: dict[str, Any]) -> dict[str,
     if isinstance(harden := as_list(given.get("reconstruction.harden")), list):
         settings = overridden(settings, {"reconstruction.harden": [_beside(campaign_file, x) for x in harden]})
     return settings | {key: in_folder(settings[key], folder) for key in ("simulations", "tracers") if key in settings}
+
+
+def _file_settings(section: Any) -> Iterator[str]:
+    """The names of a section's settings that name one file each."""
+    for name, field in section.model_fields.items():
+        kinds = [kind for kind in (field.annotation, *get_args(field.annotation)) if isinstance(kind, type)]
+        if any(issubclass(kind, Source) and not issubclass(kind, Numbered) for kind in kinds):
+            yield name
 
 
 def _beside(campaign_file: Path, item: Any) -> Any:

@@ -10,9 +10,10 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from lenssim.arrays import FloatArray
+from lenssim.campaign.effects import ESTIMATOR, MEASUREMENT, SKY, SURVEY, Effect, Settings, Stage
 from lenssim.errors import InputError
 from lenssim.estimators.splits import MAX_SPLITS
-from lenssim.files.sources import Convention, Flag, LensingSource, MapUnits, Section, Source, Whole
+from lenssim.files.sources import Convention, Flag, LensingSource, MapUnits, Source, Whole
 from lenssim.theory.quantities import power_factor
 
 _NUMBER = re.compile(r"(?<!\{)\{n(?::(0?[0-9]?d?))?\}")
@@ -94,42 +95,44 @@ def spectrum_factor(ell: FloatArray, quantity: PowerQuantity) -> FloatArray:
     return power_factor(ell, "convergence") * 2 / np.pi if quantity == "planck" else power_factor(ell, quantity)
 
 
-class Simulations(Section):
-    potential: LensingFiles
+class Simulations(Settings):
+    potential: Annotated[LensingFiles, SKY]
     """The potentials, as coefficients or maps. Options: `hdu`, `column`, and `quantity`, which is "phi", "deflection"
     or "convergence"."""
-    sky: tuple[SkyFiles, ...] = ()
+    sky: Annotated[tuple[SkyFiles, ...], Effect(Stage.SKY, identifies=False)] = ()
     """The lensed skies, as T, E, B or T, Q, U. A list is summed. Options: `units`, `convention`, `columns`, `hdu` and
     `pixel_window`."""
-    partner: tuple[SkyFiles, ...] | None = None
+    partner: Annotated[tuple[SkyFiles, ...] | None, Effect(Stage.SKY, identifies=False)] = None
     """Other CMB skies that are lensed by the same potentials, in the form of `sky`. Default: lenssim draws them."""
-    noise: NoiseFiles | None = None
+    noise: Annotated[NoiseFiles | None, SURVEY] = None
     """Your own noise, which is added to `sky`. The pattern may hold `{split}` or `{split:02d}`."""
-    splits: Annotated[tuple[Whole | str, ...], Field(min_length=1, max_length=MAX_SPLITS)] | None = None
+    splits: Annotated[Annotated[tuple[Whole | str, ...], Field(min_length=1, max_length=MAX_SPLITS)] | None, SURVEY] = (
+        None
+    )
     """What stands for `{split}`. Default: the numbers that are found, from 0 or 1."""
-    estimates: dict[str, LensingFiles] = Field(default_factory=dict)
+    estimates: Annotated[dict[str, LensingFiles], ESTIMATOR] = Field(default_factory=dict)
     """Your normalized reconstructions, as `estimates.NAME`, with the options of `potential`. They are judged in place
     of ours, and `sky` is then optional."""
-    curl: dict[str, LensingFiles] | None = None
+    curl: Annotated[dict[str, LensingFiles] | None, ESTIMATOR] = None
     """The curl that goes with each of `estimates`, as `curl.NAME`, with the same options."""
-    power: dict[str, PowerFiles] = Field(default_factory=dict)
+    power: Annotated[dict[str, PowerFiles], MEASUREMENT] = Field(default_factory=dict)
     """Your debiased spectrum of each sky, as `power.NAME`. Options: `column`, `bias_skies`, and `quantity`, which may
     also be "planck"."""
-    band_limits_known: Flag | None = None
+    band_limits_known: Annotated[Flag | None, Effect(Stage.SKY, identifies=False)] = None
     """Whether `sky.lmax` and `sky.lmax_phi` are those up to which your skies were lensed. Default: true if you give
     `sky.lmax`."""
-    partner_step: Annotated[Whole, Field(ge=1, le=2**44)] | None = None
+    partner_step: Annotated[Annotated[Whole, Field(ge=1, le=2**44)] | None, ESTIMATOR] = None
     """How far apart the numbers of exported partner skies are. `lenssim export --partners` sets it."""
-    observed: Flag = False
+    observed: Annotated[Flag, SKY] = False
     """Whether the skies hold their beam, foregrounds and, without `noise`, their noise. Otherwise the campaign's are
     applied."""
-    masked: Flag | None = None
+    masked: Annotated[Flag | None, SURVEY] = None
     """Whether observed skies hold the mask too. Default: the header's `MASKED`."""
-    filtered: Flag | None = None
+    filtered: Annotated[Flag | None, SURVEY] = None
     """Whether they have had the holes, the cut and the transfer function. Default: the header's `FILTERED`."""
-    n0: Literal["files", "drawn"] = "files"
+    n0: Annotated[Literal["files", "drawn"], MEASUREMENT] = "files"
     """Whether N0 pairs each sky with its neighbour among the files, or with one that lenssim draws."""
-    mean_field_first: Annotated[Whole, Field(ge=0, le=2**40)] | None = None
+    mean_field_first: Annotated[Annotated[Whole, Field(ge=0, le=2**40)] | None, MEASUREMENT] = None
     """The first number set aside for the mean field. Default: the one after the realizations, which then cannot be
     extended."""
 

@@ -8,9 +8,11 @@ import numpy as np
 import xarray as xr
 
 from lenssim.arrays import FloatArray, IntArray, resized
+from lenssim.campaign.identity import deciding_settings, step_parameters
 from lenssim.campaign.plan import Plan, plan_of
 from lenssim.errors import InputError
-from lenssim.theory.cuts import POLE_TO_POLE, Cut
+from lenssim.sky.steps import Processing, Steps, StepsOfFiles
+from lenssim.theory.cuts import Cut
 from lenssim.theory.instrument import Footprint, of_each_field
 from lenssim.theory.quantities import power_factor
 from lenssim.theory.spectra import from_rows
@@ -194,12 +196,33 @@ class Fixed:
     def footprint(self) -> Footprint:
         return Footprint(self.mask, self.noise_pattern, frame=self.frame, mask_p=self.mask_p, holes=self.holes)
 
-    @property
+    @cached_property
     def cut(self) -> Cut:
-        lmax, given = self.plan.multipoles.lmax, self.plan.campaign.experiment.fourier_cut
-        if given is None or self.kept_orders is None:
-            return Cut(lmax, transfer=self.transfer)
-        return Cut(lmax, int(self.kept_orders.argmax()), given.ky or 0, self.transfer, given.latitudes or POLE_TO_POLE)
+        return self.processing().cut
+
+    def processing(self, done: Steps = frozenset()) -> Processing:
+        """What the survey does to a sky that has had the steps `done` already."""
+        result = Processing(Footprint(), Cut(self.plan.multipoles.lmax))
+        for step in self.plan.steps:
+            if type(step) not in done:
+                result = step.added_to(result, self._stored_processing)
+        return result
+
+    def steps_of_files(self, baseline: "Fixed | None" = None) -> StepsOfFiles:
+        """What tells the steps that a file has had. A variant gives its `baseline`, for which the files were made."""
+        own, of_baseline = (step_parameters(each.plan, each.settings) for each in (self, baseline or self))
+        late = frozenset(type(step) for step in self.plan.steps if step.may_come_late(self._stored_processing))
+        return StepsOfFiles(own, of_baseline, late)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The settings and digests that decide the results, by dotted key."""
+        return deciding_settings(self.plan, self.dataset.attrs["inputs"])
+
+    @property
+    def _stored_processing(self) -> Processing:
+        lowest_order = 0 if self.kept_orders is None else int(self.kept_orders.argmax())
+        return Processing(self.footprint, Cut(self.plan.multipoles.lmax, lowest_order, transfer=self.transfer))
 
     def mask_moment(self, power: int, *, polarized: bool = False) -> float:
         """The mean over the sphere of the mask of T, or of Q and U, to this power."""

@@ -16,13 +16,6 @@ _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
 # A variant's name is also a label among a measurement's tests.
 _TAKEN = (BASELINE, "curl")
 
-# Whole sections and single keys that a variant shares with the baseline.
-_OF_THE_SKIES = (
-    *("seed", "first", "realizations", "sky", "spectra.unlensed", "experiment.foreground", "experiment.sources"),
-    *("reconstruction.precision", "output.block_size", "tracers"),
-    *(f"simulations.{key}" for key in ("sky", "potential", "partner", "observed", "band_limits_known")),
-)
-
 
 def named_sections(given: Any, kind: Literal["variant", "tracer"]) -> Iterator[tuple[str, Any]]:
     """The name and the settings of each [variants.NAME] or [tracers.NAME]. A name must be fit for a folder."""
@@ -71,12 +64,6 @@ def changes_of(settings: Mapping[str, Any]) -> dict[str, Any]:
             continue
         for key, value in values.items():
             changes[f"{section}.{key}"] = None if section == "experiment" and value is False else value
-    for key in changes:
-        if key in _OF_THE_SKIES or key.partition(".")[0] in _OF_THE_SKIES:
-            raise InputError(
-                f"{key} decides the skies or their blocks, which all analyses share. "
-                "Set it for the whole campaign, or run another campaign."
-            )
     return changes
 
 

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lenssim.campaign.identity import deciding_settings
 from lenssim.campaign.plan import Plan
+from lenssim.campaign.settings import effect_of
 from lenssim.campaign.variables import Fixed
 from lenssim.campaign.variant_settings import BASELINE, naming
 from lenssim.campaign.variants import JointPlan
@@ -145,9 +147,7 @@ def _work(lmax: int) -> float:
 
 
 def _scaled(plan: Plan, scale: float) -> Plan:
-    limits = {f"reconstruction.{name}": value for name, value in vars(plan.multipoles).items()}
-    limits |= {"sky.lmax": plan.sky.lmax, "sky.lmax_phi": plan.sky.lmax_phi}
-    if plan.template_fields:
-        limits["delensing.lmax"] = plan.lmax_template
+    settings = deciding_settings(plan, inputs="{}")
+    limits = {key: value for key, value in settings.items() if (effect := effect_of(key)) and effect.is_multipole}
     scaled = {key: max(2 if "lmin" in key else 3, int(value * scale)) for key, value in limits.items()}
     return Plan(plan.campaign.with_settings(scaled))

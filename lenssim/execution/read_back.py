@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from lenssim.campaign.plan import Plan
-from lenssim.campaign.settings import Campaign, input_files
+from lenssim.campaign.settings import Campaign, effect_of, input_files
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.files.estimates import write_fields
@@ -28,8 +28,6 @@ log = logging.getLogger(__name__)
 PATTERNS = {"sky": "sky_{n:04d}.fits", "potential": "phi_{n:04d}.fits"}
 
 _HEADING = "# Made by `lenssim export`, which replaces this file only as long as it is not edited: {}\n"
-# A file holds one sky, with all its noise, and an estimate of φ alone.
-_NOT_IN_FILES = ("biases.pairs", "sky.paired", "reconstruction.curl", "experiment.splits")
 
 
 def mean_field_numbers(plan: Plan) -> range:
@@ -122,7 +120,7 @@ def _settings(plan: Plan, estimators: Sequence[str], copies: dict[str, str]) -> 
     files = PATTERNS | {"observed": True, "n0": "drawn", "mean_field_first": mean_field_numbers(plan).start}
     for name in estimators:
         files |= {f"estimates.{name}.file": f"estimates/{name}_{{n:04d}}.fits", f"estimates.{name}.quantity": "phi"}
-    kept = {key: value for key, value in settings.items() if key not in _NOT_IN_FILES}
+    kept = {key: value for key, value in settings.items() if (effect := effect_of(key)) and effect.exported}
     return kept | {f"simulations.{key}": value for key, value in files.items()}
 
 

@@ -1,7 +1,6 @@
 """Several analyses of the same skies. Each sky is lensed once, and observed once by all that observe it alike."""
 
 import hashlib
-import json
 import pickle
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
@@ -12,9 +11,10 @@ from typing import Any, cast
 import numpy as np
 
 from lenssim.arrays import ComplexArray
+from lenssim.campaign.effects import Stage
+from lenssim.campaign.identity import settings_up_to
 from lenssim.campaign.variables import Fixed
 from lenssim.campaign.variant_settings import BASELINE, naming
-from lenssim.files.parsing import flattened
 from lenssim.simulation.chain import Chain, build_chain
 from lenssim.simulation.drawn import DrawnSource
 from lenssim.simulation.function import Reconstruct
@@ -24,12 +24,6 @@ from lenssim.sphere.alm import resize_alm
 from lenssim.sphere.products import Transform
 from lenssim.sphere.sizes import buffer_bytes
 from lenssim.sphere.transforms import make_transform
-
-# The settings that act behind the filter.
-_BEHIND_THE_FILTER = (
-    *(f"reconstruction.{key}" for key in ("estimators", "harden", "te", "bb", "curl", "reference", "lmax_phi")),
-    *("biases.", "output.", "tracers.", "delensing."),
-)
 
 _Kept = dict[Hashable, ComplexArray]  # lensed skies, by all that decides them
 # Chains serve all threads of a worker, and each task keeps skies of its own.
@@ -74,11 +68,7 @@ def observing_alike(analyses: Mapping[str, Fixed]) -> list[list[str]]:
     """The analyses, in groups whose filters make the same of any sky."""
     groups: dict[str, list[str]] = {}
     for name, fixed in analyses.items():
-        settings = flattened(fixed.plan.campaign.model_dump())
-        digests = json.loads(fixed.dataset.attrs["inputs"])  # spectra that were given in Python have no name
-        before = {key: value for key, value in settings.items() if not key.startswith(_BEHIND_THE_FILTER)}
-        spectra = {key: digest for key, digest in digests.items() if key.startswith("spectra.")}
-        groups.setdefault(repr([before, spectra]), []).append(name)
+        groups.setdefault(settings_up_to(Stage.FILTER, fixed.settings), []).append(name)
     return list(groups.values())
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import xarray as xr
 
+from lenssim.campaign.identity import deciding_settings
 from lenssim.campaign.plan import plan_of, recorded_plan
 from lenssim.campaign.random_stream import recorded_stream, require_same_stream
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
-from lenssim.files.parsing import flattened
 from lenssim.simulation.function import power_over_noise
 from lenssim.store.add_ons import add_ons_of
 from lenssim.store.location import Location
@@ -73,26 +73,10 @@ def _first_release_fingerprints(location: Location, fixed: xr.Dataset) -> dict[s
 def _identity(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """What decides a campaign's results, with the settings that others follow from first."""
     plan = recorded_plan(attributes["campaign"])
-    settings = flattened(plan.campaign.model_dump())
+    settings = deciding_settings(plan, attributes["inputs"])
     leading = {key: settings[key] for key in ("reconstruction.lmax", "reconstruction.precision", "sky.lensing")}
-    of_files = [key for key in settings if key.endswith(".file")]
-    # A mask's other options, such as its taper, change what is made of its numbers.
-    masks = [key for key in of_files if key.endswith((".mask.file", ".mask_p.file"))]
-    skipped = (*masks, *(key.removesuffix("file") for key in of_files if key not in masks), "experiment.preset")
-    skipped += ("reconstruction.lmin_", "reconstruction.lmax_")
-    kept = {key: value for key, value in settings.items() if not key.startswith(skipped)}
-    limits = {f"reconstruction.{key}": value for key, value in vars(plan.multipoles).items()}
-    digests = {key: value.encode() for key, value in json.loads(attributes["inputs"]).items()}
-    kinds = {key: value for key, value in settings.items() if key == "experiment.depth.kind"}
-    for key in ("simulations.sky", "simulations.partner", "simulations.band_limits_known"):
-        kept.pop(key, None)
-    kept["reconstruction.reference"] = plan.reference
-    kept["output.diagnostics"] = bool(plan.campaign.output.diagnostics)
-    for setting, files in plan.series.items():  # their folder may change, and stamps.py compares their contents
-        kept |= flattened(files.model_dump() | {"file": files.name}, f"{setting}.")
-    choice = {"reconstruction.estimators": plan.estimators, "reconstruction.harden": plan.harden}
     makers = {"the reconstruction": attributes["reconstructed_by"], "NumPy's stream": recorded_stream(attributes)}
-    return leading | kept | limits | choice | kinds | digests | makers
+    return leading | settings | makers
 
 
 def _changes_of_function(location: Location, stored: Mapping[str, Any], fixed: xr.Dataset) -> list[str]:

@@ -60,10 +60,7 @@ def test_bad_variants_are_refused_at_once(variants, words):
         JointPlan(campaign(variants=variants))
 
 
-def test_what_files_have_been_through_does_not_follow_a_variant():
-    masked = {"simulations": FILES | {"observed": True, "masked": True}, "experiment": {"mask": "m.fits"}}
-    with pytest.raises(lenssim.InputError, match=r"experiment\.mask would change nothing"):
-        campaign(**masked, variants={"a": {"experiment.mask": "other.fits"}})
+def test_files_of_estimates_do_not_follow_a_variant():
     files = FILES | {"estimates": {"TT": "tt_{n}.fits"}}
     with pytest.raises(lenssim.InputError, match="the estimates are files"):
         campaign(simulations=files, variants={"a": LOWER})
