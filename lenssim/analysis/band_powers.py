@@ -146,7 +146,11 @@ class BandSamples(Samples):
         scale = (np.where(known, response, expected) / self.fixed.mask_moment(2)) ** 2 * self.fixed.mask_moment(4)
         if self.fixed.response_spread is not None:  # the response follows the depth or two masks, and not T's alone
             scale *= self.fixed.response_spread @ self.matrix.T / self.matrix.sum(axis=1)
-        result = {"normalization": normalization, "scale": scale, "mean_field": mean["uncorrected"] - mean["raw"]}
+        result: dict[str, FloatArray] = {
+            "normalization": normalization,
+            "scale": scale,
+            "mean_field": mean["uncorrected"] - mean["raw"],
+        }
         if "n0" in mean:
             coupling = mean_of((self.samples["signal"] * inverse(scale) - self.samples["input"])[rows])
             result |= {"n0": mean["n0"], "n1": mean["n1"], "coupling": coupling}

@@ -27,13 +27,16 @@ from lenssim.analysis.tracer_sky import (
     tracer_dataset,
 )
 from lenssim.arrays import ComplexArray
+from lenssim.campaign.effects import Stage
 from lenssim.campaign.plan import Plan, plan_of
+from lenssim.campaign.settings import effect_of
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError, LenssimWarning
 from lenssim.execution.remaking import Order, Part, Workshop
-from lenssim.files.sky import MapOptions
+from lenssim.files.sky import MapOptions, UserSky
 from lenssim.simulation.remade import Remake, mixed_power, noise_power, own_power, tracer_power
 from lenssim.simulation.series import require_files
+from lenssim.sky.steps import FILTERED, OtherStepsError
 from lenssim.store.reading import missing_chunks, whole_realizations
 from lenssim.store.variants import BASELINE, analyses
 from lenssim.theory.template_spectra import own_share_note
@@ -93,8 +96,9 @@ class Measurement:
         self._traced = {BASELINE: self._with_tracers(self.baseline)}
         for name, path in request.tracers.items():
             log.info("Read %s as the tracer %s", path, name)
-        self._warnings = self._power_warnings()
-        for message in self._warnings:
+        of_baseline = self._map_warnings()
+        self._warnings = list(of_baseline)
+        for message in of_baseline:
             warnings.warn(message, LenssimWarning, stacklevel=2)
         self.skies: dict[str, AnalysedSky] = {}
         self.powers: dict[str, Powers] = {}
@@ -104,11 +108,11 @@ class Measurement:
             warnings.warn(refusal, LenssimWarning, stacklevel=2)
             return
         self._null_powers = {name: self.baseline.null_powers(null) for name, null in nulls.items()}
-        for sky in (self.baseline, *map(self._analysed, variants)):
-            if obstacle := self._obstacle_in_map(sky):
-                self._obstacles[sky.analysis.name] = obstacle
-            else:
-                self.skies[sky.analysis.name] = sky
+        self.skies[BASELINE] = self.baseline
+        for analysis in variants:
+            self._add_variant(analysis)
+        for message in self._warnings[len(of_baseline) :]:
+            warnings.warn(message, LenssimWarning, stacklevel=2)
         self._traced |= {name: self._with_tracers(sky) for name, sky in self.skies.items() if name != BASELINE}
         for name, rows in workshop(dataset, self._orders()).items():
             self.skies[name].remade = rows
@@ -169,19 +173,40 @@ class Measurement:
             result.update(template_dataset(sky, traced))
         return result
 
-    def _obstacle_in_map(self, sky: AnalysedSky) -> str:
-        """Why the map cannot go through an analysis as the store's skies did, if it cannot."""
-        changed = suite.changed_settings(sky.analysis.dataset, self.baseline.analysis.dataset)
-        footprint, cut = ("experiment.mask", "experiment.holes"), ("experiment.fourier_cut", "experiment.transfer")
-        done = (footprint if sky.sky.came_masked else ()) + (cut if sky.sky.filtered else ())
-        if any(key.startswith(done) for key in changed) and sky.analysis.plan.draws_skies:
-            return "The map has had the baseline's mask or cut, and this variant has its own. Give the map without."
-        return "" if sky.names else "The map has no polarization, and this variant has no TT."
+    def _add_variant(self, analysis: Analysis) -> None:
+        """Put the map through a variant, or record why it cannot go through it as the store's skies did."""
+        name = analysis.name
+        try:
+            sky = self._analysed(analysis)
+        except OtherStepsError as error:
+            self._obstacles[name] = str(error)
+            return
+        if not sky.names:
+            self._obstacles[name] = "The map has no polarization, and this variant has no TT."
+            return
+        misfit = self._power_misfit(sky)
+        if misfit and (settings := _other_instrument(analysis.fixed, self.baseline.analysis.fixed)):
+            self._obstacles[name] = f"It has its own {', '.join(settings)}, and the map does not fit that. {misfit}"
+            self._warnings.append(f"The variant {name} is left out. {self._obstacles[name]}")
+            return
+        if misfit and not self._baseline_misfit:
+            self._warnings.append(f"In the variant {name}: {misfit}")
+        self.skies[name] = sky
 
-    def _power_warnings(self) -> list[str]:
+    def _power_misfit(self, sky: AnalysedSky) -> str:
+        """How the map's CMB power differs from that of an analysis's skies; empty if by no more than chance."""
+        stored = StoredPower(sky.analysis.dataset, sky.analysis.bands)
+        return stored.against_map(sky.sky, sky.observed, sky.names[0], blind=self._request.blind)
+
+    @cached_property
+    def _baseline_misfit(self) -> str:
+        return self._power_misfit(self.baseline)
+
+    def _map_warnings(self) -> list[str]:
+        """What a user should know of the map in the baseline, with the gravest first."""
         request, sky, analysis = self._request, self.baseline, self.baseline.analysis
         stored = StoredPower(analysis.dataset, analysis.bands)
-        messages = [stored.against_map(sky.sky, sky.observed, sky.names[0], blind=request.blind)]
+        messages = [_filtered_by_other_code(sky.sky, analysis.fixed), self._baseline_misfit]
         if analysis.plan.pairs and (request.splits or not request.rdn0_skies):
             messages.append(stored.against_real_sky(sky.names[0]))
         messages += [each.power_warning() for each in self._traced[BASELINE].values()]
@@ -297,6 +322,27 @@ def _check(request: Request, plan: Plan, variants: Sequence[str]) -> None:
         raise InputError(
             f"A null map is named {min(taken)!r}, as another test is. Name it otherwise: --null NAME=FILE."
         )
+
+
+def _other_instrument(variant: Fixed, baseline: Fixed) -> list[str]:
+    """The settings by which a variant has other noise or beams. Those are in a map, and are not done to it."""
+    keys = [
+        key for key in variant.settings | baseline.settings if variant.settings.get(key) != baseline.settings.get(key)
+    ]
+    return [key for key in keys if (effect := effect_of(key)) and effect.stage == Stage.SURVEY and not effect.step]
+
+
+def _filtered_by_other_code(sky: UserSky, fixed: Fixed) -> str:
+    """A warning if only one of the map and the simulations came with its holes filled and its modes cut; or nothing."""
+    steps = [step.name for step in fixed.plan.steps if step.settings and step.keyword == FILTERED]
+    if not steps or (FILTERED in sky.keywords) == fixed.files_came_filtered:
+        return ""
+    by_lenssim, by_team = ("map", "simulations") if fixed.files_came_filtered else ("simulations", "map")
+    return (
+        f"The map and the simulations were filtered by different code: lenssim gave the {by_lenssim} the "
+        f"{' and '.join(steps)}, and the {by_team} came with yours. Any difference between the two biases the band "
+        "powers. Give both unfiltered, or both filtered by your code."
+    )
 
 
 def _refusal(check: Callable[[], None]) -> str:

@@ -12,9 +12,8 @@ from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, IntArray
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
-from lenssim.simulation.chain import Chain
+from lenssim.simulation.chain import Chain, build_chains
 from lenssim.simulation.remade import power_with_skies
-from lenssim.simulation.shared import build_chains
 from lenssim.simulation.stages import Filtered, Recorded
 from lenssim.sphere.alm import alm_lmax, as_sky, resize_alm
 from lenssim.store.reading import DatasetOrStore, done_flags

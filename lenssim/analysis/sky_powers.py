@@ -45,7 +45,9 @@ class Analysis:
     def read(self, path: Path, options: MapOptions, like: UserSky | None = None, *, null: bool = False) -> UserSky:
         """A split or a `null` map must have the fields of the sky that it is `like`. A null's size tells no unit."""
         options = replace(options, keep_maps=self.chain.filter.nside is not None)
-        sky = read_for_campaign(path, options, self.fixed, part_in=like.units if like and null else None)
+        sky = read_for_campaign(
+            path, options, self.fixed, self.chain.steps_of_files, part_in=like.units if like and null else None
+        )
         if like and like.polarized and not sky.polarized:
             raise InputError(f"{sky.name} has no polarization, and {like.name} has. Give maps with the same fields.")
         if like and null and not sky.states_units:

@@ -11,7 +11,7 @@ from lenssim.arrays import FloatArray, IntArray, resized
 from lenssim.campaign.identity import deciding_settings, step_parameters
 from lenssim.campaign.plan import Plan, plan_of
 from lenssim.errors import InputError
-from lenssim.sky.steps import Processing, Steps, StepsOfFiles
+from lenssim.sky.steps import FILTERED, Processing, Steps, StepsOfFiles
 from lenssim.theory.cuts import Cut
 from lenssim.theory.instrument import Footprint, of_each_field
 from lenssim.theory.quantities import power_factor
@@ -242,6 +242,12 @@ class Fixed:
     def sky_fraction(self) -> float:
         """The share of the sphere's modes that a spectrum under the smaller mask is worth."""
         return min(self.mask_moment(2, polarized=p) ** 2 / self.mask_moment(4, polarized=p) for p in (False, True))
+
+    @property
+    def files_came_filtered(self) -> bool:
+        """Whether a team's skies had their holes, cut and transfer function before lenssim read them."""
+        files = self.plan.campaign.simulations
+        return FILTERED in self.dataset.attrs.get("keywords_of_files", "") or bool(files and files.filtered)
 
     @property
     def undeclared(self) -> str:

@@ -10,13 +10,13 @@ from lenssim.campaign.identity import deciding_settings
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.settings import effect_of
 from lenssim.campaign.variables import Fixed
-from lenssim.campaign.variant_settings import BASELINE, naming
+from lenssim.campaign.variant_settings import BASELINE
 from lenssim.campaign.variants import JointPlan
 from lenssim.simulation.block import measure_block
-from lenssim.simulation.chain import build_chain, prepared
+from lenssim.simulation.chain import build_chain, build_chains, in_turn, prepared_analyses
 from lenssim.simulation.measurements import Response, work_for
 from lenssim.simulation.memory import worker_memory
-from lenssim.simulation.shared import build_chains, in_turn, observing_alike
+from lenssim.simulation.shared import observing_alike
 from lenssim.sky.lensing import first_order_change
 from lenssim.sphere.alm import alm_size
 from lenssim.store.layout import Layout
@@ -116,11 +116,7 @@ def _solves_for_mean_field(alike: Sequence[Plan]) -> int:
 
 
 def _fixed_parts(plans: Mapping[str, Plan]) -> dict[str, Fixed]:
-    fixed = {}
-    for name, plan in plans.items():
-        with naming(name):
-            fixed[name] = Fixed(prepared(plan))
-    return fixed
+    return {name: Fixed(dataset) for name, dataset in prepared_analyses(plans).items()}
 
 
 def _seconds_without_solves(samples: Mapping[str, Fixed]) -> dict[str, float]:

@@ -10,12 +10,11 @@ from dask.delayed import delayed
 
 from lenssim.campaign.settings import Campaign
 from lenssim.campaign.variables import Fixed
-from lenssim.campaign.variant_settings import BASELINE, naming
+from lenssim.campaign.variant_settings import BASELINE
 from lenssim.campaign.variants import JointPlan
 from lenssim.simulation.block import mean_field_half, mean_field_sum, measure_block
-from lenssim.simulation.chain import Chain, prepared
+from lenssim.simulation.chain import Chain, build_chains, prepared_analyses
 from lenssim.simulation.function import Reconstruct
-from lenssim.simulation.shared import build_chains
 from lenssim.store.layout import Layout
 from lenssim.store.variants import with_variants
 
@@ -45,10 +44,7 @@ def simulate(campaign: Campaign, *, reconstruct: Reconstruct | None = None) -> x
     >>> lenssim.simulate(campaign)["cl_cross"].shape
     (8, 1, 25)
     """
-    fixed = {}
-    for name, plan in JointPlan(campaign).analyses.items():
-        with naming(name):
-            fixed[name] = prepared(plan, reconstruct, variant=name)
+    fixed = prepared_analyses(JointPlan(campaign).analyses, reconstruct)
     return with_variants(
         {name: _lazy({BASELINE: fixed[BASELINE], name: fixed[name]}, name, reconstruct) for name in fixed}
     )

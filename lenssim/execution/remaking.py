@@ -30,10 +30,9 @@ from lenssim.execution.progress import Display, Meter, display
 from lenssim.execution.scheduling import Stage, run_stage
 from lenssim.execution.tasks import Context, Job
 from lenssim.simulation.block import Results
-from lenssim.simulation.chain import Chain
+from lenssim.simulation.chain import Chain, in_turn
 from lenssim.simulation.memory import worker_memory
 from lenssim.simulation.remade import Remake, Rows, stored_spectra
-from lenssim.simulation.shared import in_turn
 from lenssim.simulation.stages import Progress
 from lenssim.store.location import Location, space_in, writable
 from lenssim.store.lock import Driver

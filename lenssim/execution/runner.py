@@ -4,7 +4,7 @@ import logging
 import os
 import posixpath
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -14,13 +14,13 @@ from distributed import Client
 
 from lenssim.campaign.plan import Plan, recorded_plan
 from lenssim.campaign.settings import Campaign
-from lenssim.campaign.variant_settings import BASELINE, naming
+from lenssim.campaign.variant_settings import BASELINE
 from lenssim.campaign.variants import JointPlan
 from lenssim.errors import IncompleteRunError
 from lenssim.execution.clusters.choice import Starter, chosen_profile, cluster_for
 from lenssim.execution.scheduling import run_stages
 from lenssim.execution.work_left import work_left
-from lenssim.simulation.chain import prepared
+from lenssim.simulation.chain import prepared_analyses
 from lenssim.simulation.function import Reconstruct
 from lenssim.simulation.measurements import add_on_variables
 from lenssim.simulation.memory import worker_memory
@@ -119,7 +119,7 @@ def fill_store(
     plan = JointPlan(campaign)
     profile = chosen_profile(cluster, workers, client)
     with cluster_for(plan, client, profile) as start, ExitStack() as stack:
-        fixed = {name: _prepared(location, name, each, reconstruct) for name, each in plan.analyses.items()}
+        fixed = prepared_analyses(plan.analyses, reconstruct, _stored_plans(location, plan.analyses))
         check_analyses(location, fixed)
         with writable(location):
             driver = stack.enter_context(driving(location))
@@ -139,15 +139,10 @@ def fill_store(
             raise IncompleteRunError(f"{files} changed during the run, so what depends on that was dropped.")
 
 
-def _prepared(location: Location, analysis: str, plan: Plan, reconstruct: Reconstruct | None) -> xr.Dataset:
-    """The fixed part of one analysis. Where the campaign leaves a choice open, a store goes on as it began."""
-    attributes = analysis_attributes(location, analysis)
-    stored = recorded_plan(attributes["campaign"]) if attributes else None
-    cut, stored_cut = plan.campaign.experiment.fourier_cut, stored.campaign.experiment.fourier_cut if stored else None
-    if cut and cut.ky and not cut.latitudes and stored_cut:
-        plan = Plan(plan.campaign.with_settings({"experiment.fourier_cut.latitudes": stored_cut.latitudes}))
-    with naming(analysis):
-        return prepared(plan, reconstruct, variant=analysis, stored=stored)
+def _stored_plans(location: Location, analyses: Iterable[str]) -> dict[str, Plan]:
+    """The plan that the store records for each of these analyses that it has."""
+    attributes = {name: analysis_attributes(location, name) for name in analyses}
+    return {name: recorded_plan(each["campaign"]) for name, each in attributes.items() if each}
 
 
 def _changes(location: Location, plan: JointPlan) -> dict[str, Changes]:

@@ -23,8 +23,8 @@ from lenssim.campaign.variant_settings import BASELINE, naming
 from lenssim.errors import ConvergenceError, InputError
 from lenssim.execution.resources import MMAP_THRESHOLD, TRIM_THRESHOLD
 from lenssim.simulation.block import Results, blank_results, mean_field_half, mean_field_sum, measure_block
+from lenssim.simulation.chain import build_chains, in_turn
 from lenssim.simulation.function import Reconstruct
-from lenssim.simulation.shared import build_chains, in_turn
 from lenssim.simulation.stages import Progress, in_parts
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location, space_in

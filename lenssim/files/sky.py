@@ -25,13 +25,14 @@ from lenssim.files.pixels import (
 )
 from lenssim.files.sky_units import TO_MICROKELVIN, checked_units, declared_units, variances
 from lenssim.files.sources import Convention, MapUnits
+from lenssim.sky.steps import FILTERED, MASKED, Holes, Mask, Step, Steps, StepsOfFiles
 from lenssim.sphere import healpix
 from lenssim.sphere.alm import alm_lmax, resize_alm
 from lenssim.theory.instrument import Footprint
 
 log = logging.getLogger(__name__)
 
-
+_NO_SURVEY, _ON_PIXELS = StepsOfFiles({}, {}), frozenset[type[Step]]({Holes, Mask})
 _CONVENTIONS: dict[str, Convention] = {"COSMO": "cosmo", "HEALPIX": "cosmo", "IAU": "iau"}
 
 
@@ -55,8 +56,8 @@ class MapOptions:
 class UserSky:
     """A sky as it was read. `alm` is (3, nalm), still convolved with the beam; E and B are zero unless `polarized`.
 
-    `units` and `convention` are those taken for the file. Coefficients have no convention, and are `masked` only if
-    they `came_masked`. A `filtered` file came with its holes filled, its modes cut and its transfer function.
+    `units` and `convention` are those taken for the file; coefficients have no convention. `keywords` say how the
+    file came. `steps` are those of the survey that the sky has had, then or as it was read.
     """
 
     name: str
@@ -65,10 +66,9 @@ class UserSky:
     frame: str | None
     units: str
     convention: Convention | None
-    masked: bool
+    steps: Steps
     description: str
-    came_masked: bool = False
-    filtered: bool = False
+    keywords: frozenset[str] = frozenset()
     states_units: bool = True
     pixels: Pixels | None = None
     maps: FloatArray | None = None  # with `keep_maps`, those of a HEALPix file in µK, unless a window is undone
@@ -77,7 +77,7 @@ class UserSky:
 def load_sky(path: Path, lmax: int, options: MapOptions) -> UserSky:
     """A whole CMB sky, checked as such, with a note on how it was read."""
     sky = read_sky(path, lmax, options)
-    if sky.masked:
+    if MASKED in sky.keywords:
         raise InputError(f"{path} is marked MASKED, and so has a mean field. Give its campaign's store with --store.")
     log.info("Read %s: %s", path, sky.description)
     return sky
@@ -89,9 +89,7 @@ def sky_of_maps(maps: FloatArray, lmax: int, footprint: Footprint) -> UserSky:
         raise InputError(f"The sky has shape {maps.shape}. Give real maps of T, Q and U, (3, 12 nside²).")
     pixels, maps = healpix.HealpixPixels(healpix.nside_of(maps)), np.where(maps < -1e30, np.nan, maps).astype(float)
     alm, _, _ = _transformed(Path("The sky"), maps.copy(), pixels, lmax, footprint, MapOptions("uK"))
-    return UserSky(
-        "The sky", alm, True, None, "uK", "cosmo", footprint.changes_maps, str(pixels), pixels=pixels, maps=maps
-    )
+    return UserSky("The sky", alm, True, None, "uK", "cosmo", _ON_PIXELS, str(pixels), pixels=pixels, maps=maps)
 
 
 def read_sky(
@@ -99,6 +97,7 @@ def read_sky(
     lmax: int,
     options: MapOptions,
     footprint: Footprint | None = None,
+    steps: StepsOfFiles = _NO_SURVEY,
     *,
     part_in: str | None = None,
     band: int = 0,
@@ -106,6 +105,7 @@ def read_sky(
 ) -> UserSky:
     """The sky in one file, or in three that hold one field each.
 
+    Maps are given the holes and masks of `footprint`, unless `steps` tells from their header that they have had them.
     With `part_in`, the file is noise or foregrounds to add to a sky in those units, and may have any size.
     Coefficients are read up to `band` where that is higher, and padded with zeros if they end before it.
     Maps are transformed up to `lmax` or, with `maps_to_band`, as far toward `band` as their pixels allow.
@@ -120,15 +120,10 @@ def read_sky(
         convention = _convention(path, chosen, options) if len(chosen) == 3 else None
         declared = [options.units or declared_units(path, layer, option) for layer in chosen]
         frame, others = chosen[0].frame, [layer for layer in layers if layer not in chosen]
-        masked = chosen[0].stated("MASKED") == "TRUE" if options.masked is None else options.masked
-        filtered = chosen[0].stated("FILTERED") == "TRUE" if options.filtered is None else options.filtered
+        said = {MASKED: options.masked, FILTERED: options.filtered}
+        keywords = frozenset(x for x in said if (chosen[0].stated(x) == "TRUE" if said[x] is None else said[x]))
+        done = steps.done(str(path), keywords, _option(options, "filtered"))
         values = np.array([x.read() for x in chosen]) if pixels is None else read_maps(path, chosen, pixels, lmax)
-    if masked and not filtered and footprint.holes is not None:
-        setting = "--filtered" if options.prefix == "--" else "simulations.filtered"
-        raise InputError(
-            f"{path} is masked already, and holes are filled before the mask. Give it unmasked or, if its holes have "
-            f"been filled and its modes cut, say so with {setting}."
-        )
     area, dipole, maps = 1.0, 0.0, None
     if pixels is not None:
         values[2:] *= -1 if convention == "iau" else 1
@@ -137,9 +132,9 @@ def read_sky(
             if options.keep_maps and isinstance(pixels, healpix.HealpixPixels) and not options.pixel_window
             else None
         )
-        known = replace(options, masked=masked, filtered=filtered, units=cast(MapUnits | None, declared[0]))
+        known = replace(options, units=cast(MapUnits | None, declared[0]))
         reach = max(lmax, min(band, pixels.highest_lmax)) if maps_to_band else lmax
-        values, area, dipole = _transformed(path, values, pixels, reach, footprint, known)
+        values, area, dipole = _transformed(path, values, pixels, reach, footprint, known, done)
     elif options.pixel_window:
         raise InputError(f"{path} holds coefficients, which have no pixel window. Fold it into experiment.beam.")
     if options.units or part_in:
@@ -170,14 +165,18 @@ def read_sky(
         frame=frame,
         units=first,
         convention=convention,
-        masked=masked or (pixels is not None and footprint.changes_maps),
-        came_masked=masked,
-        filtered=filtered,
+        steps=done if pixels is None else done | _ON_PIXELS,
+        keywords=keywords,
         description="; ".join(notes),
         states_units=bool(declared[0]),
         pixels=pixels,
         maps=maps,
     )
+
+
+def _option(options: MapOptions, name: str) -> str:
+    """How a user gives an option that holds for all files."""
+    return f"--{name}" if options.prefix == "--" else f"simulations.{name}"
 
 
 def _fields(path: Path, layers: Sequence[AnyLayer], options: MapOptions) -> Fields:
@@ -224,10 +223,16 @@ def _convention(path: Path, layers: Sequence[AnyLayer], options: MapOptions) -> 
 
 
 def _transformed(
-    path: Path, maps: FloatArray, pixels: Pixels, lmax: int, footprint: Footprint, options: MapOptions
+    path: Path,
+    maps: FloatArray,
+    pixels: Pixels,
+    lmax: int,
+    footprint: Footprint,
+    options: MapOptions,
+    done: Steps = frozenset(),
 ) -> tuple[ComplexArray, float, float]:
     """The coefficients, the mean of T's squared mask, and the dipole removed. Holes are filled before the mask."""
-    numbers = None if footprint.holes is None or options.filtered else hole_numbers(pixels, footprint.holes)
+    numbers = None if footprint.holes is None or Holes in done else hole_numbers(pixels, footprint.holes)
     if numbers is not None:
         maps[:, numbers > 0] = 0  # so that NaN may stand there too
     if footprint.mask_p is None or len(maps) == 1:
@@ -242,12 +247,12 @@ def _transformed(
             fill_holes(part, pixels, numbers, weight)
     weight, weight_p = parts[0][1], parts[-1][1]
     dipole = 0.0
-    if not options.masked:
-        warn_if_masked(path, maps[0], weight, "--masked" if options.prefix == "--" else "simulations.masked")
+    if Mask not in done:
+        warn_if_masked(path, maps[0], weight, _option(options, "masked"))
         unseen = ~maps.any(axis=0) & (weight <= 0.01)
         dipole = remove_offsets(maps[0], pixels, weight * ~unseen, TO_MICROKELVIN.get(options.units or ""))
         maps[0, unseen] = 0
-    weights = () if options.masked else (weight, weight_p, weight_p)
+    weights = () if Mask in done else (weight, weight_p, weight_p)
     alm = masked_alm(maps, pixels, weights, lmax, window=options.pixel_window, threads=options.threads)
     return alm, float(weight**2 @ pixels.areas()) / (4 * np.pi), dipole
 

@@ -175,11 +175,11 @@ class _Batch:
 
     @cached_property
     def _data(self) -> Data:
-        return self._chain.source.data(self._numbers, phi=self._phi, paired=self._plan.sky.paired)
+        return self._chain.data(self._numbers, phi=self._phi, paired=self._plan.sky.paired)
 
     @cached_property
     def _seen(self) -> Seen:
-        seen = self._chain.filter(self._data)
+        seen = self._chain.seen(self._data)
         del self._data  # the filter may have overwritten it
         return seen
 

@@ -5,9 +5,9 @@ simulations cannot be treated differently.
 """
 
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,21 +17,22 @@ from lenssim.arrays import ComplexArray
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
-from lenssim.campaign.variant_settings import BASELINE
+from lenssim.campaign.variant_settings import BASELINE, naming
 from lenssim.errors import InputError, LenssimWarning
 from lenssim.estimators.reconstructor import Estimates, estimate
 from lenssim.simulation.diagonal import DiagonalFilter
-from lenssim.simulation.drawn import DrawnSource
 from lenssim.simulation.function import FunctionEstimator, Reconstruct, for_function
 from lenssim.simulation.optimal import OptimalFilter
 from lenssim.simulation.residual import ResidualSums
 from lenssim.simulation.series import require_files
-from lenssim.simulation.stages import Data, Estimator, Filter, Filtered, Seen, Source
+from lenssim.simulation.shared import CopiedSkies, SharedSource, digest, observing_alike
+from lenssim.simulation.stages import Cache, Data, Estimator, Filter, Filtered, Seen, Simulated, Source
 from lenssim.simulation.template import Template
 from lenssim.sky.gaussian import Family
+from lenssim.sky.steps import StepsOfFiles
 from lenssim.sphere.products import Transform
 from lenssim.sphere.sizes import buffer_bytes
-from lenssim.sphere.transforms import make_transform
+from lenssim.sphere.transforms import TransformName, make_transform
 
 if TYPE_CHECKING:
     from lenssim.simulation.tracers import TracerSource
@@ -60,26 +61,51 @@ class OurEstimator:
 
 @dataclass(frozen=True)
 class Chain:
-    """`estimator` makes the campaign's estimates. It is `ours`, unless a function or files take that place."""
+    """`estimator` makes the campaign's estimates. It is `ours`, unless a function or files take that place.
+
+    While analyses take their turns on the same realizations, the two caches hold the skies that they share.
+    """
 
     fixed: Fixed
     source: Source
     filter: Filter
     estimator: Estimator
     ours: OurEstimator
+    steps_of_files: StepsOfFiles
     tracers: "TracerSource | None" = None
     template: Template | None = None
     residuals: ResidualSums | None = None
+    lensed_skies: Cache | None = None
+    filtered_skies: Cache | None = None
+
+    def data(
+        self,
+        numbers: Sequence[int],
+        family: Family = Family.MAIN,
+        phi: ComplexArray | None = None,
+        *,
+        paired: bool = False,
+    ) -> Data:
+        """The source's skies, lensed by `phi` or else by their own potentials. If `paired`, those of −φ follow them."""
+        return self.source.data(numbers, family, phi, paired=paired, cache=self.lensed_skies)
+
+    def seen(self, data: Data) -> Seen:
+        """The data as observed and as filtered. Files are read and filtered by each analysis."""
+        if self.filtered_skies is None or not isinstance(data, Simulated):
+            return self.filter(data)
+        if (key := digest(data)) not in self.filtered_skies:
+            self.filtered_skies[key] = self.filter(data)
+        return CopiedSkies(self.filtered_skies[key])
 
     def input(self, data: Data) -> ComplexArray:
         """The data in the form that the estimator takes."""
-        return self.estimator.input(lambda: self.filter(data))
+        return self.estimator.input(lambda: self.seen(data))
 
     def skies(
         self, numbers: Sequence[int], family: Family = Family.MAIN, phi: ComplexArray | None = None
     ) -> ComplexArray:
         """The source's skies in that form, lensed by `phi` or else by their own potentials."""
-        return self.estimator.input(lambda: self.filter(self.source.data(numbers, family, phi)))
+        return self.estimator.input(lambda: self.seen(self.data(numbers, family, phi)))
 
     def partners(self, numbers: Sequence[int], phi: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         """The partner skies in that form: lensed by `phi`, and lensed by potentials of their own.
@@ -109,24 +135,28 @@ def build_chain(
     reconstruct: Reconstruct | None = None,
     threads: int = 1,
     *,
-    transform: Transform | None = None,
-    drawn: DrawnSource | None = None,
+    transforms: Callable[[TransformName], Transform] | None = None,
+    baseline: Fixed | None = None,
 ) -> Chain:
     """The stages of a campaign. `reconstruct` is a user's function to use in place of our estimators.
 
-    Several analyses of the same skies may share a `transform`, and the source of `drawn` skies.
+    Several analyses may share their `transforms`. A variant takes the skies of its `baseline`.
     """
     plan = fixed.plan
-    transform = transform or make_transform(plan.transform, threads, buffer_bytes(plan.multipoles.lmax))
+    transforms = transforms or _transforms_for(fixed, threads)
+    transform, steps = transforms(plan.transform), fixed.steps_of_files(baseline)
     chosen_filter, ours = filter_class(plan)(fixed, transform, threads), OurEstimator(fixed, transform)
-    drawn = drawn or DrawnSource(fixed, transform)
+    # A variant's bits must not depend on what runs beside it, so it always takes the skies that the baseline lenses.
+    # Only one that observes higher multipoles lenses them itself, since a finer grid would change the baseline's bits.
+    lenser = baseline if baseline and plan.sky.lmax_observed <= baseline.plan.sky.lmax_observed else fixed
+    drawn = SharedSource(fixed, lenser, transforms(lenser.plan.transform))
     source: Source = drawn
     estimator: Estimator = ours if reconstruct is None else FunctionEstimator(reconstruct, fixed)
     if files := plan.files:
         from lenssim.simulation.from_files import FileSource  # healpy and astropy are slow to import
         from lenssim.simulation.lensing_files import FileEstimator
 
-        source = FileSource(fixed, files, drawn, keep_maps=chosen_filter.nside is not None)
+        source = FileSource(fixed, files, drawn, steps, keep_maps=chosen_filter.nside is not None)
         estimator = FileEstimator(fixed, files) if files.estimates else estimator
     tracers = None
     if plan.tracers:
@@ -135,11 +165,49 @@ def build_chain(
         tracers = TracerSource(fixed, transform)
     template = Template(fixed, transform) if plan.template_fields else None
     residuals = ResidualSums(fixed, transform) if plan.has_residual else None
-    return Chain(fixed, source, chosen_filter, estimator, ours, tracers, template, residuals)
+    return Chain(fixed, source, chosen_filter, estimator, ours, steps, tracers, template, residuals)
+
+
+def build_chains(
+    analyses: Mapping[str, Fixed], reconstruct: Reconstruct | None = None, threads: int = 1
+) -> dict[str, Chain]:
+    """The chain of each analysis by name, the baseline among them. They share their transforms' work space."""
+    baseline, chains = analyses[BASELINE], {}
+    transforms = _transforms_for(baseline, threads)
+    for name, fixed in analyses.items():
+        with naming(name):
+            chains[name] = build_chain(fixed, reconstruct, threads, transforms=transforms, baseline=baseline)
+    return chains
+
+
+def in_turn(chains: Mapping[str, Chain]) -> Iterator[tuple[str, Chain]]:
+    """Each analysis's name and chain. Skies are kept until all that can share them have had their turns."""
+    of_skies: Cache | None = {} if len(chains) > 1 else None
+    for names in observing_alike({name: chain.fixed for name, chain in chains.items()}):
+        of_filter: Cache | None = {} if len(names) > 1 else None
+        for name in names:
+            yield name, replace(chains[name], lensed_skies=of_skies, filtered_skies=of_filter)
+
+
+def _transforms_for(fixed: Fixed, threads: int) -> Callable[[TransformName], Transform]:
+    """What gives the transform of each name, which is made once."""
+    return cache(lambda name: make_transform(name, threads, buffer_bytes(fixed.plan.multipoles.lmax)))
 
 
 def filter_class(plan: Plan) -> type[DiagonalFilter] | type[OptimalFilter]:
     return OptimalFilter if plan.optimal else DiagonalFilter
+
+
+def prepared_analyses(
+    plans: Mapping[str, Plan], reconstruct: Reconstruct | None = None, stored: Mapping[str, Plan] = {}
+) -> dict[str, xr.Dataset]:
+    """The fixed part of each analysis by name. `plans` has the baseline's first, and `stored` a store's own."""
+    fixed: dict[str, xr.Dataset] = {}
+    for name, plan in plans.items():
+        baseline = Fixed(fixed[BASELINE]) if fixed else None
+        with naming(name):
+            fixed[name] = prepared(plan, reconstruct, variant=name, stored=stored.get(name), baseline=baseline)
+    return fixed
 
 
 def prepared(
@@ -148,6 +216,7 @@ def prepared(
     *,
     variant: str = BASELINE,
     stored: Plan | None = None,
+    baseline: Fixed | None = None,
     reference: bool = True,
 ) -> xr.Dataset:
     """The fixed part of a campaign's dataset. A function and the first files are tried, so that faults show at once.
@@ -169,6 +238,9 @@ def prepared(
             raise InputError(
                 f"simulations.{kind}.{unknown[0]} is no estimator. Name it as one of {', '.join(plan.shown)}."
             )
+    cut, stored_cut = plan.campaign.experiment.fourier_cut, stored.campaign.experiment.fourier_cut if stored else None
+    if cut and cut.ky and not cut.latitudes and stored_cut:
+        plan = Plan(plan.campaign.with_settings({"experiment.fourier_cut.latitudes": stored_cut.latitudes}))
     require_files(plan)
     if reconstruct is not None and plan.given_estimates:
         raise InputError("A function and simulations.estimates both give the estimates. Leave one out.")
@@ -176,10 +248,14 @@ def prepared(
     if files := plan.files:
         from lenssim.simulation.from_files import for_files
 
-        fixed = for_files(fixed, files, filter_class(plan)(fixed, make_transform("ducc0", 1), 1))
+        fixed = for_files(
+            fixed, files, filter_class(plan)(fixed, make_transform("ducc0", 1), 1), fixed.steps_of_files(baseline)
+        )
     fixed = fixed if reconstruct is None else for_function(fixed, reconstruct, variant)
     if plan.pairs and not fixed.is_quadratic and not (stored and stored.pairs):
-        return prepared(_without_sums_of_skies(plan, fixed.author), reconstruct, variant=variant, stored=stored)
+        return prepared(
+            _without_sums_of_skies(plan, fixed.author), reconstruct, variant=variant, stored=stored, baseline=baseline
+        )
     if lacking := [name for name in plan.given_power if name not in fixed.names]:
         raise InputError(f"simulations.power.{lacking[0]} has no estimates beside it. Give them too, or leave it out.")
     if lacking := [name for name in plan.template_fields if name not in (*fixed.names, *plan.tracers)]:

@@ -1,6 +1,7 @@
 """The default filter: a sky goes through the survey's processing, and the estimators then weight it in l alone."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,6 +13,7 @@ from lenssim.campaign.variables import Fixed
 from lenssim.simulation.control import IsotropicControl
 from lenssim.simulation.stages import Data, Estimator, Filtered, Simulated
 from lenssim.sky.gaussian import Stream, draw_sky
+from lenssim.sky.steps import Steps
 from lenssim.sphere.alm import alm_size, per_mode, resize_alm
 from lenssim.sphere.products import Transform
 from lenssim.sphere.sizes import whole_map_bytes
@@ -37,7 +39,9 @@ class DiagonalFilter:
         if fixed.plan.uneven:
             from lenssim.sky.survey import Survey  # healpy costs each worker a second and 80 MB
 
-            self._survey = Survey(fixed.footprint, self._beams, fixed.cut, transform)
+            self._survey = Survey(
+                replace(fixed.processing().footprint, pattern=fixed.noise_pattern), self._beams, fixed.cut, transform
+            )
 
     def __call__(self, data: Data) -> _Processed:
         skies = self._observed(data) if isinstance(data, Simulated) else self._recorded(data.skies)
@@ -92,17 +96,17 @@ class DiagonalFilter:
         Maps had their holes filled and were masked as they were read, on their own pixels.
         """
         band, dtype = self._fixed.plan.sky.lmax_observed, COMPLEX[self._precision]
-        by_state: dict[tuple[bool, bool], dict[int, ComplexArray]] = {}
+        by_state: dict[Steps, dict[int, ComplexArray]] = {}
         for row, files in enumerate(skies):
             for file in files:
                 alm = resize_alm(file.alm, band)
-                sums = by_state.setdefault((file.masked, file.filtered), {})
+                sums = by_state.setdefault(file.steps, {})
                 sums[row] = sums.get(row, 0) + (alm * per_mode(inverse(self._beams), alm)).astype(dtype)
         rows = {row for sums in by_state.values() for row in sums}
         observed = np.zeros((len(rows), 3, alm_size(self._lmax)), dtype)
-        for (masked, filtered), sums in by_state.items():
+        for done, sums in by_state.items():
             parts = np.array(list(sums.values()))
             if self._survey:
-                parts = self._survey.remaining_steps(parts, masked=masked, filtered=filtered)
+                parts = self._survey.remaining_steps(parts, self._fixed.processing(done))
             observed[list(sums)] += resize_alm(parts, self._lmax)
         return observed

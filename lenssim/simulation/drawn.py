@@ -7,7 +7,7 @@ import numpy as np
 from lenssim.arrays import COMPLEX, ComplexArray
 from lenssim.campaign.random_stream import require_same_stream
 from lenssim.campaign.variables import Fixed
-from lenssim.simulation.stages import Simulated, SplitNoise
+from lenssim.simulation.stages import Cache, Simulated, SplitNoise
 from lenssim.sky.gaussian import Component, Family, Stream, draw_potential, draw_sky
 from lenssim.sky.lensing import first_order_change
 from lenssim.sphere.alm import alm_size, resize_alm
@@ -36,7 +36,9 @@ class DrawnSource:
         phi: ComplexArray | None = None,
         *,
         paired: bool = False,
+        cache: Cache | None = None,
     ) -> Simulated:
+        """The skies, lensed anew. `shared.SharedSource` is the source that uses a `cache`."""
         phi = self.potentials(numbers, family) if phi is None else phi
         signal = self._lensed(self._streams(numbers, Component.CMB, family), phi, paired=paired)
         numbers = [*numbers, *numbers] if paired else numbers

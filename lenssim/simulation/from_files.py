@@ -25,9 +25,10 @@ from lenssim.simulation.series import (
     of_a_neighbour,
 )
 from lenssim.simulation.sky_files import SkyReader
-from lenssim.simulation.stages import Data, Filter, Recorded, Simulated, SplitNoise
+from lenssim.simulation.stages import Cache, Data, Filter, Recorded, Simulated, SplitNoise
 from lenssim.simulation.team_noise import TeamNoise
 from lenssim.sky.gaussian import Family
+from lenssim.sky.steps import StepsOfFiles
 from lenssim.sphere.alm import alm_ell, alm_size, per_mode
 from lenssim.sphere.healpix import nside_of, to_stokes
 from lenssim.sphere.transforms import make_transform
@@ -35,13 +36,13 @@ from lenssim.sphere.transforms import make_transform
 log = logging.getLogger("lenssim.files.simulations")
 
 
-def for_files(fixed: Fixed, files: Simulations, chosen_filter: Filter) -> Fixed:
+def for_files(fixed: Fixed, files: Simulations, chosen_filter: Filter, steps: StepsOfFiles) -> Fixed:
     """The fixed part, for the files' estimators. The first files are read, so that a common fault shows at once."""
     if files.estimates:
         fixed = fixed.only([name for name in fixed.names if name in files.estimates])
         fixed = Fixed(fixed.dataset.assign_attrs(reconstructed_by="pipeline in simulations.estimates"), fixed.plan)
     drawn = DrawnSource(fixed, make_transform("ducc0", 1))
-    source = FileSource(fixed, files, drawn, keep_maps=chosen_filter.nside is not None)
+    source = FileSource(fixed, files, drawn, steps, keep_maps=chosen_filter.nside is not None)
     every: list[Series[Any]] = [source.phi, *source.series, *FileEstimator(fixed, files).series]
     for series in every:
         number, read = series.typical
@@ -49,6 +50,10 @@ def for_files(fixed: Fixed, files: Simulations, chosen_filter: Filter) -> Fixed:
     check_potential(files.potential.path(source.phi.typical[0]), fixed, files.potential)
     if chosen_filter.nside and (recorded := source.series if files.observed else source.noise_series):
         chosen_filter(Recorded([[series.read(series.typical[0]).content for series in recorded]]))
+    if files.sky and files.observed:
+        first = source.series[0]
+        keywords = " ".join(sorted(first.read(first.typical[0]).content.keywords))
+        fixed = Fixed(fixed.dataset.assign_attrs(keywords_of_files=keywords), fixed.plan)
     if files.has_split_noise:
         source.split_noise(source.noise_series[0].typical[0], fixed.plan.splits)
     if files.sky and not files.estimates and (fixed.plan.pairs or not fixed.plan.predicts_cmb):
@@ -87,11 +92,13 @@ def _differences(fixed: Fixed, files: Simulations, source: "FileSource", chosen_
 class FileSource:
     """A team's skies. Their partners and their noise are the team's too if it gives them, and are otherwise drawn."""
 
-    def __init__(self, fixed: Fixed, files: Simulations, drawn: DrawnSource, *, keep_maps: bool) -> None:
+    def __init__(
+        self, fixed: Fixed, files: Simulations, drawn: DrawnSource, steps: StepsOfFiles, *, keep_maps: bool
+    ) -> None:
         plan, self._fixed, self._files, self._drawn = fixed.plan, fixed, files, drawn
         self._plan, self._needed = plan, potential_lmax(fixed)
         self.phi = lensing_series(fixed, "simulations.potential", files.potential, "POTENTIAL", self._needed)
-        reader = SkyReader(fixed, files, keep_maps=keep_maps)
+        reader = SkyReader(fixed, files, steps, keep_maps=keep_maps)
         self._skies, self._partners, self.noise_series = reader.skies, reader.partners, reader.noise
         self._noise = TeamNoise(self.noise_series, plan.at_once + len(NEIGHBOURS)) if files.noise else None
         self.series = [*self._skies, *self._partners, *self.noise_series]
@@ -106,12 +113,13 @@ class FileSource:
         phi: ComplexArray | None = None,
         *,
         paired: bool = False,
+        cache: Cache | None = None,
     ) -> Data:
         """A partner with another φ is a neighbour's partner, if the team gives those."""
         if family != Family.PARTNER:
             skies = (_read(self._skies, number) for number in self._named(numbers, family))
         elif not self._partners:
-            return self.drawn_partners(numbers, phi)
+            return self.drawn_partners(numbers, phi, cache)
         elif phi is None:
             skies = (of_a_neighbour(x, self._plan.numbers, partial(_read, self._partners)) for x in numbers)
         else:
@@ -125,8 +133,12 @@ class FileSource:
                 sky += file.alm
         return self._with_noise(self._drawn.with_foregrounds(signal, numbers, family), numbers, family)
 
-    def drawn_partners(self, numbers: Sequence[int], phi: ComplexArray | None = None) -> Data:
-        data = self._drawn.data(numbers, Family.PARTNER, None if phi is None else self._completed(numbers, phi))
+    def drawn_partners(
+        self, numbers: Sequence[int], phi: ComplexArray | None = None, cache: Cache | None = None
+    ) -> Data:
+        data = self._drawn.data(
+            numbers, Family.PARTNER, None if phi is None else self._completed(numbers, phi), cache=cache
+        )
         return self._with_noise(data, numbers, Family.PARTNER)
 
     def noise(self, numbers: Sequence[int], family: Family = Family.MAIN) -> Data:
@@ -163,7 +175,7 @@ class FileSource:
         """A true sky with its beam: as coefficients, or on the pixels of the noise if the filter needs maps."""
         alm = signal * per_mode(self._fixed.beams, signal)
         if noise.maps is None:
-            return replace(noise, alm=alm, polarized=True, masked=False, filtered=False)
+            return replace(noise, alm=alm, polarized=True, steps=frozenset())
         return sky_of_maps(to_stokes(alm, nside_of(noise.maps)), self._plan.multipoles.lmax, self._fixed.footprint)
 
     def _completed(self, numbers: Sequence[int], phi: ComplexArray) -> ComplexArray:

@@ -65,7 +65,7 @@ def stored_spectra(dataset: xr.Dataset, numbers: Iterable[int]) -> FloatArray:
 
 
 def skies_again(chain: Chain, numbers: Sequence[int], stored: FloatArray | None) -> Filtered:
-    seen = chain.filter(chain.source.data(numbers))
+    seen = chain.seen(chain.data(numbers))
     if stored is not None and not chain.fixed.plan.draws_skies:
         for number, sky, spectra in zip(numbers, seen.observed, stored, strict=True):
             # Rounding may move a few multipoles, and another sky moves nearly all.

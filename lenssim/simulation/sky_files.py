@@ -20,6 +20,7 @@ from lenssim.simulation.series import (
     last_ell,
     low_power,
 )
+from lenssim.sky.steps import FILTERED, MASKED, Mask, StepsOfFiles
 from lenssim.theory.instrument import Footprint, usable_beam
 
 # Units are a factor of 1000 apart. A part in the wrong one is this far below the noise, or this far above the sky.
@@ -29,7 +30,8 @@ _FAINTEST_PART, _BRIGHTEST_PART = 3e-3, 100.0
 class SkyReader:
     """Makes the series of a campaign's skies, partners and noise. `skies` are the parts of the sum that is its sky."""
 
-    def __init__(self, fixed: Fixed, files: Simulations, *, keep_maps: bool) -> None:
+    def __init__(self, fixed: Fixed, files: Simulations, steps: StepsOfFiles, *, keep_maps: bool) -> None:
+        self._steps = steps
         self._fixed, self._plan, self._files, self._keep_maps = fixed, fixed.plan, files, keep_maps
         self.skies, self.partners = self._sum("sky", files.sky), self._sum("partner", files.partner or ())
         self.noise = [self._series("noise", [split], added=True) for split in files.noise_files()]
@@ -66,7 +68,7 @@ class SkyReader:
     def _read_sky(self, setting: str, group: Sequence[SkyFiles], added: bool, number: int) -> Read[UserSky]:
         paths, units = [part.path(number) for part in group], self.skies[0].typical[1].units if added else None
         options, observed = self._options(setting, group[0]), self._files.observed or setting == "noise"
-        sky = read_for_campaign(paths, options, self._fixed, observed=observed, part_in=units)
+        sky = read_for_campaign(paths, options, self._fixed, self._steps, observed=observed, part_in=units)
         may_be_t_alone = added and setting != "noise"  # a foreground
         if not (sky.polarized or may_be_t_alone):
             raise InputError(
@@ -82,6 +84,7 @@ def read_for_campaign(
     files: Path | Sequence[Path],
     options: MapOptions,
     fixed: Fixed,
+    steps: StepsOfFiles,
     *,
     observed: bool = True,
     part_in: str | None = None,
@@ -89,17 +92,17 @@ def read_for_campaign(
     """A simulation or a user's own sky, checked against a campaign. `observed` says that it holds beam and noise."""
     band, footprint = fixed.plan.sky.lmax_observed, fixed.footprint if observed else Footprint()
     lmax, mixes_rings = fixed.plan.multipoles.lmax if observed else band, bool(fixed.cut.ky)
-    sky = read_sky(files, lmax, options, footprint, part_in=part_in, band=band, maps_to_band=mixes_rings)
+    sky = read_sky(files, lmax, options, footprint, steps, part_in=part_in, band=band, maps_to_band=mixes_rings)
     if sky.frame and fixed.frame not in (None, sky.frame):
         raise InputError(f"{sky.name} is in coordinates {sky.frame}, and the mask in {fixed.frame}. Rotate one.")
-    if sky.masked and not footprint.changes_maps:
+    if MASKED in sky.keywords and not footprint.changes_maps:
         raise InputError(
             f"{sky.name} is masked already. Give its mask as experiment.mask and, for simulations, set "
             "simulations.observed = true."
         )
-    if sky.filtered and not observed:
+    if FILTERED in sky.keywords and not observed:
         raise InputError(f"{sky.name} is marked FILTERED, and so holds its beam. Set simulations.observed = true.")
-    end = last_ell(sky.alm, band) if footprint.changes_maps and not sky.masked else band
+    end = last_ell(sky.alm, band) if footprint.changes_maps and Mask not in sky.steps else band
     if end < band and usable_beam(fixed.beam)[band]:
         raise InputError(
             f"{sky.name} ends at l = {end}, but a mask applies to pixels, and brings power down from "

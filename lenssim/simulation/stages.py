@@ -3,11 +3,11 @@
 source → data → filter → observed and filtered skies → estimator → estimates → measurements
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, NewType, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, NewType, Protocol
 
 from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.estimators.reconstructor import Estimates
@@ -16,6 +16,7 @@ from lenssim.sky.gaussian import Family, Stream
 if TYPE_CHECKING:
     from lenssim.files.sky import UserSky  # healpy and astropy are slow to import
 
+Cache = dict[Hashable, Any]  # results that the analyses of one task share
 Progress = Callable[[float], None]  # gets the fraction of a task that is done
 
 # Skies (n, 3, nalm) for our estimators, whose own filter in l turns them into the inverse-variance filtered X̄.
@@ -59,9 +60,18 @@ class Source(Protocol):
         """φ as (n, nalm), up to the sky's lmax_phi."""
 
     def data(
-        self, numbers: Sequence[int], family: Family = ..., phi: ComplexArray | None = None, *, paired: bool = False
+        self,
+        numbers: Sequence[int],
+        family: Family = ...,
+        phi: ComplexArray | None = None,
+        *,
+        paired: bool = False,
+        cache: Cache | None = None,
     ) -> Data:
-        """The skies, lensed by `phi` or else by their own potentials. If `paired`, those lensed by −φ follow them."""
+        """The skies, lensed by `phi` or else by their own potentials. If `paired`, those lensed by −φ follow them.
+
+        Drawn skies are looked for in the `cache`, and kept there.
+        """
 
     def noise(self, numbers: Sequence[int], family: Family = ...) -> Data:
         """The part of those skies that is noise."""

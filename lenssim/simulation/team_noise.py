@@ -46,7 +46,7 @@ class TeamNoise:
         splits, weights = self.splits(number)
         first = splits[0]
         for split in splits:
-            if (split.masked, split.filtered, split.pixels) != (first.masked, first.filtered, first.pixels):
+            if (split.steps, split.pixels) != (first.steps, first.pixels):
                 raise InputError(f"{split.name} is not in the form of {first.name}. Write all splits alike.")
         alm = np.tensordot(weights, [split.alm for split in splits], axes=1)
         maps = None if first.maps is None else np.tensordot(weights, np.array([x.maps for x in splits]), axes=1)

@@ -51,7 +51,7 @@ class Template:
             return templates
         skies = np.zeros((len(templates), 3, templates.shape[-1]), templates.dtype)
         skies[:, B] = templates
-        return self._survey.remaining_steps(skies, masked=True, filtered=False)[:, B]
+        return self._survey(skies)[:, B]
 
     @cached_property
     def _survey(self) -> "Survey":

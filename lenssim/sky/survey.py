@@ -7,6 +7,7 @@ import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.sky.holes import Filling
+from lenssim.sky.steps import Processing
 from lenssim.sphere.alm import alm_size, cross_spectra, per_mode, resize_alm
 from lenssim.sphere.ducc import analysis
 from lenssim.sphere.grid import Grid, rectangular_grid, thinned_grid
@@ -43,19 +44,20 @@ class Survey:
         if self._pattern is None and signal is not None and noise is not None:
             signal, noise = signal + noise, None
         pattern = None if noise is None else self._pattern
-        return self._processed([skies for skies in (noise, signal) if skies is not None], pattern)
+        return self._processed(
+            [skies for skies in (noise, signal) if skies is not None], pattern, self._footprint, self._cut
+        )
 
-    def remaining_steps(self, skies: ComplexArray, *, masked: bool, filtered: bool) -> ComplexArray:
-        """The observed skies, from ones that hold their noise. The `filtered` ones have had all but the mask."""
-        return self._processed([skies], None, masked=masked, filtered=filtered)
+    def remaining_steps(self, skies: ComplexArray, left: Processing) -> ComplexArray:
+        """The observed skies, from ones that hold their noise and lack only the processing that is `left`."""
+        return self._processed([skies], None, *left)
 
     def _processed(
-        self, parts: list[ComplexArray], pattern: FloatArray | None, *, masked: bool = False, filtered: bool = False
+        self, parts: list[ComplexArray], pattern: FloatArray | None, footprint: Footprint, cut: Cut
     ) -> ComplexArray:
-        lmax = self._cut.lmax
-        cut = Cut(lmax) if filtered else self._cut
-        masks = (None, None) if masked else self._masks
-        fillings = () if masked or filtered else self._fillings
+        lmax = cut.lmax
+        masks = self._masks if footprint.is_masked else (None, None)
+        fillings = () if footprint.holes is None else self._fillings
         if fillings or cut.ky or any(x is not None for x in (pattern, *masks)):
             observed = np.zeros((len(parts[0]), 3, alm_size(lmax)), parts[0].dtype)
             outputs = sky_fields(observed, inverse(self._beams[:, : lmax + 1]))
@@ -71,7 +73,7 @@ class Survey:
             observed = resize_alm(parts[0], lmax).copy()
             observed *= per_mode((self._beams > 0) * 1.0, observed)
         if cut.m or cut.transfer is not None:
-            observed *= self._factor
+            observed *= cut.on_coefficients
         return observed
 
     def _through_rings(
@@ -108,14 +110,9 @@ class Survey:
             self._transform.from_pixels(self._grid, maps[:, : output.maps], [output.of(skies)])
 
     @cached_property
-    def _factor(self) -> FloatArray:
-        return self._cut.on_coefficients()
-
-    @cached_property
     def _fillings(self) -> tuple[Filling, ...]:
-        """For T and for Q and U, or none if there are no holes."""
-        if self._footprint.holes is None:
-            return ()
+        """The filling of the holes in T, and that in Q and U."""
+        assert self._footprint.holes is not None
         numbers, grid = under_grid(self._footprint.holes, self._grid), self._grid
         points = np.flatnonzero(numbers)
         directions, area = grid.directions(points), (grid.weight / grid.nphi)[grid.rings(points)]
@@ -134,7 +131,7 @@ class Survey:
         root_of_share = np.sqrt(np.diff(borders.clip(top, bottom)) / np.diff(borders))[:, None]
         phases = np.outer(theta, self._cut.removed_ky)
         waves = np.hstack([np.cos(phases), np.sin(phases[:, 1:])])
-        return (root_of_share * np.linalg.qr(root_of_share * waves)[0]).astype(np.float32)
+        return np.asarray(root_of_share * np.linalg.qr(root_of_share * waves)[0], np.float32)
 
 
 def _add_untouched(field: Field, output: Field) -> None:

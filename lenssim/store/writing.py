@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 _NUMBERS_IN_CHUNK = 1 << 16
 # What a comparison of the numbered files found. It is made anew at each run, since the files may have been mended.
-_OF_THE_FILES = ("unlike_partners", "unlike_drawn")
+_OF_THE_FILES = ("unlike_partners", "unlike_drawn", "keywords_of_files")
 _Shape = tuple[int, ...]
 
 

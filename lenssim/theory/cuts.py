@@ -5,7 +5,7 @@ once; at high L it counts twice. On a flat sky a mode with wavevector l, on the 
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import xarray as xr
@@ -45,6 +45,7 @@ class Cut:
         """The map's wavenumbers k_y >= 0 that are removed."""
         return np.arange(0, self.ky, self.ky_step)
 
+    @cached_property
     def on_coefficients(self) -> FloatArray:
         """The factor on each coefficient, (T E B, nalm). The cut in k_y mixes coefficients, so it is left out."""
         kept = np.tile(alm_m(self.lmax) >= self.m, (3, 1)).astype(np.float32)
@@ -72,7 +73,7 @@ def kept_power(cut: Cut, sines: FloatArray | None) -> FloatArray:
     """
     ell = np.arange(cut.lmax + 1)
     if sines is None and not cut.ky:
-        factor, modes = cut.on_coefficients(), np.where(alm_m(cut.lmax) > 0, 2, 1)
+        factor, modes = cut.on_coefficients, np.where(alm_m(cut.lmax) > 0, 2, 1)
         sums = [np.bincount(alm_ell(cut.lmax), modes * factor[x] * factor[y]) for x, y in CMB_SPECTRA.values()]
         return np.array(sums) / (2 * ell + 1)
     turn, sine = _orientations(sines, 1, _FOR_A_SPECTRUM)

@@ -1,5 +1,7 @@
 """What a user says of a map, and what a store's analyses assume of it, must agree."""
 
+import re
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -53,3 +55,11 @@ def test_a_masked_map_is_warned_of_once_and_can_be_declared(folder, tmp_path):
 def test_a_store_takes_no_flag_that_would_change_its_skies(folder, tmp_path, flag):
     words = ["reconstruct", folder / "raw.fits", "--store", folder / "store", "--out", tmp_path, flag, 4]
     assert flag in command(*words, status=2).stderr
+
+
+def test_a_variant_with_other_noise_than_the_map_is_left_out_and_not_blamed(folder):
+    result = lenssim.measure(folder / "store", folder / "raw.fits", bands=BANDS, units="uK", rdn0=np.int64(2))
+    assert result["variant"].values.tolist() == ["baseline", "low"]
+    assert not result["failed"].any()
+    assert re.search(r"its own experiment\.noise_t.* TT power is 0\.", result["why_not"].sel(test="noisy").item())
+    assert "The variant noisy is left out" in result.attrs["warnings"]

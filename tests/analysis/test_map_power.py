@@ -30,7 +30,9 @@ def real_sky(stored, seed=0):
 
 
 def warnings_of(stored, alm, estimator="TT", **options):
-    return stored.against_map(UserSky("sky", alm, True, None, "uK", "cosmo", False, ""), alm, estimator, **options)
+    return stored.against_map(
+        UserSky("sky", alm, True, None, "uK", "cosmo", frozenset(), ""), alm, estimator, **options
+    )
 
 
 def test_false_alarms_are_as_rare_as_stated_even_with_four_skies():

@@ -107,7 +107,7 @@ def test_the_cut_in_ky_is_pixells_on_the_rows_of_a_car_mask(tmp_path):
         cut = {"kx": 8, "ky": 5} | latitudes
         settings = survey(experiment__mask=written(tmp_path / "mask.fits", weight), experiment__fourier_cut=cut)
         fixed = make_fixed(Plan(settings.with_settings({"reconstruction.estimators": ["TT"]})))
-        raw = read_for_campaign(written(tmp_path / "sky.fits", sky), MapOptions(), fixed)
+        raw = read_for_campaign(written(tmp_path / "sky.fits", sky), MapOptions(), fixed, fixed.steps_of_files())
         observed = build_chain(fixed).filter(Recorded([[raw]])).observed[0]
         errors.append([relative_error(hp.almxfl(observed[x], fixed.beam), expected[x]) for x in range(2)])
     assert np.max(errors[0]) < 0.002 < 0.05 < np.min(errors[1])

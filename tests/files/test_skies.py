@@ -10,6 +10,7 @@ from user_maps import reconstruct_with_store
 import lenssim
 from lenssim.analysis.user_map import reconstruct_map
 from lenssim.files.sky import MapOptions, load_sky, read_sky
+from lenssim.sky.steps import Holes, Mask, StepsOfFiles
 from lenssim.theory.instrument import Footprint
 
 ALM = observed_sky(0)
@@ -173,6 +174,7 @@ def test_band_powers_in_the_users_bands(file):
     ],
 )
 def test_holes_cannot_be_filled_in_a_masked_map(file, prefix, setting):
-    footprint = Footprint(MASK, holes=np.zeros(len(MASK), int))
+    parameters = {Holes: {"experiment.holes": b"digest"}, Mask: {"experiment.mask": b"digest"}}
+    footprint, steps = Footprint(MASK, holes=np.zeros(len(MASK), int)), StepsOfFiles(parameters, parameters)
     with pytest.raises(lenssim.InputError, match=f"say so with {setting}"):
-        read_sky(file(stokes(MAPS * MASK, MASKED=True)), LMAX, MapOptions(prefix=prefix), footprint)
+        read_sky(file(stokes(MAPS * MASK, MASKED=True)), LMAX, MapOptions(prefix=prefix), footprint, steps)

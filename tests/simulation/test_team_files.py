@@ -161,16 +161,3 @@ def test_a_source_in_a_hole_changes_nothing(tmp_path, kind):
         return np.array(list(reconstruct_with_store(path, store, MapOptions(), 0).estimates.values()))
 
     assert relative_error(estimates(1000), estimates(0)) == 0 == relative_error(estimates(np.nan), estimates(0))
-
-
-@pytest.mark.filterwarnings("ignore::lenssim.LenssimWarning")
-def test_a_map_that_came_masked_does_not_serve_a_variant_with_another_mask(tmp_path, client):
-    mask = np.clip(1 + 2 * hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2], 0, 1)
-    settings = {"experiment": {"mask": written(tmp_path / "mask.fits", mask)}, "biases": {"mean_field": 0}}
-    settings |= {"reconstruction": {"estimators": ["TT"]}, "variants": {"north": {"experiment.mask": {"latitude": 30}}}}
-    lenssim.run(campaign(4, 12, **settings), tmp_path / "store", client, progress=False)
-    maps = hp.alm2map(random_sky(np.random.default_rng(0), BAND, LENSED), NSIDE)
-    path = written(tmp_path / "sky.fits", maps * mask, extra_header=[("MASKED", True)])
-    assert "has had the baseline's mask" in str(
-        lenssim.measure(tmp_path / "store", path)["why_not"].sel(test="north").item()
-    )

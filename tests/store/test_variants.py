@@ -19,11 +19,10 @@ from lenssim.cli.app import app
 from lenssim.execution import tasks
 from lenssim.execution.cost import estimate_cost
 from lenssim.simulation.block import measure_block
-from lenssim.simulation.chain import build_chain
+from lenssim.simulation.chain import build_chain, build_chains, in_turn
 from lenssim.simulation.diagonal import DiagonalFilter
 from lenssim.simulation.drawn import DrawnSource
 from lenssim.simulation.memory import worker_memory
-from lenssim.simulation.shared import build_chains, in_turn
 from lenssim.store.location import Location
 from lenssim.store.merge import merge
 from lenssim.store.reading import stored_attributes
