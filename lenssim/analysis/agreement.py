@@ -17,6 +17,8 @@ _LEAST_DIFFERENCE = 0.5
 # A split lacks the sky of the others if its difference from one holds this share of another's power, which no error
 # of a gain explains, and has this correlation with it, which noise does not.
 _LEAST_LOST, _LEAST_CORRELATION = 0.3, 0.5
+# One split with the other sign of U has a correlation of about 0.6 with the error of the mean; the rest have none.
+_LEAST_OWN = 0.35
 
 _OTHER_MAP = "Give the splits of this map, in its units. It is their mean, plain or weighted by inverse variance."
 
@@ -27,7 +29,7 @@ def check_splits(coadd: UserSky, splits: Sequence[UserSky]) -> None:
     Where one split alone is at fault, it is named. Powers are compared by the median of their ratio over l, which a
     dipole or a few odd multipoles do not move.
     """
-    alms = [split.alm[: 3 if coadd.polarized else 1] for split in splits]
+    whole, *alms = (sky.alm[: 3 if coadd.polarized else 1] for sky in (coadd, *splits))
     pairs = list(combinations(range(len(splits)), 2))
     differences = np.array([_power(alms[i] - alms[j]) for i, j in pairs])
     in_pair = np.array([[split in pair for split in range(len(splits))] for pair in pairs], float)
@@ -35,13 +37,20 @@ def check_splits(coadd: UserSky, splits: Sequence[UserSky]) -> None:
     # The weights are those of T, which no convention changes.
     sizes = np.median(differences[:, 0] * inverse(differences[:, 0].mean(axis=0)), axis=-1)
     variances = np.linalg.pinv(in_pair) @ sizes
-    weightings = [np.ones(len(splits)), 1 / variances] if variances.min() > 0 else [np.ones(len(splits))]
 
-    excess = _over_noise(_left_by(coadd, alms, weightings[0]), noise, weightings[0])
+    def left_by(weights: FloatArray) -> FloatArray:
+        """The power of the weighted mean less the coadd, over that mean's noise, for each field."""
+        of_mean = np.tensordot((weights / weights.sum()) ** 2, noise, 1)
+        return np.asarray(np.median(_power(_mean(alms, weights) - whole) * inverse(of_mean), axis=-1))
+
+    weights = np.ones(len(splits))
+    excess = left_by(weights)
     agrees = excess <= _MOST_LEFT
-    for weights in weightings[1:]:
+    if variances.min() > 0:
         # A split of another map would pass for a shallow one and get no weight. That leaves 1 / count: allow half.
-        agrees |= _over_noise(_left_by(coadd, alms, weights), noise, weights) < 0.5 / len(splits)
+        by_depth = left_by(1 / variances)
+        agrees |= by_depth < 0.5 / len(splits)
+        weights = 1 / variances if by_depth[0] < excess[0] else weights
 
     lacking = _lacks_the_sky(alms, dict(zip(pairs, differences, strict=True)))
     suspects = np.flatnonzero(lacking.any(axis=1)).tolist()
@@ -49,7 +58,7 @@ def check_splits(coadd: UserSky, splits: Sequence[UserSky]) -> None:
         raise _wrong_split(coadd, splits[suspects[0]], ~lacking[suspects[0]])
     if not agrees.all():
         field = int(excess.argmax())
-        if agrees[0] and (suspect := _spoils_the_mean(coadd, alms, noise, weightings, field)) is not None:
+        if agrees[0] and (suspect := _spoils_the_mean(whole, alms, weights)) is not None:
             raise _wrong_split(coadd, splits[suspect], agrees)
         raise InputError(
             f"The mean of the splits is not {coadd.name}: in {'TEB'[field]} they differ by {excess.max():.3g} times "
@@ -64,16 +73,8 @@ def check_splits(coadd: UserSky, splits: Sequence[UserSky]) -> None:
         )
 
 
-def _left_by(coadd: UserSky, alms: Sequence[ComplexArray], weights: FloatArray) -> FloatArray:
-    """The power of the splits' weighted mean less the coadd, (field, l)."""
-    mean = sum(weight * alm for weight, alm in zip(weights / weights.sum(), alms, strict=True))
-    return _power(mean - coadd.alm[: len(alms[0])])
-
-
-def _over_noise(power: FloatArray, noise: FloatArray, weights: FloatArray) -> FloatArray:
-    """For each field, a power over the noise of the weighted mean of splits with this `noise`, (split, field, l)."""
-    of_mean = np.tensordot((weights / weights.sum()) ** 2, noise, 1)
-    return np.asarray(np.median(power * inverse(of_mean), axis=-1))
+def _mean(alms: Sequence[ComplexArray], weights: FloatArray) -> ComplexArray:
+    return np.asarray(sum(weight * alm for weight, alm in zip(weights / weights.sum(), alms, strict=True)))
 
 
 def _lacks_the_sky(alms: Sequence[ComplexArray], differences: Mapping[tuple[int, int], FloatArray]) -> BoolArray:
@@ -94,20 +95,20 @@ def _lacks_the_sky(alms: Sequence[ComplexArray], differences: Mapping[tuple[int,
     return lacking
 
 
-def _spoils_the_mean(
-    coadd: UserSky, alms: Sequence[ComplexArray], noise: FloatArray, weightings: Sequence[FloatArray], field: int
-) -> int | None:
-    """The index of the one split without which the others' mean is the coadd, to within their noise, if there is one.
+def _spoils_the_mean(coadd: ComplexArray, alms: Sequence[ComplexArray], weights: FloatArray) -> int | None:
+    """The index of the one split whose own E and B are what parts the splits' mean from the coadd, if there is one.
 
-    Leaving out any other split must leave at least twice as much. This tells even where noise hides the sky.
+    This tells even where noise hides the sky.
     """
-    left_out = np.tile(np.arange(len(alms)), len(weightings))
-    without = np.concatenate([weights * (1 - np.eye(len(alms))) for weights in weightings])
-    left = np.array([_left_by(coadd, alms, weights) for weights in without])
-    sizes = np.median(left[:, field] * inverse(left[:, field].mean(axis=0)), axis=-1)
-    best = sizes.argmin()
-    stands_out = sizes[best] < sizes[left_out != left_out[best]].min() / 2
-    return int(left_out[best]) if stands_out and _over_noise(left[best], noise, without[best])[field] < 1 else None
+    mean = _mean(alms, weights)
+    left = (mean - coadd)[1:]
+    correlations = []
+    for alm in alms:
+        own = (alm - mean)[1:]
+        cross = pair_spectra(own, left)[:, 2:]
+        correlations.append(np.median(cross * np.sqrt(inverse(_power(own) * _power(left)))))
+    *_, second, best = np.argsort(correlations)
+    return int(best) if correlations[best] > max(_LEAST_OWN, 2 * correlations[second]) else None
 
 
 def _wrong_split(coadd: UserSky, split: UserSky, agrees: BoolArray) -> InputError:
