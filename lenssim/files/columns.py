@@ -116,8 +116,8 @@ def curve_column(table: Table, choice: int | str | None, wanted: Wanted) -> int:
         listed = ", ".join(table.headings[i] if table.headings else str(i + 1) for i in columns) or "none"
         cause = "nothing says which is meant" if choice is None else f"{choice!r} is not one of them"
         raise InputError(
-            f"{table.name} has these columns of values: {listed}; and {cause}. Name {wanted.quantity} in "
-            f"{wanted.setting}.column, by its heading or by a number from 2 to {table.values.shape[1]}."
+            f"{table.name} has these columns of values: {listed}; and {cause}. Choose one with "
+            f"{wanted.setting}.column: the heading of {wanted.quantity}, or a number from 2 to {table.values.shape[1]}."
         )
     return found[0]
 
