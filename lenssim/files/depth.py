@@ -11,9 +11,10 @@ from lenssim.arrays import FloatArray, inverse
 from lenssim.errors import InputError
 from lenssim.files.columns import PLAUSIBLE_DEPTH
 from lenssim.files.headings import curve_meaning
-from lenssim.files.maps import Map, Pixels, chosen_layer, names_of, open_maps
+from lenssim.files.maps import Map, chosen_layer, names_of, open_maps
 from lenssim.files.sources import DepthSource
 from lenssim.files.units import factor_to, parse_unit
+from lenssim.sky.pixel_maps import Pixels
 from lenssim.theory.instrument import ARCMIN
 
 log = logging.getLogger(__name__)

@@ -11,9 +11,10 @@ from lenssim.arrays import BoolArray, FloatArray
 from lenssim.errors import InputError
 from lenssim.files.depth import read_depth
 from lenssim.files.fits import common_frame
-from lenssim.files.maps import LEAST_SKY, Pixels, chosen_layer, open_maps
+from lenssim.files.maps import LEAST_SKY, chosen_layer, open_maps
 from lenssim.files.sources import DepthSource, HolesSource, MaskSource
 from lenssim.sky.holes import connected_patches
+from lenssim.sky.pixel_maps import Pixels
 from lenssim.sphere import healpix
 from lenssim.sphere.car import CarPixels
 from lenssim.theory.instrument import Footprint

@@ -18,6 +18,7 @@ from lenssim.errors import InputError, LenssimWarning
 from lenssim.files.fits import Extension, open_fits
 from lenssim.files.npy import is_numpy, named_rows, read_arrays
 from lenssim.machine import require_free_memory
+from lenssim.sky.pixel_maps import Pixels
 from lenssim.sphere.car import CarPixels
 from lenssim.sphere.healpix import HealpixPixels, smoother_reordered
 
@@ -27,9 +28,6 @@ LEAST_SKY = 1e-4
 
 _MAX_PLANES = 64
 _WORKING_COPIES = 4
-
-Pixels = HealpixPixels | CarPixels
-
 
 OnPixels = TypeVar("OnPixels", bound=Pixels | None, covariant=True)
 

@@ -13,18 +13,11 @@ import numpy as np
 from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.errors import InputError
 from lenssim.files.fields import Fields, open_layers, sky_fields
-from lenssim.files.maps import AnyLayer, Pixels, chosen_layer, names_of
-from lenssim.files.pixels import (
-    fill_holes,
-    hole_numbers,
-    mask_weights,
-    masked_alm,
-    read_maps,
-    remove_offsets,
-    warn_if_masked,
-)
+from lenssim.files.maps import AnyLayer, chosen_layer, names_of
+from lenssim.files.pixels import mask_weights, read_maps, warn_if_masked
 from lenssim.files.sky_units import TO_MICROKELVIN, checked_units, declared_units, variances
 from lenssim.files.sources import Convention, MapUnits
+from lenssim.sky.pixel_maps import Pixels, fill_holes, hole_numbers, masked_alm, remove_offsets
 from lenssim.sky.steps import FILTERED, MASKED, Holes, Mask, Step, Steps, StepsOfFiles
 from lenssim.sphere import healpix
 from lenssim.sphere.alm import alm_lmax, resize_alm

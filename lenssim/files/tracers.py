@@ -7,7 +7,8 @@ from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.errors import InputError
 from lenssim.files.fields import open_layers
 from lenssim.files.maps import chosen_layer
-from lenssim.files.pixels import mask_weights, masked_alm, read_maps
+from lenssim.files.pixels import mask_weights, read_maps
+from lenssim.sky.pixel_maps import masked_alm
 
 
 class TracerFile(NamedTuple):
