@@ -124,8 +124,7 @@ def read_beam(source: BeamSource, lmax: int, setting: str = "experiment.beam") -
         log.info("%s is normalized to 1 at l = 0, where it has %g", table.name, centre)
         values = values / centre
     values = np.where(np.minimum.accumulate(values) > 0, values, 0) ** (0.5 if source.squared else 1)
-    if not values.any():
-        rows.require(values > 0, rows.column(column), "b_l", "Give a beam that starts positive.")
+    rows.require(values[:1] > 0, rows.column(column), "b_l", "Give a beam that starts positive.")
     what = "b_l²" if source.squared else "the amplitude b_l, not its square"
     log.info("Read %s: column %d as %s, used for l = %d to %d", table.name, column + 1, what, rows.ell[0], rows.last)
     return rows.from_zero(values, lmax)

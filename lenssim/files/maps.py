@@ -88,17 +88,8 @@ def chosen_layer(
 def fits_layers(path: Path, extensions: Sequence[Extension], advice: str) -> list[Map]:
     """The maps in these extensions. Where several hold some, a layer is named EXTENSION:COLUMN."""
     maps = [x for x in extensions if x.holds_healpix or (not x.is_table and x.stated("CTYPE1"))]
-    first = extensions[0]
-    if not maps and first.is_table and first.nside and not first.holds_coefficients:
-        raise InputError(f"{_wrong_length(path, first)} {advice}")
     if not maps:
-        what = (
-            f"it is a table of {', '.join(first.names[:8])}, with no NSIDE"
-            if first.is_table
-            else "its image has no CTYPE1"
-        )
-        what = "it holds harmonic coefficients" if first.holds_coefficients else what
-        raise InputError(f"{path} is not a HEALPix map, nor a CAR map: {what}. {advice}")
+        raise InputError(f"{path} is not a HEALPix map, nor a CAR map: {_why_no_map(extensions[0])}. {advice}")
     layers: list[Map] = []
     for extension in maps:
         prefix = f"{extension.name or extension.number}:" if len(maps) > 1 else ""
@@ -136,11 +127,14 @@ def require_room(path: Path, pixels: Pixels, maps: int = 1) -> None:
     require_free_memory(size, f"{path}, with {pixels},", "Give a coarser map, or use a larger machine.")
 
 
-def _wrong_length(path: Path, table: Extension) -> InputError:
-    return InputError(
-        f"{path} is not a HEALPix map: it claims NSIDE = {table.nside}, but has {table.length} values, not "
-        "12·nside², and no column PIXEL. If it is a map, correct its header."
-    )
+def _why_no_map(extension: Extension) -> str:
+    if not extension.is_table:
+        return "its image has no CTYPE1"
+    if extension.holds_coefficients:
+        return "it holds harmonic coefficients"
+    if not extension.nside:
+        return f"it is a table of {', '.join(extension.names[:8])}, with no NSIDE"
+    return f"it claims NSIDE = {extension.nside}, but has {extension.length} values, not 12·nside², and no column PIXEL"
 
 
 def _healpix_layers(path: Path, table: Extension, prefix: str) -> list[Map]:
@@ -149,7 +143,7 @@ def _healpix_layers(path: Path, table: Extension, prefix: str) -> list[Map]:
         raise InputError(f"{path} holds part of the sky, and does not say of which nside. Set NSIDE in its header.")
     pixels = _healpix_pixels(path, int(float(stated)) if stated else isqrt(table.length // 12))
     if index is None and table.length != pixels.count:
-        raise _wrong_length(path, table)
+        raise InputError(f"{path} is not a HEALPix map: {_why_no_map(table)}. Correct its header.")
     if table.length < LEAST_SKY * pixels.count:
         raise InputError(
             f"{path} claims NSIDE = {stated}, but has only {table.length} of its {pixels.count} pixels, which is next "

@@ -46,11 +46,14 @@ class Source(Section):
         return file
 
 
-class SpectraSource(Source):
+class _SpectraTable(Source):
     file: str
     columns: tuple[str, ...] | None = None
     scaling: Scaling | None = None
     units: Units | None = None
+
+
+class SpectraSource(_SpectraTable):
     potential: Potential | None = None
     kind: Kind | None = None
     data: Any = Field(default=None, exclude=True, repr=False)
@@ -80,11 +83,8 @@ class NoiseSource(ScaledSource):
     units: Units | None = None
 
 
-class ForegroundSource(Source):
-    file: str
-    columns: tuple[str, ...] | None = None
-    scaling: Scaling | None = None
-    units: Units | None = None
+class ForegroundSource(_SpectraTable):
+    """Extra power in any of TT, EE, BB and TE."""
 
 
 class BeamSource(_ColumnSource):

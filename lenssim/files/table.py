@@ -142,7 +142,7 @@ def parse_table(text: str, name: str) -> Table:
 def _filled_lines(text: str, name: str) -> list[tuple[int, str]]:
     """The lines that hold more than delimiters, with their numbers. A text far too large for a table is refused."""
     if (count := text.count("\n")) > 10 * MAX_ELL:  # too many to be blank lines between sound rows
-        raise InputError(f"{name} has {count} rows; the limit is {MAX_ELL + 1}. Give one line for each multipole.")
+        raise InputError(f"{name} has {count} rows; the limit is {MAX_ELL + 1}. {_BY_ROWS}")
     lines = [(n, line.strip(" ")) for n, line in enumerate(text.split("\n"), 1) if re.search(r"""[^\s,;"|]""", line)]
     if long := [number for number, line in lines if len(line) > _LONGEST_LINE and not _COMMENT.match(line)]:
         raise InputError(f"{name}, line {long[0]}: the line is too long. {_BY_ROWS}")
