@@ -75,7 +75,7 @@ def decode(data: bytes, name: str) -> str:
             raise InputError(f"{name} is {what}. Save it as plain text.")
     # A table has far more digits and signs than prose has, so there is no threshold on how odd a text may look.
     found = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
-    text = str(found.best() or "")
+    text = str(min(found, key=lambda match: match.encoding != "utf_8", default=""))  # C_ℓ^{κg} looks odder in UTF-8
     if "\0" in text or (data and not re.search("[\n -~]", text)):
         raise InputError(f"{name} holds binary data, or text that is damaged. Save it as plain text in UTF-8.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")

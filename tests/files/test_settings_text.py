@@ -29,7 +29,7 @@ def test_a_key_of_thousands_of_parts_is_refused_in_an_override(assignment):
 @pytest.mark.parametrize(
     ("name", "encoding"),
     [("données/µK².txt", x) for x in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252")]
-    + [("C_ℓ^φφ.txt", "utf-8")],
+    + [("C_ℓ^φφ.txt", "utf-8"), ("C_ℓ^{κg}.txt", "utf-8")],
 )
 def test_a_name_keeps_its_letters(tmp_path, name, encoding):
     (path := tmp_path / "campaign.toml").write_text(f'[experiment]\nbeam = "{name}"\n', encoding)
