@@ -17,4 +17,5 @@ MASK
 lenssim export --out exported --estimator EB --partners --lmax 500 --realizations 48 --set sky.lensing=exact \
     --set experiment.mask.file=exported_holes.fits --set experiment.mask.apodization=1 --set biases.mean_field=16 "$@"
 python "$(dirname "$0")/outside_pipeline.py" exported
-lenssim run exported/campaign.toml --set 'simulations.power.EB=exported/estimates/clkk_{n}.txt' --out exported.zarr
+lenssim run exported/campaign.toml --set 'simulations.power.EB=exported/estimates/clkk_{n}.txt' \
+    --set 'simulations.curl.EB=exported/estimates/curl_{n:04d}.fits' --out exported.zarr

@@ -25,7 +25,6 @@ from lenssim.validation.probes import in_pipelines_bands, power_unit
 # The share of its own effect to which a cause is known. Those of the response are computed for a whole sky and our
 # filters, and the biases of a spectrum for our noise too.
 _ROUGH_RESPONSE, _ROUGH_BIAS = 0.1, 0.3
-_ROUGH_WIENER = 0.2  # of the filter itself, which has the pipeline's N_L
 
 
 class Cause(NamedTuple):
@@ -35,11 +34,12 @@ class Cause(NamedTuple):
     factor: FloatArray
     roughness: float = 0.0
     fitted: bool = False  # whether its size was chosen to match
-    relative: bool = False  # whether its roughness is a share of the factor, and not of its distance from 1
+    is_filter: bool = False  # whether it is C/(C + N), and its roughness that of N
 
     def uncertainty(self, row: int) -> FloatArray:
         """That of one estimator's factor, (L)."""
-        return np.asarray(self.roughness * (self.factor[row] - (0 if self.relative else 1)))
+        factor = self.factor[row]
+        return np.asarray(self.roughness * (factor - 1) * (factor if self.is_filter else 1))
 
 
 def response_causes(fixed: Fixed) -> list[Cause]:
@@ -68,7 +68,7 @@ def response_causes(fixed: Fixed) -> list[Cause]:
     wiener = fixed.cl_input_expected * inverse(fixed.cl_input_expected + fixed.variance)
     found = [
         Cause("the wrong sign", -ones),
-        Cause("a Wiener-filtered map; divide it by its filter", wiener, _ROUGH_WIENER, relative=True),
+        Cause("a Wiener-filtered map; divide it by its filter", wiener, _ROUGH_BIAS, is_filter=True),
     ]
     for label, factor in plain:
         found += [Cause(label, factor * ones), Cause(f"{label}, with the wrong sign", -factor * ones)]

@@ -10,6 +10,9 @@ from lenssim.validation.comparison import Comparison
 from lenssim.validation.findings import Finding, Rank, furthest_from_zero, in_range, mean_and_error
 from lenssim.validation.patterns import judged_octaves, uneven_allowance
 
+# A mask or a cut takes other modes from the curl than from φ, so the two may differ this many times as much.
+_ON_AN_UNEVEN_SURVEY = 2.0
+
 
 def curl_findings(comparison: Comparison, tolerance: float, noise_limit: float) -> Iterator[Finding]:
     """Its slope on our curl, its power over ours, and what it holds of our estimate of φ.
@@ -37,7 +40,9 @@ def curl_findings(comparison: Comparison, tolerance: float, noise_limit: float) 
     )
     yield Finding(check, diagnosis, Rank.APART, share=2.0)
 
-    gain, unlike = of_phi(comparison.slope), tolerance + np.sqrt(of_phi(comparison.residual_share))
+    leeway = _ON_AN_UNEVEN_SURVEY if comparison.fixed.plan.uneven else 1.0
+    gain = of_phi(comparison.slope)
+    unlike = tolerance + leeway * np.sqrt(of_phi(comparison.residual_share))
     mean, error = mean_and_error(slopes)
     for i, ends in enumerate(limits):
         check = in_range(
@@ -55,7 +60,7 @@ def curl_findings(comparison: Comparison, tolerance: float, noise_limit: float) 
         diagnosis = f"The curl of {name} is {mean[-1]:.3g} ± {error[-1]:.2g} times ours. Likely cause: "
         yield Finding(check, diagnosis + _cause(mean[-1], power[:, -1].mean()), Rank.APART, share=1.0)
 
-    highest = noise_limit * max(1, of_phi(comparison.means.theirs * inverse(comparison.means.ours))[-1])
+    highest = leeway * noise_limit * max(1, of_phi(comparison.means.theirs * inverse(comparison.means.ours))[-1])
     mean, error = mean_and_error(power[:, -1])
     check = in_range(
         Kind.CURL_NOISE_RATIO, name, float(mean), float(error), len(power), expected=1.0, lowest=0.0, highest=highest

@@ -237,7 +237,7 @@ def _matches(failed: list[_Curve], everyone: list[_Curve], known: list[Cause], n
         value, overall = (sum(x.misfit(factors[x.probe.subject]) for x in some) for some in (failed, everyone))
         # A gentle curve must fit the shape better than a constant, or all estimators as well as a common factor.
         fits_all = _fits(everyone, overall) and overall < common and not cause.fitted
-        if value < constant - _CLEARLY_BETTER or fits_all or not cause.roughness:
+        if value < constant - _CLEARLY_BETTER or fits_all or cause.is_filter or not cause.roughness:
             found.append((value, cause.label))
     return list(dict.fromkeys(label for value, label in sorted(found) if value < min(found)[0] + _AS_GOOD))
 

@@ -69,12 +69,19 @@ def in_range(
 
 
 def furthest_from_zero(
-    kind: Kind, subject: str, samples: FloatArray, allowed: FloatArray | float, limits: Sequence[tuple[int, int]] = ()
+    kind: Kind,
+    subject: str,
+    samples: FloatArray,
+    allowed: FloatArray | float,
+    limits: Sequence[tuple[int, int]] = (),
+    *,
+    allowed_below: FloatArray | None = None,
 ) -> tuple[Check, int]:
     """The check of that mean of `samples`, (sky, quantity), which is furthest beyond ± `allowed`; and its index."""
     mean, error = mean_and_error(samples)
-    allowed = np.broadcast_to(allowed, mean.shape)
-    excess = np.abs(mean) - allowed
+    highest = np.broadcast_to(allowed, mean.shape)
+    lowest = -highest if allowed_below is None else -allowed_below
+    excess = np.maximum(mean - highest, lowest - mean)
     worst = int(np.lexsort((-excess, p_value(excess.clip(0), error, len(samples))))[0])
     check = in_range(
         kind,
@@ -83,8 +90,8 @@ def furthest_from_zero(
         error[worst],
         len(samples),
         expected=0.0,
-        lowest=-allowed[worst],
-        highest=allowed[worst],
+        lowest=lowest[worst],
+        highest=highest[worst],
         tries=len(mean),
         limits=limits[worst] if limits else (0, 0),
     )

@@ -99,4 +99,6 @@ def single_l_findings(comparison: Comparison, gain: FloatArray, tolerance: float
         f"The response of {name} at even L differs from that at odd L by {check.value:+.1%}. "
         "Likely cause: a factor (−1)^L that is wrong, or a term that is summed over the wrong parity."
     )
-    yield Finding(check, diagnosis, Rank.SINGLE_L, share=1.0)
+    # One spike or step has a parity too, but that accounts for little of it.
+    roughness = (mean**2 - error**2).mean(axis=0)[1:-1] @ weight / weight.sum()
+    yield Finding(check, diagnosis, Rank.SINGLE_L if check.value**2 > roughness / 2 else Rank.WEAK_PATTERN, share=1.0)

@@ -21,6 +21,8 @@ from lenssim.validation.tallies import MIN_MODES
 NOISE_LIMIT = 1.25
 # The least noise is that of Gaussian skies. A lensed sky's may be lower by this factor, where N1 is negative.
 _BELOW_GAUSSIAN = 0.9
+# What a mask leaks into one band depends much on the filters, so a single band's limit is this many times higher.
+_IN_A_BAND_UNDER_A_MASK = 2.0
 
 
 class NoiseLimits(NamedTuple):
@@ -128,15 +130,17 @@ def potential_finding(comparison: Comparison, limits: NoiseLimits) -> Finding:
 def _accepted(comparison: Comparison, limits: NoiseLimits) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The expected, the lowest and the highest noise over ours, in each band."""
     bands, least = comparison.bands, _least_over_ours(comparison, limits)
-    ones = np.ones(len(least))
+    limit = np.full(len(least), float(limits.noise_limit))
+    if comparison.fixed.plan.uneven:
+        limit[:-1] *= _IN_A_BAND_UNDER_A_MASK
     if limits.predicted is None:
-        return ones, least, limits.noise_limit * ones
+        return np.ones(len(least)), least, limit
     # Where a table has no row, the limit holds.
     known = np.isfinite(limits.predicted)
     predicted = bands(np.where(known, limits.predicted, comparison.variance))
     unknown = bands(np.where(known, 0, comparison.variance))
     if comparison.fixed.plan.uneven:  # a prediction is for an even, whole sky
-        return predicted, least, limits.noise_limit * np.maximum(predicted, 1)
+        return predicted, least, limit * np.maximum(predicted, 1)
     # N_L leaves out what lensing adds to either noise. That part differs at most as the two estimators do.
     beyond_gaussian = np.abs(1 - inverse(_our_noise(_means(comparison.in_bands))))
     unlike = np.sqrt(bands(comparison.residual_share * comparison.variance))
@@ -163,7 +167,7 @@ def _diagnosis(check: Check, limits: NoiseLimits) -> str:
             f"as N_{name} in a prediction."
         )
     return (
-        f"{found}, above the limit of {limits.noise_limit:g}. Likely cause: {causes}. If the pipeline is meant to be "
+        f"{found}, above the limit of {check.highest:.3g}. Likely cause: {causes}. If the pipeline is meant to be "
         f"noisier, state its noise as N_{name} in a --prediction, or raise --noise-limit."
     )
 

@@ -11,7 +11,7 @@ from scipy.special import fdtrc
 
 from lenssim.arrays import FloatArray, inverse
 from lenssim.campaign.variables import Fixed
-from lenssim.simulation.places import PLACES, Places, at_sample_points, sample_points
+from lenssim.simulation.places import PLACES, SECTORS, ZONES, Places, at_sample_points, sample_points
 from lenssim.simulation.residual import octaves, order_groups
 from lenssim.validation.checks import Kind
 from lenssim.validation.comparison import Comparison
@@ -19,8 +19,12 @@ from lenssim.validation.findings import Finding, Rank, furthest_from_zero, in_ra
 
 # The mean field of an estimator with other filters may differ from ours by this many times ours, in rms.
 _MEAN_FIELDS = 2.0
+# A pipeline that subtracts a mean field leaves its noise in every estimate: from 25 skies, this share of their rms.
+_MEAN_FIELD_NOISE = 0.2
 # A pattern is a cause, and no side effect, if it accounts for this share of the residual's power.
 _EXPLAINS = 0.1
+# Templates that differ by less than this differ by how their maps were sampled.
+_DISTINCT = 0.01
 
 
 def pattern_findings(comparison: Comparison, tolerance: float, templates: FloatArray | None) -> Iterator[Finding]:
@@ -60,7 +64,8 @@ def footprint_templates(fixed: Fixed) -> FloatArray | None:
     if fixed.plan.cuts_modes:  # a cut in m takes more of the modes toward the poles
         maps += [weight * np.sin(theta) ** power for power in (1, 2)]
     places = Places.of(fixed.footprint).at(theta, phi)
-    return np.array([np.bincount(places, each, PLACES) for each in maps])
+    sums = np.array([np.bincount(places, each, PLACES) for each in maps])
+    return np.asarray(sums * inverse(np.bincount(places, weight, PLACES)))
 
 
 def slopes_by_place(by_place: FloatArray, templates: FloatArray | None) -> tuple[FloatArray, FloatArray]:
@@ -73,16 +78,19 @@ def slopes_by_place(by_place: FloatArray, templates: FloatArray | None) -> tuple
     slopes = by_place[:, 0] * per_ours
     if templates is None:
         return slopes, np.zeros(PLACES)
-    rows = np.vstack([ours, templates]) * per_ours
+    rows = templates * ours * per_ours
     rows *= inverse(np.linalg.norm(rows, axis=1, keepdims=True))
-    following = slopes @ np.linalg.pinv(rows, rcond=1e-3) @ rows
+    following = slopes @ np.linalg.pinv(rows, rcond=_DISTINCT) @ rows
     return slopes - following, following.mean(axis=0)
 
 
 def _by_place(comparison: Comparison, floor: float, templates: FloatArray | None) -> Iterator[Finding]:
     name, sums, places = comparison.name, comparison.stored("residual_by_place"), Places.of(comparison.fixed.footprint)
     slopes, following = slopes_by_place(sums, templates)
-    check, _ = furthest_from_zero(Kind.BY_PLACE, name, slopes, floor + following.std() / 2)
+    by_zone = slopes.reshape(-1, ZONES, SECTORS)
+    north_and_south = slopes.reshape(len(slopes), 2, -1).mean(axis=-1)
+    regions = np.column_stack([slopes, by_zone.mean(axis=1), by_zone.mean(axis=2), north_and_south])
+    check, _ = furthest_from_zero(Kind.BY_PLACE, name, regions, floor + following.std() / 2)
     mean = slopes.mean(axis=0)
     low, high = (f"{mean[x]:+.0%} at {places.describe(int(x))}" for x in (mean.argmin(), mean.argmax()))
     diagnosis = (
@@ -113,10 +121,13 @@ def _by_order(comparison: Comparison, floor: float) -> Finding:
         return np.concatenate([x.sum(axis=(-2, -1)), x.sum(axis=(-3, -1)), x.sum(axis=(-3, -2))], axis=-1)
 
     ours, modes = in_sets(sums[:, 1]).mean(axis=0), in_sets(_modes_by_order(comparison))
-    slopes, allowed = in_sets(sums[:, 0]) * inverse(ours), np.full(len(ours), floor)
-    if comparison.fixed.plan.uneven:  # where the footprint gives our modes more or less power, a slope may follow
-        allowed += _MEAN_FIELDS * np.abs(ours - modes) * inverse(ours)
-    check, _ = furthest_from_zero(Kind.BY_ORDER, comparison.name, slopes, allowed)
+    slopes = in_sets(sums[:, 0]) * inverse(ours)
+    # Where a footprint gives our modes more or less power, a slope may follow. Of a surplus, such as our mean field,
+    # the pipeline can lack no more than the whole.
+    surplus = (ours - modes) * inverse(ours) if comparison.fixed.plan.uneven else np.zeros(len(ours))
+    above = floor + _MEAN_FIELDS * np.abs(surplus)
+    below = np.where(surplus > 0, floor + surplus, above)
+    check, _ = furthest_from_zero(Kind.BY_ORDER, comparison.name, slopes, above, allowed_below=below)
     explained = slopes.mean(axis=0) ** 2 * ours / max(ours[-2:].sum(), 1)
     families = np.split(np.arange(len(labels)), [len(groups), len(groups) + 2])
     family = max(families, key=lambda sets: explained[sets].sum())
@@ -147,7 +158,7 @@ def _fixed_map(comparison: Comparison, floor: float) -> Finding:
     allowed = floor
     if comparison.fixed.plan.uneven:
         mean_field = np.sum(ours.mean(axis=0) ** 2 - ours.var(axis=0, ddof=1) / count)
-        allowed += _MEAN_FIELDS * max(0.0, float(mean_field)) ** 0.5
+        allowed += _MEAN_FIELD_NOISE + _MEAN_FIELDS * max(0.0, float(mean_field)) ** 0.5
     rms, beyond = max(0.0, power - of_chance) ** 0.5, max(0.0, power**0.5 - allowed) ** 2
     check = in_range(
         Kind.FIXED_MAP, comparison.name, rms, of_chance**0.5, count, expected=0.0, lowest=0.0, highest=allowed
