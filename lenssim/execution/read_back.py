@@ -2,15 +2,14 @@
 
 import filecmp
 import hashlib
-import json
 import logging
-import re
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.settings import Campaign, effect_of, input_files
@@ -18,7 +17,7 @@ from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.files.estimates import write_fields
 from lenssim.files.output import check_folder, check_named, check_unnamed, replacing
-from lenssim.files.parsing import flattened
+from lenssim.files.parsing import flattened, overridden
 from lenssim.files.provenance import check_table, provenance, write_csv
 from lenssim.files.text import read_bytes
 from lenssim.theory.spectra import CMB_SPECTRA
@@ -97,7 +96,7 @@ class ReadBack:
         if self.path.name != "campaign.toml":
             log.info("campaign.toml has been edited, and is kept. The export's own settings are in %s.", self.path)
         with replacing(self.path) as temporary:
-            temporary.write_text(_signed(_as_toml(self._settings)), "utf-8")
+            temporary.write_text(_signed(tomli_w.dumps(overridden({}, self._settings))), "utf-8")
         (folder / "estimates").mkdir(exist_ok=True)
 
 
@@ -122,15 +121,6 @@ def _settings(plan: Plan, estimators: Sequence[str], copies: dict[str, str]) -> 
         files |= {f"estimates.{name}.file": f"estimates/{name}_{{n:04d}}.fits", f"estimates.{name}.quantity": "phi"}
     kept = {key: value for key, value in settings.items() if (effect := effect_of(key)) and effect.exported}
     return kept | {f"simulations.{key}": value for key, value in files.items()}
-
-
-def _as_toml(settings: dict[str, Any]) -> str:
-    sections: dict[str, str] = {"": ""}
-    for key, value in settings.items():
-        section, _, name = key.partition(".") if "." in key else ("", "", key)
-        text = re.sub("\x7f", r"\\u007f", json.dumps(value, ensure_ascii=False, separators=(", ", " = ")))
-        sections[section] = sections.get(section, f"\n[{section}]\n") + f"{name} = {text}\n"
-    return "".join(sections.values())
 
 
 def _signed(body: str) -> str:

@@ -7,8 +7,7 @@ import numpy as np
 
 from lenssim.arrays import FloatArray
 from lenssim.errors import InputError
-from lenssim.files.columns import multipole_index
-from lenssim.files.headings import plain_name
+from lenssim.files.columns import Wanted, curve_column, multipole_index
 from lenssim.files.table import Table, read_table
 
 
@@ -21,9 +20,10 @@ class BandedSpectrum(NamedTuple):
 
 def read_band_powers(path: Path, column: int | str | None, setting: str, lmax: int) -> BandedSpectrum:
     """The bands that lie within 2 ≤ L ≤ `lmax`, from the columns L, or L_min and L_max, and one of values."""
-    table = read_table(path)
+    wanted = Wanted(setting, "the debiased lensing spectrum")
+    table = read_table(path, wanted.advice)
     edges = _edge_columns(table, setting)
-    low, high, power = table.values[:, [edges[0], edges[-1], _value_column(table, edges, column, setting)]].T
+    low, high, power = table.values[:, [edges[0], edges[-1], curve_column(table, column, wanted)]].T
     if np.isnan(low + high).any():
         raise table.error(int(np.isnan(low + high).argmax()), "a multipole is missing or NaN. Mend the line.")
     high = np.where(high == np.append(low[1:], np.nan), high - 1, high)  # a band may end where the next one starts
@@ -52,16 +52,3 @@ def _edge_columns(table: Table, setting: str) -> list[int]:
     raise InputError(
         f"{setting}: nothing says which columns of {table.name} are multipoles. Head them L, or L_min and L_max."
     )
-
-
-def _value_column(table: Table, edges: list[int], column: int | str | None, setting: str) -> int:
-    labels = [str(label) for label in table.headings or range(1, table.values.shape[1] + 1)]
-    others = [index for index in range(len(labels)) if index not in edges and plain_name(labels[index]) != "l"]
-    others = [index for index in others if not np.isnan(table.values[:, index]).all()]  # not one of remarks
-    if not others:
-        raise InputError(f"{table.name} has multipoles, and no values beside them. Add a column of the power.")
-    chosen = [index for index in others if column in (None, index + 1, labels[index])]
-    if len(chosen) != 1:
-        listed = ", ".join(labels[index] for index in others)
-        raise InputError(f"{table.name} has these columns of values: {listed}. Choose one with {setting}.column.")
-    return chosen[0]

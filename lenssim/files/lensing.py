@@ -8,7 +8,7 @@ import numpy as np
 from lenssim.arrays import ComplexArray, inverse
 from lenssim.errors import InputError
 from lenssim.files.fields import open_layers
-from lenssim.files.maps import chosen_layer, names_of
+from lenssim.files.maps import chosen_layer
 from lenssim.files.pixels import mask_weights, read_maps
 from lenssim.files.sources import LensingSource
 from lenssim.sphere.alm import per_mode, resize_alm
@@ -31,12 +31,8 @@ def read_lensing(
     Of several fields, the one named `field` is taken.
     """
     with open_layers(path, lmax, least, source.hdu) as layers:
-        if source.column is not None:
-            layers = [chosen_layer(path, layers, source.column, f"{setting}.column")]
-        layers = [x for x in layers if x.name.upper() == field] or layers
-        if len(layers) > 1:
-            raise InputError(f"{path} holds the fields {names_of(layers)}. Choose one with {setting}.hdu or .column.")
-        (layer,) = layers
+        named = [x for x in layers if x.name.upper() == field and source.column is None]
+        layer = chosen_layer(path, named or layers, source.column, f"{setting}.hdu or .column")
         stated = layer.stated("QUANTITY").lower().replace("kappa", "convergence").replace("potential", "phi")
         quantity: Quantity = source.quantity or (cast(Quantity, stated) if stated in LABELS else "phi")
         if stated not in ("", quantity) and (stated in LABELS or not source.quantity):
@@ -45,7 +41,7 @@ def read_lensing(
             alm = layer.read()
         else:
             reach = max(least, min(lmax, layer.pixels.accurate_lmax))
-            maps = read_maps(path, layers, layer.pixels, reach)
+            maps = read_maps(path, [layer], layer.pixels, reach)
             if whole_sky:
                 mask_weights(path, maps, layer.pixels, None)
             alm = resize_alm(layer.pixels.to_alm(np.nan_to_num(maps), reach)[0], lmax)
