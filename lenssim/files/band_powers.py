@@ -16,6 +16,7 @@ class BandedSpectrum(NamedTuple):
 
     values: FloatArray
     band: FloatArray
+    heading: str = ""  # of the values
 
 
 def read_band_powers(path: Path, column: int | str | None, setting: str, lmax: int) -> BandedSpectrum:
@@ -23,7 +24,7 @@ def read_band_powers(path: Path, column: int | str | None, setting: str, lmax: i
     wanted = Wanted(setting, "the debiased lensing spectrum")
     table = read_table(path, wanted.advice)
     edges = _edge_columns(table, setting)
-    low, high, power = table.values[:, [edges[0], edges[-1], curve_column(table, column, wanted)]].T
+    low, high, power = table.values[:, [edges[0], edges[-1], index := curve_column(table, column, wanted)]].T
     if np.isnan(low + high).any():
         raise table.error(int(np.isnan(low + high).argmax()), "a multipole is missing or NaN. Mend the line.")
     high = np.where(high == np.append(low[1:], np.nan), high - 1, high)  # a band may end where the next one starts
@@ -33,7 +34,7 @@ def read_band_powers(path: Path, column: int | str | None, setting: str, lmax: i
     if not sound.all():
         remedy = "Give a row for each L, or rising bands as L_min and L_max: a band's centre does not tell its width."
         raise table.error(int(sound.argmin()), f"its multipoles do not follow those above. {remedy}")
-    result = BandedSpectrum(*np.zeros((2, lmax + 1)))
+    result = BandedSpectrum(*np.zeros((2, lmax + 1)))._replace(heading=table.heading(index))
     for row in np.flatnonzero((low >= 2) & (high <= lmax)).tolist():
         if not np.isfinite(power[row]):
             raise table.error(row, "the power is missing or NaN. Give a number, or leave the band out.")

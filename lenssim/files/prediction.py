@@ -106,17 +106,18 @@ def _curve_named(table: Table, heading: str) -> str | None:
 
 def _quantity_of(table: Table, heading: str) -> Quantity:
     """The one that this heading states, or else the other headings, or else the comments alone; by default φ."""
-    stated = _quantities_in(heading) or _quantities_in(" ".join(table.headings))
+    stated = quantities_in(heading) or quantities_in(" ".join(table.headings))
     if len(stated) > 1:
         raise InputError(
             f"The headings of {table.name} speak of {' and '.join(LABELS[name] for name in stated)}. "
             f"Say which {heading} is, as in N_EB[phi] or N_EB[kappa]."
         )
-    stated = stated or _quantities_in(table.comments)
+    stated = stated or quantities_in(table.comments)
     return stated[0] if len(stated) == 1 else "phi"
 
 
-def _quantities_in(text: str) -> list[Quantity]:
+def quantities_in(text: str) -> list[Quantity]:
+    """The lensing quantities that a heading or a comment names."""
     whole_word = "(?<![a-z])([acn]l?)?({})(?![a-z])"
     return [name for name, words in _QUANTITY_WORDS.items() if re.search(whole_word.format(words), text, re.IGNORECASE)]
 

@@ -217,14 +217,13 @@ def prepared(
     variant: str = BASELINE,
     stored: Plan | None = None,
     baseline: Fixed | None = None,
-    reference: bool = True,
 ) -> xr.Dataset:
     """The fixed part of a campaign's dataset. A function and the first files are tried, so that faults show at once.
 
     `variant` is the name of the analysis. A store goes on without what its `stored` plan lacks, if the campaign leaves
     that open: our estimate beside another pipeline's, and the diagnostics.
     """
-    reference = reference and (stored is None or stored.reference)
+    reference = stored is None or stored.reference
     if reconstruct is None and not plan.given_estimates:
         plan = Plan(plan.campaign.with_settings({"reconstruction.reference": None}))
     elif (
@@ -244,6 +243,10 @@ def prepared(
     require_files(plan)
     if reconstruct is not None and plan.given_estimates:
         raise InputError("A function and simulations.estimates both give the estimates. Leave one out.")
+    if plan.given_power:
+        from lenssim.simulation.lensing_files import with_headed_quantities  # healpy and astropy are slow to import
+
+        plan = with_headed_quantities(plan, stored)
     fixed = make_fixed(plan)
     if files := plan.files:
         from lenssim.simulation.from_files import for_files

@@ -1,5 +1,6 @@
 """Files of potentials, and of another pipeline's estimates and spectra."""
 
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -8,13 +9,15 @@ from typing import get_args
 import numpy as np
 
 from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, inverse
-from lenssim.campaign.plan import Role
-from lenssim.campaign.simulations import LensingFiles, Simulations
+from lenssim.campaign.plan import Plan, Role
+from lenssim.campaign.simulations import LensingFiles, PowerQuantity, Simulations
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError, LenssimWarning
 from lenssim.estimators.reconstructor import Estimates
 from lenssim.files.band_powers import BandedSpectrum, read_band_powers
+from lenssim.files.headings import FACTOR, formula
 from lenssim.files.lensing import read_lensing
+from lenssim.files.prediction import quantities_in
 from lenssim.simulation.series import (
     SAME_UNITS,
     Read,
@@ -25,6 +28,9 @@ from lenssim.simulation.series import (
 )
 from lenssim.simulation.stages import Seen
 from lenssim.theory.quantities import LABELS, Quantity, power_factor
+
+# As Planck and CAMB head it, as a D_L of φ, or written out: [L(L+1)]^2 C_L^phiphi / 2pi.
+_PLANCKS_HEADING = r"pp|d_?l?[_^]?(pp|phiphi|φφ)|[\[(]l\*?\(l\+1\)[\])](\^2|²)[^\d]*/\(?2\*?(pi|π)\)?"
 
 
 class FileEstimator:
@@ -69,6 +75,31 @@ def read_power(fixed: Fixed, number: int) -> list[BandedSpectrum]:
             files.path(number), files.column, f"simulations.power.{name}", len(fixed.L) - 1
         )
     return [spectra[name] for name in fixed.names]
+
+
+def with_headed_quantities(plan: Plan, stored: Plan | None) -> Plan:
+    """The plan with a quantity for each series of band powers that sets none: its store's, or its first heading's."""
+    for name, files in plan.given_power.items():
+        if "quantity" not in files.model_fields_set:
+            known = stored.given_power.get(name) if stored else None
+            quantity = known.quantity if known else _headed_quantity(plan, name)
+            power = plan.given_power | {name: files.model_copy(update={"quantity": quantity})}
+            plan = Plan(plan.campaign.with_settings({"simulations.power": power}))
+    return plan
+
+
+def _headed_quantity(plan: Plan, name: str) -> PowerQuantity:
+    files, setting = plan.given_power[name], f"simulations.power.{name}"
+    path = files.path(plan.numbers.start)
+    heading = read_band_powers(path, files.column, setting, plan.multipoles.lmax_phi).heading
+    if re.fullmatch(_PLANCKS_HEADING, formula(heading)):
+        return "planck"
+    if len(named := quantities_in(heading)) > 1 or FACTOR.search(formula(heading)) or "l+1" in formula(heading):
+        raise InputError(
+            f"The heading {heading!r} in {path} holds a factor, or two quantities. Take any number out of the values, "
+            f"and set {setting}.quantity to one of {', '.join(get_args(PowerQuantity))}."
+        )
+    return named[0] if named else "convergence"
 
 
 def potential_lmax(fixed: Fixed) -> int:

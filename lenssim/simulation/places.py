@@ -1,6 +1,6 @@
 """The sphere in places that each hold the same share of the observed sky."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -29,7 +29,8 @@ class Places(NamedTuple):
             longitudes = np.tile(np.linspace(0, 2 * np.pi, SECTORS + 1), (ZONES, 1))
             return cls(np.arccos(np.linspace(1, -1, ZONES + 1)), longitudes)
         theta, phi = sample_points()
-        weight = sum(at_sample_points(mask) ** 2 for mask in footprint.masks) + 1e-9  # so that no zone is empty
+        of_t, of_p = map(at_sample_points, footprint.masks)
+        weight = of_t**2 + of_p**2 + 1e-9  # so that no zone is empty
         colatitudes = _edges(theta, weight, ZONES, np.pi)
         zone = np.searchsorted(colatitudes[1:-1], theta)
         sectors = [_edges(phi[zone == i], weight[zone == i], SECTORS, 2 * np.pi) for i in range(ZONES)]
@@ -61,11 +62,11 @@ def sample_points() -> tuple[FloatArray, FloatArray]:
     return theta, phi
 
 
-def at_sample_points(values: FloatArray | None) -> FloatArray:
+def at_sample_points(values: FloatArray | IntArray | None) -> FloatArray:
     """A RING map's values at `sample_points`, or 1 if there is no map."""
     from lenssim.sphere.healpix import at_centres  # healpy is slow to import
 
-    return np.ones(12 * _NSIDE**2) if values is None else at_centres(values, _NSIDE).astype(float)
+    return np.ones(12 * _NSIDE**2) if values is None else at_centres(cast(FloatArray, values), _NSIDE).astype(float)
 
 
 def _edges(angles: FloatArray, weight: FloatArray, parts: int, end: float) -> FloatArray:
@@ -74,4 +75,4 @@ def _edges(angles: FloatArray, weight: FloatArray, parts: int, end: float) -> Fl
         return np.linspace(0, end, parts + 1)
     order = np.argsort(angles, kind="stable")
     total = np.cumsum(weight[order])
-    return np.r_[0, np.interp(np.arange(1, parts) / parts * total[-1], total, angles[order]), end]
+    return np.concatenate([[0], np.interp(np.arange(1, parts) / parts * total[-1], total, angles[order]), [end]])

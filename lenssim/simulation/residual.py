@@ -101,7 +101,7 @@ class ResidualSums:
         starts, places, weights = self._arcs
 
         def summed(product: FloatArray) -> FloatArray:
-            return np.bincount(places, np.add.reduceat(product, starts) * weights, PLACES)
+            return np.bincount(places, np.add.reduceat(product, starts) * weights, PLACES).astype(float)
 
         return np.array([[summed(rest * ours), summed(ours**2), summed(rest**2)] for rest, ours in maps])
 
@@ -137,7 +137,8 @@ class ResidualSums:
         """(turn, projection), of the size that gives our estimate a power of 1."""
         turns = -(-2 * alm_size(self._lmax) // PROJECTIONS)
         draws = generator(Stream(0, 0, Component.CONTROL, Family.FIXED), 1).random((turns, PROJECTIONS))
-        return np.where(draws < 0.5, -1, 1).astype(np.float32) * (2 / ((self._lmax + 1) ** 2 - 4)) ** 0.5
+        size = (2 / ((self._lmax + 1) ** 2 - 4)) ** 0.5
+        return np.where(draws < 0.5, -size, size).astype(np.float32)
 
 
 def curl_comparison(theirs: ComplexArray, ours: ComplexArray, our_gradient: ComplexArray) -> FloatArray:

@@ -87,6 +87,16 @@ def noise_causes(fixed: Fixed) -> list[Cause]:
     return found
 
 
+def tracer_causes(fixed: Fixed, tracer: str) -> list[Cause]:
+    """Those of a tracer's own maps, whose table is with another field than the convergence. Each has one row."""
+    settings, w = fixed.plan.tracers[tracer], fixed.L * (fixed.L + 1.0)
+    if not settings.maps or settings.cross.quantity not in (None, "convergence"):
+        return []
+    factors = {"phi": w / 2, "deflection": np.sqrt(w) / 2, "planck": np.pi * inverse(np.sqrt(w))}
+    remedy = f"a table of another quantity; set tracers.{tracer}.cross.quantity"
+    return [Cause(f'{remedy} = "{quantity}"', factor[None]) for quantity, factor in factors.items()]
+
+
 def limit_causes(fixed: Fixed, overall: Callable[[FloatArray], float], found: float) -> Iterator[Cause]:
     """A_L for other multipoles than the filter's: the limits whose `overall` factor is nearest the one `found`."""
     used, products = fixed.plan.multipoles, fixed.products

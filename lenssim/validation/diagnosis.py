@@ -11,7 +11,7 @@ from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.expected import lensed_cmb
 from lenssim.campaign.variables import Fixed
 from lenssim.theory.spectra import B
-from lenssim.validation.causes import Cause, limit_causes, noise_causes, power_causes, response_causes
+from lenssim.validation.causes import Cause, limit_causes, noise_causes, power_causes, response_causes, tracer_causes
 from lenssim.validation.checks import RESPONSES, Check, Kind
 from lenssim.validation.probe import Probe
 from lenssim.validation.statistics import p_value
@@ -170,8 +170,10 @@ def diagnoses(
         yield curve.with_causes([x.replace("NAME", name) for x in _matches([curve], [curve], known, fixed.names)])
     for key, curve in curves.items():
         if key[0] in _DESCRIBED and curve.failed and key not in explained:
-            known = noise_causes(fixed) if key[0] == Kind.NOISE else []
-            yield curve.with_causes(_matches([curve], [curve], known, fixed.names) or _USUAL_CAUSES.get(key[0], []))
+            known, names = noise_causes(fixed) if key[0] == Kind.NOISE else [], fixed.names
+            if key[0] == Kind.TRACER_CROSS:
+                known, names = tracer_causes(fixed, key[1].partition("×")[2]), [key[1]]
+            yield curve.with_causes(_matches([curve], [curve], known, names) or _USUAL_CAUSES.get(key[0], []))
     if any(check.kind == Kind.DELENSING and check.status == "failed" for check in checks):
         yield _ADDS_POWER
 

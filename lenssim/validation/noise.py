@@ -49,7 +49,7 @@ def least_noise(fixed: Fixed) -> FloatArray:
         best = reconstruction_noise(
             from_rows(fixed.cl_response), total, lmax=used.lmax, lmax_phi=used.lmax_phi, estimators=["GMV"]
         )
-        return np.nan_to_num(best["noise"].values[0, 0], posinf=0)
+        return np.asarray(np.nan_to_num(best["noise"].values[0, 0], posinf=0))
     return np.zeros(len(fixed.L))
 
 

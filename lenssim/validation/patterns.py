@@ -65,7 +65,7 @@ def footprint_templates(fixed: Fixed) -> FloatArray | None:
         maps += [weight * np.sin(theta) ** power for power in (1, 2)]
     places = Places.of(fixed.footprint).at(theta, phi)
     sums = np.array([np.bincount(places, each, PLACES) for each in maps])
-    return np.asarray(sums * inverse(np.bincount(places, weight, PLACES)))
+    return np.asarray(sums * inverse(np.bincount(places, weight, PLACES).astype(float)))
 
 
 def slopes_by_place(by_place: FloatArray, templates: FloatArray | None) -> tuple[FloatArray, FloatArray]:
@@ -142,7 +142,8 @@ def _by_order(comparison: Comparison, floor: float) -> Finding:
 
 def _modes_by_order(comparison: Comparison) -> FloatArray:
     """How many modes each sum of `residual_by_order` has, (group of M, parity of M, parity of L + M)."""
-    ell, has_power = comparison.fixed.L, (comparison.means.ours > 0) & (comparison.fixed.L >= 2)
+    ell = np.arange(len(comparison.fixed.L))
+    has_power = (comparison.means.ours > 0) & (ell >= 2)
     modes = np.zeros((len(ell), 2, 2))
     for parity in (0, 1):
         from_l_up = np.cumsum((has_power & (ell % 2 == parity))[::-1])[::-1]

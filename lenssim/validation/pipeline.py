@@ -20,6 +20,7 @@ from lenssim.validation.sky_by_sky import BandPowerTally, outlier_findings, powe
 
 # Below this, a response is a fault or nothing at all, and no unit to measure noise in.
 _LEAST_RESPONSE = 0.1
+_OF_THE_CURL = (Kind.CURL_RESPONSE, Kind.CURL_NOISE_RATIO, Kind.CURL_WITH_PHI)
 
 
 class PipelineTally:
@@ -76,19 +77,22 @@ class PipelineTally:
         return [comparison for comparison in self._comparisons if comparison.count >= LEAST_SKIES]
 
 
-def best_explanations(failed: Sequence[Finding], failed_responses: set[str]) -> tuple[list[Finding], list[Finding]]:
+def best_explanations(failed: Sequence[Finding], failures: Sequence[Check]) -> tuple[list[Finding], list[Finding]]:
     """Of the findings that failed, those to tell before the diagnoses of the responses, and those to tell after.
 
     Each estimator gets one for its φ, unless its response explains more; and one each for its curl and for the rest.
+    `failures` are all the checks that failed.
     """
+    failed_responses = {check.subject for check in failures if check.kind in RESPONSES}
+    wrong_size = {check.subject for check in failures if check.kind == Kind.PIPELINE_POWER}
     best: dict[tuple[str, str], Finding] = {}
     for finding in sorted(failed, key=lambda x: (x.rank, -x.share, np.nan_to_num(x.check.p_value))):
         check = finding.check
-        if not (Rank.RESPONSE < finding.rank < Rank.APART and check.subject in failed_responses):
-            topic = {Rank.SKIES: "skies", Rank.APART: "curl" if check.kind in _OF_THE_CURL else check.kind}
-            best.setdefault((check.subject, topic.get(finding.rank, "φ")), finding)
+        if Rank.RESPONSE < finding.rank < Rank.APART and check.subject in failed_responses:
+            continue
+        if check.kind == Kind.BAND_POWER_WITH_OURS and check.subject in wrong_size:
+            continue
+        topic = {Rank.SKIES: "skies", Rank.APART: "curl" if check.kind in _OF_THE_CURL else check.kind}
+        best.setdefault((check.subject, topic.get(finding.rank, "φ")), finding)
     first = [finding for finding in best.values() if finding.rank < Rank.RESPONSE]
     return first, [finding for finding in best.values() if finding.rank > Rank.RESPONSE]
-
-
-_OF_THE_CURL = (Kind.CURL_RESPONSE, Kind.CURL_NOISE_RATIO, Kind.CURL_WITH_PHI)

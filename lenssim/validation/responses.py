@@ -73,7 +73,7 @@ class _Responses:
         self._fixed, self._name, self._table, self._edges = fixed, name, table, edges
         self._row = fixed.names.index(name)
         self._area = np.where(fixed.area[self._row] > 0, fixed.area[self._row], 1)
-        self._ours = fixed.response_expected[self._row] / self._area
+        self._ours: FloatArray = fixed.response_expected[self._row] / self._area
         self._rescaling: FloatArray = np.ones(len(fixed.L))
         if name in table.normalization:
             self._rescaling = table.normalization[name] * inverse(fixed.normalization[self._row])

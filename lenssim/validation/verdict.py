@@ -23,7 +23,7 @@ from lenssim.simulation.measurements import MeanField
 from lenssim.store.damage import damaged_files
 from lenssim.store.reading import DatasetOrStore, done_flags, read_rows, whole_values
 from lenssim.store.variants import as_dataset
-from lenssim.validation.checks import RESPONSES, Answer, Check, Kind
+from lenssim.validation.checks import Answer, Check, Kind
 from lenssim.validation.decision import MIN_REALIZATIONS, Decision, Grounds, Verdict, decide
 from lenssim.validation.diagnosis import Clues, diagnoses
 from lenssim.validation.multipoles import covered_ranges, from_first_multipoles
@@ -241,7 +241,7 @@ def validate(
     )
     if result.failures and count > 1:
         failed = [finding for finding in findings if _fails(finding.check, level)]
-        before, after = best_explanations(failed, {c.subject for c in result.failures if c.kind in RESPONSES})
+        before, after = best_explanations(failed, result.failures)
         clues = Clues(
             power=dict(zip(fixed.names, power.mean, strict=True)),
             shifts=neighbours.shifts(),

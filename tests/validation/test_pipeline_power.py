@@ -18,10 +18,20 @@ def in_bands(kappa):
     return [(a, b - 1, np.average(kappa[a:b], weights=2 * ELL[a:b] + 1)) for a, b in itertools.pairwise(EDGES)]
 
 
+def at_each_l(kappa, factor):
+    return np.column_stack([ELL, kappa * factor])
+
+
+W = (ELL * (ELL + 1)).clip(1)
 FORMS = {
     "bands": ("L_min L_max C_kk", in_bands, {}),
     "shared edges": ("lmin lmax C", lambda kappa: [(a, min(b + 1, LMAX), x) for a, b, x in in_bands(kappa)], {}),
     "each L": ("", lambda kappa: np.column_stack([ELL, kappa]), {}),
+    "headed potential": ("L C_L^phiphi", lambda kappa: at_each_l(kappa, 4 / W**2), {}),
+    "headed deflection": ("L C_dd", lambda kappa: at_each_l(kappa, 4 / W), {}),
+    "Planck's": ("L_min L_max PP", lambda kappa: in_bands(kappa * 2 / np.pi), {}),
+    "Planck's, written out": ("L [L(L+1)]^2C_L^phiphi/2pi", lambda kappa: at_each_l(kappa, 2 / np.pi), {}),
+    "Planck's, by its setting": ("L C", lambda kappa: at_each_l(kappa, 2 / np.pi), {"quantity": "planck"}),
     "potential": (
         "L error C_pp",
         lambda kappa: np.column_stack([ELL, 0 * ELL, 4 * kappa / (ELL * (ELL + 1)).clip(1) ** 2]),
@@ -64,6 +74,21 @@ def test_right_spectra_pass_and_those_one_per_cent_high_fail(judged, form):
     assert ({check.kind for check in result.failures}, result.estimators) == ({"debiased power"}, {"EB": "fail"})
 
 
+def test_spectra_of_another_quantity_are_named(judged):
+    dataset = judged("each L")
+    for quantity, factor in (("phi", 4 / W**2), ("deflection", 4 / W), ("planck", 2 / np.pi)):
+        (diagnosis,) = lenssim.validate(dataset.assign(cl_power=dataset["cl_power"] * factor)).diagnoses
+        assert diagnosis.endswith(f'set simulations.power.EB.quantity = "{quantity}".')
+
+
+def test_one_fiducial_table_for_all_skies_fails(judged):
+    dataset = judged("each L")
+    fiducial = PP[: LMAX + 1] * (ELL * (ELL + 1) / 2) ** 2
+    result = lenssim.validate(dataset.assign(cl_power=0 * dataset["cl_power"] + fiducial))
+    assert {check.kind for check in result.failures} == {"band powers with ours"}
+    assert "one fiducial table for all" in result.summary
+
+
 @pytest.mark.slow
 def test_a_missing_n1_is_named(judged):
     dataset = judged("each L")
@@ -99,9 +124,10 @@ def test_a_missing_mask_factor_is_named(judged):
         (0, "2 15 1e-7\n16 39 1e-7\n", "Head them L, or L_min and L_max"),
         (0, "# L_min L_max C\n2 15 nan\n16 39 1e-7\n", "missing or NaN"),
         (0, "# L_min L_max C\n100 200 1e-7\n", "no band within L = 2 to 64"),
+        (0, "# L_min L_max 1e7*C\n2 64 1\n", "holds a factor"),
         (5, "# L_min L_max C\n2 64 1e-7\n", "cl_5.txt has other bands"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_table_that_cannot_be_used_is_explained(judged, number, text, message):
     with pytest.raises(lenssim.InputError, match=message):
