@@ -50,6 +50,11 @@ class Tile:
         return highest_order(lmax, self.theta[-1])
 
     @cached_property
+    def angles(self) -> FloatArray:
+        """cos θ, log₂ sin(θ/2) and log₂ cos(θ/2), as (3, TILE)."""
+        return np.array([np.cos(self.theta), np.log2(np.sin(self.theta / 2)), np.log2(np.cos(self.theta / 2))])
+
+    @cached_property
     def points(self) -> int:
         """In each hemisphere."""
         return int(self.nphi.sum())
@@ -67,6 +72,7 @@ class Tile:
         return [(end - size, end, n) for (n, size), end in zip(runs, accumulate(x[1] for x in runs), strict=True)]
 
 
+@lru_cache(maxsize=1024)
 def highest_order(lmax: int, theta: float) -> int:
     """The order beyond which λ_lm is below 1e-9 from the pole to `theta`; it falls off like an Airy function."""
     turning = lmax * math.sin(theta)
@@ -133,7 +139,7 @@ class Bands:
         groups = even_groups(count, min(self.buffer_bytes // (4 * math.prod(shape)), _MOST_SKIES))
 
         def on_tiles(buffer: FloatArray, band: Sequence[Tile], skies: range, items: IntArray) -> None:
-            for tile, sky in (divmod(item, len(skies)) for item in items):
+            for tile, sky in (divmod(item, len(skies)) for item in items.tolist()):
                 on_tile(band[tile], skies[sky], buffer[tile, sky * slots : (sky + 1) * slots])
 
         with self.sharing() as share:
@@ -155,16 +161,15 @@ def _legendre_step(
     skies: range,
     share: Share,
 ) -> None:
-    geometry = np.array([[np.cos(t.theta), np.log2(np.sin(t.theta / 2)), np.log2(np.cos(t.theta / 2))] for t in band])
+    geometry = np.array([tile.angles for tile in band])
     for spin in sorted({channel.spin for channel in channels}):
         group = [(slot, channel) for slot, channel in enumerate(channels) if channel.spin == spin]
         lmax = lmax_of_spin(channels, spin)
         weights = np.array([resized(channel.weight, lmax) for _, channel in group], np.float32).repeat(2, axis=1)
-        signals = [
-            (channel.alm[sky].ctypes.data, alm_lmax(channel.alm), row, (sky - skies.start) * slots + slot)
-            for row, (slot, channel) in enumerate(group)
-            for sky in skies
-        ]
+        signals = []
+        for row, (slot, (alm, _, _)) in enumerate(group):
+            address, stride, own_lmax = alm.ctypes.data, alm.strides[0], alm_lmax(alm)
+            signals += [(address + sky * stride, own_lmax, row, (sky - skies.start) * slots + slot) for sky in skies]
         mmax = np.array([tile.mmax(lmax) for tile in band])
         share(partial(step, buffer, geometry, mmax, np.array(signals), weights, spin), np.arange(mmax.max() + 1))
 

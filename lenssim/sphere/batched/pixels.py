@@ -1,7 +1,7 @@
 """Real maps on a grid's own points, a tile at a time."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import ducc0
@@ -59,6 +59,7 @@ def from_pixels(bands: Bands, grid: Grid, whole: FloatArray, fields: Sequence[Fi
     bands.sweep(tiles_of(grid), [], on_tile, channels_of(fields))
 
 
+@lru_cache(maxsize=256)
 def _points_of(grid: Grid, tile: Tile) -> tuple[slice, slice]:
     """Where a tile's northern rings and its southern ones lie among the grid's points."""
     first = int(grid.nphi[: max(tile.first, 0)].sum())
