@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from distributed import Client, LocalCluster, WorkerPlugin
-from harness import describe_machine, in_fresh_process, in_rounds, peak_gigabytes, ratios, row
+from harness import describe_machine, in_fresh_process, in_rounds, peak_gigabytes, ratios, row, sized
 
 import lenssim
+
+TINY = [""]
 
 
 class BlockClock(WorkerPlugin):
@@ -24,9 +26,9 @@ class BlockClock(WorkerPlugin):
 
         block, worker.physics_seconds = tasks.measure_block, 0.0
 
-        def timed_block(*arguments: Any) -> Any:
+        def timed_block(*arguments: Any, **options: Any) -> Any:
             start = time.perf_counter()
-            results = block(*arguments)
+            results = block(*arguments, **options)
             worker.physics_seconds += time.perf_counter() - start
             return results
 
@@ -36,7 +38,8 @@ class BlockClock(WorkerPlugin):
 def campaign(lmax: int, realizations: int, workers: int) -> dict[str, float]:
     """From the call of `run` to its return, on workers that are already up."""
     settings = lenssim.Campaign(realizations=realizations, reconstruction={"lmax": lmax})
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": sized(True, tiny=False)}
+    local |= {"protocol": "tcp://"}
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(n_workers=workers, threads_per_worker=1, **local) as cluster,
@@ -61,14 +64,14 @@ def main() -> None:
         results = in_rounds({name: partial(in_fresh_process, campaign, **case) for name, case in cases.items()}, rounds)
         return ({key: [result[key] for result in values] for key in values[0]} for values in results.values())
 
-    one, two = measure(
-        **{name: {"lmax": 1000, "realizations": 48, "workers": n} for name, n in (("one", 1), ("two", 2))}
-    )
+    large = sized({"lmax": 1000, "realizations": 48}, tiny={"lmax": 8, "realizations": 4})
+    one, two = measure(one=large | {"workers": 1}, two=large | {"workers": 2})
     row("lmax 1000: seconds for 48 realizations, one worker", one["seconds"])
     row("lmax 1000: two workers over one", ratios(one["seconds"], two["seconds"]), at_least=1.8)
     outside = [100 * (1 - x) for x in ratios(one["physics"], one["seconds"])]
     row("lmax 1000: per cent of the time in planning, scheduling and storage", outside, at_most=5)
-    few, many = measure(**{str(n): {"lmax": 8, "realizations": n, "workers": 2} for n in (2000, 20_000)})
+    counts = sized([2000, 20_000], tiny=[2, 20])
+    few, many = measure(**{str(count): {"lmax": 8, "realizations": count, "workers": 2} for count in counts})
     row(
         "lmax 8: time for each realization, 20,000 over 2,000",
         [x / 10 for x in ratios(many["seconds"], few["seconds"])],
