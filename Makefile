@@ -4,7 +4,10 @@ BIN := .venv/bin
 # Three at a time keep two cores busy, since some tests wait. A file stays on one worker, with its fixtures.
 PARALLEL := --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test long docs check lint lowest
+# The tests start hundreds of processes, and each would compile every library's source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test long benchmarks docs check lint lowest
 
 demo: .venv/installed
 	$(BIN)/lenssim run
@@ -15,6 +18,11 @@ test: .venv/installed-dev
 
 long: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 benchmarks/long_tests.py $(ARGS)
+
+# Every benchmark at a tiny size, to see that it still runs. The long tests are only collected.
+benchmarks: .venv/installed-dev
+	$(BIN)/python benchmarks/tiny.py $(ARGS)
+	$(BIN)/pytest --collect-only --quiet benchmarks/long_tests.py
 
 # The manual, in docs/_build/index.html. It runs the tutorials; TUTORIALS=off leaves them unrun.
 docs: .venv/installed-dev

@@ -12,6 +12,8 @@ from lenssim.sky.gaussian import Component, Stream, draw_sky, unit_alm
 from lenssim.sphere.products import Leg, Part, Product, Term
 from lenssim.sphere.transforms import make_transform
 
+TINY = ["--transforms 16 --estimates 16"]
+
 
 def error_at_each_ell(value: ComplexArray, expected: ComplexArray) -> FloatArray:
     error, power = (hp.alm2cl(alm.astype(complex)) for alm in (value - expected, expected))

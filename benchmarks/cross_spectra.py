@@ -15,7 +15,7 @@ from pathlib import Path
 
 import healpy as hp
 import numpy as np
-from harness import describe_machine, row
+from harness import describe_machine, row, sized
 from share import survey as real_survey
 
 import lenssim
@@ -38,6 +38,7 @@ from tracers import CAP, FOOTPRINTS, survey, tracer, written
 
 from lenssim.sphere.alm import mixed
 
+TINY = ["footprints 16", "cost 32"]
 EDGES, BATCH = [4, 8, 13, 18, 24], 16
 
 NAMASTER = """
@@ -50,7 +51,11 @@ np.save(sys.argv[1], workspace.get_coupling_matrix())
 
 
 def masked_survey(folder: Path, skies: int) -> lenssim.Campaign:
-    settings = {"experiment.mask": written(folder / "cap.fits", CAP), "sky.paired": True, "biases.mean_field": 128}
+    settings = {
+        "experiment.mask": written(folder / "cap.fits", CAP),
+        "sky.paired": True,
+        "biases.mean_field": sized(128, tiny=2),
+    }
     settings |= {"biases.share": 0.001, "reconstruction.transform": "batched"}
     tracers = (tracer(folder, name, weight, correlation=0.9) for name, weight in FOOTPRINTS.items())
     return survey(skies, settings, *tracers, estimators=["EB", "GMV"])

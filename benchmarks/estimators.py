@@ -18,6 +18,7 @@ from harness import describe_machine, in_fresh_process, in_rounds, ratios, row
 import lenssim
 from lenssim.sky.gaussian import Component, Stream, draw_sky
 
+TINY = ["--lmax 16 --rounds 1"]
 BATCH = 16
 
 
@@ -71,7 +72,9 @@ def lenspyx_difference(lmax: int, checkout: str) -> list[float]:
 def our_seconds(lmax: int, **choice: Any) -> float:
     response, total = _spectra(lmax)
     skies = np.array([draw_sky(Stream(0, number, Component.CONTROL), total, "single") for number in range(BATCH)])
-    lenssim.Reconstructor(response, total, lmax=200, precision="single")(skies[:2])  # loads the compiled code
+    lenssim.Reconstructor(response, total, lmax=min(lmax, 200), precision="single")(
+        skies[:2]
+    )  # loads the compiled code
     reconstruct = lenssim.Reconstructor(response, total, lmax=lmax, precision="single", **choice)
     return _cpu_seconds(lambda: reconstruct(skies)) / BATCH
 

@@ -9,12 +9,14 @@ from typing import Any
 
 import healpy as hp
 import numpy as np
+from harness import sized
 
 import lenssim
 from lenssim.campaign.expected import with_expectations
 from lenssim.campaign.variables import Fixed
 from lenssim.store.reading import fixed_part
 
+TINY = ["exact --lmax 16 --realizations 4", "sharp --realizations 4", "memory --lmax 16"]
 EXACT = {"sky.lensing": "exact", "spectra.unlensed": "planck-2018", "biases.pairs": False, "biases.mean_field": 0}
 
 
@@ -34,17 +36,17 @@ def compare(settings: dict[str, Any]) -> None:
     print(f"  failed: {[check.name for check in result.failures]}", flush=True)
 
 
-def sharp_masks(realizations: int) -> None:
+def sharp_masks(realizations: int, lmax: int) -> None:
     """Stripes and holes without apodization, under beams that leave 100%, 82% and 44% of the amplitude at lmax."""
     x, y, z = hp.pix2vec(64, np.arange(12 * 64**2))
     masks = {"stripes": np.sin(20 * z) > -0.3, "holes": np.sin(15 * x) * np.sin(15 * y) * np.sin(15 * z) < 0.1}
     unlensed = lenssim.read_spectra("planck-2018")
     settings = {"spectra.unlensed": unlensed.replace(pp=1000 * unlensed.pp), "realizations": realizations}
-    settings |= {"reconstruction.lmin": 10, "reconstruction.lmax": 64, "sky.paired": True, "experiment.noise_t": 0.1}
+    settings |= {"reconstruction.lmin": 10, "reconstruction.lmax": lmax, "sky.paired": True, "experiment.noise_t": 0.1}
     with tempfile.TemporaryDirectory() as folder:
         for name, mask in masks.items():
             hp.write_map(path := Path(folder) / f"{name}.fits", mask, dtype=float)
-            for fwhm in (0, 80, 160):
+            for fwhm in sized([0, 80, 160], tiny=[80]):
                 print(f"{name}, beam of {fwhm}′")
                 footprint = {"experiment.mask": path, "experiment.beam_fwhm": fwhm}
                 compare(settings | footprint | {"biases.pairs": False, "biases.mean_field": 0})
@@ -60,7 +62,7 @@ def main() -> None:
     if arguments.part == "exact":
         compare(EXACT | size | {"sky.paired": True})
     elif arguments.part == "sharp":
-        sharp_masks(arguments.realizations)
+        sharp_masks(arguments.realizations, sized(64, tiny=16))
     else:
         lenssim.simulate(lenssim.Campaign().with_settings(EXACT | size | {"experiment.mask.latitude": 20}))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

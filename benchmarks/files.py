@@ -11,13 +11,15 @@ from typing import Any
 import healpy as hp
 import numpy as np
 from distributed import Client, LocalCluster
-from harness import describe_machine, in_fresh_process, in_rounds, peak_gigabytes, ratios, row
+from harness import describe_machine, in_fresh_process, in_rounds, peak_gigabytes, ratios, row, sized
 
 import lenssim
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.simulation.block import measure_block
 from lenssim.simulation.chain import build_chain
+
+TINY = ["speed --rounds 1", "memory"]
 
 
 def write_files(folder: Path, lmax: int, count: int) -> dict[str, str]:
@@ -61,20 +63,22 @@ def main() -> None:
     describe_machine()
     with tempfile.TemporaryDirectory() as folder:
         if arguments.what == "memory":
-            files = write_files(Path(folder), 16, 10_000)
+            counts = sized([100, 10_000], tiny=[2])
+            files = write_files(Path(folder), 16, counts[-1])
             peaks = [
                 in_fresh_process(driver_peak, potential=files["potential"], count=count, out=f"{folder}/{count}")
-                for count in (100, 10_000)
+                for count in counts
             ]
-            row(f"driver's peak with 10,000 files over 100 ({peaks[0]:.3f} GB)", [peaks[1] / peaks[0]], at_most=1.1)
+            row(f"driver's peak with 10,000 files over 100 ({peaks[0]:.3f} GB)", [peaks[-1] / peaks[0]], at_most=1.1)
             return
-        files = write_files(Path(folder), 1000, 20)
+        lmax = sized(1000, tiny=16)
+        files = write_files(Path(folder), lmax, 20)
         for pairs in (False, True):
-            drawn = {"realizations": 20, "reconstruction.lmax": 1000, "sky.lensing": "exact", "biases.pairs": pairs}
+            drawn = {"realizations": 20, "reconstruction.lmax": lmax, "sky.lensing": "exact", "biases.pairs": pairs}
             forms = {"drawn": drawn, "files": drawn | {"simulations": files}}
             timers = {name: partial(in_fresh_process, block_seconds, settings=x) for name, x in forms.items()}
             seconds = in_rounds(timers, arguments.rounds)
-            what = f"files over drawn skies ({np.median(seconds['drawn']):.1f} s a block), lmax 1000, pairs {pairs}"
+            what = f"files over drawn skies ({np.median(seconds['drawn']):.1f} s a block), lmax {lmax}, pairs {pairs}"
             row(what, ratios(seconds["files"], seconds["drawn"]), at_most=1)
 
 

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import filter_gain
 import healpy as hp
 import numpy as np
-from harness import peak_gigabytes, row
+from harness import peak_gigabytes, row, sized
 from optimal_filter import octave_error
 from scipy import sparse
 from scipy.linalg import block_diag, solve
@@ -36,6 +36,7 @@ from lenssim.sphere.sizes import buffer_bytes, skies_solved_at_once
 from lenssim.sphere.transforms import make_transform
 from lenssim.theory.instrument import PRESETS
 
+TINY = ["steps --lmax 6", "dense --lmax 6", "tolerance --lmax 12", "whole --lmax 8", "memory --lmax 8"]
 CAMPAIGNS_TOLERANCE = optimal.TOLERANCE
 
 
@@ -106,7 +107,7 @@ def dense_errors(found: Solved) -> list[float]:
 
 
 def steps(folder: Path, lmax: int, tolerance: float) -> None:
-    for preset, step, masked in itertools.product(PRESETS, (1e2, 1e4), (False, True)):
+    for preset, step, masked in itertools.product(sized(PRESETS, tiny=["planck"]), (1e2, 1e4), (False, True)):
         found = solved(survey(folder, preset, step, lmax, masked=masked), tolerance)
         row(f"iterations: {preset}, step {step:g}, {'masked' if masked else 'whole'}", [found.iterations], at_most=300)
     found = solved(survey(folder, "okamoto-hu", 1, min(lmax, 32), masked=True, noise_t=0.5), tolerance)
@@ -114,7 +115,7 @@ def steps(folder: Path, lmax: int, tolerance: float) -> None:
 
 
 def dense(folder: Path, lmax: int, tolerance: float) -> None:
-    for preset, masked in itertools.product(PRESETS, (False, True)):
+    for preset, masked in itertools.product(sized(PRESETS, tiny=["planck"]), (False, True)):
         found = solved(survey(folder, preset, 1e4, lmax, masked=masked).with_settings({"sky.lmax": lmax}), tolerance)
         errors = "errors of T {:.0e}, E {:.0e} and B {:.0e}".format(*dense_errors(found))
         row(f"iterations: {preset}, {'masked' if masked else 'whole'} ({errors})", [found.iterations], at_most=300)

@@ -13,13 +13,15 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 import xarray as xr
+from harness import sized
 
 import lenssim
 from lenssim.arrays import FloatArray
 from lenssim.campaign.variables import Fixed
 from lenssim.sphere.alm import pair_spectra
 
-SCALE, LMAX, NSIDE, BAND = 8, 200, 128, 10
+TINY = ["--realizations 4"]
+SCALE, LMAX, NSIDE, BAND = sized((8, 200, 128, 10), tiny=(8, 12, 16, 4))
 ESTIMATORS = ["TT", "EB", "GMV"]
 
 

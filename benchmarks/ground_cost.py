@@ -13,7 +13,7 @@ from pathlib import Path
 
 import healpy as hp
 import numpy as np
-from harness import describe_machine, in_fresh_process, in_rounds, peak_gigabytes, ratios, row
+from harness import describe_machine, in_fresh_process, in_rounds, peak_gigabytes, ratios, row, sized
 
 import lenssim
 from lenssim.campaign.plan import Plan
@@ -22,7 +22,9 @@ from lenssim.simulation.block import measure_block
 from lenssim.simulation.chain import build_chain, prepared
 from lenssim.simulation.memory import worker_memory
 
-NSIDE, HOLES = 512, 2000
+TINY = ["32 1"]
+NSIDE, HOLES = sized((512, 2000), tiny=(128, 20))
+CUT = sized({"m": 77, "ky": 50}, tiny={"m": 3, "ky": 2})
 
 
 def write_inputs(folder: Path, lmax: int) -> None:
@@ -39,7 +41,7 @@ def one_batch(folder: str, lmax: int, ground: bool) -> dict[str, float]:
     experiment = {"preset": "simons-observatory", "mask": {"latitude": 32}, "depth": f"{folder}/depth.fits"}
     if ground:
         experiment |= {"mask_p": {"latitude": 25}, "beam_fwhm_p": 2.0, "holes": f"{folder}/holes.fits"}
-        experiment |= {"fourier_cut": {"m": 77, "ky": 50}, "transfer": f"{folder}/transfer.npy"}
+        experiment |= {"fourier_cut": CUT, "transfer": f"{folder}/transfer.npy"}
     plan = Plan(lenssim.Campaign(experiment=experiment, sky={"lensing": "exact"}, reconstruction={"lmax": lmax}))
     chain = build_chain(Fixed(prepared(plan)))
     measure_block(chain, range(1))  # loads the compiled code, and prepares what a worker keeps

@@ -18,6 +18,7 @@ import healpy as hp
 import lenspyx
 import numpy as np
 import xarray as xr
+from harness import sized
 from pixell import curvedsky, enmap
 from scipy import ndimage
 
@@ -29,10 +30,12 @@ from lenssim.simulation.chain import build_chain
 from lenssim.theory.correlations import as_rows, lensed, of_fields
 from lenssim.theory.spectra import from_rows
 
-SCALE, STRENGTH, LMIN, LMAX, SKY_LMAX, MEAN_FIELD = 4, 40, 20, 96, 140, 24
-KX, KY, BEAM_FWHM, NOISE, BANDS = 5.0, 7, 28.0, 30.0, [6, 16, 30, 50, 80]
+TINY = ["4 2"]
+SCALE, STRENGTH, LMIN = 4, 40, 20
+LMAX, SKY_LMAX, MEAN_FIELD = sized((96, 140, 24), tiny=(40, 48, 2))
+KX, KY, BEAM_FWHM, NOISE, BANDS = 5.0, 7, 28.0, 30.0, sized([6, 16, 30, 50, 80], tiny=[6, 30])
 DEPTHS = NOISE * np.array([1.7, 1.8, 2.2, 2.6])
-SHAPE, WCS = enmap.band_geometry(np.radians([-60, 20]), res=np.radians(0.8), variant="fejer1")
+SHAPE, WCS = enmap.band_geometry(np.radians([-60, 20]), res=np.radians(sized(0.8, tiny=2)), variant="fejer1")
 LATITUDE, LONGITUDE = enmap.posmap(SHAPE, WCS)
 MASK = np.sin(np.pi / 2 * np.clip((39 - abs(np.degrees(LATITUDE) + 20)) / 10, 0, 1)) ** 2
 ELL, M = hp.Alm.getlm(SKY_LMAX)
@@ -59,7 +62,7 @@ def signal(phi: np.ndarray) -> enmap.ndmap:
     sky = hp.synalm([UNLENSED.tt, UNLENSED.ee, UNLENSED.bb, UNLENSED.te], new=True)
     deflection, grid = (
         hp.almxfl(phi, np.sqrt(np.arange(SKY_LMAX + 1) * np.arange(1, SKY_LMAX + 2))),
-        ("gl", {"lmax": 300}),
+        ("gl", {"lmax": sized(300, tiny=100)}),
     )
     with contextlib.redirect_stdout(None):  # it finds a scale model's deflections too large
         t, q, u = lenspyx.alm2lenmap(sky, deflection, geometry=grid, nthreads=1)
@@ -155,7 +158,7 @@ def main(realizations: int = 64, data: int = 160) -> None:
         routes = {
             "the processing declared": files | declared,
             "partner files, and nothing declared": files | {"simulations.partner": folder / "partner_{n}.fits"},
-            "neither": files | {"realizations": 8, "biases.mean_field": 2},
+            "neither": files | {"realizations": min(8, realizations), "biases.mean_field": 2},
             "drawn skies with even noise": declared | {"experiment.splits": 4, "experiment.noise_t": NOISE},
         }
         for route, settings in routes.items():

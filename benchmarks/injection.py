@@ -16,6 +16,7 @@ from lenssim.sphere.alm import pair_spectra
 from lenssim.theory.correlations import as_rows, lensed, of_fields
 from lenssim.theory.spectra import from_rows
 
+TINY = ["--lmax 48 --realizations 8"]
 OMISSIONS = ("N1", "mean field")
 
 

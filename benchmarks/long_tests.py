@@ -11,17 +11,31 @@ import camb.correlations
 import healpy as hp
 import lenspyx
 import numpy as np
+import oracle
 import pytest
-from execution import test_export
-from peers import test_camb
-from support import ROOT, campaign, command, compute, random_alm, random_sky, realistic, standard_errors_from_zero
-from validation import test_other_estimators, test_power, test_sources
+from execution.test_export import run_the_outside_pipeline
+from peers.test_camb import errors
+from support import (
+    ROOT,
+    campaign,
+    command,
+    compute,
+    random_alm,
+    random_sky,
+    realistic,
+    standard_errors_from_zero,
+    toy_spectra,
+)
+from validation.test_other_estimators import test_each_passes_and_fails_with_three_per_cent as passes_and_fails
+from validation.test_power import failed
+from validation.test_sources import test_plain_tt_fails_and_hardened_tt_passes_on_the_same_skies as only_hardened_passes
 
 import lenssim
 from lenssim.analysis.band_powers import expected_part
 from lenssim.cli.judging import paper
 from lenssim.report.paper import Paper
 from lenssim.theory.correlations import as_rows, lensed, of_fields
+from lenssim.theory.spectra import CMB_SPECTRA
 from lenssim.validation.power import power_parts
 
 
@@ -95,11 +109,30 @@ def test_with_wide_band_limits_the_expected_spectra_are_the_table_that_camb_made
     """That table's BB at low l comes from a shortened range of angles, and is covered by tests/peers/test_camb.py."""
     table = lenssim.read_spectra("planck-2018", kind="lensed", lmax=600)
     cl = lenssim.read_spectra("planck-2018", lmax=4000)
-    found = test_camb.errors(
+    found = errors(
         as_rows(lensed(of_fields(cl), cl.pp, 600))[:, 2:], np.array([table.tt, table.ee, table.bb, table.te])[:, 2:]
     )
     assert found[[0, 1, 3]].max() < 1e-3
     assert found[2, 100:].max() < 1e-3
+
+
+def test_monte_carlo_n1_is_the_dense_trace():
+    """The lenses are weak, so that terms in φ⁴ are negligible. They make all the B power, so that N1 is not."""
+    lmax, pp, ell = 11, np.array([0, 0, 2e-6, 1e-6, 5e-7]), np.arange(2, 21)
+    toy = toy_spectra(np.random.default_rng(1), lmax)[0]
+    unlensed = {name: x * (np.arange(lmax + 1) >= 2) * (name != "bb") for name, x in toy.items()}
+    settings = {"spectra": {"unlensed": lenssim.Spectra(**unlensed, pp=pp)}, "sky": {"lmax": lmax, "lmax_phi": 4}}
+    dataset = compute(
+        campaign(600, lmax, reconstruction={"lmax_phi": 20, "estimators": ["EB"]}, biases={"pairs": True}, **settings)
+    )
+    total = dict(zip(CMB_SPECTRA, dataset.cl_total.values, strict=True))
+    dense = oracle.Dense(oracle.Matrices(unlensed, total, dict.fromkeys("TEB", (2, lmax))), pp)
+    trace, eb = np.array([dense.n1("EB", int(L)) for L in ell]), dataset.sel(estimator="EB", other="EB", L=ell)
+    each_and_all = np.column_stack([np.eye(len(ell)), (2 * ell + 1) * trace / eb.noise.values**2])
+    ratio = eb.cl_n1.values @ each_and_all / (trace @ each_and_all)
+    error = ratio.std(axis=0, ddof=1) / len(ratio) ** 0.5
+    assert (abs(ratio.mean(axis=0) - 1) < 3.5 * error).all()
+    assert error[-1] < 0.1
 
 
 def test_n1_is_that_of_exactly_lensed_skies():
@@ -116,18 +149,18 @@ def test_n1_is_that_of_exactly_lensed_skies():
 def test_the_next_order_shows_in_sharp_peaks_and_stays_within_its_allowance(monkeypatch):
     """Large lenses of 7% in κ smooth these peaks at l = 150 as the real ones smooth those of EE at 1500."""
     dataset = compute(runpy.run_path(str(ROOT / "benchmarks/next_order.py"))["sharp_peaks"](70, 100))
-    assert not test_power.failed(dataset)
+    assert not failed(dataset)
     parts = power_parts(expected_part(dataset))
     narrow = parts._replace(allowance=parts.allowance / 4)
     assert not parts.next_order.any()  # at this strength the term gives the size alone
     monkeypatch.setattr("lenssim.validation.probes.power_parts", lambda _: narrow)
-    assert test_power.failed(dataset) == {"power TT", "power EE"}
+    assert failed(dataset) == {"power TT", "power EE"}
 
 
 def test_a_pipeline_of_other_peoples_code_is_judged_through_to_its_band_powers(tmp_path, monkeypatch):
     """At a fifth of the workflow's cost, so that its band powers are known to 5%: too roughly to miss N1."""
     monkeypatch.chdir(tmp_path)
-    test_export.run_the_outside_pipeline("--lmax=330", "--realizations=16", "--set=sky.lmax=460")
+    run_the_outside_pipeline("--lmax=330", "--realizations=16", "--set=sky.lmax=460")
     assert lenssim.validate("exported.zarr", tolerance=0.05).verdict == "pass"
     back = lenssim.Campaign.from_toml(
         "exported/campaign.toml", {"simulations.power.EB": "exported/estimates/clkk_{n}.txt"}
@@ -139,12 +172,12 @@ def test_a_pipeline_of_other_peoples_code_is_judged_through_to_its_band_powers(t
 
 
 def test_plain_tt_fails_and_hardened_tt_passes_under_a_mask(tmp_path):
-    test_sources.test_plain_tt_fails_and_hardened_tt_passes_on_the_same_skies("masked", tmp_path)
+    only_hardened_passes("masked", tmp_path)
 
 
 @pytest.mark.parametrize(("choice", "kind"), [("hardened TT", "first order"), ("GMV", "both")])
 def test_other_estimators_pass_and_fail_with_three_per_cent(choice, kind, tmp_path):
-    test_other_estimators.test_each_passes_and_fails_with_three_per_cent(choice, kind, tmp_path)
+    passes_and_fails(choice, kind, tmp_path)
 
 
 def test_pytempuras_norms_pass(tmp_path):

@@ -5,6 +5,7 @@ from itertools import cycle, islice
 
 import healpy as hp
 import numpy as np
+from harness import sized
 
 import lenssim
 from lenssim.analysis.agreement import check_splits
@@ -15,7 +16,9 @@ from lenssim.simulation.chain import build_chain
 from lenssim.simulation.stages import Recorded
 from lenssim.theory.instrument import Footprint
 
-LMAX, NSIDE = 64, 64
+TINY = ["--maps 2"]
+LMAX, NSIDE, POOL = sized((64, 64, 200), tiny=(16, 16, 8))
+STORE_SIZES = sized([8, 16, 64] * 10, tiny=[4, 8])
 MASKS = {"half the sky": {"latitude": 25, "apodization": 10}, "a tenth": {"latitude": 60, "apodization": 8}}
 
 
@@ -30,12 +33,12 @@ def main() -> None:
             "sky": {"lensing": "exact"},
             "biases": {"mean_field": 0, "pairs": False},
         }
-        campaign = lenssim.Campaign(realizations=200, reconstruction={"lmax": LMAX, "estimators": ["TT"]}, **settings)
+        campaign = lenssim.Campaign(realizations=POOL, reconstruction={"lmax": LMAX, "estimators": ["TT"]}, **settings)
         pool = lenssim.simulate(campaign).compute(scheduler="synchronous")
         chain, warned, refused = build_chain(BandSamples.of(pool).fixed), 0, 0
         fixed, lensed = chain.fixed, lenssim.read_spectra("okamoto-hu", kind="lensed", lmax=2 * LMAX)
         weights = hp.ud_grade(fixed.mask, NSIDE)
-        subsets = (np.sort(rng.choice(200, size, replace=False)) for size in [8, 16, 64] * 10)
+        subsets = (np.sort(rng.choice(POOL, size, replace=False)) for size in STORE_SIZES)
         stores = [StoredPower(x := pool.isel(realization=rows), BandSamples.of(x)) for rows in subsets]
         for stored in islice(cycle(stores), count):
             spectra = [lensed.tt, lensed.ee, lensed.bb, lensed.te]

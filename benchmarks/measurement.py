@@ -27,6 +27,7 @@ from lenssim.store.variants import analyses, with_variants
 from lenssim.theory.correlations import as_rows, lensed, of_fields
 from lenssim.theory.spectra import from_rows
 
+TINY = ["--campaigns 1 --realizations 12 --skies 2 --rdn0 2"]
 SCALE, LMAX, SKY_LMAX, NSIDE, DEPTH = 30, 48, 80, 64, 90.0
 BANDS = [4, 14, 24, 36, 48]
 X, _, Z = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from distributed import Client, LocalCluster
-from harness import describe_machine, in_fresh_process, peak_gigabytes, row
+from harness import describe_machine, in_fresh_process, peak_gigabytes, row, sized
 
 import lenssim
 from lenssim.campaign.fixed import make_fixed
@@ -24,6 +24,7 @@ from lenssim.store.layout import Layout
 from lenssim.store.location import Location
 from lenssim.store.writing import prepare_store, write_chunk
 
+TINY = ["""--settings '{"reconstruction.lmax": 8}'""", "--validation"]
 REAL_SKY = {
     "sky.lensing": "exact",
     "experiment.preset": "planck",
@@ -127,6 +128,15 @@ def validation_peak(path: str, realizations: int) -> float:
     return peak_gigabytes()
 
 
+def long_campaign() -> None:
+    lmax, realizations = sized((2000, 10_000), tiny=(8, 8))
+    with tempfile.TemporaryDirectory() as folder:  # 13 GB
+        store = {"path": f"{folder}/store", "realizations": realizations}
+        in_fresh_process(synthetic_store, lmax=lmax, **store)
+        peak = in_fresh_process(validation_peak, **store)
+    row(f"peak GB to validate {realizations:,} realizations to L = {lmax}", [peak], at_most=1)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--settings", type=json.loads, nargs="+", help="measure these alone: JSON with dotted keys")
@@ -134,9 +144,12 @@ def main() -> None:
     parser.add_argument(
         "--shortened", choices=["solves", "sweeps"], help="with those, do one iteration or band of each"
     )
+    parser.add_argument("--validation", action="store_true", help="measure the validation of a long campaign alone")
     arguments = parser.parse_args()
     describe_machine()
-    if arguments.settings or arguments.workflow:
+    if arguments.validation:
+        long_campaign()
+    elif arguments.settings or arguments.workflow:
         for settings in arguments.settings or [{}]:
             compare(arguments.workflow, settings, shortened=arguments.shortened)
     else:
@@ -150,14 +163,7 @@ def main() -> None:
             compare(None, real, 1, limit)
             compare(None, real | {"reconstruction.estimators": ["GMV"]}, 1, limit)
             compare(None, real | {"reconstruction.filter": "optimal"}, 1, limit, shortened="solves")
-        with tempfile.TemporaryDirectory() as folder:  # 13 GB
-            store = {"path": f"{folder}/store", "realizations": 10_000}
-            in_fresh_process(synthetic_store, lmax=2000, **store)
-            row(
-                "peak GB to validate 10,000 realizations to L = 2000",
-                [in_fresh_process(validation_peak, **store)],
-                at_most=1,
-            )
+        long_campaign()
 
 
 if __name__ == "__main__":

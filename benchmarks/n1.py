@@ -15,6 +15,7 @@ from lenssim.theory.n1 import n1_derivatives
 from lenssim.theory.noise import noise_dataset
 from lenssim.theory.weights import Multipoles, estimator_products, inverse_variance
 
+TINY = ["--lmax 100"]
 LMIN, COMPARED = 30, [100, 400, 700, 1000, 2000]
 
 

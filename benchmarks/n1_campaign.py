@@ -8,6 +8,8 @@ import lenssim
 from lenssim.analysis.band_powers import expected_part
 from lenssim.validation.power import power_parts
 
+TINY = ["--lmax 24 --realizations 2"]
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)

@@ -21,6 +21,8 @@ from lenssim.theory.noise import noise_dataset, product_factors
 from lenssim.theory.spectra import cmb_rows
 from lenssim.theory.weights import choices, estimator_products, lensing_kernel
 
+TINY = ["--lmax 12 --samples 2 -L 2 8 --estimators TT EB --compress 30"]
+
 
 def gradient(
     products: Sequence[Product], tests: Sequence[np.ndarray], mixing: np.ndarray, sky: np.ndarray

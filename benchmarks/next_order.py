@@ -8,6 +8,7 @@ import lenssim
 from lenssim.analysis.band_powers import expected_part
 from lenssim.validation.power import power_parts
 
+TINY = ["--period 70 --realizations 2"]
 LMAX = 200
 
 

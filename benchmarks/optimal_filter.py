@@ -26,6 +26,7 @@ from lenssim.sphere.alm import mixed
 from lenssim.theory.instrument import ARCMIN, PRESETS, gaussian_beam
 from lenssim.theory.spectra import field_covariance
 
+TINY = ["--lmax 16 --patience 1"]
 BATCH, HOLES, TOLERANCE = 4, 1500, 1e-3
 
 

@@ -1,6 +1,6 @@
 """A survey realization beside the same skies and estimates by lenspyx and healpy, on one thread.
 
-    python benchmarks/real_skies.py --lenspyx CHECKOUT
+    python benchmarks/real_skies.py [--lenspyx CHECKOUT]
 
 A realization lenses three skies exactly by two potentials, smooths them by the beam, masks them, and takes six
 estimates of GMV. Our time is that of a campaign's whole block. The peers' is added up from their parts, each timed
@@ -9,7 +9,8 @@ normalization or spectra.
 
 The errors are those of such a sky, against lenspyx in double precision on rings too fine to alias. The peers get the
 coarsest of `NSIDES` that is as accurate as we are.
-lenspyx's estimators are in its repository (carronj/lenspyx) and not in its wheel, hence the checkout.
+lenspyx's estimators are in its repository (carronj/lenspyx) and not in its wheel, hence the checkout. Without it,
+only the skies are timed for the peers.
 """
 
 import argparse
@@ -24,7 +25,7 @@ from typing import Any
 import healpy as hp
 import numpy as np
 from estimators import lenspyx_seconds
-from harness import describe_machine, in_fresh_process, in_rounds, peak_gigabytes, ratios, row
+from harness import describe_machine, in_fresh_process, in_rounds, peak_gigabytes, ratios, row, sized
 
 import lenssim
 from lenssim.arrays import ComplexArray, FloatArray
@@ -41,8 +42,9 @@ from lenssim.sphere.transforms import make_transform
 from lenssim.theory.cuts import Cut
 from lenssim.theory.instrument import PRESETS, Footprint, gaussian_beam
 
+TINY = ["--lmax 32 --rounds 1 --block 1 --tilted"]
 # A campaign's defaults: how far beyond lmax its skies are drawn and lensed.
-SKY_MARGIN, LEAKAGE_MARGIN = 500, 128
+SKY_MARGIN, LEAKAGE_MARGIN = sized((500, 128), tiny=(32, 16))
 POTENTIALS, SKIES, ESTIMATES = 2, 3, 6  # of one realization
 LATITUDE, TAPER = 20, 10
 # Resolutions that suit the FFT, in units of the power of 2 just above lmax.
@@ -114,7 +116,7 @@ def _error(found: ComplexArray, path: str) -> float:
 def our_error(lmax: int, path: str) -> float:
     """A sky's result does not depend on its batch, so one sky will do."""
     (sky, phi), transform, band = _draw(lmax, 0), make_transform("batched", 1), lmax + LEAKAGE_MARGIN
-    survey = Survey(Footprint(_healpix_mask(1024)), np.array([_beam(band)] * 3), Cut(lmax), transform)
+    survey = Survey(Footprint(_healpix_mask(sized(1024, tiny=32))), np.array([_beam(band)] * 3), Cut(lmax), transform)
     return _error(survey(transform.remap(sky[None], phi[None], band))[0], path)
 
 
@@ -195,22 +197,26 @@ def compare(lmax: int, options: argparse.Namespace, folder: Path) -> None:
     grids = {f"with healpy at nside {nside}": nside, "alone, on rings": None}
     contestants = {name: partial(peer, nside=x) for name, x in grids.items()}
     contestants["ours"] = partial(block, mask={"latitude": LATITUDE, "apodization": TAPER})
-    contestants["GMV"] = partial(in_fresh_process, lenspyx_seconds, lmax=lmax, checkout=options.lenspyx)
+    if options.lenspyx:
+        contestants["GMV"] = partial(in_fresh_process, lenspyx_seconds, lmax=lmax, checkout=options.lenspyx)
     results = in_rounds(contestants, options.rounds)
 
     def of(name: str, quantity: str) -> FloatArray:
         return np.array([result[quantity] for result in results[name]])
 
     print(f"lmax {lmax}, in blocks of {options.block}")
-    seconds, their_estimates = of("ours", "seconds"), ESTIMATES * np.array(results["GMV"])
+    seconds = of("ours", "seconds")
     row(f"  lenssim: seconds for a realization (error {error:.1e})", list(seconds))
     row("    of those, for its estimates", list(of("ours", "estimates")))
     row("    peak GB", list(of("ours", "gigabytes")))
-    row("  lenspyx: seconds for its estimates", list(their_estimates))
     for name in grids:
         row(f"  lenspyx {name}: seconds for the skies (error {of(name, 'error')[0]:.1e})", list(of(name, "seconds")))
-        speed = ratios(list(of(name, "seconds") + their_estimates), list(seconds))
-        row("    a realization: times as fast as that", speed, at_least=7 if grids[name] else None)
+    if options.lenspyx:
+        their_estimates = ESTIMATES * np.array(results["GMV"])
+        row("  lenspyx: seconds for its estimates", list(their_estimates))
+        for name in grids:
+            speed = ratios(list(of(name, "seconds") + their_estimates), list(seconds))
+            row(f"  a realization: times as fast as lenspyx {name}", speed, at_least=7 if grids[name] else None)
     if options.tilted:
         x, _, z = hp.pix2vec(256, np.arange(12 * 256**2))
         hp.write_map(mask := folder / "tilted.fits", _mask(np.arccos(0.75**0.5 * x + 0.5 * z)), overwrite=True)
@@ -219,13 +225,13 @@ def compare(lmax: int, options: argparse.Namespace, folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--lenspyx", metavar="FOLDER", required=True)
+    parser.add_argument("--lenspyx", metavar="FOLDER", default="", help="without it, that comparison is left out")
     parser.add_argument("--lmax", type=int, nargs="*", default=[1000, 2000])
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--block", type=int, default=8, help="realizations in our block; 8 is a campaign's default")
     parser.add_argument("--tilted", action="store_true", help="also time us with a mask that spares hardly any ring")
     options = parser.parse_args()
-    if not Path(options.lenspyx, "lenspyx", "qest").is_dir():
+    if options.lenspyx and not Path(options.lenspyx, "lenspyx", "qest").is_dir():
         parser.error(f"{options.lenspyx} has no folder lenspyx/qest. Give the top of a checkout of carronj/lenspyx.")
     describe_machine()
     with tempfile.TemporaryDirectory() as folder:

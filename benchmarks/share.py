@@ -12,7 +12,7 @@ import sys
 import time
 
 import numpy as np
-from harness import describe_machine, row
+from harness import describe_machine, row, sized
 
 import lenssim
 from lenssim.analysis.band_powers import BandSamples
@@ -21,12 +21,13 @@ from lenssim.campaign.variables import Fixed
 from lenssim.simulation.block import measure_block
 from lenssim.simulation.chain import build_chain, prepared
 
+TINY = ["diagonal 16 1", "optimal 8 1", "errors 12"]
 SHARE = 0.25
 
 
 def survey(lmax: int, **settings: object) -> lenssim.Campaign:
     campaign = lenssim.Campaign(
-        realizations=400,
+        realizations=sized(400, tiny=32),
         spectra={"unlensed": "planck-2018"},
         experiment={"preset": "planck", "mask": {"latitude": 20}},
         sky={"lensing": "exact"},

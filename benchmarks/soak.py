@@ -13,17 +13,20 @@ from collections import Counter
 from pathlib import Path
 
 import psutil
+from harness import sized
 
+TINY = ["--kills 1"]
 # A tiny survey, so that a run has every step: creating, the mean field, blocks, and then extending.
-SETTINGS = ["reconstruction.lmax=16", "experiment.mask.latitude=20", "biases.mean_field=48", "output.block_size=2"]
-SIZES = (41, 120)
+SETTINGS = ["reconstruction.lmax=16", "experiment.mask.latitude=20", "output.block_size=2"]
+SETTINGS += [f"biases.mean_field={sized(48, tiny=2)}"]
+SIZES, WORKERS = sized(([41, 120], 2), tiny=([4], 1))
 PATIENCE = 600
 
 
 def start(store: Path, realizations: int) -> subprocess.Popen[bytes]:
     options = [f"--set={setting}" for setting in (*SETTINGS, f"realizations={realizations}")]
     with store.with_suffix(".log").open("a") as log:
-        command = [sys.executable, "-m", "lenssim", "run", *options, "--workers=2", f"--out={store}"]
+        command = [sys.executable, "-m", "lenssim", "run", *options, f"--workers={WORKERS}", f"--out={store}"]
         return subprocess.Popen(command, stdout=log, stderr=log)
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import describe_machine, in_fresh_process, in_rounds, peak_gigabytes, ratios, row, timed
+from harness import describe_machine, in_fresh_process, in_rounds, peak_gigabytes, ratios, row, sized, timed
 
 import lenssim
 from lenssim.arrays import ComplexArray, Precision
@@ -22,6 +22,7 @@ from lenssim.simulation.block import measure_block
 from lenssim.simulation.chain import build_chain
 from lenssim.sky.gaussian import Component, Stream, draw_sky
 
+TINY = ["--lmax 200 --rounds 1"]
 FIVE = ["TT", "TE", "EE", "TB", "EB"]
 
 
@@ -80,8 +81,9 @@ def lenspyx_estimators(lmax: int, checkout: str) -> dict[str, float]:
 
 
 def matrix_product_rate() -> float:
-    a = np.ones((3000, 3000), np.float32)
-    return 2 * 3000**3 / min(timed(lambda: a @ a) for _ in range(2))
+    side = sized(3000, tiny=30)
+    a = np.ones((side, side), np.float32)
+    return 2 * side**3 / min(timed(lambda: a @ a) for _ in range(2))
 
 
 def legendre_operations(lmax: int) -> float:
@@ -143,12 +145,12 @@ def main() -> None:
     if arguments.lenspyx and not Path(arguments.lenspyx, "lenspyx", "qest").is_dir():
         parser.error(f"{arguments.lenspyx} has no folder lenspyx/qest. Give the top of a checkout of carronj/lenspyx.")
     describe_machine()
-    noise = in_rounds(
-        {peer: partial(in_fresh_process, noise_curves, lmax=3000, peer=peer) for peer in (0, 1)}, arguments.rounds
-    )
+    curves = partial(in_fresh_process, noise_curves, lmax=sized(3000, tiny=16))
+    noise = in_rounds({peer: partial(curves, peer=peer) for peer in (0, 1)}, arguments.rounds)
     row("lmax 3000: seconds for A_L and the whole N_L", noise[0])
     row("lmax 3000: that over pytempura's five norms", ratios(noise[0], noise[1]), at_most=0.1)
-    paths = {name: partial(in_fresh_process, realization, lmax=1000, transform=name) for name in ("batched", "ducc0")}
+    block = partial(in_fresh_process, realization, lmax=sized(1000, tiny=16))
+    paths = {name: partial(block, transform=name) for name in ("batched", "ducc0")}
     campaign = in_rounds(paths, arguments.rounds)
     row("lmax 1000: realizations for each core-hour, batched", [3600 / seconds for seconds in campaign["batched"]])
     row("lmax 1000: that over the ducc0 path", ratios(campaign["ducc0"], campaign["batched"]), at_least=1.7)

@@ -6,8 +6,9 @@ import sys
 import tempfile
 import time
 
-from harness import describe_machine, row
+from harness import describe_machine, row, sized
 
+TINY = [""]
 LENSSIM = [sys.executable, "-m", "lenssim"]
 
 
@@ -38,7 +39,7 @@ def seconds(realizations: int) -> list[float]:
 if __name__ == "__main__":
     describe_machine()
     names = [f"{what}, {clock}" for what in ("a new run", "a resumed run", "status") for clock in ("wall", "CPU")]
-    for count in (1000, 10_000_000):
-        rounds = zip(*(seconds(count) for _ in range(3)), strict=True)
+    for count in sized([1000, 10_000_000], tiny=[1000]):
+        rounds = zip(*(seconds(count) for _ in range(sized(3, tiny=1))), strict=True)
         for what, values in zip(names, rounds, strict=True):
             row(f"{count:,} realizations planned: seconds for {what}", list(values), at_most=3)

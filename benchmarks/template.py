@@ -15,6 +15,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+from harness import sized
 
 import lenssim
 from lenssim.campaign.plan import Plan
@@ -30,7 +31,9 @@ from lenssim.validation.statistics import controlled
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from skies import scale_model
 
-SCALE, LMAX, SKY_LMAX, CLEANED, BATCH = 15, 128, 192, 24, 16
+TINY = ["16", "masked 40", "false-alarms 1"]
+SCALE, LMAX, SKY_LMAX, CLEANED = sized((15, 128, 192, 24), tiny=(60, 36, 48, 6))
+BATCH, MEAN_FIELD = 16, sized(128, tiny=8)
 TEMPLATES = {"a tracer": ["galaxies"], "GMV": ["GMV"], "both": ["GMV", "galaxies"]}
 MASKED = {"experiment.mask": {"latitude": 20, "apodization": 10}, "delensing.tracers": TEMPLATES["both"]}
 MODES = (2 * np.arange(CLEANED + 1) + 1) * (np.arange(CLEANED + 1) >= 2)
@@ -57,8 +60,9 @@ def sampling_error(fixed: Fixed) -> None:
     in_phi = product_weights(fixed.products, fixed.dataset, dict(zip(fields.names, fields.weights, strict=True)))
     total = field_covariance(from_rows(fixed.cl_total))[:3, :3]
     with_phi = (fields.weights * fields.cross).sum(axis=0)
+    seeds = range(sized(8, tiny=2))
     terms = [
-        same_sky_terms(fixed.products, in_phi, total, fixed.cl_potential, with_phi, CLEANED, seed) for seed in range(8)
+        same_sky_terms(fixed.products, in_phi, total, fixed.cl_potential, with_phi, CLEANED, seed) for seed in seeds
     ]
     shares = (
         np.array(terms) @ MODES / (np.array([fixed.cl_template_expected, fixed.cl_template_cross_expected]) @ MODES)
@@ -100,10 +104,10 @@ def main(skies: int = 1600, lensing: str = "exact", lmin_b: int = CLEANED + 1) -
 def masked(skies: int = 800) -> None:
     """The verdict's checks on 60% of the sky. The optimal filter gets half the multipoles, and fewer skies."""
     by_filter = {
-        "diagonal": {"realizations": skies, "biases": {"mean_field": 128, "pairs": False}},
+        "diagonal": {"realizations": skies, "biases": {"mean_field": MEAN_FIELD, "pairs": False}},
         "optimal": {
             "realizations": skies // 20,
-            "biases": {"mean_field": 16, "pairs": False},
+            "biases": {"mean_field": max(2, MEAN_FIELD // 8), "pairs": False},
             "reconstruction.filter": "optimal",
             "reconstruction.lmax": LMAX // 2,
             "sky.lmax": SKY_LMAX // 2,
@@ -120,7 +124,7 @@ def masked(skies: int = 800) -> None:
 
 def false_alarms(campaigns: int = 600, size: int = 8) -> None:
     """Among masked campaigns with half the multipoles. They share no realization, but have one mean field."""
-    settings = {"realizations": campaigns * size, "biases": {"mean_field": 128, "pairs": False}}
+    settings = {"realizations": campaigns * size, "biases": {"mean_field": MEAN_FIELD, "pairs": False}}
     settings |= {"reconstruction.lmax": LMAX // 2, "sky.lmax": SKY_LMAX // 2}
     with tempfile.TemporaryDirectory() as folder:
         chosen = campaign(Path(folder), "exact", CLEANED + 9).with_settings(MASKED | settings)

@@ -1,6 +1,7 @@
 """Runs every benchmark at a tiny size, and fails if one no longer runs. `make benchmarks` calls this.
 
-Each benchmark lists its own tiny command lines as `TINY`: one for each of its parts.
+Each benchmark lists its own tiny command lines as `TINY`: one for each of its parts. A module without a
+`__main__` part is only imported.
 """
 
 import argparse
@@ -18,9 +19,10 @@ import harness
 import psutil
 
 import lenssim
+from lenssim.theory import cuts, flat_n1, flat_template
 
 HERE = Path(__file__).resolve().parent
-NOT_BENCHMARKS = ("harness.py", "tiny.py", "long_tests.py")  # the last is pytest's
+NOT_BENCHMARKS = ("tiny.py", "long_tests.py")  # the second is pytest's
 PATIENCE = 600
 
 
@@ -36,13 +38,20 @@ def load_libraries() -> None:
     lenssim.validate(lenssim.simulate(campaign).compute(scheduler="synchronous"))
 
 
+def _coarsen_integrals() -> None:
+    """These have a fixed number of points, so they would take seconds at any size."""
+    flat_template._POINTS = flat_template._TRIAL_POINTS = 2**6
+    flat_n1.POINTS, cuts._FOR_A_RESPONSE = 16, 2**10
+
+
 def _run_parts(script: Path, log: int) -> None:
     for descriptor in (1, 2):
         os.dup2(log, descriptor)
     harness.is_tiny = True
+    _coarsen_integrals()
     sys.path.insert(0, str(script.parent))
-    lines = runpy.run_path(str(script)).get("TINY")
-    if not lines:
+    lines = runpy.run_path(str(script)).get("TINY", [])
+    if not lines and "__main__" in script.read_text():
         sys.exit(f"{script.name} lists no command line to try. Add one, such as TINY = ['--lmax 16'].")
     for line in lines:
         print(f"$ {script.name} {line}", flush=True)

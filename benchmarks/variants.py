@@ -21,6 +21,7 @@ from lenssim.campaign.variants import JointPlan
 from lenssim.execution import tasks
 from lenssim.store.variants import analyses
 
+TINY = ["--lmax 12"]
 VARIANTS = {
     "sky50": {"experiment.mask": {"latitude": 30}},
     "sky35": {"experiment.mask": {"latitude": 40}},

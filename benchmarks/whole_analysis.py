@@ -8,7 +8,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from harness import describe_machine, in_fresh_process, row
+from harness import describe_machine, in_fresh_process, row, sized
 from memory import on_a_worker
 
 import lenssim
@@ -16,6 +16,7 @@ from lenssim.campaign.variants import JointPlan
 from lenssim.execution import cost
 from lenssim.simulation.memory import worker_memory
 
+TINY = ["--lmax 60 --block 1 --no-splits"]
 WORKFLOW, LMAX = str(Path(__file__).parents[1] / "workflows" / "ground-full.toml"), 3000
 
 
@@ -65,6 +66,7 @@ def main() -> None:
     options = parser.parse_args()
     describe_machine()
     settings = settings_for(options.lmax, options)
+    settings["variants"] = sized(settings["variants"], tiny={"temperature": settings["variants"]["temperature"]})
     estimate = in_fresh_process(dry_run, settings=settings)
     growth = cost._work(LMAX) / cost._work(options.lmax)
     row(f"lmax {LMAX}: core-hours of the whole analysis, by --dry-run", [growth * estimate["hours"]])

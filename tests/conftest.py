@@ -42,6 +42,15 @@ def fewer_points_for_templates(monkeypatch):
     monkeypatch.setattr("lenssim.theory.flat_template._TRIAL_POINTS", 2**10)
 
 
+@pytest.fixture
+def coarse_flat_sky(monkeypatch):
+    """For tests that judge none of N1, a cut's response and a template's theory, which take seconds at any lmax."""
+    monkeypatch.setattr("lenssim.theory.flat_n1.POINTS", 24)
+    monkeypatch.setattr("lenssim.theory.cuts._FOR_A_RESPONSE", 2**12)
+    monkeypatch.setattr("lenssim.theory.flat_template._POINTS", 2**6)
+    monkeypatch.setattr("lenssim.theory.flat_template._TRIAL_POINTS", 2**6)
+
+
 @pytest.fixture(scope="session")
 def client():
     """One worker process on loopback, shared by the tests that need no cluster of their own."""

@@ -1,12 +1,11 @@
-"""N1 and the derivatives, against a published table, dense matrices, simulations and their sum rules."""
+"""N1 and the derivatives, against a published table, the trace on the sphere and their sum rules."""
 
 import runpy
 
 import numpy as np
-import oracle
 import pytest
 from published import carrons_planck
-from support import FIVE, ROOT, campaign, compute, realistic, toy_spectra
+from support import FIVE, ROOT, campaign, realistic, toy_spectra
 
 import lenssim
 from lenssim.campaign.inputs import Inputs
@@ -14,7 +13,7 @@ from lenssim.campaign.plan import Plan
 from lenssim.theory.derivatives import noise_derivatives, response_derivatives
 from lenssim.theory.n1 import n1, n1_allowance, n1_derivatives
 from lenssim.theory.noise import gaussian_noise, noise_dataset, response_to
-from lenssim.theory.spectra import CMB_SPECTRA, NAMES
+from lenssim.theory.spectra import NAMES
 from lenssim.theory.weights import Multipoles, estimator_products, lensing_kernel
 
 
@@ -35,26 +34,7 @@ def test_n1_is_carrons():
     np.testing.assert_allclose(n1(products, theory, signal)[0, list(table)], list(table.values()), rtol=0.02)
 
 
-@pytest.mark.slow
-def test_monte_carlo_n1_is_the_dense_trace():
-    """The lenses are weak, so that terms in φ⁴ are negligible. They make all the B power, so that N1 is not."""
-    lmax, pp, ell = 11, np.array([0, 0, 2e-6, 1e-6, 5e-7]), np.arange(2, 21)
-    toy = toy_spectra(np.random.default_rng(1), lmax)[0]
-    unlensed = {name: x * (np.arange(lmax + 1) >= 2) * (name != "bb") for name, x in toy.items()}
-    settings = {"spectra": {"unlensed": lenssim.Spectra(**unlensed, pp=pp)}, "sky": {"lmax": lmax, "lmax_phi": 4}}
-    dataset = compute(
-        campaign(600, lmax, reconstruction={"lmax_phi": 20, "estimators": ["EB"]}, biases={"pairs": True}, **settings)
-    )
-    total = dict(zip(CMB_SPECTRA, dataset.cl_total.values, strict=True))
-    dense = oracle.Dense(oracle.Matrices(unlensed, total, dict.fromkeys("TEB", (2, lmax))), pp)
-    trace, eb = np.array([dense.n1("EB", int(L)) for L in ell]), dataset.sel(estimator="EB", other="EB", L=ell)
-    each_and_all = np.column_stack([np.eye(len(ell)), (2 * ell + 1) * trace / eb.noise.values**2])
-    ratio = eb.cl_n1.values @ each_and_all / (trace @ each_and_all)
-    error = ratio.std(axis=0, ddof=1) / len(ratio) ** 0.5
-    assert (abs(ratio.mean(axis=0) - 1) < 3.5 * error).all()
-    assert error[-1] < 0.1
-
-
+@pytest.mark.usefixtures("coarse_flat_sky")  # they hold on any grid
 @pytest.mark.parametrize("harden", [None, ["source", "mask"]])
 def test_the_sum_rules(harden):
     signal, total = realistic(40)
@@ -68,7 +48,7 @@ def test_the_sum_rules(harden):
     np.testing.assert_allclose(summed(response_derivatives(products, theory, np.eye(4)[2:]), signal), 1, rtol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.usefixtures("coarse_flat_sky")
 def test_derivatives_give_the_change_with_each_spectrum():
     """The response is linear, and N0 and N1 quadratic, so a central difference is exact."""
     rng = np.random.default_rng(0)
