@@ -76,13 +76,12 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("coarse_flat_sky")
 @pytest.mark.parametrize("words", list(itertools.product(SOURCES, FILTERS, ESTIMATORS, MEASUREMENTS)), ids=", ".join)
 def test_a_combination_runs_or_is_refused(folder, words, monkeypatch):
     """Estimates of drawn skies come back as files, with those skies' potentials and with no skies."""
     source, kind, estimator, measurement = words
     monkeypatch.chdir(folder)
-    for name in ("_POINTS", "_TRIAL_POINTS"):  # the template's theory is not judged here
-        monkeypatch.setattr(f"lenssim.theory.flat_template.{name}", 2**6)
     base = campaign(2, LMAX, sky={"lmax": BAND}, experiment={"noise_t": 3000, "mask": folder / "mask.fits"})
     chosen, variable = MEASUREMENTS[measurement]
     settings = {"reconstruction.estimators": ["TT"], "reconstruction.filter": kind}

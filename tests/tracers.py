@@ -53,4 +53,6 @@ def survey(realizations, *settings, estimators=("EB",)):
         reconstruction={"lmin": 4, "lmax_phi": 24, "estimators": estimators},
         biases={"pairs": False},
     )
+    if realizations >= 12:  # then it pays to load the compiled code
+        base = base.with_settings({"reconstruction.transform": "batched"})
     return base.with_settings({key: value for each in settings for key, value in each.items()})

@@ -19,7 +19,8 @@ class ProductSpectra:
     """Spectra up to `lmax` of products of fields whose covariance is (field, field, l)."""
 
     def __init__(self, covariance: FloatArray, lmax: int) -> None:
-        self._covariance, self._lmax, self._is_nonzero = covariance, lmax, covariance.any(axis=-1)
+        self._covariance, self._lmax = covariance, lmax
+        self._is_nonzero = np.asarray(covariance.any(axis=-1))
         self._theta, self._weight = gauss_legendre(2 * (covariance.shape[-1] - 1) + lmax)
         self._correlations: dict[Hashable, FloatArray] = {}
 

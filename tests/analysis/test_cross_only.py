@@ -20,7 +20,7 @@ from lenssim.store.reading import fixed_part
 from lenssim.store.variants import as_dataset
 from lenssim.theory.spectra import from_rows
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("coarse_flat_sky")]
 
 LMAX, COUNT, NSIDE = 48, 48, 64
 SETTINGS = {
@@ -32,7 +32,7 @@ SETTINGS = {
         "mask": {"latitude": 15, "apodization": 20},
     },
     "sky": {"lensing": "exact"},
-    "reconstruction": {"estimators": ["TT", "EE"]},
+    "reconstruction": {"estimators": ["TT", "EE"], "transform": "batched"},
     "biases": {"mean_field": 32},
 }
 

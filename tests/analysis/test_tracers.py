@@ -75,7 +75,9 @@ def test_on_the_whole_sphere_the_correction_is_the_expected_response_and_the_var
 def test_an_error_of_a_tenth_fails(request, sky, name, variable, kind):
     dataset = request.getfixturevalue(sky).copy(deep=True)
     dataset[f"tracer_{variable}_{name}"] *= 1.1
-    assert {check.kind for check in lenssim.validate(dataset).failures} == {kind}
+    failed = {check.kind for check in lenssim.validate(dataset).failures}
+    # The correction is a ratio to the model.
+    assert {kind} <= failed <= ({kind, "tracer correction"} if variable == "model" else {kind})
 
 
 @pytest.fixture(scope="module")

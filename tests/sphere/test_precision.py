@@ -78,14 +78,14 @@ def test_single_precision_with_real_spectra(batch, te):
         assert error_at_each_ell(found, expected, lmin=10).max() < 1e-5
 
 
-def _start(folder, **environment):
+def _start(folder):
     """A process that runs the folder's script, and keeps compiled code there."""
-    environment = os.environ | {"XDG_CACHE_HOME": str(folder), "NUMBA_CACHE_DIR": ""} | environment
+    environment = os.environ | {"XDG_CACHE_HOME": str(folder), "NUMBA_CACHE_DIR": ""}
     return subprocess.Popen([sys.executable, folder / "script.py"], env=environment, stdout=subprocess.PIPE, text=True)
 
 
 @pytest.mark.slow
-def test_processor_without_avx512(tmp_path):
+def test_processor_without_avx512():
     script = """
 import numpy as np, lenssim
 from lenssim.sphere.batched import simd
@@ -95,8 +95,8 @@ a, b = (
 )
 print(simd.WIDTH, np.allclose(a[:, 0, 0, 10:], b[:, 0, 0, 10:], rtol=1e-5, atol=0))
 """
-    (tmp_path / "script.py").write_text(script)
-    assert _start(tmp_path, NUMBA_CPU_NAME="generic").communicate()[0].split() == ["16", "True"]
+    printed = subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"NUMBA_CPU_NAME": "generic"})
+    assert printed.split() == [b"16", b"True"]
 
 
 @pytest.mark.slow

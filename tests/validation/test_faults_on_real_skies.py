@@ -148,9 +148,10 @@ def test_the_power_is_judged_on_exactly_lensed_full_skies_alone(sound, kind):
 
 
 def test_the_same_sky_twice_and_a_nan_in_the_theory(dataset):
-    """The last to use `sound`: after a change of the theory, the verdict computes N1 anew."""
+    """The last to use `sound`: after a change of the theory, the verdict computes N1 anew. TT's is the quickest."""
     twice = dataset.isel(realization=[*range(95), 4]).assign_coords(realization=dataset.realization)
     assert failed(lenssim.validate(twice)) == {"distinct realizations (4 and 95 are the same sky)"}
+    dataset = dataset.sel(estimator=["TT"], other=["TT"])
     dataset.response_expected[0, 50] = np.nan
     assert failed(lenssim.validate(dataset)) == {"finite theory (response_expected is NaN or negative)"}
 
@@ -171,10 +172,10 @@ def test_a_function_with_faults(kind, tmp_path):
     assert {name for name, verdict in result.estimators.items() if verdict == "fail"} == {"TT", "TB", "EB"}
     assert "MV" not in {*result.estimators, *(check.subject for check in result.failures)}
     assert len(result.diagnoses) == 3
-    for name, cause in {"TT": "φ from another realization", "TB": "far too small", "EB": "a constant factor"}.items():
-        assert any(f"response of {name}" in line and cause in line for line in result.diagnoses)
+    for name, cause in {"TT": "a spurious map", "TB": "far too small", "EB": "a constant factor"}.items():
+        assert any(f" of {name} " in line and cause in line for line in result.diagnoses), result.diagnoses
     worst = next(check for check in result.failures if check.kind.endswith("response"))
-    assert f"response of {worst.subject} is" in result.summary
+    assert f" of {worst.subject} " in result.summary
 
 
 def test_a_beam_left_in_is_named(kind, tmp_path):

@@ -74,13 +74,13 @@ def test_the_response_is_that_of_the_control_skies_and_an_error_of_five_per_cent
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("coarse_flat_sky")
 def test_an_injected_amplitude_comes_back_through_the_likelihood(tmp_path):
     survey = runpy.run_path(str(ROOT / "benchmarks/optimal_windows.py"))["survey"](tmp_path, 12)
     injection = runpy.run_path(str(ROOT / "benchmarks/injection.py"))["Injection"](
         compute(survey.with_settings({"reconstruction.transform": "batched"})), 0.7
     )
     found, error = injection.fit(injection.likelihood())
-    print(found, error)
     assert abs(found - 0.7) < 3 * error
     assert abs(found - 1) > 3 * error
 
@@ -97,9 +97,9 @@ def test_a_filter_that_is_not_the_inverse_covariance_fails(settings, monkeypatch
 def test_a_users_function_gets_the_observed_sky_and_is_held_to_our_response(settings):
     few, given = settings.with_settings({"realizations": 1, "sky.paired": False}), []
     theirs = compute(few, reconstruct=lambda sky: given.append(sky) or {"EB": sky[0]})
-    own = compute(few).sel(estimator=["EB"])
-    assert relative_error(hp.alm2cl(given[1])[:4], own["cl_cmb"].values[0]) < 1e-5
-    inside, outside = (hp.alm2map(given[1][0], NSIDE)[x == MASK].std() for x in (1, 0))
+    own = compute(few).sel(estimator=["EB"])  # the function's first two calls are trials
+    assert relative_error(hp.alm2cl(given[2])[:4], own["cl_cmb"].values[0]) < 1e-5
+    inside, outside = (hp.alm2map(given[2][0], NSIDE)[x == MASK].std() for x in (1, 0))
     assert outside < inside / 4
     assert relative_error(theirs["cl_fisher"].values, own["cl_fisher"].values) < 1e-3
 

@@ -189,11 +189,15 @@ def test_behind_the_optimal_filter_a_shallow_patch_costs_little(tmp_path):
 
 
 def test_the_template_goes_through_the_cut_that_the_observed_b_has_had(tmp_path):
-    """A transfer function that only the cleaned B feels scales every spectrum alike."""
+    """A transfer function that only the cleaned B feels scales every spectrum alike.
+
+    The flat sky's theory of a cut blurs a step in l, so the estimator's B starts a little beyond it.
+    """
     transfer = np.ones((3, hp.Alm.getsize(LMAX)))
     transfer[2, hp.Alm.getlm(LMAX)[0] <= CLEANED] = 0.4
     np.save(tmp_path / "transfer.npy", transfer)
-    cut = survey(16, EXACT, delensing("EB"), {"experiment.fourier_cut": {"m": 2, "ky": 2}, "biases.mean_field": 16})
+    settings = {"experiment.fourier_cut": {"m": 2, "ky": 2}, "biases.mean_field": 16}
+    cut = survey(16, EXACT, delensing("EB", lmin_b=CLEANED + 3), settings)
     full, damped = compute(cut), compute(cut.with_settings({"experiment.transfer": tmp_path / "transfer.npy"}))
     for name in ("cl_template", "cl_template_cross", "cl_template_expected", "cl_lensing_b"):
         assert relative_error(damped[name].values, 0.16 * full[name].values) < 0.01
