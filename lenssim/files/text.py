@@ -75,7 +75,8 @@ def decode(data: bytes, name: str) -> str:
             raise InputError(f"{name} is {what}. Save it as plain text.")
     # A table has far more digits and signs than prose has, so there is no threshold on how odd a text may look.
     found = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
-    text = str(min(found, key=lambda match: match.encoding != "utf_8", default=""))  # C_ℓ^{κg} looks odder in UTF-8
+    # Among the readings that it finds, UTF-8 comes first: to the library, C_ℓ^{κg} looks odder than its misreading.
+    text = str(min(found, key=lambda match: match.encoding != "utf_8" or "\0" in str(match), default=""))
     if "\0" in text or (data and not re.search("[\n -~]", text)):
         raise InputError(f"{name} holds binary data, or text that is damaged. Save it as plain text in UTF-8.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
