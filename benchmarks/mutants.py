@@ -84,7 +84,7 @@ def same_phases(setup: "Setup") -> dict[str, Any]:
         hp.write_alm(str(quiet.folder / f"EB_{number}.fits"), setup.right(sky)[0])
     files = {"sky": "same_{n}.fits", "estimates.EB.file": "EB_{n}.fits"}
     settings = {f"simulations.{key}": quiet.folder / name for key, name in files.items()}
-    return settings | {"simulations.curl": None, "biases.mean_field": 0}
+    return settings | {"simulations.curl": None, "simulations.masked": True, "biases.mean_field": 0}
 
 
 def other_potentials(setup: "Setup") -> dict[str, Any]:

@@ -14,13 +14,14 @@ from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.places import PLACES, Places
 from lenssim.sky.gaussian import Component, Family, Stream, generator
-from lenssim.sphere.alm import alm_size, m_offsets, pair_spectra, per_mode, resize_alm
+from lenssim.sphere.alm import alm_ell, alm_size, m_offsets, pair_spectra, per_mode
 from lenssim.sphere.grid import thinned_grid
 from lenssim.sphere.products import Field, Transform
 
 # Stores depend on these numbers.
 PROJECTIONS = 64
-_MAP_LMAX = 512  # places are large, and a higher L would only cost time
+# Maps reach a quarter of the highest L, but at least this. Places are large, and more would only cost time.
+_LEAST_MAP_LMAX = 64
 
 
 def octaves(lmax: int) -> list[tuple[int, int]]:
@@ -63,7 +64,7 @@ class Fit:
 class Residual(NamedTuple):
     """One sky's sums. Each has the estimator as its first axis.
 
-    `by_place` is (residual × ours, ours², residual²; place), as shares of the power of ours.
+    `by_place` is (residual × ours, ours², residual²; place), as shares of the power of ours, from the lower L.
     `by_order` is (residual × ours, ours²; group of M; M even or odd; L + M even or odd), as sums over the modes.
     `projections` is (residual, ours; projection). They are fixed and random, and keep a map's power on average.
     `with_curl` is the residual's correlation with our curl, in each octave of L.
@@ -80,7 +81,8 @@ class ResidualSums:
 
     def __init__(self, fixed: Fixed, transform: Transform) -> None:
         self._fixed, self._transform, self._lmax = fixed, transform, fixed.plan.multipoles.lmax_phi
-        self._map_lmax = min(self._lmax, _MAP_LMAX)
+        self._map_lmax = min(self._lmax, max(_LEAST_MAP_LMAX, self._lmax // 4))
+        self._in_maps = np.flatnonzero(alm_ell(self._lmax) <= self._map_lmax)
         self._grid = thinned_grid(2 * self._map_lmax)
 
     def __call__(self, fits: list[Fit], our_curls: ComplexArray) -> Iterator[Residual]:
@@ -90,7 +92,7 @@ class ResidualSums:
             with_curl = in_octaves(pair_spectra(residual, curl) * _per_rms(pair_spectra(curl, curl)))
             by_order = np.stack([self._by_order(x, ours) for x in (residual, ours)], axis=1)
             sums.append((by_order, np.stack([self._projected(x) for x in (residual, ours)], axis=1), with_curl))
-            for_maps.append([resize_alm(x, self._map_lmax) for x in (residual, ours)])
+            for_maps.append([x[:, self._in_maps] for x in (residual, ours)])
         by_place = np.stack([self._by_place(pairs) for pairs in np.moveaxis(np.array(for_maps), 2, 0)], axis=1)
         return (Residual(places, *others) for places, others in zip(by_place, sums, strict=True))
 

@@ -124,8 +124,11 @@ def limit_causes(fixed: Fixed, overall: Callable[[FloatArray], float], found: fl
             yield Cause(label, factor((low, high)), _ROUGH_RESPONSE, fitted=True)
 
 
-def power_causes(fixed: Fixed, mean_field: ComplexArray | None) -> list[Cause]:
-    """Those of a pipeline's debiased spectra. `mean_field` is (half, estimator, nalm), if the campaign has one."""
+def power_causes(fixed: Fixed, mean_field: ComplexArray | None, raw: FloatArray) -> list[Cause]:
+    """Those of a pipeline's debiased spectra.
+
+    `mean_field` is (half, estimator, nalm), if the campaign has one, and `raw` the mean power of the estimates less it.
+    """
     signal, square, fourth = fixed.cl_input_expected, fixed.mask_moment(2), fixed.mask_moment(4)
     biases = {
         "N1 that is not subtracted": n1(
@@ -133,6 +136,8 @@ def power_causes(fixed: Fixed, mean_field: ComplexArray | None) -> list[Cause]:
         ),
         "N0 that is not subtracted": np.nan_to_num(fixed.variance, posinf=0),
     }
+    if fixed.plan.uneven:  # a mask adds to N0 what theory does not know
+        biases["N0 that is not subtracted"] = raw / fourth - signal
     biases["N0 that is subtracted twice"] = -biases["N0 that is not subtracted"]
     if mean_field is not None:
         biases["a mean field that is left in"] = pair_spectra(*mean_field) / fourth

@@ -60,7 +60,8 @@ class Clues(NamedTuple):
     """What the checks do not tell.
 
     `power` is each estimate's over the input's, roughly. `shifts` says by how many numbers the potential that an
-    estimate follows lies from its own. `mean_field` is (half, estimator, nalm), if the campaign has one.
+    estimate follows lies from its own. `mean_field` is (half, estimator, nalm), if the campaign has one, and
+    `raw_power`, (estimator, L), the estimates' mean power without it.
     `correlations` has that of each of a pipeline's estimates with ours. `ends` has the last L of those that
     stop early, and `explained` names those whose fault another check has told.
     """
@@ -68,6 +69,7 @@ class Clues(NamedTuple):
     power: Mapping[str, float]
     shifts: Mapping[str, int]
     mean_field: ComplexArray | None
+    raw_power: FloatArray
     correlations: Mapping[str, float]
     ends: Mapping[str, int]
     explained: Set[str]
@@ -164,7 +166,7 @@ def diagnoses(
         yield from _of_responses(fixed, responses, curves, clues)
         explained |= {(x, c.probe.subject) for c in responses if c.failed for x in (Kind.NOISE, Kind.POWER)}
     spectra = [curve for key, curve in curves.items() if key[0] == Kind.PIPELINE_POWER]
-    known = power_causes(fixed, clues.mean_field) if any(curve.failed for curve in spectra) else []
+    known = power_causes(fixed, clues.mean_field, clues.raw_power) if any(curve.failed for curve in spectra) else []
     for curve in (curve for curve in spectra if curve.failed):
         name = curve.probe.subject
         yield curve.with_causes([x.replace("NAME", name) for x in _matches([curve], [curve], known, fixed.names)])

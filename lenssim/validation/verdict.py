@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lenssim.analysis.band_powers import expected_part
+from lenssim.analysis.band_powers import expected_part, raw_power
 from lenssim.analysis.bands import Edges
 from lenssim.arrays import ComplexArray, IntArray, inverse
 from lenssim.campaign.plan import plan_of
@@ -201,10 +201,11 @@ def validate(
     duplicates = DuplicateTally(fixed_potential=bool(plan.sky.fixed_potential))
     others: list[ModeTally | DelensingTally | DuplicateTally] = [*modes, *delensing, duplicates]
     neighbours = NeighbourTally(fixed)
-    used, power, signal = np.zeros_like(done), Moments(), fixed.cl_input_expected
+    used, power, raw, signal = np.zeros_like(done), Moments(), Moments(), fixed.cl_input_expected
     for rows, whole, values in chain(first, slices):
         used[rows] = whole
         power.add(np.median(np.einsum("riiL,L->riL", values["cl_lensed"], inverse(signal)), axis=-1))
+        raw.add(raw_power(values))
         for tally in (*tallies, *others, *parity, pipeline, neighbours):
             tally.add(values)
     count, damaged = int(used.sum()), damaged | (done & ~used)
@@ -246,6 +247,7 @@ def validate(
             power=dict(zip(fixed.names, power.mean, strict=True)),
             shifts=neighbours.shifts(),
             mean_field=_mean_field(dataset, fixed),
+            raw_power=raw.mean,
             correlations={c.subject: c.value for c in checks if c.kind == Kind.CORRELATION and c.overall},
             ends={name: high for name, (_, high) in ranges.items() if high < fixed.L[-1]},
             explained={finding.check.estimator for finding in before},
