@@ -11,9 +11,15 @@ from typing import Any
 import healpy as hp
 import numpy as np
 import xarray as xr
+from harness import row, sized
 from scipy.stats import beta
 
 import lenssim
+
+TINY = [
+    "--kinds plain reference files --parts small --campaigns 1 --workers 1",
+    "--kinds exact --parts large caught --campaigns 1",
+]
 
 REAL_SKIES = ("exact", "masked", "both")
 OTHER_KINDS = ("reference", "GMV", "hardened", "splits", "files", "optimal", "share")
@@ -91,14 +97,17 @@ def small_campaigns(kind: str, settings: dict[str, Any], count: int, workers: in
         kinds = Counter(filter(None, pool.map(partial(worst_failure, kind), small)))
     failed = kinds.total()
     bound = beta.ppf(0.95, failed + 1, count - failed)
+    row(f"{kind}: share of small campaigns that fail", [failed / count], at_most=0.01)
     return f"{failed} of {count} failed, {dict(kinds)}; under {bound:.2%} with 95% confidence"
 
 
-def large_campaigns(settings: dict[str, Any], count: int, pool: int = 1200, size: int = 200) -> str:
+def large_campaigns(settings: dict[str, Any], count: int) -> str:
     """Random subsets of one pool. Each is a correct campaign, in which a bias of the theory would show."""
+    pool, size = sized(1200, tiny=6), sized(200, tiny=4)
     unlensed = lenssim.read_spectra("planck-2018")
     strong = {"spectra.unlensed": unlensed.replace(pp=30 * unlensed.pp), "spectra.lensed": "planck-2018"}
-    sizes = {"realizations": pool, "reconstruction.lmin": 20, "reconstruction.lmax": 128, "sky.lmax": 200}
+    sizes = {"realizations": pool, "reconstruction.lmin": 20, "reconstruction.lmax": sized(128, tiny=24)}
+    sizes["sky.lmax"] = sized(200, tiny=32)
     dataset, rng = computed(settings | strong | sizes | {"biases.pairs": False}), np.random.default_rng(0)
     subsets = [dataset.isel(realization=np.sort(rng.choice(pool, size, replace=False))) for _ in range(count)]
     failed = sum(lenssim.validate(subset).verdict == "fail" for subset in subsets)
@@ -121,14 +130,15 @@ def smallest_error_caught(dataset: xr.Dataset, name: str, what: str) -> float:
         return lenssim.validate(faulty).verdict == "fail"
 
     low, high = 1e-4, 0.5
-    for _ in range(10):
+    for _ in range(sized(10, tiny=1)):
         middle = np.sqrt(low * high)
         low, high = (low, middle) if caught(1 + middle) and caught(1 - middle) else (middle, high)
     return high
 
 
 def smallest_errors(settings: dict[str, Any]) -> str:
-    dataset = computed(settings | {"biases.pairs": False, "biases.mean_field": 0})
+    sizes = {"realizations": sized(64, tiny=4), "reconstruction.lmax": sized(512, tiny=16)}
+    dataset = computed(settings | sizes | {"biases.pairs": False, "biases.mean_field": 0})
     return "; ".join(
         f"{what} " + ", ".join(f"{x} {smallest_error_caught(dataset, x, what):.2%}" for x in dataset.estimator.values)
         for what in ("A_L", "N_L")

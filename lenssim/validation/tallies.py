@@ -187,8 +187,12 @@ class ModeTally:
 class DuplicateTally:
     """Finds realizations that are the same sky, which would make every error too small."""
 
-    def __init__(self, *, fixed_potential: bool) -> None:
-        self._variables = ["cl_cmb", "cl_control", "cl_cross", *([] if fixed_potential else ["cl_input"])]
+    def __init__(self, fixed: Fixed) -> None:
+        self._variables = ["cl_cmb", "cl_cross"]
+        if fixed.is_ours:  # a function that ignores its sky is another fault
+            self._variables.append("cl_control")
+        if not fixed.plan.sky.fixed_potential:
+            self._variables.append("cl_input")
         self._numbers: list[IntArray] = []
         self._digests: list[bytes] = []
 

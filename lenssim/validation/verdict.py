@@ -198,7 +198,7 @@ def validate(
     parity = [ParityTally(fixed, tolerance)] if "cmb_parity" in dataset else []
     modes = [ModeTally(fixed, int(done.sum()))] if "mode_residual" in dataset else []
     delensing = [DelensingTally(fixed)] if plan.template_fields else []
-    duplicates = DuplicateTally(fixed_potential=bool(plan.sky.fixed_potential))
+    duplicates = DuplicateTally(fixed)
     others: list[ModeTally | DelensingTally | DuplicateTally] = [*modes, *delensing, duplicates]
     neighbours = NeighbourTally(fixed)
     used, power, raw, signal = np.zeros_like(done), Moments(), Moments(), fixed.cl_input_expected
