@@ -19,15 +19,16 @@ from harness import describe_machine, row, sized
 from share import survey as real_survey
 
 import lenssim
+from lenssim.add_ons.tracers.source import TracerSource
 from lenssim.analysis.cross_spectra import Correction, CrossSamples
 from lenssim.arrays import inverse, resized
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.tracers import coupled_bands
 from lenssim.campaign.variables import Fixed
-from lenssim.simulation.block import _Batch
+from lenssim.simulation.batch import Batch, work_for
 from lenssim.simulation.chain import build_chain, prepared
 from lenssim.simulation.control import Scores
-from lenssim.simulation.measurements import Delensed, DelensedWhole, MeanField, Traced, measurements_of, work_for
+from lenssim.simulation.measurements import Delensed, DelensedWhole, MeanField, Traced, measurements_of
 from lenssim.sky.gaussian import Component, draw_sky
 from lenssim.sphere.alm import pair_spectra, per_mode
 from lenssim.theory.quantities import in_convergence
@@ -84,10 +85,12 @@ def from_control_skies(fixed: Fixed, matrix: np.ndarray, skies: int) -> dict[str
         powers.append(pair_spectra(scores, scores))
     estimates, scores = (np.concatenate(each) for each in zip(*found, strict=True))
     estimates = in_convergence(estimates - estimates.mean(axis=0))
-    true = chain.tracers.convergence(scores * per_mode(inverse(np.concatenate(powers).mean(axis=0)), scores))
+    true = chain.once(TracerSource).convergence(scores * per_mode(inverse(np.concatenate(powers).mean(axis=0)), scores))
     corrections = {}
     for name in fixed.tracers:
-        part = chain.tracers.signal(name, scores * per_mode(resized(fixed.cl_potential, plan.lmax_tracers), scores))
+        part = chain.once(TracerSource).signal(
+            name, scores * per_mode(resized(fixed.cl_potential, plan.lmax_tracers), scores)
+        )
         signal, model = pair_spectra(estimates, part[:, None]) @ matrix.T, pair_spectra(true, part)[:, None] @ matrix.T
         ratio = signal.mean(axis=0) / model.mean(axis=0)
         # The scores' own power scales both, and is known only from these skies. The signal alone sets the error.
@@ -150,7 +153,7 @@ def cost(lmax: int = 1000) -> None:
         plan = Plan(real_survey(lmax, **settings, **{"delensing.tracers": ["GMV", "galaxies"]}))
         chain, seconds = build_chain(Fixed(prepared(plan))), {}
     for count in (1, plan.at_once):  # the first loads the compiled code, and prepares what a worker keeps
-        batch = _Batch(chain, range(count), MeanField.of(None, 1), in_share=True)
+        batch = Batch(chain, range(count), MeanField.of(None, 1), in_share=True)
         start = time.process_time()
         _ = batch._data  # lens the skies now, or the first sample to need them would be charged for it
         seconds["lensing"] = time.process_time() - start

@@ -18,6 +18,7 @@ import numpy as np
 from harness import sized
 
 import lenssim
+from lenssim.add_ons.tracers.source import TracerSource
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.template import template_lenses
 from lenssim.campaign.variables import Fixed
@@ -84,7 +85,11 @@ def main(skies: int = 1600, lensing: str = "exact", lmin_b: int = CLEANED + 1) -
         phi = chain.source.potentials(numbers)
         filtered = chain.skies(numbers, phi=phi)
         estimates = chain.ours(filtered, numbers).gradient
-        tracers = {"galaxies": chain.tracers.observed("galaxies", numbers, chain.tracers.signal("galaxies", phi))}
+        tracers = {
+            "galaxies": chain.once(TracerSource).observed(
+                "galaxies", numbers, chain.once(TracerSource).signal("galaxies", phi)
+            )
+        }
         for name, each in chains.items():
             template, b_modes = each.template(filtered[:, 1], estimates, tracers), resize_alm(filtered[:, 2], CLEANED)
             pairs = (template, template), (template, b_modes), (b_modes, b_modes)

@@ -18,7 +18,7 @@ from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.errors import InputError
 from lenssim.estimators.reconstructor import Estimates
 from lenssim.files.sky import MapOptions, UserSky
-from lenssim.simulation.block import split_power
+from lenssim.simulation.batch import split_power
 from lenssim.simulation.chain import Chain
 from lenssim.simulation.measurements import MeanField, cmb_spectra
 from lenssim.simulation.remade import Rows, stored_spectra
@@ -116,7 +116,7 @@ class AnalysedSky:
     @property
     def less_mean_field(self) -> ComplexArray:
         """The estimates of φ, (estimator, nalm)."""
-        return np.asarray(self.estimates.gradient[0] - self.analysis.mean_field.halves.mean(axis=0))
+        return np.asarray(self.estimates.gradient[0] - self.analysis.mean_field.mean)
 
     @cached_property
     def own_n0(self) -> FloatArray:

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from lenssim.add_ons.delensing.template import Template
+from lenssim.add_ons.tracers.source import TracerSource
 from lenssim.analysis.cross_spectra import CrossSamples
 from lenssim.analysis.laws import Amplitude, alive_bands, amplitude_where_alive
 from lenssim.analysis.sky_powers import AnalysedSky
@@ -23,8 +25,7 @@ class TracedSky:
     """One analysis of a user's sky, with one of the user's tracers. Band powers are (estimator, band)."""
 
     def __init__(self, sky: AnalysedSky, name: str, path: Path) -> None:
-        analysis, source = sky.analysis, sky.analysis.chain.tracers
-        assert source is not None
+        analysis, source = sky.analysis, sky.analysis.chain.once(TracerSource)
         limits, self.sky, self.name, self._path = analysis.bands.limits, sky, name, path
         edges = [*(low for low, _ in limits), limits[-1][1]]
         self.bands = CrossSamples.of(analysis.dataset, name, edges).on_skies(analysis.bands.numbers)
@@ -45,7 +46,7 @@ class TracedSky:
         Their mean is what a wrong mean field would add to the band powers. The mean field's own noise is part of it.
         """
         analysis = self.sky.analysis
-        of_mean_field = pair_spectra(in_convergence(analysis.mean_field.halves.mean(axis=0)), self.field)
+        of_mean_field = pair_spectra(in_convergence(analysis.mean_field.mean), self.field)
         each = self._band_powers(with_skies - of_mean_field)[:, self.sky.best_row]
         count, others = len(each), analysis.plan.mean_field_skies
         variance = 1 / count + (1 / others if others else 0)
@@ -130,8 +131,7 @@ def lacking_for_template(sky: AnalysedSky, traced: Mapping[str, TracedSky]) -> s
 
 def template_dataset(sky: AnalysedSky, traced: Mapping[str, TracedSky]) -> xr.Dataset:
     """The template of a user's sky, and its spectra under the mask and after any cut."""
-    make = sky.analysis.chain.template
-    assert make is not None
+    make = sky.analysis.chain.once(Template)
     fields = {name: each.field[None] for name, each in traced.items()}
     (template,) = make(sky.filtered[:, E], sky.less_mean_field[None], fields)
     (after_cut,) = make.through_cut(template[None])

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from lenssim.arrays import BoolArray, FloatArray, Precision
 from lenssim.campaign.sections import survey_steps
-from lenssim.campaign.settings import Campaign, multipoles, numbered_files
+from lenssim.campaign.settings import ADD_ONS, Campaign, multipoles, numbered_files
 from lenssim.campaign.simulations import Simulations, set_aside
 from lenssim.errors import InputError
 from lenssim.estimators.splits import MIN_SPLITS
@@ -167,6 +167,8 @@ class Plan:
         self.has_residual = self.diagnostics and self.reference
         self.share = biases.share or 1.0
         self.pairs_neighbours = self.pairs and self.share < 1 and (self.draws_skies or self.n0_from_neighbours)
+
+        self.add_ons = [name for name in ADD_ONS if getattr(campaign, name)]
 
         # Tracers are drawn a little beyond the highest L, since their masks leak too.
         self.tracers, top = campaign.tracers or {}, self.multipoles.lmax_phi

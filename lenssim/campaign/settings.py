@@ -37,6 +37,9 @@ from lenssim.notebook import html_table
 from lenssim.theory.spectra import BUILT_IN
 from lenssim.theory.weights import Multipoles, choices
 
+# The folders of lenssim/add_ons, each named after its section of `Campaign`. One may use those before it.
+ADD_ONS = ("tracers", "delensing")
+
 
 class Campaign(Settings):
     """The settings of a Monte Carlo campaign. Each has a default, and the manual's page of settings lists them.

@@ -12,9 +12,10 @@ from lenssim.campaign.settings import effect_of
 from lenssim.campaign.variables import Fixed
 from lenssim.campaign.variant_settings import BASELINE
 from lenssim.campaign.variants import JointPlan
+from lenssim.simulation.batch import work_for
 from lenssim.simulation.block import measure_block
 from lenssim.simulation.chain import build_chain, build_chains, in_turn, prepared_analyses
-from lenssim.simulation.measurements import Response, work_for
+from lenssim.simulation.measurements import Response
 from lenssim.simulation.memory import worker_memory
 from lenssim.simulation.shared import observing_alike
 from lenssim.sky.lensing import first_order_change

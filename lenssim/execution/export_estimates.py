@@ -59,7 +59,7 @@ class EstimateWriter:
             estimates = dataset["alm_estimate"].sel(realization=list(numbers)).values
         else:
             estimates = chain.ours(skies_again(chain, numbers, stored_spectra(dataset, numbers)), numbers).gradient
-        estimates = estimates - MeanField.of(context.mean_field_of(self.analysis), len(fixed.names)).halves.mean(axis=0)
+        estimates = estimates - MeanField.of(context.mean_field_of(self.analysis), len(fixed.names)).mean
         estimates *= per_mode(inverse(self.response), estimates)
         potentials = resize_alm(chain.source.potentials(numbers), fixed.plan.multipoles.lmax_phi)
         for number, rows, phi in zip(numbers, estimates, potentials, strict=True):

@@ -6,9 +6,9 @@ simulations cannot be treated differently.
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -22,20 +22,17 @@ from lenssim.errors import InputError, LenssimWarning
 from lenssim.estimators.reconstructor import Estimates, estimate
 from lenssim.simulation.diagonal import DiagonalFilter
 from lenssim.simulation.function import FunctionEstimator, Reconstruct, for_function
+from lenssim.simulation.memo import Memo
 from lenssim.simulation.optimal import OptimalFilter
 from lenssim.simulation.residual import ResidualSums
 from lenssim.simulation.series import require_files
 from lenssim.simulation.shared import CopiedSkies, SharedSource, digest, observing_alike
 from lenssim.simulation.stages import Cache, Data, Estimator, Filter, Filtered, Seen, Simulated, Source
-from lenssim.simulation.template import Template
 from lenssim.sky.gaussian import Family
 from lenssim.sky.steps import StepsOfFiles
 from lenssim.sphere.products import Transform
 from lenssim.sphere.sizes import buffer_bytes
 from lenssim.sphere.transforms import TransformName, make_transform
-
-if TYPE_CHECKING:
-    from lenssim.simulation.tracers import TracerSource
 
 
 @dataclass(frozen=True)
@@ -60,7 +57,7 @@ class OurEstimator:
 
 
 @dataclass(frozen=True)
-class Chain:
+class Chain(Memo):
     """`estimator` makes the campaign's estimates. It is `ours`, unless a function or files take that place.
 
     While analyses take their turns on the same realizations, the two caches hold the skies that they share.
@@ -72,11 +69,10 @@ class Chain:
     estimator: Estimator
     ours: OurEstimator
     steps_of_files: StepsOfFiles
-    tracers: "TracerSource | None" = None
-    template: Template | None = None
     residuals: ResidualSums | None = None
     lensed_skies: Cache | None = None
     filtered_skies: Cache | None = None
+    made: dict[object, Any] = field(default_factory=dict)
 
     def data(
         self,
@@ -158,14 +154,8 @@ def build_chain(
 
         source = FileSource(fixed, files, drawn, steps, keep_maps=chosen_filter.nside is not None)
         estimator = FileEstimator(fixed, files) if files.estimates else estimator
-    tracers = None
-    if plan.tracers:
-        from lenssim.simulation.tracers import TracerSource
-
-        tracers = TracerSource(fixed, transform)
-    template = Template(fixed, transform) if plan.template_fields else None
     residuals = ResidualSums(fixed, transform) if plan.has_residual else None
-    return Chain(fixed, source, chosen_filter, estimator, ours, steps, tracers, template, residuals)
+    return Chain(fixed, source, chosen_filter, estimator, ours, steps, residuals)
 
 
 def build_chains(

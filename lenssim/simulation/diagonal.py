@@ -11,7 +11,7 @@ from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, inverse
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.control import IsotropicControl
-from lenssim.simulation.stages import Data, Estimator, Filtered, Simulated
+from lenssim.simulation.stages import Data, Estimator, Filtered, Simulated, Work
 from lenssim.sky.gaussian import Stream, draw_sky
 from lenssim.sky.steps import Steps
 from lenssim.sphere.alm import alm_size, per_mode, resize_alm
@@ -31,6 +31,8 @@ class _Processed(NamedTuple):
 
 class DiagonalFilter:
     nside: int | None = None
+    response_work = Work(made=1, filtered=1, reconstructed=2)  # of one sample of the response
+    forms_of_a_sky = 1  # that stay in memory while analyses share it
 
     def __init__(self, fixed: Fixed, transform: Transform, threads: int) -> None:
         self._fixed, self._lmax, self._precision = fixed, fixed.plan.multipoles.lmax, fixed.plan.sky.precision
@@ -60,6 +62,11 @@ class DiagonalFilter:
 
     def seconds_for_a_sky(self) -> float:
         return 0.0
+
+    @staticmethod
+    def effort(work: Work) -> float:
+        """The relative time of some work, for the progress bar."""
+        return work.made + work.reconstructed
 
     @staticmethod
     def memory(plan: Plan, sky_bytes: int) -> tuple[float, float]:

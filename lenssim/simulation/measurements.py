@@ -1,6 +1,6 @@
 """What is measured on each realization. The store's layout, a block's work, its progress and its cost follow from this.
 
-A measurement needs one kind of sample, and `block.py` makes the kinds that any measurement of a campaign needs.
+A measurement needs one kind of sample, and `batch.py` makes the kinds that any measurement of a campaign needs.
 """
 
 from collections.abc import Callable
@@ -33,6 +33,11 @@ class MeanField(NamedTuple):
         """From a store's `mean_field`, if it has one. With splits, the noiseless skies' rows follow the others."""
         rows = np.zeros((2, 1, 1), np.complex64) if stored is None else stored
         return cls(rows[:, :estimators], rows[:, -estimators:])
+
+    @property
+    def mean(self) -> ComplexArray:
+        """The mean field from both halves, (estimator, nalm)."""
+        return np.asarray(self.halves.mean(axis=0))
 
 
 class Observed(NamedTuple):
@@ -154,39 +159,6 @@ class Delensed(NamedTuple):
 
 class DelensedWhole(Delensed):
     """The same for the whole sky, with even noise and with no mask on it or on a tracer, by our estimators."""
-
-
-class Work(NamedTuple):
-    """How many skies are lensed or read, filtered and reconstructed."""
-
-    made: float = 0
-    filtered: float = 0
-    reconstructed: float = 0
-
-
-def work_for(plan: Plan, *, in_share: bool = True) -> dict[type, Work]:
-    """The kinds of sample that one realization's measurements need, in the order of making, and the work of each."""
-    skies, splits = 2 if plan.sky.paired else 1, plan.splits
-    estimates = skies + int(plan.reference) + int(in_share)  # the last is on the control sky
-    sums = int(plan.n0_from_neighbours) if in_share else 0.5  # of neighbours, for N0
-    work: dict[type, Work] = {
-        DelensedWhole: Work(reconstructed=1.5),  # an estimate and a template, before observing overwrites the sky
-        Observed: Work(made=skies),
-        Estimated: Work(filtered=skies, reconstructed=estimates),
-        Neighbours: Work(),
-        Traced: Work(reconstructed=len(plan.tracers) / 3),  # its scalar fields are that much cheaper
-        Delensed: Work(reconstructed=0.5),  # and so is its one product
-        Partnered: Work(made=2, filtered=2, reconstructed=4),
-        Independent: Work(reconstructed=sums),
-        Noiseless: Work(filtered=2, reconstructed=3),
-        Splits: Work(filtered=splits, reconstructed=splits * (splits + 1) // 2),
-        Response: Work(filtered=2, reconstructed=2) if plan.solves else Work(made=1, filtered=1, reconstructed=2),
-        Debiased: Work(),
-    }
-    needed = {each.needs for each in measurements_of(plan).values() if in_share or each.on is not Plan.in_share}
-    if not (in_share or plan.pairs_neighbours):
-        needed.discard(Independent)
-    return {kind: amount for kind, amount in work.items() if kind in needed}
 
 
 def _on_all(plan: Plan, numbers: ArrayLike) -> BoolArray:

@@ -2,14 +2,16 @@
 
 import math
 
+from lenssim.campaign.add_ons import hooks_of
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variants import JointPlan
+from lenssim.simulation.batch import SampleHooks, work_for
 from lenssim.simulation.chain import filter_class
-from lenssim.simulation.measurements import Estimated, dimension_sizes, dtype_of, measured, work_for
+from lenssim.simulation.measurements import Estimated, dimension_sizes, dtype_of, measured
 from lenssim.sphere.alm import alm_size
 from lenssim.sphere.sizes import buffer_bytes, oversampled_bytes, skies_remapped_at_once
 
-_PYTHON_BYTES, _HEALPY_BYTES = 400e6, 80e6
+_PYTHON_BYTES, HEALPY_BYTES = 400e6, 80e6
 # The batched transform keeps a cell for each order of each map of a batch, and a few rings of each map.
 _CELL_BYTES, _SKIES_IN_BATCH, _RING_BYTES = 2048, 16, 600
 # A thinned grid has this many points for each l² that it integrates exactly.
@@ -17,7 +19,7 @@ _POINTS = 0.36
 # Exact lensing by ducc0 holds at each point two angles, a rotation and its own work space, in double precision.
 _POINTING_BYTES = 48
 # The mask and the noise's pattern on the survey's grid, for each l².
-_FOOTPRINT_BYTES = 20
+FOOTPRINT_BYTES = 20
 # Those with their HEALPix maps, which each analysis keeps between its turns.
 _KEPT_FOOTPRINT_BYTES = 50
 
@@ -40,8 +42,7 @@ def _one_analysis(plan: Plan) -> int:
     used, count, item = plan.multipoles, plan.at_once, 8 if plan.sky.precision == "single" else 16
     unlensed, observed = (sky_bytes(plan, lmax) for lmax in (plan.sky.lmax, plan.sky.lmax_observed))
     phi = item * alm_size(plan.sky.lmax_phi)
-    sizes = dimension_sizes(plan, len(plan.shown))
-    estimates, skies = item * sizes["estimator"] * sizes["mode"], count * int(work_for(plan)[Estimated].reconstructed)
+    estimates, skies = estimate_bytes(plan), count * int(work_for(plan)[Estimated].reconstructed)
     maps = 9 if plan.te == "optimal" else 7  # that the estimators' legs fill at once
     buffer = min(buffer_bytes(used.lmax), _CELL_BYTES * plan.sky.lmax * maps * min(skies, _SKIES_IN_BATCH))
 
@@ -63,22 +64,24 @@ def _one_analysis(plan: Plan) -> int:
         held += count * (estimates + phi)
     if plan.splits:
         held += plan.splits * (plan.splits + 1) // 2 * (estimates + 2 * observed) + 4 * estimates
-    if plan.tracers:  # each one's two fields, the estimates as κ, and a weight on the grid for each footprint
-        held += count * (2 * estimates + (2 * len(plan.tracers) + 4) * item * alm_size(plan.lmax_tracers))
-        held += _HEALPY_BYTES + (len(plan.tracers) + 1) * _FOOTPRINT_BYTES / 2 * used.lmax_phi**2
-    if plan.template_fields:  # E twice, B, the estimates twice, and φ
-        held += count * (observed + 3 * estimates)
+    held += sum(add_on.held_bytes(plan) for add_on in hooks_of(SampleHooks, plan.add_ons))
     if plan.mean_field_skies:
         held += 6 * estimates
     if plan.given_noise:  # coadds, in double precision
         held += (count + 4 + plan.splits) * 16 / item * observed
     if plan.uneven:
-        held += _HEALPY_BYTES + _FOOTPRINT_BYTES * used.lmax**2
+        held += HEALPY_BYTES + FOOTPRINT_BYTES * used.lmax**2
     return int(held + peak + 3 * result_bytes(plan))  # results are computed, stacked and encoded
 
 
 def sky_bytes(plan: Plan, lmax: int) -> int:
+    """The bytes of the T, E and B of one sky up to `lmax`."""
     return 3 * (8 if plan.sky.precision == "single" else 16) * alm_size(lmax)
+
+
+def estimate_bytes(plan: Plan) -> int:
+    """The bytes of all the estimates of one sky."""
+    return len(plan.shown) * sky_bytes(plan, plan.multipoles.lmax_phi) // 3
 
 
 def result_bytes(plan: Plan) -> int:
@@ -107,7 +110,7 @@ def _lensing(plan: Plan, item: int, buffer: int) -> float:
         points = _POINTS * (band + sky.lmax_phi if sky.precision == "double" else band) ** 2
         oversampled = 12 * item * sky.lmax**2
         return points * (_POINTING_BYTES + 2 * item) + oversampled
-    masking = _FOOTPRINT_BYTES * item * plan.multipoles.lmax**2 if plan.uneven and plan.transform != "batched" else 0
+    masking = FOOTPRINT_BYTES * item * plan.multipoles.lmax**2 if plan.uneven and plan.transform != "batched" else 0
     return max(products, masking)
 
 
@@ -115,7 +118,7 @@ def _kept_between_turns(plan: Plan) -> float:
     """The bytes of an analysis's filter, mean field and results."""
     kept = 2 * result_bytes(plan) + filter_class(plan).memory(plan, sky_bytes(plan, plan.sky.lmax_observed))[1]
     if plan.mean_field_skies:  # two halves and a group's sum, of which splits have two kinds
-        kept += (6 if plan.splits else 3) * len(plan.shown) * sky_bytes(plan, plan.multipoles.lmax_phi) / 3
+        kept += (6 if plan.splits else 3) * estimate_bytes(plan)
     if plan.uneven:
         kept += _KEPT_FOOTPRINT_BYTES * plan.multipoles.lmax**2
     return kept
@@ -131,6 +134,6 @@ def _shared_skies(baseline: Plan, plans: list[Plan]) -> float:
     for plan in plans:
         filtered = int(sum(work.filtered for work in work_for(plan).values()))
         skies = max(group * (2 if plan.splits else 1), filtered * baseline.at_once)
-        forms = 3 if plan.solves else 1  # the optimal filter keeps a sky as given, as observed and as filtered
+        forms = filter_class(plan).forms_of_a_sky
         observed = max(observed, forms * skies * sky_bytes(plan, plan.sky.lmax_observed))
     return lensed + observed

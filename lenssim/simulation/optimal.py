@@ -17,7 +17,7 @@ from lenssim.errors import InputError
 from lenssim.estimators.reconstructor import unfiltered
 from lenssim.estimators.wiener import WienerFilter, weighted_sum
 from lenssim.simulation.control import Scores
-from lenssim.simulation.stages import Data, Estimator, Filtered, Recorded, Simulated, report_solved, reporting
+from lenssim.simulation.stages import Data, Estimator, Filtered, Recorded, Simulated, Work, report_solved, reporting
 from lenssim.sky.gaussian import Component, Family, Stream, draw_sky, generator
 from lenssim.sphere.alm import alm_size, mixed, pair_spectra, per_mode, resize_alm
 from lenssim.sphere.products import Transform
@@ -42,6 +42,9 @@ _FIRST_PIXEL_FIELD = 3
 
 class OptimalFilter:
     """Skies are observed on the pixels of `nside`. A user's maps may have finer ones."""
+
+    response_work = Work(filtered=2, reconstructed=2)  # of one sample of the response
+    forms_of_a_sky = 3  # that stay in memory while analyses share it: as given, as observed and as filtered
 
     def __init__(self, fixed: Fixed, transform: Transform, threads: int) -> None:
         self._fixed, self._plan, self._transform, self._threads = fixed, fixed.plan, transform, threads
@@ -87,6 +90,11 @@ class OptimalFilter:
         with reporting(steps.append, 1):
             self._control_skies([stream])
         return time.thread_time() - start - len(steps) * saved
+
+    @staticmethod
+    def effort(work: Work) -> float:
+        """The relative time of some work, for the progress bar. Solves take nearly all of it."""
+        return work.filtered
 
     @staticmethod
     def memory(plan: Plan, sky_bytes: int) -> tuple[float, float]:

@@ -156,3 +156,11 @@ def report_solved(skies: float) -> None:
     """Tell whoever listens that the work of so many more skies is done."""
     if listener := _listener.get():
         listener(skies)
+
+
+class Work(NamedTuple):
+    """How many skies are lensed or read, filtered and reconstructed."""
+
+    made: float = 0
+    filtered: float = 0
+    reconstructed: float = 0

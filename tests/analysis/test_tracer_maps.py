@@ -9,6 +9,7 @@ from support import command, random_alm, random_sky, relative_error
 from tracers import CAP, ELL, FOOTPRINTS, KAPPA, NSIDE, SCALE, SKY_LMAX, UNLENSED, spectra, survey, tracer, written
 
 import lenssim
+from lenssim.add_ons.tracers.source import TracerSource
 from lenssim.analysis.band_powers import BandSamples, map_response
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.chain import build_chain
@@ -57,12 +58,14 @@ def test_one_of_the_stores_own_tracers_as_a_file_gives_its_stored_spectrum(folde
     dataset = xr.open_zarr(folder / "store")
     chain = build_chain(Fixed(fixed_part(dataset)))
     whole = build_chain(chain.fixed.with_tracer("galaxies", chain.fixed.tracers["galaxies"]._replace(mask=None)))
-    whole.tracers._weighted = lambda fields, tracer: fields  # as far in L as it is drawn
-    (field,) = whole.tracers.observed("galaxies", [3], whole.tracers.signal("galaxies", chain.source.potentials([3])))
+    whole.once(TracerSource)._weighted = lambda fields, tracer: fields  # as far in L as it is drawn
+    (field,) = whole.once(TracerSource).observed(
+        "galaxies", [3], whole.once(TracerSource).signal("galaxies", chain.source.potentials([3]))
+    )
     np.save(tmp_path / "alm.npy", field)
     written(tmp_path / "map.fits", hp.alm2map(field.astype(complex), NSIDE))
     for file, tolerance in (("alm.npy", 1e-5), ("map.fits", 0.01)):
-        power = hp.alm2cl(chain.tracers.read("galaxies", tmp_path / file).astype(complex))
+        power = hp.alm2cl(chain.once(TracerSource).read("galaxies", tmp_path / file).astype(complex))
         assert relative_error(power, dataset["tracer_power_galaxies"].values[3]) < tolerance
 
 

@@ -9,6 +9,7 @@ from support import random_alm, relative_error
 from tracers import CAP, survey, tracer
 
 import lenssim
+from lenssim.add_ons.tracers.source import TracerSource
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
@@ -48,7 +49,7 @@ def source(tmp_path_factory):
     """The source of a tracer with a tapered mask in equatorial coordinates. The survey has no mask."""
     folder = tmp_path_factory.mktemp("tracer")
     settings = tracer(folder) | {"tracers.galaxies.mask": with_cards(folder / "mask.fits", CAP, COORDSYS="C")}
-    return build_chain(make_fixed(Plan(survey(2, settings)))).tracers
+    return build_chain(make_fixed(Plan(survey(2, settings)))).once(TracerSource)
 
 
 def with_cards(path, values, **cards):

@@ -8,6 +8,7 @@ from support import compute, random_alm, random_sky, relative_error, standard_er
 from tracers import CAP, ELL, LENSED, LMAX, NSIDE, UNLENSED, Z, survey, tracer, written
 
 import lenssim
+from lenssim.add_ons.delensing.template import Template
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
 from lenssim.campaign.variants import JointPlan
@@ -45,7 +46,7 @@ def test_it_is_the_first_order_b_of_the_filtered_fields_by_the_literal_sums(tmp_
     )
     chain, rng = build_chain(fixed := Fixed(prepared(Plan(settings)))), np.random.default_rng(0)
     sky, galaxies = random_sky(rng, 6), random_alm(rng, 5)
-    (template,) = chain.template(sky[None, 1], np.zeros((1, 1, 21), complex), {"galaxies": galaxies[None]})
+    (template,) = chain.once(Template)(sky[None, 1], np.zeros((1, 1, 21), complex), {"galaxies": galaxies[None]})
     cross, power = (x[2:6] for x in fixed.tracers["galaxies"][:2])
     phi = hp.almxfl(galaxies, np.r_[0, 0, cross / power / (ELL * (ELL + 1) / 2)[2:6]])
     e_modes = hp.almxfl(sky[1], np.r_[0, 0, UNLENSED.ee[2:7] / fixed.cl_total[1, 2:]])
@@ -219,7 +220,7 @@ def false_cross(estimator, lmin_b):
     settings = survey(1, EXACT, delensing(estimator, lmin_b=lmin_b), estimators=[estimator])
     chain, rng = build_chain(fixed := Fixed(prepared(Plan(settings)))), np.random.default_rng(1)
     skies = np.array([random_sky(rng, LMAX, from_rows(fixed.cl_total)) for _ in range(300)], np.complex64)
-    template = chain.template(skies[:, 1], chain.ours(skies, range(300)).gradient, {})
+    template = chain.once(Template)(skies[:, 1], chain.ours(skies, range(300)).gradient, {})
     return pair_spectra(template, resize_alm(skies[:, 2], CLEANED)) @ MODES, fixed
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from lenssim.arrays import ComplexArray
 from lenssim.campaign.template import template_lenses
-from lenssim.campaign.variables import Fixed
+from lenssim.simulation.chain import Chain
 from lenssim.sphere.alm import alm_lmax, alm_size, per_mode, resize_alm
-from lenssim.sphere.products import Part, Transform
+from lenssim.sphere.products import Part
 from lenssim.theory.first_order import lensing_products
 from lenssim.theory.instrument import Footprint, usable_beam
 from lenssim.theory.spectra import B
@@ -22,9 +22,15 @@ if TYPE_CHECKING:
 
 
 class Template:
-    def __init__(self, fixed: Fixed, transform: Transform) -> None:
-        self._lmax, self._transform, self._of_e = fixed.plan.lmax_template, transform, e_filter(fixed.products)
-        self._fixed = fixed
+    """Makes the templates of one chain's skies."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._fixed = fixed = chain.fixed
+        self._lmax, self._transform, self._of_e = (
+            fixed.plan.lmax_template,
+            chain.ours.transform,
+            e_filter(fixed.products),
+        )
         self._weights = dict(zip(fixed.plan.template_fields, template_lenses(fixed).weights, strict=True))
 
     def __call__(

@@ -7,21 +7,21 @@ import numpy as np
 
 from lenssim.arrays import COMPLEX, ComplexArray
 from lenssim.campaign.tracers import Weights
-from lenssim.campaign.variables import Fixed
 from lenssim.files.fits import common_frame
 from lenssim.files.tracers import read_tracer
+from lenssim.simulation.chain import Chain
 from lenssim.sky.gaussian import Component
 from lenssim.sky.tracers import draw_rest, lensing_part, weighted
 from lenssim.sphere.alm import resize_alm
-from lenssim.sphere.products import Transform
 from lenssim.theory.quantities import in_convergence
 
 
 class TracerSource:
     """The tracers of potentials, (n, nalm), as fields, (n, nalm), up to the reconstruction's highest L."""
 
-    def __init__(self, fixed: Fixed, transform: Transform) -> None:
-        self._fixed, self._plan, self._transform, self._weights = fixed, fixed.plan, transform, Weights(fixed)
+    def __init__(self, chain: Chain) -> None:
+        self._fixed, self._plan, self._transform = chain.fixed, chain.fixed.plan, chain.ours.transform
+        self._weights = Weights(chain.fixed)
 
     def convergence(self, phi: ComplexArray) -> ComplexArray:
         """κ under the weight of the estimates: what they would be without noise, and without the mask's distortions."""
