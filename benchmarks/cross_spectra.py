@@ -19,18 +19,22 @@ from harness import describe_machine, row, sized
 from share import survey as real_survey
 
 import lenssim
+from lenssim.add_ons.delensing.measurements import Delensed, DelensedWhole
+from lenssim.add_ons.tracers.cross_spectra import Correction, CrossSamples
+from lenssim.add_ons.tracers.measurements import TracerSample
+from lenssim.add_ons.tracers.plan import lmax_tracers
 from lenssim.add_ons.tracers.source import TracerSource
-from lenssim.analysis.cross_spectra import Correction, CrossSamples
+from lenssim.add_ons.tracers.variables import stored_tracers
 from lenssim.arrays import inverse, resized
 from lenssim.campaign.plan import Plan
-from lenssim.campaign.tracers import coupled_bands
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.batch import Batch, work_for
 from lenssim.simulation.chain import build_chain, prepared
 from lenssim.simulation.control import Scores
-from lenssim.simulation.measurements import Delensed, DelensedWhole, MeanField, Traced, measurements_of
+from lenssim.simulation.measurements import MeanField, measurements_of
 from lenssim.sky.gaussian import Component, draw_sky
 from lenssim.sphere.alm import pair_spectra, per_mode
+from lenssim.theory.correlations import coupled_bands
 from lenssim.theory.quantities import in_convergence
 from lenssim.theory.spectra import field_covariance, from_rows
 
@@ -68,7 +72,7 @@ def from_control_skies(fixed: Fixed, matrix: np.ndarray, skies: int) -> dict[str
     The untouched sky's normalized score takes the place of φ in the model. It reaches as far in L as the tracers do.
     """
     chain, plan, sky = build_chain(fixed), fixed.plan, fixed.plan.sky
-    wide = Fixed(fixed.dataset, Plan(plan.campaign.with_settings({"reconstruction.lmax_phi": plan.lmax_tracers})))
+    wide = Fixed(fixed.dataset, Plan(plan.campaign.with_settings({"reconstruction.lmax_phi": lmax_tracers(plan)})))
     spectra = from_rows(resized(wide.cl_unlensed, sky.lmax_observed) + wide.cl_noise)
     spectra = spectra.replace(
         bb=spectra.bb + np.interp(np.arange(spectra.lmax + 1), fixed.dataset["ell"], fixed.cl_total[2])
@@ -87,9 +91,9 @@ def from_control_skies(fixed: Fixed, matrix: np.ndarray, skies: int) -> dict[str
     estimates = in_convergence(estimates - estimates.mean(axis=0))
     true = chain.once(TracerSource).convergence(scores * per_mode(inverse(np.concatenate(powers).mean(axis=0)), scores))
     corrections = {}
-    for name in fixed.tracers:
+    for name in stored_tracers(fixed):
         part = chain.once(TracerSource).signal(
-            name, scores * per_mode(resized(fixed.cl_potential, plan.lmax_tracers), scores)
+            name, scores * per_mode(resized(fixed.cl_potential, lmax_tracers(plan)), scores)
         )
         signal, model = pair_spectra(estimates, part[:, None]) @ matrix.T, pair_spectra(true, part)[:, None] @ matrix.T
         ratio = signal.mean(axis=0) / model.mean(axis=0)
@@ -126,7 +130,7 @@ def namaster(python: str) -> None:
     """Each code gets the two maps. Ours interpolates them to its own grid, and NaMaster sums over their pixels."""
     with tempfile.TemporaryDirectory() as folder:
         fixed = Fixed(prepared(Plan(masked_survey(Path(folder), 4))))
-        lmax, band, path = fixed.plan.multipoles.lmax_phi, fixed.plan.lmax_tracers, Path(folder) / "masks.npy"
+        lmax, band, path = fixed.plan.multipoles.lmax_phi, lmax_tracers(fixed.plan), Path(folder) / "masks.npy"
         for name, weight in FOOTPRINTS.items():
             masks = np.array([CAP**2, np.ones(len(CAP)) if weight is None else weight])
             np.save(path, masks)
@@ -135,7 +139,7 @@ def namaster(python: str) -> None:
             of_pixels = hp.anafast(*masks, lmax=band + lmax, iter=3)
             same, own = (
                 abs(coupled_bands(rows, x, band) - theirs).max() / theirs.max()
-                for x in (of_pixels, fixed.tracers[name].footprints[0])
+                for x in (of_pixels, stored_tracers(fixed)[name].footprints[0])
             )
             print(f"{name}: off by {same:.1e} of the peak with the same mask spectrum, and {own:.1e} with ours")
 
@@ -164,7 +168,7 @@ def cost(lmax: int = 1000) -> None:
                     measurement.compute(sample)
             seconds[kind] = time.process_time() - start
     templates = seconds.pop(Delensed) + seconds.pop(DelensedWhole)
-    added = {"a tracer": (seconds.pop(Traced), 0.1), "the template, with the whole sky's,": (templates, 0.2)}
+    added = {"a tracer": (seconds.pop(TracerSample), 0.1), "the template, with the whole sky's,": (templates, 0.2)}
     for name, (own, limit) in added.items():
         row(f"lmax {lmax}: what {name} adds to a survey realization", [own / sum(seconds.values())], at_most=limit)
 

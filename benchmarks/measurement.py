@@ -19,7 +19,8 @@ import xarray as xr
 from scipy import stats
 
 import lenssim
-from lenssim.analysis.measurement import Measurement, Request
+from lenssim.analysis.measurement import Measurement
+from lenssim.analysis.sky_powers import MapRequest
 from lenssim.execution.remaking import Workshop
 from lenssim.files.sky import MapOptions
 from lenssim.store.location import Location
@@ -86,7 +87,7 @@ def measured(folder: Path, options: argparse.Namespace, seed: int) -> dict[int, 
         hp.write_map(sky, lensed_maps(rng) + noise_maps(rng), dtype=float, overwrite=True)
         hp.write_map(nulls["null"], noise_maps(rng), dtype=float, overwrite=True)
         for rdn0, found in results.items():
-            request = Request(sky, MapOptions("uK"), BANDS, rdn0, nulls=nulls)
+            request = MapRequest(sky, MapOptions("uK"), BANDS, rdn0, nulls=nulls)
             found.append(Measurement(dataset, request, Workshop(Location.of(folder / "work"))).dataset())
     return results
 

@@ -18,15 +18,16 @@ import numpy as np
 from harness import sized
 
 import lenssim
+from lenssim.add_ons.delensing.filters import product_weights
+from lenssim.add_ons.delensing.fixed import template_lenses
+from lenssim.add_ons.delensing.flat_sky import same_sky_terms
+from lenssim.add_ons.delensing.variables import TemplateTheory
 from lenssim.add_ons.tracers.source import TracerSource
 from lenssim.campaign.plan import Plan
-from lenssim.campaign.template import template_lenses
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.chain import build_chain, prepared
 from lenssim.sphere.alm import pair_spectra, resize_alm
-from lenssim.theory.flat_template import same_sky_terms
 from lenssim.theory.spectra import field_covariance, from_rows
-from lenssim.theory.template import product_weights
 from lenssim.validation.statistics import controlled
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -66,7 +67,17 @@ def sampling_error(fixed: Fixed) -> None:
         same_sky_terms(fixed.products, in_phi, total, fixed.cl_potential, with_phi, CLEANED, seed) for seed in seeds
     ]
     shares = (
-        np.array(terms) @ MODES / (np.array([fixed.cl_template_expected, fixed.cl_template_cross_expected]) @ MODES)
+        np.array(terms)
+        @ MODES
+        / (
+            np.array(
+                [
+                    TemplateTheory(fixed.dataset).cl_template_expected,
+                    TemplateTheory(fixed.dataset).cl_template_cross_expected,
+                ]
+            )
+            @ MODES
+        )
     )
     for what, values in zip(("power", "cross"), shares.T, strict=True):
         print(
@@ -96,8 +107,14 @@ def main(skies: int = 1600, lensing: str = "exact", lmin_b: int = CLEANED + 1) -
             found[name].append(np.column_stack([pair_spectra(*pair) @ MODES for pair in pairs]))
     for name, each in chains.items():
         fixed, (power, cross, bb) = each.fixed, np.concatenate(found[name]).T
-        expected_power, expected_cross = fixed.cl_template_expected @ MODES, fixed.cl_template_cross_expected @ MODES
-        expected_bb, to_remove = fixed.cl_cmb_expected[2, : CLEANED + 1] @ MODES, fixed.cl_lensing_b @ MODES
+        expected_power, expected_cross = (
+            TemplateTheory(fixed.dataset).cl_template_expected @ MODES,
+            TemplateTheory(fixed.dataset).cl_template_cross_expected @ MODES,
+        )
+        expected_bb, to_remove = (
+            fixed.cl_cmb_expected[2, : CLEANED + 1] @ MODES,
+            TemplateTheory(fixed.dataset).cl_lensing_b @ MODES,
+        )
         left = to_remove - 2 * expected_cross + expected_power
         ratios = {"power": power / expected_power, "cross": cross / expected_cross}
         ratios["residual"] = (to_remove + bb - expected_bb - 2 * cross + power) / left

@@ -19,7 +19,8 @@ import harness
 import psutil
 
 import lenssim
-from lenssim.theory import cuts, flat_n1, flat_template
+from lenssim.add_ons.delensing import flat_sky
+from lenssim.theory import cuts, flat_n1
 
 HERE = Path(__file__).resolve().parent
 NOT_BENCHMARKS = ("tiny.py", "long_tests.py")  # the second is pytest's
@@ -40,7 +41,7 @@ def load_libraries() -> None:
 
 def _coarsen_integrals() -> None:
     """These have a fixed number of points, so they would take seconds at any size."""
-    flat_template._POINTS = flat_template._TRIAL_POINTS = 2**6
+    flat_sky._POINTS = flat_sky._TRIAL_POINTS = 2**6
     flat_n1.POINTS, cuts._FOR_A_RESPONSE = 16, 2**10
 
 

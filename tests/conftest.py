@@ -38,8 +38,8 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture
 def fewer_points_for_templates(monkeypatch):
     """They leave 0.5% in the terms of one sky, which the tests' few skies cannot see."""
-    monkeypatch.setattr("lenssim.theory.flat_template._POINTS", 2**12)
-    monkeypatch.setattr("lenssim.theory.flat_template._TRIAL_POINTS", 2**10)
+    monkeypatch.setattr("lenssim.add_ons.delensing.flat_sky._POINTS", 2**12)
+    monkeypatch.setattr("lenssim.add_ons.delensing.flat_sky._TRIAL_POINTS", 2**10)
 
 
 @pytest.fixture
@@ -47,8 +47,8 @@ def coarse_flat_sky(monkeypatch):
     """For tests that judge none of N1, a cut's response and a template's theory, which take seconds at any lmax."""
     monkeypatch.setattr("lenssim.theory.flat_n1.POINTS", 24)
     monkeypatch.setattr("lenssim.theory.cuts._FOR_A_RESPONSE", 2**12)
-    monkeypatch.setattr("lenssim.theory.flat_template._POINTS", 2**6)
-    monkeypatch.setattr("lenssim.theory.flat_template._TRIAL_POINTS", 2**6)
+    monkeypatch.setattr("lenssim.add_ons.delensing.flat_sky._POINTS", 2**6)
+    monkeypatch.setattr("lenssim.add_ons.delensing.flat_sky._TRIAL_POINTS", 2**6)
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,7 @@ from support import ROOT, campaign, compute
 
 import lenssim
 from lenssim.campaign.sections import Experiment
+from lenssim.campaign.settings import ADD_ONS
 from lenssim.simulation.measurements import MEASUREMENTS, Measurement, Observed
 from lenssim.sphere.alm import pair_spectra
 from lenssim.theory.couplings import CATALOGUE, Pairing
@@ -28,6 +29,32 @@ def test_no_file_imports_itself_by_way_of_others():
 def test_few_files_ask_which_filter_or_source_was_chosen(asks, most):
     asking = [path.name for path in (ROOT / "lenssim").rglob("*.py") if re.search(asks, path.read_text())]
     assert 0 < len(asking) <= most, asking
+
+
+# A pattern for each add-on, and the files in which its words mean something else.
+ADD_ON_WORDS = {
+    "tracers": (r"(?<!add_)tracer", ()),  # sacc has a method add_tracer
+    "delensing": (
+        r'template|[.\["]delensing',
+        (
+            "validation/patterns.py",
+            "validation/pipeline.py",
+            "validation/tallies.py",
+            "report/residual.py",  # of fits
+            "report/page.py",
+            "clusters/batch.py",
+        ),  # of pages and of job scripts
+    ),
+}
+
+
+@pytest.mark.parametrize("add_on", ADD_ONS)
+def test_few_files_outside_the_add_ons_name_one(add_on):
+    words, other_meanings = ADD_ON_WORDS[add_on]
+    core = [path for path in (ROOT / "lenssim").rglob("*.py") if "add_ons" not in path.parent.parts]
+    naming = [path for path in core if re.search(words, path.read_text(), re.IGNORECASE)]
+    naming = [path for path in naming if f"{path.parent.name}/{path.name}" not in other_meanings]
+    assert 0 < len(naming) <= 8, naming
 
 
 def test_adding_a_measurement_changes_no_other(monkeypatch):

@@ -1,9 +1,9 @@
 """A user's map through a store, in the test's own process."""
 
-from lenssim.analysis.measurement import Request
+from lenssim.analysis.sky_powers import MapRequest
 from lenssim.analysis.user_map import reconstruct_request
 from lenssim.execution.remaking import Workshop
 
 
 def reconstruct_with_store(path, dataset, options, rdn0_skies, edges=None):
-    return reconstruct_request(dataset, Request(path, options, edges, rdn0_skies), Workshop())
+    return reconstruct_request(dataset, MapRequest(path, options, edges, rdn0_skies), Workshop())

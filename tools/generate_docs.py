@@ -18,10 +18,14 @@ import typer
 from pydantic import BaseModel
 
 import lenssim
-from lenssim.campaign.tracer_settings import Tracer
-from lenssim.campaign.variables import TRACER_INPUTS, Fixed, Stored, tracer_variable
+from lenssim.add_ons.delensing.measurements import TEMPLATE_MEASUREMENTS
+from lenssim.add_ons.delensing.variables import TemplateTheory
+from lenssim.add_ons.tracers.measurements import tracer_measurements
+from lenssim.add_ons.tracers.settings import Tracer
+from lenssim.add_ons.tracers.variables import TRACER_INPUTS, tracer_variable
+from lenssim.campaign.variables import Fixed
 from lenssim.cli.app import app
-from lenssim.simulation.measurements import MEASUREMENTS, tracer_measurements
+from lenssim.simulation.measurements import MEASUREMENTS
 
 DOCS = Path(__file__).parents[1] / "docs"
 GENERATED = re.compile(r"(<!-- generated: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -36,7 +40,10 @@ def generated(name: str) -> str:
     if name == "commands":
         return "\n".join(commands())
     if name == "measured":
-        rows = ([f"`{key}`", ", ".join(x.dimensions), x.long_name] for key, x in MEASUREMENTS.items())
+        rows = (
+            [f"`{key}`", ", ".join(x.dimensions), x.long_name]
+            for key, x in (MEASUREMENTS | TEMPLATE_MEASUREMENTS).items()
+        )
         return table(["variable", "dimensions after realization", "holds"], rows)
     if name == "tracer-variables":
         measured = (
@@ -49,7 +56,7 @@ def generated(name: str) -> str:
         )
         return table(["variable", "dimensions", "holds"], [*measured, *fixed])
     if name == "fixed":
-        declared = {key: x.variable for key, x in vars(Fixed).items() if isinstance(x, Stored) and x.variable.long_name}
+        declared = {key: x for key, x in (Fixed.declared() | TemplateTheory.declared()).items() if x.long_name}
         return table(
             ["variable", "dimensions", "holds"],
             ([f"`{k}`", ", ".join(x.dimensions), x.long_name] for k, x in declared.items()),

@@ -2,26 +2,38 @@
 
 import json
 import logging
-import warnings
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from lenssim.arrays import FloatArray, resized
+from lenssim.campaign.add_ons import Hooks, hooks_of
 from lenssim.campaign.inputs import Inputs, real_sky
 from lenssim.campaign.plan import Plan
-from lenssim.campaign.settings import Campaign
-from lenssim.errors import InputError, LenssimWarning
+from lenssim.campaign.settings import ADD_ONS, Campaign
+from lenssim.errors import InputError
 from lenssim.theory.delensing import iterated_noise
 from lenssim.theory.n1 import n1 as analytic_n1
 from lenssim.theory.noise import noise_dataset
 from lenssim.theory.quantities import Quantity, power_factor
-from lenssim.theory.spectra import Spectra, cmb_rows
-from lenssim.theory.template import lenses
-from lenssim.theory.template_spectra import Sky, lensing_b, own_share_note, share_left, template_spectra
+from lenssim.theory.spectra import Spectra
 
 log = logging.getLogger(__name__)
+
+
+class ForecastHooks(Hooks):
+    """An add-on's part in a forecast."""
+
+    module = "forecast"
+
+    def forecast(self, inputs: Inputs, theory: xr.Dataset, signal: Spectra) -> xr.Dataset:
+        """The add-on's variables, from the noise curves in `theory`, and the response and φ in `signal`."""
+        raise NotImplementedError
+
+    def columns(self, theory: xr.Dataset) -> dict[str, FloatArray]:
+        """The add-on's curves for a table, from multipole 0 and by heading; none if the forecast lacks them."""
+        raise NotImplementedError
 
 
 def forecast(
@@ -65,8 +77,8 @@ def forecast(
             theory["n1"] = (("estimator", "L"), values, {"long_name": "N1 bias of the potential", "units": "1"})
         if iterative:
             theory.update(_iterated(inputs, signal))
-    if inputs.plan.template_fields:
-        theory.update(_template(inputs, theory, _signal(inputs, campaign).pp))
+    for add_on in hooks_of(ForecastHooks, plan.add_ons):
+        theory.update(add_on.forecast(inputs, theory, _signal(inputs, campaign)))
     return theory
 
 
@@ -96,8 +108,8 @@ def lensing_columns(theory: xr.Dataset, quantity: Quantity) -> dict[str, FloatAr
             columns |= {
                 f"{heading}_{name}": row[2:] for name, row in zip(theory["estimator"].values, values, strict=True)
             }
-    if "lensing_b_left" in theory:
-        columns["lensing_B_left"] = resized(theory["lensing_b_left"].values, ell[-1], np.nan)[2:]
+    for add_on in hooks_of(ForecastHooks, ADD_ONS):
+        columns |= {name: resized(x, ell[-1], np.nan)[2:] for name, x in add_on.columns(theory).items()}
     return columns
 
 
@@ -112,27 +124,6 @@ def _signal(inputs: Inputs, campaign: Campaign) -> Spectra:
     if not inputs.simulated and (end := np.flatnonzero(pp)[-1]) < 1.5 * inputs.lmax:
         log.info("PP ends at L = %d, and the lenses beyond are left out. They count up to L = %d", end, 2 * inputs.lmax)
     return inputs.response.replace(pp=pp)
-
-
-def _template(inputs: Inputs, theory: xr.Dataset, pp: FloatArray) -> xr.Dataset:
-    plan, total = inputs.plan, np.nan_to_num(cmb_rows(inputs.total), posinf=0)
-    total[3] *= total[:2].all(axis=0)  # TE, where T or E is not observed
-    tracers = {name: (each.cross, each.power) for name, each in inputs.tracers.items()}
-    fields = lenses(plan.template_fields, pp, theory, np.ones(theory["normalization"].shape), tracers)
-    sky = Sky(pp, inputs.response.ee, total, fields)
-    spectra = template_spectra(inputs.products, theory, fields.weights, sky, plan.lmax_template)
-    if note := own_share_note(spectra.own_share):
-        warnings.warn(note, LenssimWarning, stacklevel=3)
-    lensed = inputs.lensed.bb if plan.sky.exact else lensing_b(inputs.unlensed.ee, pp, plan.lmax_template)
-    primordial = resized(inputs.unlensed.bb, plan.lmax_template) if plan.sky.exact else 0
-    left = share_left(spectra.power, spectra.cross, resized(lensed, plan.lmax_template) - primordial)
-    variables = {
-        "lensing_b_left": (left, "share of the lensing B power that the template leaves"),
-        "template_own_share": (spectra.own_share, "share of the observed B in the template, lensing aside"),
-    }
-    return xr.Dataset(
-        {name: ("ell_template", x, {"long_name": text, "units": "1"}) for name, (x, text) in variables.items()}
-    )
 
 
 def _iterated(inputs: Inputs, signal: Spectra) -> xr.Dataset:

@@ -3,66 +3,41 @@
 import logging
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from lenssim.analysis import suite
+from lenssim.analysis.add_on_hooks import UserMapHooks
 from lenssim.analysis.band_powers import BandSamples
-from lenssim.analysis.bands import Edges
-from lenssim.analysis.cross_spectra import require_tracer
 from lenssim.analysis.laws import alive_bands
 from lenssim.analysis.likelihood import check_likelihood
 from lenssim.analysis.map_power import StoredPower
 from lenssim.analysis.rdn0 import own_chains, require_n0
-from lenssim.analysis.sky_powers import AnalysedSky, Analysis, Powers
-from lenssim.analysis.tracer_sky import (
-    TracedSky,
-    joint_covariance,
-    lacking_for_template,
-    template_dataset,
-    tracer_dataset,
-)
+from lenssim.analysis.sky_powers import AnalysedSky, Analysis, MapRequest, Powers
 from lenssim.arrays import ComplexArray
+from lenssim.campaign.add_ons import hooks_of
 from lenssim.campaign.effects import Stage
 from lenssim.campaign.plan import Plan, plan_of
-from lenssim.campaign.settings import effect_of
+from lenssim.campaign.settings import ADD_ONS, effect_of
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError, LenssimWarning
 from lenssim.execution.remaking import Order, Part, Workshop
-from lenssim.files.sky import MapOptions, UserSky
-from lenssim.simulation.remade import Remake, mixed_power, noise_power, own_power, tracer_power
+from lenssim.files.sky import UserSky
+from lenssim.simulation.remade import Remake, mixed_power, noise_power, own_power
 from lenssim.simulation.series import require_files
 from lenssim.sky.steps import FILTERED, OtherStepsError
 from lenssim.store.reading import missing_chunks, whole_realizations
 from lenssim.store.variants import BASELINE, analyses
-from lenssim.theory.template_spectra import own_share_note
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Request:
-    """What a user asks for. With `splits` the band powers are cross-only."""
-
-    sky: Path
-    options: MapOptions = field(default_factory=MapOptions)
-    edges: Edges = None
-    rdn0_skies: int = 0
-    splits: Sequence[Path] = ()
-    nulls: Mapping[str, Path] = field(default_factory=dict)
-    blind: bool = False
-    likelihood: bool = False
-    tracers: Mapping[str, Path] = field(default_factory=dict)
 
 
 class Measurement:
     """Reads the user's maps, and has the workshop make again those of the store's skies that the request needs."""
 
-    def __init__(self, dataset: xr.Dataset, request: Request, workshop: Workshop) -> None:
+    def __init__(self, dataset: xr.Dataset, request: MapRequest, workshop: Workshop) -> None:
         self._request, self._datasets = request, analyses(dataset)
         self._obstacles: dict[str, str] = {}  # why a variant is not measured
         self._no_curl = ""  # why the curl is not tested
@@ -75,8 +50,9 @@ class Measurement:
         baseline, *variants = self._analyses()
         if request.rdn0_skies or request.splits or request.edges is not None:
             baseline.fixed.require_like_partners()
-        for name in request.tracers:
-            require_tracer(baseline.fixed, name)
+        self._add_ons = hooks_of(UserMapHooks, ADD_ONS)
+        for add_on in self._add_ons:
+            add_on.check(request, baseline.fixed)
         if request.likelihood:
             check_likelihood(baseline.bands)
         if request.rdn0_skies > (count := len(baseline.bands.numbers)):
@@ -85,7 +61,7 @@ class Measurement:
             )
         for analysis in (baseline, *variants) if request.rdn0_skies else ():
             require_n0(analysis.plan, analysis.bands.numbers[: request.rdn0_skies])
-        self.baseline = self._analysed(baseline)
+        self.baseline = AnalysedSky(baseline, request)
         nulls = {
             name: baseline.read(x, request.options, self.baseline.sky, null=True) for name, x in request.nulls.items()
         }
@@ -93,9 +69,8 @@ class Measurement:
             log.info("Read %s: %s", each.name, each.description)
         if not self.baseline.names:
             raise InputError("The map has no polarization, which leaves TT alone. Add TT to reconstruction.estimators.")
-        self._traced = {BASELINE: self._with_tracers(self.baseline)}
-        for name, path in request.tracers.items():
-            log.info("Read %s as the tracer %s", path, name)
+        for add_on in self._add_ons:
+            add_on.read(self.baseline)
         of_baseline = self._map_warnings()
         self._warnings = list(of_baseline)
         for message in of_baseline:
@@ -113,7 +88,6 @@ class Measurement:
             self._add_variant(analysis)
         for message in self._warnings[len(of_baseline) :]:
             warnings.warn(message, LenssimWarning, stacklevel=2)
-        self._traced |= {name: self._with_tracers(sky) for name, sky in self.skies.items() if name != BASELINE}
         for name, rows in workshop(dataset, self._orders()).items():
             self.skies[name].remade = rows
         self.powers = {
@@ -125,7 +99,11 @@ class Measurement:
         request, bands = self._request, self.baseline.analysis.bands
         result = suite.suite_dataset(self._tests(), len(bands.limits))
         if not request.blind:
-            result = result.merge(self._with_tracers_and_template(self._band_powers()))
+            spectra, skies = self._band_powers(), list(self.skies.values())
+            for add_on in self._add_ons:
+                for variables in add_on.results(skies, self.powers[BASELINE], spectra["estimator"].values.tolist()):
+                    spectra.update(variables)
+            result = result.merge(spectra)
         best = [sky.names[0] for sky in self.skies.values()]
         coordinates = {"variant": list(self.skies), "best": ("variant", best), **bands.band_coordinates}
         return result.assign_coords(coordinates).assign_attrs(
@@ -153,31 +131,11 @@ class Measurement:
         chains = own_chains({name: each.fixed for name, each in bands.items()}, request.options.threads)
         return [Analysis(name, self._datasets[name], x.on_skies(shared), chains[name]) for name, x in bands.items()]
 
-    def _analysed(self, analysis: Analysis) -> AnalysedSky:
-        return AnalysedSky(analysis, self._request.sky, self._request.splits, self._request.options)
-
-    def _with_tracers(self, sky: AnalysedSky) -> dict[str, TracedSky]:
-        """A variant that was left behind when a tracer was added lacks that one."""
-        given = self._request.tracers.items()
-        return {name: TracedSky(sky, name, path) for name, path in given if name in sky.analysis.plan.tracers}
-
-    def _with_tracers_and_template(self, result: xr.Dataset) -> xr.Dataset:
-        sky, traced, powers = self.baseline, self._traced[BASELINE], self.powers[BASELINE]
-        if traced:
-            row = sky.best_row
-            result.update(tracer_dataset(list(self._traced.values()), result["estimator"].values.tolist()))
-            result.update(
-                joint_covariance(powers.compared[1:, row], powers.covariance[row], list(traced.values()), row)
-            )
-        if sky.analysis.plan.template_fields and not lacking_for_template(sky, traced):
-            result.update(template_dataset(sky, traced))
-        return result
-
     def _add_variant(self, analysis: Analysis) -> None:
         """Put the map through a variant, or record why it cannot go through it as the store's skies did."""
         name = analysis.name
         try:
-            sky = self._analysed(analysis)
+            sky = AnalysedSky(analysis, self._request)
         except OtherStepsError as error:
             self._obstacles[name] = str(error)
             return
@@ -191,6 +149,8 @@ class Measurement:
             return
         if misfit and not self._baseline_misfit:
             self._warnings.append(f"In the variant {name}: {misfit}")
+        for add_on in self._add_ons:
+            add_on.read(sky)
         self.skies[name] = sky
 
     def _power_misfit(self, sky: AnalysedSky) -> str:
@@ -209,16 +169,8 @@ class Measurement:
         messages = [_filtered_by_other_code(sky.sky, analysis.fixed), self._baseline_misfit]
         if analysis.plan.pairs and (request.splits or not request.rdn0_skies):
             messages.append(stored.against_real_sky(sky.names[0]))
-        messages += [each.power_warning() for each in self._traced[BASELINE].values()]
-        if analysis.plan.template_fields and not request.blind:
-            lacking = lacking_for_template(sky, self._traced[BASELINE])
-            messages.append(lacking or own_share_note(analysis.fixed.template_own_share))
-        delensed = [name for name, dataset in self._datasets.items() if plan_of(dataset).template_fields]
-        if delensed and BASELINE not in delensed and not request.blind:
-            messages.append(
-                "No template of lensing B is made, since the baseline has none. For the variant's, "
-                f"give its folder as the store: STORE/variants/{delensed[0]}."
-            )
+        for add_on in self._add_ons:
+            messages += add_on.warnings(sky, self._datasets)
         return [message for message in messages if message]
 
     @cached_property
@@ -233,27 +185,29 @@ class Measurement:
     def _orders(self) -> list[Order]:
         request, baseline = self._request, self.baseline
 
-        def data_for(remake: Remake, sky: AnalysedSky) -> ComplexArray | None:
-            if remake is tracer_power:
-                return np.array([each.field for each in self._traced[BASELINE].values()])
-            return sky.filtered if remake is mixed_power else None
+        numbers = baseline.analysis.bands.numbers.tolist()
 
-        def order(purpose: str, remake: Remake, skies: Sequence[AnalysedSky], count: int | None = None) -> Order:
-            parts = {x.analysis.name: Part(x.analysis.dataset, x.analysis.chain, data_for(remake, x)) for x in skies}
-            return Order(f"skies for {purpose}", remake, baseline.analysis.bands.numbers[:count].tolist(), parts)
+        def order(
+            purpose: str, remake: Remake, data: Mapping[AnalysedSky, ComplexArray | None], count: int | None = None
+        ) -> Order:
+            parts = {x.analysis.name: Part(x.analysis.dataset, x.analysis.chain, maps) for x, maps in data.items()}
+            return Order(f"skies for {purpose}", remake, numbers[:count], parts)
 
-        # Beside cross-only power, only the baseline's table has a use for realization-dependent N0.
-        with_rdn0 = [] if not request.rdn0_skies else [baseline] if request.splits else list(self.skies.values())
+        with_rdn0 = []
+        if request.rdn0_skies and not request.blind:
+            # Beside cross-only power, only the baseline's table has a use for realization-dependent N0.
+            with_rdn0 = [baseline] if request.splits else list(self.skies.values())
         own = [
             sky
             for sky in self.skies.values()
-            if sky is self._with_curl or (request.rdn0_skies and sky.analysis.plan.solves)
+            if sky is self._with_curl or (request.rdn0_skies and not sky.analysis.stores_filtered_spectra)
         ]
+        of_add_ons = [needed for add_on in self._add_ons for needed in add_on.skies_needed(baseline)]
         return [
-            order("the curl test" if self._with_curl else "their own N0", own_power, own),
-            order("the null maps", noise_power, [baseline] if request.nulls else []),
-            order("the tracers' null tests", tracer_power, [baseline] if request.tracers else []),
-            order("realization-dependent N0", mixed_power, [] if request.blind else with_rdn0, request.rdn0_skies),
+            order("the curl test" if self._with_curl else "their own N0", own_power, dict.fromkeys(own)),
+            order("the null maps", noise_power, {baseline: None} if request.nulls else {}),
+            *(order(each.purpose, each.remake, {baseline: each.data}) for each in of_add_ons),
+            order("realization-dependent N0", mixed_power, {x: x.filtered for x in with_rdn0}, request.rdn0_skies),
         ]
 
     def _tests(self) -> list[suite.NullTest]:
@@ -275,9 +229,7 @@ class Measurement:
             # Null maps have independent noise, so each sky gets another simulation for each.
             noise = np.roll(baseline.analysis.in_bands(baseline.remade["noise"]), index, axis=0)
             tests.append(suite.null_map_test(name, best, np.array([powers, *noise])[:, baseline.best_row]))
-        for index, each in enumerate(self._traced[BASELINE].values()):
-            tests.append(each.null_test(baseline.remade["tracers"][:, index]))
-        return tests
+        return tests + [test for add_on in self._add_ons for test in add_on.null_tests(baseline)]
 
     def _band_powers(self) -> xr.Dataset:
         """NaN stands where a variant lacks an estimator or a band."""
@@ -308,7 +260,7 @@ class Measurement:
         )
 
 
-def _check(request: Request, plan: Plan, variants: Sequence[str]) -> None:
+def _check(request: MapRequest, plan: Plan, variants: Sequence[str]) -> None:
     if request.rdn0_skies and not plan.pairs:
         raise InputError(f"--rdn0 needs Monte Carlo N0. {plan.how_to_get_pairs}")
     if request.splits and len(request.splits) != plan.splits:
@@ -318,7 +270,8 @@ def _check(request: Request, plan: Plan, variants: Sequence[str]) -> None:
         )
     if len({path.resolve() for path in request.splits}) < len(request.splits):
         raise InputError("--split names one file twice, but the splits' noise must be independent. Give each once.")
-    if taken := set(request.nulls) & {suite.CURL, *variants, *(f"tracer {name}" for name in request.tracers)}:
+    of_add_ons = [name for add_on in hooks_of(UserMapHooks, ADD_ONS) for name in add_on.test_names(request)]
+    if taken := set(request.nulls) & {suite.CURL, *variants, *of_add_ons}:
         raise InputError(
             f"A null map is named {min(taken)!r}, as another test is. Name it otherwise: --null NAME=FILE."
         )
@@ -354,7 +307,7 @@ def _refusal(check: Callable[[], None]) -> str:
     return ""
 
 
-def _obstacle(dataset: xr.Dataset, request: Request, baseline: BandSamples, bands: int) -> str:
+def _obstacle(dataset: xr.Dataset, request: MapRequest, baseline: BandSamples, bands: int) -> str:
     """Why a variant cannot be compared with its baseline, if it cannot."""
     plan, done = plan_of(dataset), int(whole_realizations(dataset)[0].sum())
     if done < len(baseline.numbers):

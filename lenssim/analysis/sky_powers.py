@@ -1,8 +1,8 @@
 """One analysis of a user's sky: its way through the campaign's chain, and its band powers."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import xarray as xr
 
 from lenssim.analysis.agreement import check_splits
 from lenssim.analysis.band_powers import BandSamples, debiased
+from lenssim.analysis.bands import Edges
 from lenssim.analysis.laws import Amplitude, amplitude_where_alive
 from lenssim.analysis.own_n0 import OwnN0
 from lenssim.analysis.share import mean_of
@@ -21,6 +22,7 @@ from lenssim.files.sky import MapOptions, UserSky
 from lenssim.simulation.batch import split_power
 from lenssim.simulation.chain import Chain
 from lenssim.simulation.measurements import MeanField, cmb_spectra
+from lenssim.simulation.memo import Memo
 from lenssim.simulation.remade import Rows, stored_spectra
 from lenssim.simulation.sky_files import check_borrowed_unit, read_for_campaign
 from lenssim.simulation.stages import Filtered, Progress, Recorded, reporting
@@ -29,6 +31,21 @@ from lenssim.store.reading import missing_chunks
 from lenssim.theory.quantities import best_estimator
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class MapRequest:
+    """What a user asks for. With `splits` the band powers are cross-only."""
+
+    sky: Path
+    options: MapOptions = field(default_factory=MapOptions)
+    edges: Edges = None
+    rdn0_skies: int = 0
+    splits: Sequence[Path] = ()
+    nulls: Mapping[str, Path] = field(default_factory=dict)
+    blind: bool = False
+    likelihood: bool = False
+    tracers: Mapping[str, Path] = field(default_factory=dict)
 
 
 class Analysis:
@@ -41,6 +58,11 @@ class Analysis:
             raise InputError("The store's mean field is unfinished or damaged. Its `lenssim run` command completes it.")
         halves = dataset["mean_field"].values if self.plan.mean_field_skies else None
         self.mean_field = MeanField.of(halves, len(self.fixed.names))
+
+    @property
+    def stores_filtered_spectra(self) -> bool:
+        """Whether cl_cmb is of the skies as the estimators took them, and not from before their filter."""
+        return not self.plan.optimal
 
     def read(self, path: Path, options: MapOptions, like: UserSky | None = None, *, null: bool = False) -> UserSky:
         """A split or a `null` map must have the fields of the sky that it is `like`. A null's size tells no unit."""
@@ -83,13 +105,14 @@ class Powers:
         return amplitude_where_alive(self.values[row] - fiducial, slope, self.covariance[row], len(bands.numbers))
 
 
-class AnalysedSky:
+class AnalysedSky(Memo):
     """A user's sky and any splits of it, as one analysis sees them. `remade` gets the rows of simulation/remade.py."""
 
-    def __init__(self, analysis: Analysis, path: Path, splits: Sequence[Path], options: MapOptions) -> None:
-        self.analysis, chain, self.remade = analysis, analysis.chain, Rows()
-        self.sky = analysis.read(path, options)
-        self.splits = [analysis.read(split, options, self.sky) for split in splits]
+    def __init__(self, analysis: Analysis, request: MapRequest) -> None:
+        self.analysis, self.request, self.remade, self.made = analysis, request, Rows(), {}
+        chain = analysis.chain
+        self.sky = analysis.read(request.sky, request.options)
+        self.splits = [analysis.read(split, request.options, self.sky) for split in request.splits]
         if self.splits:
             check_splits(self.sky, self.splits)
         seen = chain.filter(Recorded([[self.sky]]))
@@ -122,12 +145,13 @@ class AnalysedSky:
     def own_n0(self) -> FloatArray:
         """The N0 of this sky and of the store's over their mean N0, less 1, (1 + sky, estimator, band).
 
-        It follows from each one's CMB spectra. Those in the store are from before the optimal filter.
+        It follows from each one's CMB spectra behind the filter.
         """
         analysis = self.analysis
-        spectra = (
-            self.remade["spectra"] if analysis.plan.solves else stored_spectra(analysis.dataset, analysis.bands.numbers)
-        )
+        if analysis.stores_filtered_spectra:
+            spectra = stored_spectra(analysis.dataset, analysis.bands.numbers)
+        else:
+            spectra = self.remade["spectra"]
         own = cmb_spectra(self.filtered[0])
         return OwnN0(analysis.bands, spectra.mean(axis=0)).relative_change(np.array([own, *spectra]))
 

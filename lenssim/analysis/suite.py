@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import PurePath
-from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -31,7 +30,7 @@ class NullTest:
     """
 
     name: str
-    kind: Literal["curl", "variant", "null map", "tracer"]
+    kind: str  # "curl", "variant", "null map", or an add-on's own
     meaning: str
     suspects: str
     rows: FloatArray
@@ -72,11 +71,6 @@ def curl_test(estimator: str, rows: FloatArray, obstacle: str = "") -> NullTest:
 def null_map_test(name: str, estimator: str, rows: FloatArray) -> NullTest:
     suspects = "signal left in the null map, or noise that is not as simulated"
     return NullTest(name, "null map", f"{estimator} of a null map, against noise alone", suspects, rows)
-
-
-def tracer_test(name: str, estimator: str, rows: FloatArray) -> NullTest:
-    suspects = "a pattern in the tracer that follows the survey's, with too few skies for the mean field"
-    return NullTest(f"tracer {name}", "tracer", f"The tracer with {estimator} of the simulated skies", suspects, rows)
 
 
 def difference(variant: FloatArray, baseline: FloatArray) -> FloatArray:

@@ -12,8 +12,8 @@ from lenssim.analysis.band_powers import BandSamples, convergence_bands, map_res
 from lenssim.analysis.forecast import forecast_for
 from lenssim.analysis.likelihood import band_likelihood
 from lenssim.analysis.map_power import warn_of_power
-from lenssim.analysis.measurement import Measurement, Request
-from lenssim.analysis.sky_powers import Powers
+from lenssim.analysis.measurement import Measurement
+from lenssim.analysis.sky_powers import MapRequest, Powers
 from lenssim.analysis.windows import convergence_windows
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.inputs import real_sky
@@ -72,7 +72,7 @@ def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> Reco
     return _result(estimates, theory.assign_attrs(inputs=json.dumps(inputs.digests)), sky)
 
 
-def reconstruct_request(dataset: xr.Dataset, request: Request, workshop: Workshop) -> Reconstruction:
+def reconstruct_request(dataset: xr.Dataset, request: MapRequest, workshop: Workshop) -> Reconstruction:
     """The map goes through the campaign's own chain, and gets its mean field and Monte Carlo normalization."""
     measurement = Measurement(dataset, request, workshop)
     sky, analysis = measurement.baseline, measurement.baseline.analysis

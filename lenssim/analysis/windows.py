@@ -9,6 +9,7 @@ import xarray as xr
 from lenssim.arrays import FloatArray, inverse, resized
 from lenssim.campaign.expected import even_areas, foregrounds, lensed_cmb
 from lenssim.campaign.variables import Fixed
+from lenssim.theory.correlations import coupled_bands
 from lenssim.theory.derivatives import noise_derivatives, response_derivatives
 from lenssim.theory.n1 import n1_derivatives
 from lenssim.theory.quantities import power_factor
@@ -76,8 +77,7 @@ def _coupled(fixed: Fixed, matrix: FloatArray, reach: int) -> FloatArray:
     """The bands, widened: under a mask, the estimate is of the convergence times the mask squared."""
     if fixed.mask is None:
         return resized(matrix, reach)
-    from lenssim.campaign.tracers import coupled_bands  # healpy is slow to import
-    from lenssim.sky.survey import weight_spectra
+    from lenssim.sky.survey import weight_spectra  # healpy is slow to import
 
     plan, mask = fixed.plan, fixed.mask
     squared = weight_spectra([[mask, mask]], plan.sky.lmax_observed, plan.multipoles.lmax)[0, 0]

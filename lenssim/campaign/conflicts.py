@@ -1,10 +1,7 @@
 """The combinations of settings that are refused, each with its reason."""
 
-from collections.abc import Mapping
-
 from lenssim.campaign.sections import Biases, Experiment, Reconstruction, Sky
 from lenssim.campaign.simulations import Simulations
-from lenssim.campaign.tracer_settings import Delensing, Tracer
 
 
 def conflicts_of(
@@ -66,22 +63,5 @@ def conflicts_of(
         ),
         "reconstruction.reference is our estimate on the same skies. Give simulations.sky, or leave it out.": (
             reconstruction.reference and not files.sky
-        ),
-    }
-
-
-def tracer_conflicts(
-    tracers: Mapping[str, Tracer], delensing: Delensing | None, sky: Sky, files: Simulations | None
-) -> dict[str, object]:
-    """The same for tracers and the template."""
-    return {
-        'Tracers and [delensing] are judged by a mean over potentials. Set sky.potential = "random".': (
-            (tracers or delensing) and sky.potential == "fixed"
-        ),
-        "A tracer's maps follow potentials of your own. Give those as simulations.potential, or leave out its maps.": (
-            files is None and any(tracer.maps for tracer in tracers.values())
-        ),
-        "[delensing] needs the skies' E and B. Give simulations.sky, or leave it out.": (
-            delensing and files and not files.sky
         ),
     }

@@ -7,10 +7,10 @@ from importlib.metadata import version
 import numpy as np
 import xarray as xr
 
+from lenssim.campaign.add_ons import Hooks, hooks_of
 from lenssim.campaign.expected import with_expectations
 from lenssim.campaign.inputs import Inputs
 from lenssim.campaign.plan import Plan
-from lenssim.campaign.template import with_template
 from lenssim.campaign.variables import COORDINATES, FORMAT_VERSION, Fixed
 from lenssim.errors import InputError
 from lenssim.sky.gaussian import stream_sample
@@ -22,12 +22,24 @@ from lenssim.version import __version__
 _LIBRARIES = ("numpy", "ducc0", "numba", "healpy", "dask", "distributed", "xarray", "zarr")
 
 
+class FixedHooks(Hooks):
+    """An add-on's part in what is known before a sky is drawn."""
+
+    module = "fixed"
+
+    def with_theory(self, fixed: Fixed, inputs: Inputs) -> Fixed:
+        """The fixed part, with what the add-on reads through `inputs`, and what theory expects of it."""
+        raise NotImplementedError
+
+    def check_estimators(self, fixed: Fixed) -> None:
+        """Refuse another pipeline that does not give the estimates which the add-on needs."""
+
+
 def make_fixed(plan: Plan) -> Fixed:
-    """Read a plan's inputs, and compute its theory."""
+    """The fixed part of a plan's dataset: its inputs, read from their files, and its theory."""
     inputs = Inputs(plan)
     pp, theory, footprint = inputs.unlensed.pp[: plan.sky.lmax_phi + 1], inputs.theory(), _footprint(inputs)
-    # A file gets its digest when it is read.
-    kept_orders, transfer, tracers = inputs.kept_orders, inputs.transfer, inputs.tracers
+    kept_orders, transfer = inputs.kept_orders, inputs.transfer
     if not np.isfinite(theory["normalization"][:, 2:]).any():
         raise InputError("No estimator has any response: the experiment observes none of the multipoles used. "
                          "Check its beam and noise against reconstruction.lmin and lmax.")  # fmt: skip
@@ -37,7 +49,7 @@ def make_fixed(plan: Plan) -> Fixed:
     attributes = {
         "format_version": FORMAT_VERSION,
         "campaign": plan.campaign.model_dump_json(exclude_none=True),
-        "inputs": json.dumps(inputs.digests, sort_keys=True),
+        "inputs": "{}",  # a file gets its digest when it is read
         "versions": json.dumps({"lenssim": __version__, **{name: version(name) for name in _LIBRARIES}}),
         "random_stream": stream_sample(),
         "transform": plan.transform,
@@ -67,11 +79,9 @@ def make_fixed(plan: Plan) -> Fixed:
         noise_pattern=inputs.footprint.pattern,
     )
     fixed = with_expectations(fixed)
-    if tracers:
-        from lenssim.campaign.tracers import with_tracers  # healpy is slow to import
-
-        fixed = with_tracers(fixed, tracers)
-    return with_template(fixed) if plan.template_fields else fixed
+    for add_on in hooks_of(FixedHooks, plan.add_ons):
+        fixed = add_on.with_theory(fixed, inputs)
+    return Fixed(fixed.dataset.assign_attrs(inputs=json.dumps(inputs.digests, sort_keys=True)), plan)
 
 
 def _footprint(inputs: Inputs) -> Footprint:

@@ -10,28 +10,21 @@ from typing import cast
 import numpy as np
 import xarray as xr
 
-from lenssim.arrays import FloatArray, inverse, resized
+from lenssim.arrays import FloatArray, resized
 from lenssim.campaign.plan import SKY_MARGIN, Plan
 from lenssim.campaign.settings import Campaign
-from lenssim.campaign.tracer_settings import Tracer
-from lenssim.campaign.variables import TracerInputs
 from lenssim.errors import InputError
-from lenssim.files.curves import read_beam, read_foreground, read_noise, read_profile, read_tracer_spectrum
-from lenssim.files.fits import common_frame
+from lenssim.files.curves import read_beam, read_foreground, read_noise, read_profile
 from lenssim.files.sources import BeamSource
 from lenssim.files.spectra import load_potential, load_spectra
 from lenssim.sky.sources import MAX_CONTRAST, PointSources
 from lenssim.theory.expected import first_order_spectra
 from lenssim.theory.instrument import Footprint, gaussian_beam, of_each_field, usable_beam, white_noise
 from lenssim.theory.noise import noise_dataset
-from lenssim.theory.quantities import power_factor
 from lenssim.theory.spectra import Kind, Spectra, cmb_rows, from_rows
 from lenssim.theory.weights import Estimators
 
 log = logging.getLogger(__name__)
-
-# A table of a perfect tracer may pass the limit of full correlation by so much.
-_ROUNDING_OF_TABLES = 1e-3
 
 
 def assumed_spectra(campaign: Campaign) -> tuple[Spectra, Spectra]:
@@ -95,7 +88,7 @@ class Inputs:
             remedy="set sky.lmax and sky.lmax_phi to {end}, with reconstruction.lmax no higher",
         )
         rows, pp = cmb_rows(spectra.up_to(lmax)), spectra.up_to(lmax_phi).pp
-        self._recorded("spectra.unlensed", np.append(rows, pp))
+        self.recorded("spectra.unlensed", np.append(rows, pp))
         return from_rows(rows, pp)
 
     @cached_property
@@ -139,7 +132,7 @@ class Inputs:
         given = self.campaign.experiment
         footprint = read_footprint(given.mask, given.depth, given.mask_p, given.holes)
         for setting, values in footprint.originals.items():
-            self._recorded(setting, values)
+            self.recorded(setting, values)
         footprint.originals.clear()
         return footprint
 
@@ -183,7 +176,7 @@ class Inputs:
             return None
         from lenssim.files.transfer import read_transfer  # astropy is slow to import
 
-        return self._recorded("experiment.transfer", read_transfer(Path(source.file), self.lmax))
+        return self.recorded("experiment.transfer", read_transfer(Path(source.file), self.lmax))
 
     @cached_property
     def noise(self) -> Spectra:
@@ -196,7 +189,7 @@ class Inputs:
         curves = {}
         for name, depth, beam in zip(("tt", "ee", "bb"), (depth_t, depth_p, depth_p), self.beams, strict=True):
             if source := getattr(experiment, f"noise_{name}"):
-                curves[name] = self._recorded(f"experiment.noise_{name}", read_noise(source, name, self.band))
+                curves[name] = self.recorded(f"experiment.noise_{name}", read_noise(source, name, self.band))
             else:
                 curves[name] = white_noise(depth, beam)
                 if experiment.noise_tt or experiment.noise_ee or experiment.noise_bb:
@@ -212,7 +205,7 @@ class Inputs:
         if source is None:
             return Spectra(tt=np.zeros(self.band + 1))
         foreground = read_foreground(source, self.band)
-        self._recorded("experiment.foreground", cmb_rows(foreground))
+        self.recorded("experiment.foreground", cmb_rows(foreground))
         return foreground
 
     @cached_property
@@ -232,18 +225,11 @@ class Inputs:
             return None
         used = self.plan.multipoles
         profile = resized(read_profile(source, used.lmin_t, used.lmax_t), self.lmax)
-        return self._recorded("the profile in reconstruction.harden", profile)
+        return self.recorded("the profile in reconstruction.harden", profile)
 
     @cached_property
     def products(self) -> Estimators:
         return self.plan.products(self.response, self.total, self.profile)
-
-    @cached_property
-    def tracers(self) -> dict[str, TracerInputs]:
-        tracers = {name: self._tracer(f"tracers.{name}", settings) for name, settings in self.plan.tracers.items()}
-        if frames := {f"tracers.{name}.mask": tracer.frame for name, tracer in tracers.items() if tracer.frame}:
-            common_frame(frames | {"the survey": self.footprint.frame})
-        return tracers
 
     def theory(self) -> xr.Dataset:
         return noise_dataset(self.products, self.response, self.total, self.plan.multipoles, curl=self.plan.curl)
@@ -251,33 +237,7 @@ class Inputs:
     def _beam(self, setting: str, source: BeamSource | None, fwhm: float) -> FloatArray:
         if source is None:
             return gaussian_beam(fwhm, self.band)
-        return self._recorded(setting, read_beam(source, self.band, setting))
-
-    def _tracer(self, setting: str, settings: Tracer) -> TracerInputs:
-        """A tracer's mask, and its spectra. They are 0 where a table ends, and the cross also where φ is."""
-        lmax = self.plan.lmax_tracers
-        cross = self._recorded(f"{setting}.cross", read_tracer_spectrum(settings.cross, f"{setting}.cross", lmax))
-        power = self._recorded(f"{setting}.power", read_tracer_spectrum(settings.power, f"{setting}.power", lmax))
-        pp = resized(self.unlensed.pp[: self.plan.sky.lmax_phi + 1] if self.simulated else self.potential, lmax)
-        kappa, ell = pp * power_factor(np.arange(lmax + 1), "convergence"), np.arange(lmax + 1)
-        first, last = np.flatnonzero(power)[[0, -1]]
-        cross = cross * ((first <= ell) & (ell <= last) & (kappa > 0))
-        if (impossible := (cross**2 > (1 + _ROUNDING_OF_TABLES) * kappa * power) | (power < 0)).any():
-            at = int(impossible.argmax())
-            raise InputError(
-                f"{setting} cannot exist: at L = {at} its cross-spectrum is {cross[at]:.3g}, and its power "
-                f"{power[at]:.3g}, but the convergence's power of {kappa[at]:.3g} asks for at least "
-                f"{cross[at] ** 2 * inverse(kappa)[at]:.3g}. Give raw C_L, the cross-spectrum with κ, and a power that "
-                f"holds the shot noise; or state their form, as {setting}.cross.quantity and .scaling."
-            )
-        if settings.mask is None:
-            return TracerInputs(cross, power, None)
-        from lenssim.files.footprint import read_mask  # healpy is slow to import
-
-        footprint = read_mask(settings.mask, f"{setting}.mask")
-        for key, values in footprint.originals.items():
-            self._recorded(key, values)
-        return TracerInputs(cross, power, footprint.mask, frame=footprint.frame)
+        return self.recorded(setting, read_beam(source, self.band, setting))
 
     def _sources(self, sources: PointSources) -> Spectra:
         pp = self.unlensed.pp[: self.plan.sky.lmax_phi + 1] if self.simulated else self.potential
@@ -298,10 +258,10 @@ class Inputs:
                 f"Name a table of them in spectra.{kind}."
             )
         spectra = load_spectra(source, role=kind, lmax=self.lmax, lmin=self._lmin, need=" for reconstruction.lmax")
-        self._recorded(f"spectra.{kind}", cmb_rows(spectra.up_to(self.lmax)))
+        self.recorded(f"spectra.{kind}", cmb_rows(spectra.up_to(self.lmax)))
         return spectra
 
-    def _recorded(self, setting: str, values: FloatArray) -> FloatArray:
+    def recorded(self, setting: str, values: FloatArray) -> FloatArray:
         """`values` unchanged, once their digest is kept under the setting's name.
 
         It is taken in single precision, so that the last bit of a conversion does not count.

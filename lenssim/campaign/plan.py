@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lenssim.arrays import BoolArray, FloatArray, Precision
+from lenssim.campaign.add_ons import Hooks, hooks_of
 from lenssim.campaign.sections import survey_steps
 from lenssim.campaign.settings import ADD_ONS, Campaign, multipoles, numbered_files
 from lenssim.campaign.simulations import Simulations, set_aside
@@ -23,17 +24,14 @@ from lenssim.sphere.sizes import skies_solved_at_once
 from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX, choose_transform
 from lenssim.theory.cuts import POLE_TO_POLE
 from lenssim.theory.instrument import ARCMIN
-from lenssim.theory.quantities import best_estimator
 from lenssim.theory.spectra import Kind, Spectra
 from lenssim.theory.weights import Estimators, choices, chosen_estimators, estimator_products
 
 SKY_MARGIN = 500
 
 # A mask leaks power down from multipoles above the reconstruction's.
-_LEAKAGE_MARGIN = 128
+LEAKAGE_MARGIN = 128
 _MOST_MEAN_FIELD_GROUPS = 64
-# Primordial B modes lie below this.
-_TEMPLATE_LMAX = 200
 # Realizations join the share so many at a time, which fills a batch of the transforms. Stores depend on this number.
 SHARE_RUN = 8
 
@@ -81,7 +79,7 @@ class SkyPlan:
             precision=campaign.reconstruction.precision,
             lmax=lmax,
             lmax_phi=sky.lmax_phi or max(lmax, used.lmax_phi),
-            lmax_observed=min(lmax, used.lmax + _LEAKAGE_MARGIN) if uneven else used.lmax,
+            lmax_observed=min(lmax, used.lmax + LEAKAGE_MARGIN) if uneven else used.lmax,
             exact=sky.lensing == "exact" or bool(campaign.simulations and "lensing" not in sky.model_fields_set),
             paired=sky.paired,
             fixed_potential=one_potential if sky.potential == "fixed" else None,
@@ -91,6 +89,17 @@ class SkyPlan:
 
     def streams(self, numbers: Sequence[int], component: Component, family: Family = Family.MAIN) -> list[Stream]:
         return [Stream(self.seed, number, component, family) for number in numbers]
+
+
+class PlanHooks(Hooks):
+    """An add-on's part in a plan."""
+
+    module = "plan"
+    needs_all_of_phi = False  # and not only the multipoles that are reconstructed
+
+    def defaults(self, plan: "Plan") -> dict[str, Any]:
+        """The add-on's settings by dotted key, with their defaults written out. Any that cannot work are refused."""
+        return {}
 
 
 class Plan:
@@ -170,19 +179,6 @@ class Plan:
 
         self.add_ons = [name for name in ADD_ONS if getattr(campaign, name)]
 
-        # Tracers are drawn a little beyond the highest L, since their masks leak too.
-        self.tracers, top = campaign.tracers or {}, self.multipoles.lmax_phi
-        self.lmax_tracers = top + min(_LEAKAGE_MARGIN, top)
-
-        self.template_fields: tuple[str, ...] = ()
-        self.lmax_template = 0
-        if delensing := campaign.delensing:
-            made = [name for name in self.shown if not (files and files.estimates) or name in files.estimates]
-            self.template_fields = tuple(dict.fromkeys(delensing.tracers or [best_estimator(made or self.shown)]))
-            self.lmax_template = delensing.lmax or min(_TEMPLATE_LMAX, self.multipoles.lmax_p)
-            self._check_template()
-        self.has_whole_sky_template = self._needs_whole_sky_template()
-
         # `at_once` realizations are in memory together, which changes no result.
         full_batch = self._full_batch()
         self.block_size = campaign.output.block_size or full_batch
@@ -201,39 +197,14 @@ class Plan:
             "biases.share": self.share if self.share < 1 else None,
             "output.block_size": self.block_size,
         }
-        if delensing:
-            written |= {"delensing.lmax": self.lmax_template, "delensing.tracers": self.template_fields}
         if files:
             written["simulations.band_limits_known"] = self.knows_band_limits
         if files and self.set_aside:
             written["simulations.mean_field_first"] = self.set_aside.start
+        self.campaign = campaign
+        for add_on in hooks_of(PlanHooks, self.add_ons):
+            written |= add_on.defaults(self)
         self.campaign = campaign.with_settings(written | {"variants": None})
-
-    def _check_template(self) -> None:
-        if self.lmax_template > self.multipoles.lmax_p:
-            raise InputError(
-                f"delensing.lmax = {self.lmax_template} is beyond the polarization that is used, which ends at "
-                f"l = {self.multipoles.lmax_p}. Lower it."
-            )
-        if unknown := [name for name in self.template_fields if name not in (*self.shown, *self.tracers)]:
-            raise InputError(
-                f"delensing.tracers has {unknown[0]!r}, which is no estimator or tracer of this campaign. Choose from "
-                f"{', '.join([*self.shown, *self.tracers])}, or add it to reconstruction.estimators or [tracers]."
-            )
-
-    def _needs_whole_sky_template(self) -> bool:
-        """Whether the share's skies get a second template, by our estimators and with no mask or other processing.
-
-        Theory is exact for that one. It needs the skies and the tracers as they are before they are observed.
-        """
-        tracers = [self.tracers[name] for name in self.template_fields if name in self.tracers]
-        from_estimates = len(tracers) < len(self.template_fields)
-        observed_already = self.files and (self.files.observed or self.files.noise)
-        if not self.template_fields or observed_already or any(tracer.maps for tracer in tracers):
-            return False
-        if not self.knows_band_limits or (from_estimates and (self.sky.sources or not self.sky.exact)):
-            return False  # theory would not hold on the whole sky either
-        return self.uneven or any(tracer.mask for tracer in tracers) or (from_estimates and self.reference)
 
     def _full_batch(self) -> int:
         """As many realizations as fill one batch of skies: 16, or fewer where those would take too much memory."""
@@ -269,6 +240,11 @@ class Plan:
         flags = np.concatenate([[False], self.in_share(self.numbers), [False]])
         ends = np.flatnonzero(np.diff(flags)).reshape(-1, 2)
         return [self.numbers[start:stop] for start, stop in ends]
+
+    @property
+    def needs_all_of_phi(self) -> bool:
+        """Whether φ is needed beyond the multipoles that are reconstructed, as it is to lens partner skies."""
+        return self.pairs or any(add_on.needs_all_of_phi for add_on in hooks_of(PlanHooks, self.add_ons))
 
     def over(self, numbers: range) -> "Plan":
         return Plan(self.campaign.with_settings({"first": numbers.start, "realizations": len(numbers)}))

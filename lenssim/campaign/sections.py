@@ -217,7 +217,7 @@ class Reconstruction(Settings):
     lmax_p: Annotated[Whole | None, _MULTIPOLE] = None
     """`lmax` for polarization alone."""
     lmin_b: Annotated[Whole | None, _MULTIPOLE] = None
-    """`lmin` for B alone, which keeps the modes that a template cleans out of its estimator. Default: `lmin_p`."""
+    """`lmin` for B alone, which keeps the modes that are to be delensed out of its estimator. Default: `lmin_p`."""
     lmax_phi: Annotated[Whole | None, Effect(Stage.MEASUREMENT, is_multipole=True)] = None
     """The highest L, at most twice `lmax`. Default: `lmax`."""
     response: Annotated[Kind | None, ESTIMATOR] = None

@@ -9,7 +9,9 @@ from typing import Annotated, Any, get_args
 
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
-from lenssim.campaign.conflicts import conflicts_of, tracer_conflicts
+from lenssim.add_ons.delensing.settings import Delensing, template_changes, template_conflicts
+from lenssim.add_ons.tracers.settings import Tracer, parsed_tracers, tracer_conflicts
+from lenssim.campaign.conflicts import conflicts_of
 from lenssim.campaign.effects import OUTPUT, SKY, Effect, Settings, Stage, effects_under
 from lenssim.campaign.sections import (
     MAX_REALIZATIONS,
@@ -22,7 +24,6 @@ from lenssim.campaign.sections import (
     as_list,
 )
 from lenssim.campaign.simulations import Numbered, Simulations, in_folder
-from lenssim.campaign.tracer_settings import Delensing, Tracer, parsed_tracers
 from lenssim.campaign.variant_settings import changes_of, naming, nested_variants
 from lenssim.errors import InputError
 from lenssim.estimators.splits import MAX_SPLITS, MIN_SPLITS
@@ -35,7 +36,7 @@ from lenssim.files.sources import (
 )
 from lenssim.notebook import html_table
 from lenssim.theory.spectra import BUILT_IN
-from lenssim.theory.weights import Multipoles, choices
+from lenssim.theory.weights import Multipoles
 
 # The folders of lenssim/add_ons, each named after its section of `Campaign`. One may use those before it.
 ADD_ONS = ("tracers", "delensing")
@@ -127,7 +128,8 @@ class Campaign(Settings):
                 f"split. Give {MIN_SPLITS} to {MAX_SPLITS}, or leave it out."
             )
         conflicts = conflicts_of(self.sky, self.experiment, self.reconstruction, self.biases, self.simulations)
-        conflicts |= tracer_conflicts(self.tracers or {}, self.delensing, self.sky, self.simulations)
+        conflicts |= tracer_conflicts(self.tracers or {}, self.sky, self.simulations)
+        conflicts |= template_conflicts(self.delensing, self.sky, self.simulations)
         if message := next((message for message, found in conflicts.items() if found), None):
             raise InputError(message)
         for name in self.variants or ():
@@ -143,7 +145,8 @@ def effect_of(key: str) -> Effect | None:
 
 def variant_of(campaign: Campaign, name: str) -> Campaign:
     """The campaign with one variant's settings in the place of its own, and without variants."""
-    changes, files = changes_of((campaign.variants or {})[name]), campaign.simulations
+    changes = changes_of((campaign.variants or {})[name], may_be_empty=["delensing"])
+    files = campaign.simulations
     for key in changes:
         if any(effect.stage == Stage.SKY or effect.for_all_analyses for effect in effects_under(Campaign, key)):
             raise InputError(
@@ -161,10 +164,7 @@ def variant_of(campaign: Campaign, name: str) -> Campaign:
         changes = {"simulations.power": {}} | changes
     if files and files.curl:  # and so are those curls
         changes = {"simulations.curl": None} | changes
-    if campaign.delensing and not any(key.startswith("delensing") for key in changes):
-        own = {*as_list(changes.get("reconstruction.estimators", choices())), *(campaign.tracers or ())}
-        if not own.issuperset(campaign.delensing.tracers or ()):  # the baseline's template cannot be made
-            changes["delensing"] = None
+    changes |= template_changes(campaign.delensing, campaign.tracers or (), changes)
     return campaign.with_settings(changes | {"variants": None})
 
 

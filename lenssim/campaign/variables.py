@@ -7,14 +7,13 @@ from typing import Any, Generic, NamedTuple, TypeVar, cast
 import numpy as np
 import xarray as xr
 
-from lenssim.arrays import FloatArray, IntArray, resized
+from lenssim.arrays import FloatArray, IntArray
 from lenssim.campaign.identity import deciding_settings, step_parameters
 from lenssim.campaign.plan import Plan, plan_of
 from lenssim.errors import InputError
 from lenssim.sky.steps import FILTERED, Processing, Steps, StepsOfFiles
 from lenssim.theory.cuts import Cut
 from lenssim.theory.instrument import Footprint, of_each_field
-from lenssim.theory.quantities import power_factor
 from lenssim.theory.spectra import from_rows
 from lenssim.theory.weights import Estimators
 
@@ -47,31 +46,20 @@ COORDINATES = {
 }
 
 
-class TracerInputs(NamedTuple):
-    """What a store holds of a tracer. `TRACER_INPUTS` declares these in the same order."""
+class StoredArrays:
+    """A typed view of some variables of a dataset. A subclass declares each as an attribute that is `Stored`."""
 
-    cross: FloatArray
-    power: FloatArray
-    mask: FloatArray | None
-    footprints: Any = None  # (2, L), once the survey's footprint is known
-    frame: str | None = None  # of the mask, if its file states one. It is an attribute of each variable
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self.dataset = dataset
 
-
-TRACER_INPUTS = {
-    "kappa": Variable(("L_tracer",), "spectrum of the tracer with the convergence"),
-    "auto": Variable(("L_tracer",), "spectrum of the tracer"),
-    "mask": Variable(("pixel_of_{name}",), "apodized mask of the tracer, HEALPix RING"),
-    "footprints": Variable(("footprint", "L_footprint"), "spectra of that mask with the survey's squared, and itself"),
-}
-
-
-def tracer_variable(kind: str, name: str) -> str:
-    """The name of a tracer's variable. Each tracer has its own, so that one can be added to a finished store."""
-    return f"tracer_{kind}_{name}"
+    @classmethod
+    def declared(cls) -> dict[str, Variable]:
+        """The variables that this view declares, by name."""
+        return {name: each.variable for name, each in vars(cls).items() if isinstance(each, Stored)}
 
 
 class Stored(Generic[Values]):
-    """An attribute of `Fixed` that gives the values of the variable of its name, or None if a campaign lacks it."""
+    """An attribute that gives the values of the variable of its name, or None if a campaign lacks it."""
 
     def __init__(self, dimensions: tuple[str, ...] = (), long_name: str = "", units: str = "1") -> None:
         self.variable = Variable(dimensions, long_name, units)
@@ -79,15 +67,14 @@ class Stored(Generic[Values]):
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, fixed: "Fixed", owner: type) -> Values:
-        return cast(Values, fixed.dataset.variables[self._name].values if self._name in fixed.dataset else None)
+    def __get__(self, view: StoredArrays, owner: type) -> Values:
+        return cast(Values, view.dataset.variables[self._name].values if self._name in view.dataset else None)
 
 
 Always, Sometimes = Stored[FloatArray], Stored[FloatArray | None]
-OfTemplate = Always  # read only in campaigns that have such a template
 
 
-class Fixed:
+class Fixed(StoredArrays):
     """Everything about a campaign that is known before a sky is drawn. Rows of spectra are TT, EE, BB and TE."""
 
     cl_unlensed = Always(("spectrum", "ell_sky"), "spectra of the unlensed sky", "uK2")
@@ -112,16 +99,6 @@ class Fixed:
     response_area = Sometimes(("estimator", "L"), "mean of the masks on the estimator's two legs")
     response_spread = Sometimes(("estimator", "L"), "mean square of the local response over its squared mean")
     response_allowance = Always(("estimator", "L"), "how far off response_expected may be, with a beam on a mask")
-    cl_template_expected = OfTemplate(("ell_template",), "expected cl_template", "uK2")
-    cl_template_cross_expected = OfTemplate(("ell_template",), "expected cl_template_cross", "uK2")
-    cl_whole_template_expected = OfTemplate(("ell_template",), "expected cl_whole_template", "uK2")
-    cl_whole_template_cross_expected = OfTemplate(("ell_template",), "expected cl_whole_template_cross", "uK2")
-    template_allowance = OfTemplate(("ell_template",), "error of theory in the template's power that is judged", "uK2")
-    template_cross_allowance = OfTemplate(("ell_template",), "the same for its spectrum with B", "uK2")
-    cl_lensing_b = OfTemplate(
-        ("ell_template",), "power of the lensing B modes, as the mask and any cut leave it", "uK2"
-    )
-    template_own_share = OfTemplate(("ell_template",), "share of the observed B in the template, lensing aside")
     power_band = Sometimes(("estimator", "L"), "first L of the band of cl_power that holds each L; 0 outside them")
     # theory/noise.py declares these.
     normalization, noise, mv_weight, curl_noise, L = Always(), Always(), Always(), Always(), Always()
@@ -139,40 +116,14 @@ class Fixed:
         self.has_observed_skies = self.cl_filter is None or "observed_skies" in dataset.attrs
         self._moments: dict[tuple[int, bool], float] = {}  # each takes a pass over the mask, and every probe asks
 
-    def with_arrays(self, **arrays: FloatArray | IntArray | None) -> "Fixed":
-        """A copy with these variables added or replaced. Those that are None are passed over."""
-        declared = {name: vars(Fixed)[name].variable for name, values in arrays.items() if values is not None}
+    def with_arrays(self, view: type[StoredArrays] | None = None, /, **arrays: FloatArray | IntArray | None) -> "Fixed":
+        """A copy with these variables added or replaced, and any that are None passed over.
+
+        They are declared here, or else by an add-on's `view`.
+        """
+        declared = {name: (view or Fixed).declared()[name] for name, values in arrays.items() if values is not None}
         variables = {name: (each.dimensions, arrays[name], each.attributes) for name, each in declared.items()}
         return Fixed(self.dataset.assign(variables), self.plan)
-
-    def with_tracer(self, name: str, inputs: TracerInputs) -> "Fixed":
-        """A copy with a tracer's variables added or replaced."""
-        frame = {"coordinate_system": inputs.frame} if inputs.frame else {}
-        variables = {
-            tracer_variable(kind, name): ([d.format(name=name) for d in x.dimensions], values, x.attributes | frame)
-            for (kind, x), values in zip(TRACER_INPUTS.items(), inputs[:-1], strict=True)
-            if values is not None
-        }
-        return Fixed(self.dataset.assign(variables), self.plan)
-
-    @cached_property
-    def tracers(self) -> dict[str, TracerInputs]:
-        def stored(kind: str, name: str) -> Any:
-            variable = self.dataset.variables.get(tracer_variable(kind, name))
-            return None if variable is None else variable.values
-
-        def of(name: str) -> TracerInputs:
-            auto = self.dataset.variables.get(tracer_variable("auto", name))
-            frame = None if auto is None else auto.attrs.get("coordinate_system")
-            return TracerInputs(*(stored(kind, name) for kind in TRACER_INPUTS))._replace(frame=frame)
-
-        return {name: of(name) for name in self.plan.tracers}
-
-    @property
-    def kappa_power(self) -> FloatArray:
-        """The spectrum from which the convergence is drawn, as far as tracers reach."""
-        pp = resized(self.cl_potential, self.plan.lmax_tracers)
-        return pp * power_factor(np.arange(len(pp)), "convergence")
 
     def only(self, names: list[str]) -> "Fixed":
         return Fixed(self.dataset.sel(estimator=names, other=names), self.plan)
@@ -263,11 +214,3 @@ class Fixed:
         """Refuse band powers that would mix skies which were processed differently."""
         if self.unlike_partners:
             raise InputError(f"Band powers are refused. {self.unlike_partners}")
-
-
-def add_on_inputs(add_on: str) -> list[str]:
-    """The names of the fixed variables that an add-on may have. `add_on` is the section of its settings."""
-    if add_on == "delensing":
-        stored = {name: each.variable for name, each in vars(Fixed).items() if isinstance(each, Stored)}
-        return [name for name, variable in stored.items() if "ell_template" in variable.dimensions]
-    return [tracer_variable(kind, add_on.removeprefix("tracers.")) for kind in TRACER_INPUTS]

@@ -1,24 +1,24 @@
 """What a variant may be called, and which settings it may change."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Any
 
 from lenssim.errors import InputError
 from lenssim.files.parsing import overridden
 
 BASELINE = "baseline"
-MOST_SECTIONS = 64  # of variants, and of tracers
+MOST_SECTIONS = 64  # of one kind, such as variants
 
-# A variant's name is a folder, and a tracer's ends the names of its arrays, which are folders too.
+# A section's name is a folder, or ends the names of arrays, which are folders too.
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
 # A variant's name is also a label among a measurement's tests.
 _TAKEN = (BASELINE, "curl")
 
 
-def named_sections(given: Any, kind: Literal["variant", "tracer"]) -> Iterator[tuple[str, Any]]:
-    """The name and the settings of each [variants.NAME] or [tracers.NAME]. A name must be fit for a folder."""
+def named_sections(given: Any, kind: str) -> Iterator[tuple[str, Any]]:
+    """The name and the settings of each section of a kind, such as [variants.NAME]. A name must be fit for a folder."""
     if not isinstance(given, Mapping):
         raise InputError(f"{kind}s = {given!r} cannot be used. Give a section [{kind}s.NAME] for each.")
     if len(given) > MOST_SECTIONS:
@@ -50,16 +50,17 @@ def nested_variants(given: Any) -> dict[str, dict[str, Any]] | None:
     return {name: overridden({}, settings) for name, settings in given.items()} or None
 
 
-def changes_of(settings: Mapping[str, Any]) -> dict[str, Any]:
+def changes_of(settings: Mapping[str, Any], may_be_empty: Collection[str]) -> dict[str, Any]:
     """A variant's settings by section.key, each of which replaces the baseline's whole value.
 
     In [experiment], where no setting is a flag, false takes the baseline's mask, depth map or the like away.
+    A section that `may_be_empty` then asks for its defaults.
     """
     changes = {}
     for section, values in settings.items():
         if section == "variants":
             raise InputError("a variant cannot have variants. Give each a section [variants.NAME] of its own.")
-        if not isinstance(values, Mapping) or (section == "delensing" and not values):  # that one may be empty
+        if not isinstance(values, Mapping) or (section in may_be_empty and not values):
             changes[section] = values
             continue
         for key, value in values.items():

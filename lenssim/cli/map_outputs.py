@@ -87,7 +87,9 @@ class Outputs:
             write_fields(self.beside("template.fits"), fields, of_template, "uK_CMB", COORDSYS=result.sky.frame)
             _wrote(self.beside("template.fits"))
         if self.sacc:
-            write_sacc(self.sacc, measurement, result.windows(), of_power)
+            from lenssim.analysis.add_on_hooks import all_cross_spectra  # only now, to refuse bad names sooner
+
+            write_sacc(self.sacc, measurement, result.windows(), all_cross_spectra, of_power)
             _wrote(self.sacc)
         if self.pages:
             self._write_pages(result, of_power)

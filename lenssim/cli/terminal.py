@@ -82,19 +82,16 @@ def print_validation(
 ) -> None:
     """The checks and the verdict of one analysis, and then a line for each of the `variants`.
 
-    The `brief` form has one row for each estimator, a line for any template, and no notes.
+    The `brief` form has one row for each estimator, a line for any add-on, and no notes.
     """
-    from lenssim.report.tables import LEGEND, brief_table, check_tables, failure_lines
-    from lenssim.validation.checks import Kind
+    from lenssim.campaign.add_ons import hooks_of
+    from lenssim.campaign.settings import ADD_ONS
+    from lenssim.report.tables import LEGEND, TableHooks, brief_table, check_tables, failure_lines
 
     if brief:
         print_tables([brief_table(result)], numbers=False)
         print(f"{result.realizations} of {result.planned} realizations. The response is the estimate over the true φ.")
-        lines = [
-            f"The template removes {check.value:.1%} ± {check.error:.1%} of the lensing B power up to l = {check.lmax}."
-            for check in result.checks
-            if check.kind == Kind.DELENSING
-        ]
+        lines = [line for add_on in hooks_of(TableHooks, ADD_ONS) for line in add_on.brief_lines(result)]
     else:
         print_tables(check_tables(result))
         print(f"{result.realizations} of {result.planned} realizations; {LEGEND}.")

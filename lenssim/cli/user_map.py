@@ -116,7 +116,7 @@ def reconstruct(
     outputs.check([*files.values(), *of_campaign, *filter(None, [file, cluster])])
 
     from lenssim.analysis.band_powers import require_band_powers  # only now, to refuse sooner
-    from lenssim.analysis.measurement import Request
+    from lenssim.analysis.sky_powers import MapRequest
     from lenssim.analysis.user_map import reconstruct_map, reconstruct_request
     from lenssim.execution.remaking import workshop_for
     from lenssim.validation.measurement import with_verdicts
@@ -130,7 +130,7 @@ def reconstruct(
     else:
         if any(of_measurement.values()):
             require_band_powers(datasets[0])
-        request = Request(
+        request = MapRequest(
             sky, how, options.band_edges(bands), rdn0, split or (), nulls, blind, bool(likelihood), tracers
         )
         work = work or str(outputs.beside("work"))
@@ -183,9 +183,9 @@ def _named_files(items: list[str], flag: str) -> dict[str, Path]:
 
 
 def _print_measurement(measurement: "xr.Dataset") -> None:
-    from lenssim.report.measurement_tables import amplitude_table, headline, null_table, suite_lines, tracer_table
+    from lenssim.report.measurement_tables import add_on_tables, amplitude_table, headline, null_table, suite_lines
 
-    tables = [] if measurement.attrs["blind"] else [amplitude_table(measurement), tracer_table(measurement)]
+    tables = [] if measurement.attrs["blind"] else [amplitude_table(measurement), *add_on_tables(measurement)]
     print_tables([table for table in (*tables, null_table(measurement)) if table.rows], numbers=False)
     for line in (headline(measurement), *suite_lines(measurement)):
         print(plain(line))

@@ -46,7 +46,7 @@ _TEXT = b"lenssim keeps finished parts of a measurement here, so that it can res
 
 
 class Part(NamedTuple):
-    """One analysis's part in an order, with the user's sky or tracers as it takes them, if the work needs them."""
+    """One analysis's part in an order, with the user's maps as it takes them, if the work needs them."""
 
     dataset: xr.Dataset
     chain: Chain

@@ -66,8 +66,8 @@ def run(
     Parameters
     ----------
     campaign : Campaign
-        The settings. For a store that exists, only the number of realizations may grow; and variants, tracers and
-        a template may be added.
+        The settings. For a store that exists, only the number of realizations may grow; and variants, and the
+        sections of add-ons, may be added.
     out : path or URL
         The Zarr store: a folder, or a place on S3.
     client : distributed.Client or str, optional

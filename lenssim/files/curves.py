@@ -1,4 +1,4 @@
-"""Noise curves, beams, and the spectra of tracers and foregrounds."""
+"""Noise curves, beams, and the spectra of foregrounds."""
 
 import logging
 import re
@@ -25,18 +25,9 @@ from lenssim.files.columns import (
 )
 from lenssim.files.headings import BRACKETS, curve_meaning, plain_name, plain_names
 from lenssim.files.recognition import OTHER_TABLES, looks_like_lensing_noise, looks_like_spectra, refuse_other_tables
-from lenssim.files.sources import (
-    BeamSource,
-    CrossQuantity,
-    CrossSource,
-    ForegroundSource,
-    NoiseSource,
-    ProfileSource,
-    ScaledSource,
-)
+from lenssim.files.sources import BeamSource, ForegroundSource, NoiseSource, ProfileSource
 from lenssim.files.table import Table, read_table
 from lenssim.theory.instrument import ARCMIN, MAX_NOISE
-from lenssim.theory.quantities import LABELS, power_factor
 from lenssim.theory.spectra import CMB_SPECTRA, Spectra
 
 log = logging.getLogger(__name__)
@@ -49,22 +40,13 @@ _BEAMS = {
         "experiment.beam_p", "the beam b_l of Q and U", _BEAM_SYMBOLS, ("ee", "polarization", "bb")
     ),
 }
-# Plain names of a tracer's spectra: C_L alone, or with the two fields.
-_GALAXIES, _KAPPA = r"(g|gal|galaxy|galaxies|delta)\d*", "(k|kappa|κ)"
-_CROSS_SYMBOLS = rf"([cd]l?)?({_KAPPA}x?{_GALAXIES}|{_GALAXIES}x?{_KAPPA}|cross)|[cd]l?"
-_POWER_SYMBOLS = rf"([cd]l?)?({_GALAXIES}x?{_GALAXIES}|auto|power)|[cd]l?"
-# Words for the lensing field in a cross-spectrum's header. CAMB's is PxW1, and CLASS's phi-dens[1].
-_WITH_KAPPA = re.compile(r"kappa|κ|convergence|(?<![a-z])(cl?)?(kx?g|gx?k)(?![a-z])", re.IGNORECASE)
-_WITH_PHI = re.compile(
-    r"[φϕ]|potential|defl|(?<![a-z])(cl?)?((g|gal)?x?phi(?!l)|([pd]x?[gw]|[gw]\d*x?[pd])(?![a-z]))", re.IGNORECASE
-)
 
 
 def read_noise(source: NoiseSource, field: str, lmax: int) -> FloatArray:
     """Beam-deconvolved N_l in µK² for `field` ("tt", "ee" or "bb"), infinite outside the file's multipoles."""
     setting, fields = f"experiment.noise_{field}", (field,) if field == "tt" else (field, "polarization")
     wanted = Wanted(setting, f"the noise N_l of {field.upper()}", "(n|c|d|noisen?)l?", fields)
-    table = _curves(source.file, wanted)
+    table = curve_table(source.file, wanted)
     refuse_other_tables(table, allowed="noise")
     if not (source.units or source.column) and looks_like_lensing_noise(table):
         raise InputError(f"{table.name} holds {OTHER_TABLES['forecast']}. If it is N_l after all, set {setting}.units.")
@@ -75,7 +57,7 @@ def read_noise(source: NoiseSource, field: str, lmax: int) -> FloatArray:
             f"If another will do, name it in {setting}.column."
         )
     column = curve_column(table, _by_position(table, field) if source.column is None else source.column, wanted)
-    rows = _unpadded_rows(table, column, lmax)
+    rows = unpadded_rows(table, column, lmax)
     values = rows.column(column)
     rows.require(values > 0, values, "N_l", "Give positive noise, or inf for a multipole that is not observed.")
     scaling = curve_scaling(table, column, source.scaling, setting) or "Cl"
@@ -104,7 +86,7 @@ def read_noise(source: NoiseSource, field: str, lmax: int) -> FloatArray:
 def read_beam(source: BeamSource, lmax: int, setting: str = "experiment.beam") -> FloatArray:
     """b_l, which is 0 outside the file's multipoles, and from its first zero beyond them on."""
     wanted = _BEAMS[setting]
-    table = _curves(source.file, wanted)
+    table = curve_table(source.file, wanted)
     if not _central_value(table, int(multipole_index(table) == 0)):
         refuse_other_tables(table, allowed="beam")
     choice = _by_position(table, wanted.fields[0]) if source.column is None and not table.headings else source.column
@@ -116,7 +98,7 @@ def read_beam(source: BeamSource, lmax: int, setting: str = "experiment.beam") -
             raise InputError(question)
         if plain_name(heading) in ("w", "wl"):
             warnings.warn(question, LenssimWarning, stacklevel=2)
-    rows = _unpadded_rows(table, column, lmax)
+    rows = unpadded_rows(table, column, lmax)
     values = rows.finite(column, "b_l")
     if not 0.5 < values.max() < 1.5:
         if not (centre := _central_value(table, column)):
@@ -133,9 +115,9 @@ def read_beam(source: BeamSource, lmax: int, setting: str = "experiment.beam") -
 def read_profile(source: ProfileSource, lmin: int, lmax: int) -> FloatArray:
     """The sources' u_l, whose scale does not matter. It must cover the multipoles used."""
     wanted = Wanted("reconstruction.harden", "the sources' profile u_l", "(u|profile)l?")
-    table = _curves(source.file, wanted)
+    table = curve_table(source.file, wanted)
     column = curve_column(table, source.column, wanted)
-    rows = _unpadded_rows(table, column, lmax)
+    rows = unpadded_rows(table, column, lmax)
     if rows.ell[0] > lmin or rows.last < lmax:
         raise InputError(
             f"{table.name} gives u_l for l = {rows.ell[0]} to {rows.last}, but T is used from {lmin} to {lmax}. "
@@ -143,42 +125,6 @@ def read_profile(source: ProfileSource, lmin: int, lmax: int) -> FloatArray:
         )
     log.info("Read %s: column %d as the amplitude u_l of the sources' profile", table.name, column + 1)
     return rows.from_zero(rows.finite(column, "u_l"), lmax)
-
-
-def read_tracer_spectrum(source: ScaledSource, setting: str, lmax: int) -> FloatArray:
-    """A tracer's raw C_L, with itself or, from a `CrossSource`, with the convergence. It is 0 outside the file's L."""
-    is_cross = isinstance(source, CrossSource)
-    quantity = "the tracer's spectrum with the convergence" if is_cross else "the tracer's power with its shot noise"
-    table = _curves(source.file, Wanted(setting, quantity))
-    # Beside a column of noise, the one that is headed as the power may lack that noise.
-    has_noise = re.search(r"shot|noise|\bn_?(el)?l?_?(gg)?\b", " ".join(table.headings), re.IGNORECASE)
-    symbols = _CROSS_SYMBOLS if is_cross else "" if has_noise else _POWER_SYMBOLS
-    column = curve_column(table, source.column, Wanted(setting, quantity, symbols))
-    rows = _unpadded_rows(table, column, lmax)
-    lensing = _lensing_quantity(table, column, source, setting) if isinstance(source, CrossSource) else "convergence"
-    scaling = curve_scaling(table, column, "planck" if lensing == "planck" else source.scaling, setting) or "Cl"
-    if lensing == "planck":
-        lensing, scaling = "deflection", "Dl"
-    to_convergence = np.sqrt(power_factor(rows.ell, "convergence") / power_factor(rows.ell, lensing))
-    form = ("raw C_L" if scaling == "Cl" else "D_L") + (f" with {LABELS[lensing]}" if is_cross else "")
-    log.info(
-        "Read %s: column %d as %s, %s, for L = %d to %d", table.name, column + 1, setting, form, *rows.ell[[0, -1]]
-    )
-    return rows.from_zero(rows.finite(column, "C_L") * to_raw(rows.ell, scaling) * to_convergence, lmax)
-
-
-def _lensing_quantity(table: Table, column: int, source: CrossSource, setting: str) -> CrossQuantity:
-    """The lensing field in a cross-spectrum. Codes scale spectra with φ in several ways, so the user must say which."""
-    said = next(
-        (x for x in (table.heading(column), table.comments) if _WITH_KAPPA.search(x) or _WITH_PHI.search(x)), ""
-    )
-    if source.quantity is None and (word := _WITH_PHI.search(said)) and not _WITH_KAPPA.search(said):
-        raise InputError(
-            f"{table.name} speaks of {word[0]!r}, so its spectrum seems to be with φ or the deflection, and not κ. "
-            f'Set {setting}.quantity to "phi", as for CLASS; "planck", for [L(L+1)]^(3/2) C_L / 2π of φ as CAMB '
-            'gives it; "deflection"; or "convergence".'
-        )
-    return source.quantity or "convergence"
 
 
 def read_foreground(source: ForegroundSource, lmax: int) -> Spectra:
@@ -221,7 +167,7 @@ def read_foreground(source: ForegroundSource, lmax: int) -> Spectra:
     return spectra
 
 
-def _curves(file: str, wanted: Wanted) -> Table:
+def curve_table(file: str, wanted: Wanted) -> Table:
     """A table with a column of multipoles and some of values. The CMB's own spectra are refused."""
     table = by_centres(read_table(Path(file), wanted.advice))
     named, steps = "l" in table.names, np.diff(table.values[:, 0])
@@ -252,7 +198,7 @@ def _by_position(table: Table, field: str) -> int | None:
     return 2 if is_first else None
 
 
-def _unpadded_rows(table: Table, column: int, lmax: int) -> Rows:
+def unpadded_rows(table: Table, column: int, lmax: int) -> Rows:
     """A curve's rows at every l. Zeros before its first value and after its last stand for l that it does not cover."""
     multipoles = multipole_index(table)
     covered = table.values[table.values[:, column] != 0, multipoles]

@@ -74,7 +74,7 @@ def read_footprint(
 
 
 def read_mask(source: MaskSource, setting: str) -> Footprint:
-    """A footprint that is a mask alone, such as a tracer's."""
+    """A footprint that is a mask alone, with no depth map or holes."""
     given, frame = _read_mask(Path(source.file), source.column, setting)[:2] if source.file else (None, None)
     originals = {} if given is None else {setting: given}
     return Footprint(_finished(setting, source, given, None), originals=originals, frame=frame)

@@ -1,6 +1,7 @@
 """Writing a measurement: whole as netCDF, and its main band powers in the format of sacc."""
 
 import json
+from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -12,16 +13,18 @@ from lenssim.errors import InputError
 from lenssim.files.output import BLANK_SEAL, replacing, seal
 from lenssim.files.provenance import Record, as_attributes
 
-_TRACER = "cmb_convergence"
+_CONVERGENCE = "cmb_convergence"
+# Gives the band powers and the windows of one estimator with each other map, by name.
+CrossSpectra = Callable[[xr.Dataset], dict[str, tuple[FloatArray, FloatArray]]]
 
 
 def write_measurement(path: Path, measurement: xr.Dataset, record: Record) -> None:
     """`xarray.open_dataset` gives it back. netCDF 3 has no empty dimensions, so one without tests loses that.
 
-    Nor has it complex numbers, so a template goes into a file of its own.
+    Nor has it complex numbers, so harmonic coefficients go into files of their own.
     """
     dataset = measurement if measurement.sizes["test"] else measurement.drop_dims("test")
-    dataset = dataset.drop_vars("template", errors="ignore")
+    dataset = dataset.drop_vars([name for name, values in dataset.items() if np.iscomplexobj(values)])
     attributes = {"seal": BLANK_SEAL} | measurement.attrs | as_attributes(record)
     with replacing(path) as temporary:
         dataset.drop_attrs(deep=False).assign_attrs(attributes).to_netcdf(temporary, engine="scipy")
@@ -33,22 +36,22 @@ def require_sacc() -> None:
         raise InputError("--sacc needs the package sacc. Install it: pip install sacc")
 
 
-def write_sacc(path: Path, measurement: xr.Dataset, windows: FloatArray, record: Record) -> None:
-    """The baseline's best estimator with itself and with any tracers. `windows`, (band, L), are those of the first."""
+def write_sacc(
+    path: Path, measurement: xr.Dataset, windows: FloatArray, cross_spectra: CrossSpectra, record: Record
+) -> None:
+    """Write the power of the baseline's best estimator, whose `windows` are (band, L), and its `cross_spectra`."""
     import sacc
 
     baseline = measurement.isel(variant=0)
     best = baseline.sel(estimator=baseline["best"].item())
-    spectra = {_TRACER: (best["band_power"].values, windows)}
-    for name in map(str, best["tracer"].values) if "tracer" in best else ():
-        spectra[name] = best["tracer_band_power"].sel(tracer=name).values, best["tracer_window"].sel(tracer=name).values
+    spectra = {_CONVERGENCE: (best["band_power"].values, windows), **cross_spectra(best)}
     content, centres = sacc.Sacc(), (best["lmin"] + best["lmax"]).values / 2
     for name, (values, weights) in spectra.items():
         alive, ell = np.isfinite(values), np.arange(weights.shape[1])
-        quantity = _TRACER if name == _TRACER else "generic"
+        quantity = _CONVERGENCE if name == _CONVERGENCE else "generic"
         content.add_tracer("Map", name, quantity=quantity, spin=0, ell=ell, beam=np.ones(len(ell)))
         window = sacc.BandpowerWindow(ell, weights[alive].T)
-        content.add_ell_cl("cl_00", _TRACER, name, centres[alive], values[alive], window=window)
+        content.add_ell_cl("cl_00", _CONVERGENCE, name, centres[alive], values[alive], window=window)
     alive = np.isfinite(np.concatenate([values for values, _ in spectra.values()]))
     content.add_covariance(best.get("joint_covariance", best["covariance"]).values[np.ix_(alive, alive)])
     content.metadata |= {

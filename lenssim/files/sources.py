@@ -15,7 +15,6 @@ Units = Literal["uK", "mK", "K", "dimensionless"]
 MapUnits = Literal["K", "mK", "uK", "dimensionless"]
 Convention = Literal["cosmo", "iau"]
 Potential = Literal["phi", "deflection", "convergence", "camb", "class", "scalCls"]
-CrossQuantity = Literal[Quantity, "planck"]
 
 _FROM_NUMPY = BeforeValidator(lambda value: value.item() if isinstance(value, np.generic) else value)
 Whole = Annotated[int, Strict(), _FROM_NUMPY]
@@ -93,18 +92,6 @@ class BeamSource(_ColumnSource):
 
 class ProfileSource(_ColumnSource):
     """The harmonic profile u_l of the sources that an estimator is hardened against."""
-
-
-class CrossSource(ScaledSource):
-    """A tracer's spectrum with the lensing `quantity`. "planck" is [L(L+1)]^(3/2) C_L / 2π of φ."""
-
-    quantity: CrossQuantity | None = None
-
-    @model_validator(mode="after")
-    def _has_one_scaling(self) -> "CrossSource":
-        if self.quantity == "planck" and self.scaling:
-            raise ValueError('quantity = "planck" has a scaling of its own, so leave out scaling')
-        return self
 
 
 class MaskSource(Source):

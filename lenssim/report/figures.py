@@ -9,17 +9,18 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from lenssim.analysis.band_powers import expected_part, stored_band_powers
-from lenssim.analysis.bands import Edges, band_limits, band_means
+from lenssim.analysis.bands import Edges
 from lenssim.arrays import inverse
+from lenssim.campaign.add_ons import hooks_of
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
+from lenssim.report.add_on_figures import FigureHooks
 from lenssim.report.realization import realization_figure
 from lenssim.report.residual import residual_figure
 from lenssim.report.style import COLORS, TONES, new_figure, panels, root_scale
-from lenssim.store.reading import DatasetOrStore, done_flags, whole_values
+from lenssim.store.reading import DatasetOrStore
 from lenssim.store.variants import as_dataset
 from lenssim.theory.quantities import best_estimator, power_factor
-from lenssim.theory.template_spectra import share_left
 from lenssim.validation.checks import RESPONSES, Check, Kind
 from lenssim.validation.power import has_power_theory, power_parts
 from lenssim.validation.statistics import critical_t
@@ -35,7 +36,6 @@ _KINDS = {
     "noise": (Kind.NOISE, "control sky over $N_L$"),
     "curl": (Kind.CURL_NULL, "curl estimate × φ over φ × φ"),
     "power": (Kind.POWER, "power over signal + N0 + N1"),
-    "tracers": (Kind.TRACER_CROSS, "estimate × tracer over the expected"),
     "excess": (Kind.EXCESS, "(estimate − φ)² over $N_L$"),
 }
 
@@ -79,8 +79,8 @@ def figures(
         found["convergence"] = _convergence(result)
         with suppress(InputError):  # not every campaign has band powers
             found["band_powers"] = _band_powers(stored_band_powers(dataset, bands))
-    if fixed.plan.template_fields:
-        found["delensing"] = _delensing(dataset, fixed)
+    for add_on in hooks_of(FigureHooks, fixed.plan.add_ons):
+        found |= add_on.of_campaign(dataset, fixed)
     if residual := residual_figure(dataset, fixed):
         found["residual"] = residual
     if maps := realization_figure(dataset, fixed):
@@ -92,7 +92,11 @@ def _band_figures(fixed: Fixed, result: Validation) -> Iterator[tuple[str, Figur
     """The name and the figure of each kind of check, with a panel for each estimator, as the verdict reads them."""
     reach = critical_t(result.level, result.realizations)
     expected = np.where(fixed.response_expected != 0, fixed.response_expected, np.nan) * inverse(fixed.area)
-    for name, (kind, label) in _KINDS.items():
+    kinds = dict(_KINDS)
+    for add_on in hooks_of(FigureHooks, fixed.plan.add_ons):
+        kinds |= add_on.by_band
+    kinds["excess"] = kinds.pop("excess")  # it is not judged, and comes last
+    for name, (kind, label) in kinds.items():
         checks = [check for check in result.checks if check.kind == kind]
         if subjects := list(dict.fromkeys(check.subject for check in checks)):
             figure, axes = panels(len(subjects), sharex=True)
@@ -209,25 +213,4 @@ def _band_powers(powers: xr.Dataset) -> Figure:
     biases.set(yscale="log", xlabel="$L$", ylabel="what was subtracted")
     for axis in (spectrum, biases):
         axis.legend(frameon=False, fontsize=9)
-    return figure
-
-
-def _delensing(dataset: xr.Dataset, fixed: Fixed) -> Figure:
-    lmax = fixed.plan.lmax_template
-    limits = band_limits(lmax, np.unique(np.linspace(2, lmax, 9).round())) if lmax > 2 else [(2, 2)]
-    matrix, lensing = band_means(lmax, limits), fixed.cl_lensing_b
-    blocks = [
-        share_left(values["cl_template"] @ matrix.T, values["cl_template_cross"] @ matrix.T, matrix @ lensing)
-        for *_, values in whole_values(dataset, done_flags(dataset)[0])
-    ]
-    left = np.concatenate(blocks)
-    expected = share_left(fixed.cl_template_expected, fixed.cl_template_cross_expected, lensing)
-    figure, (axis,) = new_figure(size=(5, 3.4))
-    axis.plot(np.arange(2, lmax + 1), expected[2:], color="0.5", label="theory")
-    errors = left.std(axis=0, ddof=1) / len(left) ** 0.5
-    axis.errorbar(np.mean(limits, axis=1), left.mean(axis=0), errors, fmt="o", ms=4, color="k", label="measured")
-    axis.update_datalim([(2, 0), (2, 1)])  # all removed, and none
-    axis.autoscale_view()
-    axis.set(xlabel="$l$", ylabel="share of lensing B that is left")
-    axis.legend(frameon=False)
     return figure

@@ -36,7 +36,7 @@ def depth_map(fixed: Fixed, pattern: FloatArray) -> Figure:
 def band_powers(best: xr.Dataset, label: str, cl_potential: FloatArray | None = None) -> Figure:
     """Band powers against their theory, and over the convergence's smooth spectrum if that of φ is given.
 
-    `best` is the measurement for one variant and estimator, as in the figures below, or one tracer's part of that.
+    `best` is the measurement for one variant and estimator, as in the figures below, or a cross-spectrum in that form.
     """
     figure, (axis,) = new_figure(size=(_WIDTH, 3.6))
     if cl_potential is not None:

@@ -2,23 +2,17 @@
 
 import json
 from pathlib import Path
-from typing import NamedTuple
 
 import xarray as xr
-from matplotlib.figure import Figure
 
 from lenssim.analysis.user_map import Reconstruction
+from lenssim.campaign.add_ons import hooks_of
+from lenssim.campaign.settings import ADD_ONS
 from lenssim.files.provenance import Record
 from lenssim.report import measurement_figures as figures
 from lenssim.report import measurement_tables as tables
+from lenssim.report.add_on_figures import Card, FigureHooks
 from lenssim.report.page import as_png, effective_settings, rendered, write_pages
-
-
-class Card(NamedTuple):
-    title: str
-    caption: str
-    figure: Figure
-    failed: bool = False
 
 
 class MeasurementPage:
@@ -49,7 +43,7 @@ class MeasurementPage:
             cards={key: [(x, as_png(x.figure, self._record)) for x in each] for key, each in self._cards.items()},
             tests=tables.null_table(measurement),
             amplitudes=None if blind else tables.amplitude_table(measurement),
-            tracers=tables.tracer_table(measurement),
+            of_add_ons=tables.add_on_tables(measurement),
             bands=None if blind else tables.band_table(tables.best_of_baseline(measurement)),
             settings=effective_settings(self._fixed.plan),
         )
@@ -91,12 +85,8 @@ class MeasurementPage:
         if best["amplitude"].notnull():
             caption = "Variants share their data, so judge their differences by the tests."
             cards.insert(1, Card("Amplitudes", caption, figures.amplitudes(self._measurement)))
-        for tracer in self._measurement["tracer"].values if "tracer" in self._measurement else ():
-            cross = tables.best_of_baseline(tables.as_spectrum(self._measurement, tracer))
-            caption = "Theory is the tracer's table, through the windows of the two masks."
-            cards.append(
-                Card(f"With {tracer}", caption, figures.band_powers(cross, r"$C_L$ of $\kappa$ with the tracer"))
-            )
+        for add_on in hooks_of(FigureHooks, ADD_ONS):
+            cards += add_on.of_measurement(self._measurement)
         return cards
 
     def _tests(self) -> list[Card]:

@@ -5,7 +5,9 @@ import xarray as xr
 
 from lenssim.analysis.laws import skies_needed
 from lenssim.analysis.suite import FALSE_ALARMS, too_few_skies
-from lenssim.report.tables import FAILED, TextTable
+from lenssim.campaign.add_ons import hooks_of
+from lenssim.campaign.settings import ADD_ONS
+from lenssim.report.tables import FAILED, TableHooks, TextTable
 
 
 def headline(measurement: xr.Dataset) -> str:
@@ -16,7 +18,7 @@ def headline(measurement: xr.Dataset) -> str:
     skies, bands = measurement.attrs["realizations"], int(best["band_power"].count())
     if skies < skies_needed(bands):
         return f"No amplitude. {too_few_skies(skies, bands)}"
-    return f"Amplitude {_with_error(best)} ({best['estimator'].item()})"
+    return f"Amplitude {with_error(best)} ({best['estimator'].item()})"
 
 
 def best_of_baseline(measurement: xr.Dataset) -> xr.Dataset:
@@ -52,26 +54,13 @@ def amplitude_table(measurement: xr.Dataset) -> TextTable:
     for variant in measurement["variant"].values:
         for estimator in measurement["estimator"].values:
             if (one := measurement.sel(variant=variant, estimator=estimator))["amplitude"].notnull():
-                rows.append([str(variant), str(estimator), _with_error(one), pte_text(float(one["amplitude_pte"]))])
+                rows.append([str(variant), str(estimator), with_error(one), pte_text(float(one["amplitude_pte"]))])
     return TextTable("", ["variant", "estimator", "amplitude", "PTE of the fit"], rows)
 
 
-def tracer_table(measurement: xr.Dataset) -> TextTable:
-    """The amplitude of each tracer's cross-spectrum with each variant's best estimator."""
-    rows = []
-    for tracer in measurement["tracer"].values if "tracer" in measurement else ():
-        for variant, best in zip(measurement["variant"].values, measurement["best"].values, strict=True):
-            one = as_spectrum(measurement, tracer).sel(variant=variant, estimator=best)
-            if one["amplitude"].notnull():
-                pte = pte_text(float(one["amplitude_pte"]))
-                rows.append([str(variant), f"{best} × {tracer}", _with_error(one), pte])
-    return TextTable("", ["variant", "cross-spectrum", "amplitude", "PTE of the fit"], rows)
-
-
-def as_spectrum(measurement: xr.Dataset, tracer: str) -> xr.Dataset:
-    """One tracer's results, under the names that those of the lensing spectrum have."""
-    names = [str(name) for name in measurement.data_vars if str(name).startswith("tracer_")]
-    return measurement[names].sel(tracer=tracer).rename({name: name.removeprefix("tracer_") for name in names})
+def add_on_tables(measurement: xr.Dataset) -> list[TextTable]:
+    """The tables of every add-on's results."""
+    return [table for add_on in hooks_of(TableHooks, ADD_ONS) for table in add_on.of_measurement(measurement)]
 
 
 def band_table(best: xr.Dataset) -> TextTable:
@@ -98,7 +87,7 @@ def pte_text(pte: float) -> str:
     return f"{pte:.2f}" if pte >= 0.1 else f"{pte:.2g}" if pte >= 1e-12 else "< 1e-12"
 
 
-def _with_error(one: xr.Dataset) -> str:
+def with_error(one: xr.Dataset) -> str:
     """To two figures of the error."""
     value, error = float(one["amplitude"]), float(one["amplitude_error"])
     digits = max(0, 1 - int(np.floor(np.log10(error))))

@@ -12,9 +12,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
+from lenssim.campaign.add_ons import hooks_of
 from lenssim.campaign.plan import Plan, plan_of
+from lenssim.campaign.settings import ADD_ONS
 from lenssim.files.parsing import flattened
 from lenssim.files.provenance import Record, figure_bytes, figure_metadata
+from lenssim.report.add_on_figures import FigureHooks
 from lenssim.report.tables import FAILED, LEGEND, check_tables, failure_lines
 from lenssim.validation.verdict import Validation
 
@@ -61,10 +64,16 @@ _CAPTIONS = {
         "The overall response, and the errors that a pass needs under the tolerance, as realizations are added.",
     ),
     "band_powers": ("Band powers", "Each half of the realizations is debiased with the corrections of the other."),
-    "tracers": ("Tracers", "Each estimate's cross-spectrum with a tracer, over what the tracer's table declares."),
-    "delensing": ("Delensing", "The share of the lensing B power that is left once the template is subtracted."),
     "maps": ("One realization", "The input, and what the estimator recovers of it."),
 }
+
+
+def _caption(figure: str) -> tuple[str, str]:
+    """The title and the caption of a figure, by its name."""
+    captions = dict(_CAPTIONS)
+    for add_on in hooks_of(FigureHooks, ADD_ONS):
+        captions |= add_on.captions
+    return captions[figure]
 
 
 def html_page(
@@ -76,7 +85,7 @@ def html_page(
         title=title,
         result=result,
         failures=failure_lines(result),
-        figures=[(key, *_CAPTIONS[key], as_png(x, record), x.get_figwidth()) for key, x in figures.items()],
+        figures=[(key, *_caption(key), as_png(x, record), x.get_figwidth()) for key, x in figures.items()],
         tables=list(check_tables(result)),
         legend=LEGEND,
         settings=effective_settings(plan_of(dataset)),
@@ -86,7 +95,7 @@ def html_page(
 
 def write_pdf(path: Path, title: str, result: Validation, figures: Mapping[str, Figure], record: Record) -> None:
     lines = [f"Verdict: {result.verdict}", result.summary, *result.diagnoses[1:], *result.notes, *failure_lines(result)]
-    write_pages(path, title, lines, [(_CAPTIONS[key][0], figure) for key, figure in figures.items()], record)
+    write_pages(path, title, lines, [(_caption(key)[0], figure) for key, figure in figures.items()], record)
 
 
 def rendered(template: str, record: Record, **values: Any) -> str:

@@ -1,10 +1,14 @@
 """Tables of results, as rows of plain text that the terminal and the page both show."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
+import xarray as xr
 
+from lenssim.campaign.add_ons import Hooks, hooks_of
+from lenssim.campaign.settings import ADD_ONS
 from lenssim.validation.checks import LIMITS, RESPONSES, Check, Kind
 from lenssim.validation.verdict import Validation
 
@@ -33,12 +37,6 @@ _TITLES = {
     Kind.BAND_POWER: "Debiased band power / input, corrected by the other half",
     Kind.CROSS_ONLY_POWER: "The same from the splits' cross-only power",
     Kind.PIPELINE_POWER: "The pipeline's debiased power / that of each sky's own φ",
-    Kind.TRACER_CROSS: "Estimate × tracer / the same for the part of the tracer that its table declares",
-    Kind.TRACER_CORRECTION: "Monte Carlo correction of that spectrum / the expected response",
-    Kind.TRACER_MODEL: "True convergence × that part / the table's cross-spectrum through the masks",
-    Kind.TRACER_POWER: "Power of the tracer / its table's through its mask",
-    Kind.TEMPLATE: "Template of lensing B: its spectra / theory",
-    Kind.DELENSING: "Share of the lensing B power that the template removes; a negative one fails",
     Kind.WORST_MODE: "Unbiasedness at fixed φ: the worst single mode, in standard errors",
     Kind.MODE_PATTERN: "Unbiasedness at fixed φ: a pattern common to both halves, in standard errors",
 }
@@ -49,6 +47,23 @@ class TextTable:
     title: str
     header: list[str]
     rows: list[list[str]]
+
+
+class TableHooks(Hooks):
+    """An add-on's tables and lines of text. Every add-on is asked, and gives none where it has no results."""
+
+    module = "tables"
+    titles: ClassVar[Mapping[Kind, str]]  # of the table for each of its kinds of check
+
+    def brief_lines(self, result: Validation) -> list[str]:
+        """The lines below the brief form of a verdict."""
+        return []
+
+    def of_forecast(self, theory: xr.Dataset) -> list[TextTable]:
+        return []
+
+    def of_measurement(self, measurement: xr.Dataset) -> list[TextTable]:
+        return []
 
 
 def brief_table(result: Validation) -> TextTable:
@@ -73,7 +88,10 @@ def brief_table(result: Validation) -> TextTable:
 
 def check_tables(result: Validation) -> Iterator[TextTable]:
     """One table for each kind of check, with bands down and subjects across."""
-    for kind, title in _TITLES.items():
+    titles = dict(_TITLES)
+    for add_on in hooks_of(TableHooks, ADD_ONS):
+        titles |= add_on.titles
+    for kind, title in titles.items():
         checks = [check for check in result.checks if check.kind == kind]
         if any(check.status != "measured" for check in checks):
             yield from _tables(title, checks, _marked_cell)
@@ -90,7 +108,7 @@ def check_tables(result: Validation) -> Iterator[TextTable]:
             yield from _tables(
                 "Allowance for the flat-sky N1 and higher orders", checks, lambda check: f"±{check.allowance:.4f}"
             )
-    if single := [check for check in result.checks if check.kind not in _TITLES and check.kind in LIMITS]:
+    if single := [check for check in result.checks if check.kind not in titles and check.kind in LIMITS]:
         yield _comparison_table(single)
     if result.precision:
         rows = [[family, f"{error:.2%}"] for family, error in result.precision.items()]

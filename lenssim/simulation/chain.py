@@ -14,7 +14,8 @@ import numpy as np
 import xarray as xr
 
 from lenssim.arrays import ComplexArray
-from lenssim.campaign.fixed import make_fixed
+from lenssim.campaign.add_ons import hooks_of
+from lenssim.campaign.fixed import FixedHooks, make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
 from lenssim.campaign.variant_settings import BASELINE, naming
@@ -251,11 +252,8 @@ def prepared(
         )
     if lacking := [name for name in plan.given_power if name not in fixed.names]:
         raise InputError(f"simulations.power.{lacking[0]} has no estimates beside it. Give them too, or leave it out.")
-    if lacking := [name for name in plan.template_fields if name not in (*fixed.names, *plan.tracers)]:
-        raise InputError(
-            f"The template needs {lacking[0]}, which the {fixed.author} does not give. "
-            f"Set delensing.tracers to some of {', '.join([*fixed.names, *plan.tracers])}."
-        )
+    for add_on in hooks_of(FixedHooks, plan.add_ons):
+        add_on.check_estimators(fixed)
     return fixed.dataset
 
 

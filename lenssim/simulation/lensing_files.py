@@ -103,8 +103,8 @@ def _headed_quantity(plan: Plan, name: str) -> PowerQuantity:
 
 
 def potential_lmax(fixed: Fixed) -> int:
-    """Partner skies and tracers need all of φ, and otherwise it is only compared with the estimates."""
-    return fixed.plan.sky.lmax_phi if fixed.plan.pairs or fixed.plan.tracers else fixed.plan.multipoles.lmax_phi
+    """The highest L to read of a potential: all of it, unless it is only compared with the estimates."""
+    return fixed.plan.sky.lmax_phi if fixed.plan.needs_all_of_phi else fixed.plan.multipoles.lmax_phi
 
 
 def lensing_series(fixed: Fixed, setting: str, files: LensingFiles, field: str, lmax: int) -> Series[ComplexArray]:

@@ -12,8 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lenssim.arrays import COMPLEX, BoolArray, ComplexArray, FloatArray, inverse
+from lenssim.campaign.add_ons import Hooks, hooks_of
 from lenssim.campaign.plan import Plan
-from lenssim.campaign.variables import Variable, tracer_variable
+from lenssim.campaign.settings import ADD_ONS
+from lenssim.campaign.variables import Variable
 from lenssim.simulation.places import PLACES
 from lenssim.simulation.residual import PROJECTIONS, curl_comparison, in_octaves, octaves, order_groups
 from lenssim.sphere.alm import alm_lmax, alm_size, cross_spectra, pair_spectra, resize_alm
@@ -130,37 +132,6 @@ class Debiased(NamedTuple):
     power: FloatArray
 
 
-class TracerFields(NamedTuple):
-    """One tracer under its mask, (nalm): the whole of it, and the part that follows the convergence."""
-
-    observed: ComplexArray
-    signal: ComplexArray
-
-
-class Traced(NamedTuple):
-    """A realization's tracers by name, and its convergence.
-
-    `estimate`, (estimator, nalm), is less the mean field. `linear` is the same, or the paired estimate if there is
-    one, which scatters less. `true` is under the square of the survey's mask.
-    """
-
-    tracers: dict[str, TracerFields]
-    estimate: ComplexArray
-    linear: ComplexArray
-    true: ComplexArray
-
-
-class Delensed(NamedTuple):
-    """The template of lensing B and the B of the observed sky, each (nalm), up to the highest l that is cleaned."""
-
-    template: ComplexArray
-    observed: ComplexArray
-
-
-class DelensedWhole(Delensed):
-    """The same for the whole sky, with even noise and with no mask on it or on a tracer, by our estimators."""
-
-
 def _on_all(plan: Plan, numbers: ArrayLike) -> BoolArray:
     return np.ones(np.shape(numbers), bool)
 
@@ -272,48 +243,50 @@ MEASUREMENTS: dict[str, Measurement[Any]] = {
         _parity_spectra, lambda plan: plan.diagnostics and plan.has_skies),
     "cl_power": Measurement(Debiased, _EACH, "another pipeline's debiased spectrum, in its own quantity and bands",
         lambda s: s.power, lambda plan: plan.given_power),
-    "cl_template": Measurement(Delensed, ("ell_template",), "template of lensing B x itself",
-        lambda s: pair_spectra(s.template, s.template), lambda plan: plan.template_fields, units="uK2"),
-    "cl_template_cross": Measurement(Delensed, ("ell_template",), "template of lensing B x observed B",
-        lambda s: pair_spectra(s.template, s.observed), lambda plan: plan.template_fields, units="uK2"),
-    "cl_whole_template": Measurement(DelensedWhole, ("ell_template",), "cl_template of the whole sky, with even noise",
-        lambda s: pair_spectra(s.template, s.template), lambda plan: plan.has_whole_sky_template, units="uK2",
-        on=Plan.in_share),
-    "cl_whole_template_cross": Measurement(DelensedWhole, ("ell_template",), "cl_template_cross of that sky",
-        lambda s: pair_spectra(s.template, s.observed), lambda plan: plan.has_whole_sky_template, units="uK2",
-        on=Plan.in_share),
 }  # fmt: skip
 
 
-def tracer_measurements(name: str) -> dict[str, Measurement[Traced]]:
-    """Those of one tracer, by the names of their variables. Each field is under its mask."""
-    kinds = {
-        "cross": Measurement(Traced, _EACH, "estimated convergence, less its mean field, x tracer",
-            lambda s: pair_spectra(s.estimate, s.tracers[name].observed)),
-        "signal": Measurement(Traced, _EACH, "the same for the part of the tracer that follows the convergence",
-            lambda s: pair_spectra(s.linear, s.tracers[name].signal)),
-        "model": Measurement(Traced, ("L",), "true convergence times the mask squared, x that part",
-            lambda s: pair_spectra(s.true, s.tracers[name].signal)),
-        "power": Measurement(Traced, ("L",), "tracer x tracer",
-            lambda s: pair_spectra(s.tracers[name].observed, s.tracers[name].observed)),
-    }  # fmt: skip
-    return {tracer_variable(kind, name): each for kind, each in kinds.items()}
+class MeasurementHooks(Hooks):
+    """An add-on's variables in a store. They go by the section of their settings, each of which can be added alone."""
+
+    module = "measurements"
+
+    def measurements(self, plan: Plan) -> dict[str, dict[str, Measurement[Any]]]:
+        """The measurements of each of the add-on's sections, by variable name and in the order of writing."""
+        raise NotImplementedError
+
+    def fixed_variables(self, section: str) -> list[str]:
+        """The names of the fixed variables that one section may have."""
+        raise NotImplementedError
+
+    def dimension_sizes(self, plan: Plan) -> dict[str, int]:
+        """The lengths of the add-on's own dimensions. A plan without the add-on is asked too, since it may get it."""
+        return {}
+
+    def needed_sections(self, plan: Plan) -> dict[str, list[str]]:
+        """For any section that is of no use without others, the names of those."""
+        return {}
 
 
 def measurements_of(plan: Plan) -> dict[str, Measurement[Any]]:
-    """Those that a campaign has, by the names of their variables."""
+    """The measurements that a campaign has, by variable name."""
     found = {name: each for name, each in MEASUREMENTS.items() if each.present(plan)}
-    for name in plan.tracers:
-        found |= tracer_measurements(name)
+    for add_on in hooks_of(MeasurementHooks, plan.add_ons):
+        for of_section in add_on.measurements(plan).values():
+            found |= of_section
     return found
 
 
 def add_on_variables(plan: Plan) -> dict[str, list[str]]:
     """The measured variables of each add-on, in the order of writing, by the section of its settings."""
-    found = {f"tracers.{name}": list(tracer_measurements(name)) for name in plan.tracers}
-    if plan.template_fields:
-        found["delensing"] = [name for name, each in measurements_of(plan).items() if issubclass(each.needs, Delensed)]
-    return found
+    add_ons = hooks_of(MeasurementHooks, plan.add_ons)
+    return {section: list(each) for add_on in add_ons for section, each in add_on.measurements(plan).items()}
+
+
+def add_on_inputs(section: str) -> list[str]:
+    """The names of the fixed variables that an add-on may have, by the section of its settings."""
+    (add_on,) = hooks_of(MeasurementHooks, [section.partition(".")[0]])
+    return add_on.fixed_variables(section)
 
 
 def measured(plan: Plan) -> dict[str, Variable]:
@@ -328,7 +301,9 @@ def dimension_sizes(plan: Plan, estimators: int) -> dict[str, int]:
     lmax = plan.multipoles.lmax_phi
     sizes = {"realization": len(plan.numbers), "estimator": estimators, "other": estimators, "L": lmax + 1}
     sizes |= {"mode": alm_size(lmax), "low_mode": alm_size(min(lmax, MODES_LMAX)), "spectrum": len(CMB_SPECTRA)}
-    sizes |= {"estimator_twice": 2 * estimators, "ell_template": plan.lmax_template + 1}
+    sizes |= {"estimator_twice": 2 * estimators}
+    for add_on in hooks_of(MeasurementHooks, ADD_ONS):
+        sizes |= add_on.dimension_sizes(plan)
     sizes |= {"place": PLACES, "projection": PROJECTIONS, "orders": len(order_groups(lmax))}
     sizes |= {"octave": len(octaves(lmax)), "cmb_octave": len(octaves(plan.multipoles.lmax))}
     sizes |= {"place_product": 3, "curl_product": 3, "residual_or_ours": 2}

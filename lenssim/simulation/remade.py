@@ -15,10 +15,9 @@ from lenssim.simulation.measurements import cmb_spectra
 from lenssim.simulation.stages import Filtered
 from lenssim.sky.gaussian import Family
 from lenssim.sphere.alm import pair_spectra
-from lenssim.theory.quantities import in_convergence
 
 Rows = dict[str, FloatArray]
-# Takes the chain, the numbers, the stored cl_cmb of those, and the user's filtered sky or tracers if it needs them.
+# Takes the chain, the numbers, the stored cl_cmb of those, and the user's filtered sky or other maps if it needs them.
 Remake = Callable[[Chain, Sequence[int], FloatArray, ComplexArray | None], Rows]
 
 
@@ -41,13 +40,6 @@ def noise_power(chain: Chain, numbers: Sequence[int], stored: FloatArray, data: 
 def mixed_power(chain: Chain, numbers: Sequence[int], stored: FloatArray, data: ComplexArray | None) -> Rows:
     assert data is not None
     return {"mixed": power_with_skies(chain, data, numbers, stored)}
-
-
-def tracer_power(chain: Chain, numbers: Sequence[int], stored: FloatArray, data: ComplexArray | None) -> Rows:
-    """The spectra, (sky, tracer, estimator, L), of the user's tracers with the estimates of κ, mean field and all."""
-    assert data is not None
-    estimates = in_convergence(chain.ours(skies_again(chain, numbers, stored), numbers).gradient)
-    return {"tracers": pair_spectra(estimates[:, None], data[:, None])}
 
 
 def power_with_skies(

@@ -1,7 +1,7 @@
-"""Add-ons in a store: the tracers and the template, which can be added when the rest is finished.
+"""Add-ons in a store, which can be added when the rest is finished.
 
-An add-on goes by the section of its settings, such as "tracers.galaxies". Until every stored block has it, readers
-see the store as it was without it.
+An add-on goes by the section of its settings. Until every stored block has it, readers see
+the store as it was without it.
 """
 
 import json
@@ -10,10 +10,10 @@ from typing import Any
 
 import xarray as xr
 
+from lenssim.campaign.add_ons import hooks_of
 from lenssim.campaign.plan import plan_of, recorded_plan
-from lenssim.campaign.variables import add_on_inputs
 from lenssim.files.parsing import flattened, overridden
-from lenssim.simulation.measurements import add_on_variables
+from lenssim.simulation.measurements import MeasurementHooks, add_on_inputs, add_on_variables
 from lenssim.store.location import Location
 from lenssim.store.reading import stored_chunks
 
@@ -67,9 +67,10 @@ def without_unfinished(dataset: xr.Dataset, location: Location) -> xr.Dataset:
         present = finished & stored_chunks(location, written[-1])
         if present != finished:
             progress[name] = f"{len(present)} of {len(finished)} blocks have it"
-    for tracer in plan.template_fields:
-        if f"tracers.{tracer}" in progress:
-            progress.setdefault("delensing", f"it needs tracers.{tracer}")
+    for add_on in hooks_of(MeasurementHooks, plan.add_ons):
+        for name, needed in add_on.needed_sections(plan).items():
+            if lacking := [other for other in needed if other in progress]:
+                progress.setdefault(name, f"it needs {lacking[0]}")
     if not progress:
         return dataset
     return without_add_ons(dataset, progress).assign_attrs({UNFINISHED: json.dumps(progress)})

@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from lenssim.campaign.plan import Plan, plan_of, recorded_plan
+from lenssim.campaign.settings import ADD_ONS
 from lenssim.campaign.simulations import found_near
 from lenssim.errors import InputError
 from lenssim.files.output import digest
@@ -106,7 +107,7 @@ def check_moved_files(location: Location, plan: Plan, changes: Changes) -> None:
 
 def forget_changed(location: Location, plan: Plan, changes: Changes) -> None:
     """Drop whatever was computed from a file that has changed, and then record the files as they are now."""
-    of_add_ons = {key for key in changes.changed if key[0].startswith("tracers.")}
+    of_add_ons = {key for key in changes.changed if key[0].startswith(ADD_ONS)}
     for key in _dependents(plan, [number for _, number in changes.changed.keys() - of_add_ons]):
         location.remove(key)
     for key in _add_ons_marks(location, [number for _, number in of_add_ons]):

@@ -11,8 +11,9 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from lenssim.campaign.plan import plan_of
-from lenssim.campaign.variables import Variable, add_on_inputs
+from lenssim.campaign.variables import Variable
 from lenssim.errors import InputError
+from lenssim.simulation.measurements import add_on_inputs
 from lenssim.store.add_ons import add_ons_of, with_add_ons_of
 from lenssim.store.identity import check_resumable
 from lenssim.store.layout import Layout, chunk_key, own_dimensions

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from lenssim.arrays import FloatArray, resized
+from lenssim.arrays import FloatArray, inverse, resized
 from lenssim.sphere.grid import gauss_legendre
 from lenssim.sphere.products import raising
 from lenssim.sphere.wigner import wigner_integral, wigner_sum
@@ -103,3 +103,17 @@ def _terms_needed(x: float) -> int:
     while x**n / math.factorial(n) > _SERIES_ERROR:
         n += 1
     return n
+
+
+def coupled(spectrum: FloatArray, of_weights: FloatArray, lmax: int) -> FloatArray:
+    """The mean cross-spectrum of two scalar fields, after each is multiplied by a weight with that cross-spectrum."""
+    return masked({(0, 0): spectrum}, of_weights, lmax)[0, 0]
+
+
+def coupled_bands(matrix: FloatArray, of_weights: FloatArray, lmax: int) -> FloatArray:
+    """The rows, (band, L up to `lmax`), that give `matrix` @ coupled(spectrum) from the spectrum.
+
+    The coupling of L to L′ is 2L′ + 1 times a symmetric matrix, so one transform gives a whole row.
+    """
+    modes = 2 * np.arange(lmax + 1.0) + 1
+    return np.array([modes * coupled(resized(row, lmax) * inverse(modes), of_weights, lmax) for row in matrix])

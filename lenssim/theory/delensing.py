@@ -6,8 +6,9 @@ import numpy as np
 
 from lenssim.arrays import FloatArray, inverse, resized
 from lenssim.errors import InputError
-from lenssim.theory.spectra import B, E, Spectra
-from lenssim.theory.template_spectra import lensing_b
+from lenssim.theory.covariance import ProductSpectra
+from lenssim.theory.first_order import lensing_products
+from lenssim.theory.spectra import PHI, B, E, Spectra
 from lenssim.theory.weights import Multipoles, inverse_variance
 
 _TOLERANCE, _MOST_ROUNDS = 1e-4, 200
@@ -37,3 +38,12 @@ def iterated_noise(
         "Iterated delensing does not settle, since it leaves next to no B power. "
         "Give the polarization some noise, and lensed spectra whose BB belongs to their EE and PP."
     )
+
+
+def lensing_b(ee: FloatArray, pp: FloatArray, lmax: int) -> FloatArray:
+    """The B power of first order, up to `lmax`. It is linear in `ee` and in `pp`, which may be cross-spectra."""
+    top = max(len(ee), len(pp)) - 1
+    covariance = np.zeros((PHI + 1, PHI + 1, top + 1))
+    covariance[E, E], covariance[PHI, PHI] = resized(ee, top), resized(pp, top)
+    _, polarization = lensing_products(len(ee) - 1, len(pp) - 1, with_b=False)
+    return np.asarray(ProductSpectra(covariance, lmax)(polarization, polarization)[1])

@@ -20,7 +20,7 @@ from lenssim.theory.noise import noise_dataset, response_to
 from lenssim.theory.quantities import LABELS, power_factor
 from lenssim.theory.spectra import T_CMB, Spectra, from_rows
 from lenssim.theory.weights import lensing_kernel
-from lenssim.validation.probes import in_pipelines_bands, power_unit
+from lenssim.validation.power import in_pipelines_bands, power_unit
 
 # The share of its own effect to which a cause is known. Those of the response are computed for a whole sky and our
 # filters, and the biases of a spectrum for our noise too.
@@ -85,16 +85,6 @@ def noise_causes(fixed: Fixed) -> list[Cause]:
             Cause(f"φ in place of {label} in the prediction; say so, as in N_EB[phi]", factor),
         ]
     return found
-
-
-def tracer_causes(fixed: Fixed, tracer: str) -> list[Cause]:
-    """Those of a tracer's own maps, whose table is with another field than the convergence. Each has one row."""
-    settings, w = fixed.plan.tracers[tracer], fixed.L * (fixed.L + 1.0)
-    if not settings.maps or settings.cross.quantity not in (None, "convergence"):
-        return []
-    factors = {"phi": w / 2, "deflection": np.sqrt(w) / 2, "planck": np.pi * inverse(np.sqrt(w))}
-    remedy = f"a table of another quantity; set tracers.{tracer}.cross.quantity"
-    return [Cause(f'{remedy} = "{quantity}"', factor[None]) for quantity, factor in factors.items()]
 
 
 def limit_causes(fixed: Fixed, overall: Callable[[FloatArray], float], found: float) -> Iterator[Cause]:

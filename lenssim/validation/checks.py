@@ -63,6 +63,11 @@ LIMITS = (
     *(Kind.GAIN_SCATTER, Kind.POWER_WITH_OURS, Kind.BELOW_2, Kind.CMB_PARITY, Kind.CURL_RESPONSE),
     *(Kind.CURL_NOISE_RATIO, Kind.CURL_WITH_PHI, Kind.BAND_POWER_WITH_OURS, Kind.TRACER_CORRECTION),
 )
+# These say whether something is so, and have no relative error.
+YES_OR_NO = (
+    *(Kind.DISTINCT, Kind.FINITE_THEORY, Kind.WORST_MODE, Kind.MODE_PATTERN, Kind.DELENSING),
+    *(Kind.BELOW_2, Kind.POWER_WITH_OURS, Kind.BAND_POWER_WITH_OURS),
+)
 
 
 class Answer(StrEnum):

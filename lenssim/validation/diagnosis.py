@@ -8,10 +8,12 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from lenssim.arrays import ComplexArray, FloatArray, inverse
+from lenssim.campaign.add_ons import hooks_of
 from lenssim.campaign.expected import lensed_cmb
 from lenssim.campaign.variables import Fixed
 from lenssim.theory.spectra import B
-from lenssim.validation.causes import Cause, limit_causes, noise_causes, power_causes, response_causes, tracer_causes
+from lenssim.validation.add_on_checks import CheckHooks
+from lenssim.validation.causes import Cause, limit_causes, noise_causes, power_causes, response_causes
 from lenssim.validation.checks import RESPONSES, Check, Kind
 from lenssim.validation.probe import Probe
 from lenssim.validation.statistics import p_value
@@ -25,11 +27,6 @@ _DESCRIBED = (
     Kind.EXCESS,
     Kind.CMB_SPECTRUM,
     Kind.INPUT_SPECTRUM,
-    Kind.TRACER_CROSS,
-    Kind.TRACER_CORRECTION,
-    Kind.TRACER_MODEL,
-    Kind.TRACER_POWER,
-    Kind.TEMPLATE,
 )
 _OTHER_PHI = "φ from another realization: the estimates have power, but it is unrelated to the input"
 _UNRELATED = (
@@ -39,13 +36,8 @@ _UNRELATED = (
 _OTHER_WEIGHTS = "another estimator than the one named: a term that is missing or has the wrong sign, or a wrong leg"
 _TOO_SMALL = "estimates that are far too small, as when φ is taken for κ or the deflection, or the sky is in kelvin"
 _TOO_LARGE = "estimates that are far too large, as when they are not normalized by A_L"
-_ADDS_POWER = (
-    "Subtracting the template adds B power. Its fields are noisier than their weights assume, or have the wrong sign. "
-    'Under a sharp mask or uneven noise, use reconstruction.filter = "optimal".'
-)
 _USUAL_CAUSES = {
     Kind.EXCESS: ["more or less noise than the prediction's N_L. Without skies N1 counts too; see --noise-limit"],
-    Kind.TRACER_CORRECTION: ["a response in the tracer's footprint that is not the expected one"],
 }
 # The nearest two units of a sky, K and ΔT/T, differ by 7.4 in power. No beam or cosmology changes TT by this much.
 _OTHER_UNITS = 3.0
@@ -173,11 +165,12 @@ def diagnoses(
     for key, curve in curves.items():
         if key[0] in _DESCRIBED and curve.failed and key not in explained:
             known, names = noise_causes(fixed) if key[0] == Kind.NOISE else [], fixed.names
-            if key[0] == Kind.TRACER_CROSS:
-                known, names = tracer_causes(fixed, key[1].partition("×")[2]), [key[1]]
             yield curve.with_causes(_matches([curve], [curve], known, names) or _USUAL_CAUSES.get(key[0], []))
-    if any(check.kind == Kind.DELENSING and check.status == "failed" for check in checks):
-        yield _ADDS_POWER
+    for add_on in hooks_of(CheckHooks, fixed.plan.add_ons):
+        for curve in (curve for curve in curves.values() if curve.failed and curve.probe.kind in add_on.probed):
+            fitting = _matches([curve], [curve], add_on.causes(fixed, curve.probe), [curve.probe.subject])
+            yield curve.with_causes(fitting or add_on.usual_causes(curve.probe))
+        yield from add_on.diagnoses(checks)
 
 
 def _of_responses(fixed: Fixed, responses: list[_Curve], curves: Curves, clues: Clues) -> Iterator[str]:

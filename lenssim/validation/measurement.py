@@ -12,7 +12,8 @@ from distributed import Client
 
 from lenssim.analysis.band_powers import require_band_powers
 from lenssim.analysis.bands import Edges
-from lenssim.analysis.measurement import Measurement, Request
+from lenssim.analysis.measurement import Measurement
+from lenssim.analysis.sky_powers import MapRequest
 from lenssim.errors import InputError, LenssimWarning
 from lenssim.execution.remaking import workshop_for
 from lenssim.files.sky import MapOptions
@@ -131,7 +132,9 @@ def measure(
     )
     files = {name: Path(path) for name, path in (nulls or {}).items()}
     maps = {name: Path(path) for name, path in (tracers or {}).items()}
-    request = Request(Path(sky), options, bands, int(rdn0), [Path(path) for path in splits], files, blind, tracers=maps)
+    request = MapRequest(
+        Path(sky), options, bands, int(rdn0), [Path(path) for path in splits], files, blind, tracers=maps
+    )
     with workshop_for(dataset, work, client, workers=workers, cluster=cluster, progress=progress) as workshop:
         return with_verdicts(Measurement(dataset, request, workshop).dataset(), dataset, standing(dataset))
 

@@ -7,6 +7,7 @@ from dask.base import tokenize
 
 from lenssim.arrays import FloatArray, inverse
 from lenssim.campaign.expected import as_response, lensed_cmb
+from lenssim.campaign.simulations import spectrum_factor
 from lenssim.campaign.variables import Fixed
 from lenssim.theory.n1 import n1, n1_allowance
 from lenssim.theory.noise import gaussian_noise
@@ -65,3 +66,19 @@ def _parts(fixed: Fixed) -> PowerParts:
     # The other terms of that order have other phases in L, so this one's largest share of the power stands for them.
     others = largest * power * np.where(holds, _REMAINDER, 1)
     return PowerParts(signal, n0, bias, np.where(holds, term, 0), n1_allowance(products, fixed.dataset, bias) + others)
+
+
+def in_pipelines_bands(fixed: Fixed, name: str, power: FloatArray) -> FloatArray:
+    """Spectra of φ, (..., L), as `cl_power` would hold them: at each L, the mean of its band in the files' quantity."""
+    if fixed.power_band is None or name not in fixed.plan.given_power:
+        return 0 * power
+    band, weight = fixed.power_band[fixed.names.index(name)], 2.0 * fixed.L + 1
+    firsts = np.flatnonzero(np.diff(band, prepend=-1))
+    weighted = power * weight * power_unit(fixed, name)
+    means = np.add.reduceat(weighted, firsts, axis=-1) / np.add.reduceat(weight, firsts)
+    return np.where(band > 0, np.repeat(means, np.diff(firsts, append=len(band)), axis=-1), 0.0)
+
+
+def power_unit(fixed: Fixed, name: str) -> FloatArray:
+    """What a spectrum of φ is multiplied by in the files of an estimator's band powers, (L)."""
+    return spectrum_factor(fixed.L, fixed.plan.given_power[name].quantity)

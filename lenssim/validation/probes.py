@@ -12,16 +12,16 @@ import numpy as np
 from lenssim.analysis.band_powers import raw_power
 from lenssim.analysis.bands import Bands, Edges
 from lenssim.arrays import FloatArray, inverse
+from lenssim.campaign.add_ons import hooks_of
 from lenssim.campaign.expected import assumed_cmb, lensed_cmb
-from lenssim.campaign.simulations import spectrum_factor
 from lenssim.campaign.variables import Fixed
 from lenssim.files.prediction import Prediction
 from lenssim.theory.spectra import CMB_SPECTRA
+from lenssim.validation.add_on_checks import CheckHooks
 from lenssim.validation.checks import Kind
-from lenssim.validation.power import has_power_theory, power_parts
+from lenssim.validation.power import has_power_theory, in_pipelines_bands, power_parts
 from lenssim.validation.probe import Margin, Probe, Values, less
 from lenssim.validation.responses import STATE_BAND_LIMITS, is_predictable, response_probes
-from lenssim.validation.template import template_probes
 
 _MEASURE_N1 = "A new campaign with biases.pairs = true measures N1, and needs no such range."
 
@@ -54,16 +54,9 @@ class Probes:
             self._excess(),
             self._band_power(),
             self._pipeline_power(),
-            self._tracers(),
-            template_probes(self._fixed),
+            *(x.probes(self._fixed, self._prediction, self._edges) for x in hooks_of(CheckHooks, self._plan.add_ons)),
         )
         return (probe for probe in probes if probe.bands.limits)
-
-    def _tracers(self) -> Iterator[Probe]:
-        if self._plan.tracers:
-            from lenssim.validation.tracer_probes import tracer_probes  # healpy is slow to import
-
-            yield from tracer_probes(self._fixed, self._prediction, self._edges)
 
     def _noise(self) -> Iterator[Probe]:
         """The control sky's spectra over N_L; for two estimators, their correlation coefficient."""
@@ -191,22 +184,6 @@ class Probes:
             yield Probe(
                 Kind.PIPELINE_POWER, name, self._bands(weight, signal), deviation, signal, precise=True, shared=shared
             )
-
-
-def in_pipelines_bands(fixed: Fixed, name: str, power: FloatArray) -> FloatArray:
-    """Spectra of φ, (..., L), as `cl_power` would hold them: at each L, the mean of its band in the files' quantity."""
-    if fixed.power_band is None or name not in fixed.plan.given_power:
-        return 0 * power
-    band, weight = fixed.power_band[fixed.names.index(name)], 2.0 * fixed.L + 1
-    firsts = np.flatnonzero(np.diff(band, prepend=-1))
-    weighted = power * weight * power_unit(fixed, name)
-    means = np.add.reduceat(weighted, firsts, axis=-1) / np.add.reduceat(weight, firsts)
-    return np.where(band > 0, np.repeat(means, np.diff(firsts, append=len(band)), axis=-1), 0.0)
-
-
-def power_unit(fixed: Fixed, name: str) -> FloatArray:
-    """What a spectrum of φ is multiplied by in the files of an estimator's band powers, (L)."""
-    return spectrum_factor(fixed.L, fixed.plan.given_power[name].quantity)
 
 
 def _lensing_range(fixed: Fixed) -> list[FloatArray]:

@@ -4,15 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from lenssim.campaign.add_ons import hooks_of
 from lenssim.campaign.variables import Fixed
-from lenssim.validation.checks import LIMITS, RESPONSES, Check, Kind
-from lenssim.validation.template import why_not_judged
+from lenssim.validation.add_on_checks import CheckHooks
+from lenssim.validation.checks import LIMITS, RESPONSES, YES_OR_NO, Check, Kind
 
-# These say whether something is so, and have no relative error.
-_YES_OR_NO = (
-    *(Kind.DISTINCT, Kind.FINITE_THEORY, Kind.WORST_MODE, Kind.MODE_PATTERN, Kind.DELENSING),
-    *(Kind.BELOW_2, Kind.POWER_WITH_OURS, Kind.BAND_POWER_WITH_OURS),
-)
 # These are known to within the filters' difference, which is no doubt about the pipeline.
 _OF_OTHER_FILTERS = (Kind.RESIDUAL_WITH_PHI, Kind.OUTLIER, Kind.GAIN_SCATTER, Kind.NOISE_BY_PLACE)
 
@@ -64,12 +60,12 @@ def _not_judged(fixed: Fixed, judged: set[tuple[Kind, str]]) -> Iterator[str]:
         yield "the skies' EB and TB (not judged)"
     if not fixed.is_quadratic:
         yield "N0, N1 and band powers (the function is not quadratic)"
-    if plan.template_fields and why_not_judged(fixed):
-        yield "the template (not judged)"
+    for add_on in hooks_of(CheckHooks, plan.add_ons):
+        yield from add_on.not_judged(fixed)
 
 
 def _overall(checks: Sequence[Check]) -> list[Check]:
-    return [c for c in checks if c.overall and c.status != "measured" and c.kind not in _YES_OR_NO]
+    return [c for c in checks if c.overall and c.status != "measured" and c.kind not in YES_OR_NO]
 
 
 def _per_cent(fraction: float) -> str:

@@ -12,8 +12,8 @@ from lenssim.campaign.variables import Fixed
 from lenssim.validation.checks import Kind
 from lenssim.validation.comparison import Comparison
 from lenssim.validation.findings import LEAST_SKIES, Finding, Rank, in_range
+from lenssim.validation.power import in_pipelines_bands, power_unit
 from lenssim.validation.probe import Values
-from lenssim.validation.probes import in_pipelines_bands, power_unit
 
 _SIGMA_PER_MAD = 1.4826
 # Power follows ours with a slope of about 1, or more. One that ignores the sky has 0.

@@ -79,7 +79,7 @@ def band_powers(
     elif cross_only:
         raise InputError("A cross-spectrum with a tracer has no bias from the noise. Leave out cross_only.")
     else:
-        from lenssim.analysis.cross_spectra import CrossSamples  # healpy is slow to import
+        from lenssim.add_ons.tracers.cross_spectra import CrossSamples
 
         powers = CrossSamples.of(dataset, tracer, bands).dataset()
     return powers.assign_attrs(standing(dataset))

@@ -14,6 +14,7 @@ import xarray as xr
 from lenssim.analysis.band_powers import expected_part, raw_power
 from lenssim.analysis.bands import Edges
 from lenssim.arrays import ComplexArray, IntArray, inverse
+from lenssim.campaign.add_ons import hooks_of
 from lenssim.campaign.plan import plan_of
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
@@ -23,6 +24,7 @@ from lenssim.simulation.measurements import MeanField
 from lenssim.store.damage import damaged_files
 from lenssim.store.reading import DatasetOrStore, done_flags, read_rows, whole_values
 from lenssim.store.variants import as_dataset
+from lenssim.validation.add_on_checks import AddOnTally, CheckHooks
 from lenssim.validation.checks import Answer, Check, Kind
 from lenssim.validation.decision import MIN_REALIZATIONS, Decision, Grounds, Verdict, decide
 from lenssim.validation.diagnosis import Clues, diagnoses
@@ -36,7 +38,6 @@ from lenssim.validation.responses import is_predictable
 from lenssim.validation.scope import not_established, precisions
 from lenssim.validation.statistics import Moments
 from lenssim.validation.tallies import DuplicateTally, ModeTally, NeighbourTally, ProbeTally
-from lenssim.validation.template import DelensingTally, unjudged_note
 
 # The promise is 1%. Half of it is kept back, because band powers are not exactly Gaussian.
 FALSE_ALARM_BUDGET = 0.005
@@ -48,8 +49,6 @@ _OF_THE_SKIES = (
     Kind.REFERENCE_RESPONSE,
     Kind.DISTINCT,
     Kind.FINITE_THEORY,
-    Kind.TRACER_MODEL,
-    Kind.TRACER_POWER,
 )
 
 
@@ -197,9 +196,9 @@ def validate(
     pipeline = PipelineTally(fixed, table, bands, tolerance, noise_limit)
     parity = [ParityTally(fixed, tolerance)] if "cmb_parity" in dataset else []
     modes = [ModeTally(fixed, int(done.sum()))] if "mode_residual" in dataset else []
-    delensing = [DelensingTally(fixed)] if plan.template_fields else []
+    of_add_ons = [tally for add_on in hooks_of(CheckHooks, plan.add_ons) for tally in add_on.tallies(fixed)]
     duplicates = DuplicateTally(fixed)
-    others: list[ModeTally | DelensingTally | DuplicateTally] = [*modes, *delensing, duplicates]
+    others: list[ModeTally | AddOnTally | DuplicateTally] = [*modes, *of_add_ons, duplicates]
     neighbours = NeighbourTally(fixed)
     used, power, raw, signal = np.zeros_like(done), Moments(), Moments(), fixed.cl_input_expected
     for rows, whole, values in chain(first, slices):
@@ -228,7 +227,7 @@ def validate(
     result = Validation(
         verdict="inconclusive",
         summary="",
-        notes=notes + [note for tally in delensing if count for note in tally.notes()],
+        notes=notes + [note for tally in of_add_ons if count for note in tally.notes()],
         realizations=count,
         planned=len(done),
         realizations_needed=None,
@@ -333,9 +332,11 @@ def _obstacle(fixed: Fixed, numbers: IntArray, damaged: int, files: list[str]) -
 def _with_verdicts(result: Validation, fixed: Fixed, obstacle: str, grounds: Grounds) -> Validation:
     """Each estimator is judged by its own checks, and cannot pass on skies or a theory that failed or are vague."""
     names = [name for name in fixed.authored if np.isfinite(fixed.normalization[fixed.names.index(name), 2:]).any()]
-    skies, each = [check for check in result.checks if check.kind in _OF_THE_SKIES], dict[str, Verdict]()
+    add_ons = hooks_of(CheckHooks, fixed.plan.add_ons)
+    of_the_skies = {*_OF_THE_SKIES, *(kind for add_on in add_ons for kind in add_on.of_the_skies)}
+    skies, each = [check for check in result.checks if check.kind in of_the_skies], dict[str, Verdict]()
     for name in names:
-        own = [check for check in result.checks if check.estimator == name and check.kind not in _OF_THE_SKIES]
+        own = [check for check in result.checks if check.estimator == name and check.kind not in of_the_skies]
         if any(check.status == "failed" for check in own):
             each[name] = "fail"
         elif obstacle or any(check.status == "failed" for check in skies):
@@ -354,7 +355,11 @@ def _with_verdicts(result: Validation, fixed: Fixed, obstacle: str, grounds: Gro
         decision = decide(result.checks, names, grounds)
         if decision.verdict == "pass":
             scope = f"Not established to {100 * result.tolerance:g}%: {'; '.join(result.not_established)}."
-            sentences = [decision.summary, unjudged_note(fixed), scope if result.not_established else ""]
+            sentences = [
+                decision.summary,
+                *(add_on.note_on_a_pass(fixed) for add_on in add_ons),
+                scope if result.not_established else "",
+            ]
             decision = Decision("pass", " ".join(filter(None, sentences)))
     return replace(result, **decision._asdict(), estimators=each)
 

@@ -15,7 +15,8 @@ from playwright.sync_api import sync_playwright
 from support import ROOT, store_bytes
 
 import lenssim
-from lenssim.analysis.measurement import Measurement, Request
+from lenssim.analysis.measurement import Measurement
+from lenssim.analysis.sky_powers import MapRequest
 from lenssim.cli.app import app
 from lenssim.execution.remaking import Workshop
 from lenssim.files.sky import MapOptions
@@ -65,7 +66,9 @@ def measure(store, in_memory, tmp_path):
 
     def of(maps, null=None, dataset=None, **options):
         nulls = {} if null is None else {"null": written(tmp_path / "null.fits", null)}
-        request = Request(written(tmp_path / "sky.fits", maps), MapOptions("uK"), model.BANDS, nulls=nulls, **options)
+        request = MapRequest(
+            written(tmp_path / "sky.fits", maps), MapOptions("uK"), model.BANDS, nulls=nulls, **options
+        )
         workshop = Workshop(Location.of(store.with_name("work")))
         return Measurement(in_memory if dataset is None else dataset, request, workshop).dataset()
 
@@ -233,6 +236,6 @@ def test_bad_requests_are_refused_before_anything_is_written(store, files, optio
 
 def test_a_null_map_that_is_absurd_in_the_skys_unit_is_refused(store, tmp_path):
     hp.write_map(tmp_path / "kelvin.fits", 1e-6 * sky(), column_units="K_CMB", dtype=float)
-    request = Request(tmp_path / "kelvin.fits", nulls={"null": written(tmp_path / "null.fits", noise())})
+    request = MapRequest(tmp_path / "kelvin.fits", nulls={"null": written(tmp_path / "null.fits", noise())})
     with pytest.raises(lenssim.InputError, match=r"null.fits states no unit. In that of .*kelvin.fits, K, it is"):
         Measurement(xr.open_zarr(store), request, Workshop(Location.of(tmp_path / "work")))

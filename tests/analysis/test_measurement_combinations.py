@@ -6,7 +6,8 @@ import pytest
 from support import campaign, random_alm, random_sky, realistic
 
 import lenssim
-from lenssim.analysis.measurement import Measurement, Request
+from lenssim.analysis.measurement import Measurement
+from lenssim.analysis.sky_powers import MapRequest
 from lenssim.execution.remaking import Workshop
 from lenssim.files.sky import MapOptions
 from lenssim.store.variants import analyses, with_variants
@@ -38,7 +39,7 @@ def computed(folder, **settings):
 
 
 def measured(dataset, sky, **options):
-    return Measurement(dataset, Request(sky, MapOptions("uK"), [2, 5, LMAX], **options), Workshop()).dataset()
+    return Measurement(dataset, MapRequest(sky, MapOptions("uK"), [2, 5, LMAX], **options), Workshop()).dataset()
 
 
 def test_files_behind_the_optimal_filter_and_a_store_that_has_outlived_them(folder):

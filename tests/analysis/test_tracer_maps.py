@@ -10,6 +10,7 @@ from tracers import CAP, ELL, FOOTPRINTS, KAPPA, NSIDE, SCALE, SKY_LMAX, UNLENSE
 
 import lenssim
 from lenssim.add_ons.tracers.source import TracerSource
+from lenssim.add_ons.tracers.variables import stored_tracers, with_tracer
 from lenssim.analysis.band_powers import BandSamples, map_response
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.chain import build_chain
@@ -57,7 +58,9 @@ def test_the_tracer_of_the_same_lenses_has_amplitude_one_and_delenses_and_anothe
 def test_one_of_the_stores_own_tracers_as_a_file_gives_its_stored_spectrum(folder, tmp_path):
     dataset = xr.open_zarr(folder / "store")
     chain = build_chain(Fixed(fixed_part(dataset)))
-    whole = build_chain(chain.fixed.with_tracer("galaxies", chain.fixed.tracers["galaxies"]._replace(mask=None)))
+    whole = build_chain(
+        with_tracer(chain.fixed, "galaxies", stored_tracers(chain.fixed)["galaxies"]._replace(mask=None))
+    )
     whole.once(TracerSource)._weighted = lambda fields, tracer: fields  # as far in L as it is drawn
     (field,) = whole.once(TracerSource).observed(
         "galaxies", [3], whole.once(TracerSource).signal("galaxies", chain.source.potentials([3]))

@@ -8,8 +8,8 @@ from support import compute, random_alm, random_sky
 from tracers import CAP, ELL, FOOTPRINTS, KAPPA, NSIDE, SKY_LMAX, UNLENSED, spectra, survey, tracer, written
 
 import lenssim
-from lenssim.analysis.cross_spectra import CrossSamples
-from lenssim.campaign.tracers import coupled, coupled_bands
+from lenssim.add_ons.tracers.cross_spectra import CrossSamples
+from lenssim.theory.correlations import coupled, coupled_bands
 
 EDGES = [4, 10, 17, 24]
 pytestmark = pytest.mark.filterwarnings("ignore:The store is not validated")

@@ -9,11 +9,12 @@ from support import random_alm, relative_error
 from tracers import CAP, survey, tracer
 
 import lenssim
+from lenssim.add_ons.tracers.map_files import read_tracer
 from lenssim.add_ons.tracers.source import TracerSource
+from lenssim.add_ons.tracers.variables import stored_tracers
 from lenssim.campaign.fixed import make_fixed
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
-from lenssim.files.tracers import read_tracer
 from lenssim.simulation.chain import build_chain
 from lenssim.store.reading import fixed_part
 
@@ -84,4 +85,4 @@ def test_a_store_keeps_the_frame_of_a_tracers_mask(tmp_path, client):
     settings = tracer(tmp_path) | {"tracers.galaxies.mask": with_cards(tmp_path / "mask.fits", CAP, COORDSYS="C")}
     for campaign in (survey(2), survey(2, settings)):  # the tracer is added to a finished store
         lenssim.run(campaign, tmp_path / "store", client, progress=False)
-    assert Fixed(fixed_part(xr.open_zarr(tmp_path / "store"))).tracers["galaxies"].frame == "C"
+    assert stored_tracers(Fixed(fixed_part(xr.open_zarr(tmp_path / "store"))))["galaxies"].frame == "C"

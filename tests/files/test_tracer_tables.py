@@ -6,6 +6,7 @@ import pytest
 from made_files import extension, inputs, saved, text_table
 
 import lenssim
+from lenssim.add_ons.tracers.inputs import read_tracers
 
 LMAX, L = 40, np.arange(2, 202)
 W = L * (L + 1.0)
@@ -25,7 +26,9 @@ def read(tmp_path):
     sound = {name: text_table(tmp_path / name, "", L, x) for name, x in (("cross", CROSS), ("power", POWER))}
 
     def spectrum(kind, file, **options):
-        tracer = inputs(tracers={"g": sound | {kind: {"file": file, **options}}}, reconstruction__lmax=LMAX).tracers
+        tracer = read_tracers(
+            inputs(tracers={"g": sound | {kind: {"file": file, **options}}}, reconstruction__lmax=LMAX)
+        )
         return getattr(tracer["g"], kind)[2 : LMAX + 1]
 
     return spectrum

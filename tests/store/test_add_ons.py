@@ -42,8 +42,8 @@ def stores(run, tmp_path_factory):
     add_ons = tracer(folder, mask=CAP) | {"delensing": {"lmax": 8, "tracers": ["EB", "galaxies"]}}
     run(survey(4, BASE), folder / "plain")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("lenssim.theory.flat_template._POINTS", 2**10)
-        patch.setattr("lenssim.theory.flat_template._TRIAL_POINTS", 2**10)
+        patch.setattr("lenssim.add_ons.delensing.flat_sky._POINTS", 2**10)
+        patch.setattr("lenssim.add_ons.delensing.flat_sky._TRIAL_POINTS", 2**10)
         run(survey(4, BASE, add_ons), shutil.copytree(folder / "plain", folder / "added"))
         yield folder, add_ons
 

@@ -8,7 +8,11 @@ from support import compute, random_alm, random_sky, relative_error, standard_er
 from tracers import CAP, ELL, LENSED, LMAX, NSIDE, UNLENSED, Z, survey, tracer, written
 
 import lenssim
+from lenssim.add_ons.delensing.filters import Lenses
+from lenssim.add_ons.delensing.plan import template_fields
 from lenssim.add_ons.delensing.template import Template
+from lenssim.add_ons.delensing.variables import TemplateTheory
+from lenssim.add_ons.tracers.variables import stored_tracers
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
 from lenssim.campaign.variants import JointPlan
@@ -16,7 +20,6 @@ from lenssim.cli.terminal import print_validation
 from lenssim.simulation.chain import build_chain, prepared
 from lenssim.sphere.alm import pair_spectra, resize_alm
 from lenssim.theory.spectra import from_rows
-from lenssim.theory.template import Lenses
 
 pytestmark = pytest.mark.usefixtures("fewer_points_for_templates")
 
@@ -47,7 +50,7 @@ def test_it_is_the_first_order_b_of_the_filtered_fields_by_the_literal_sums(tmp_
     chain, rng = build_chain(fixed := Fixed(prepared(Plan(settings)))), np.random.default_rng(0)
     sky, galaxies = random_sky(rng, 6), random_alm(rng, 5)
     (template,) = chain.once(Template)(sky[None, 1], np.zeros((1, 1, 21), complex), {"galaxies": galaxies[None]})
-    cross, power = (x[2:6] for x in fixed.tracers["galaxies"][:2])
+    cross, power = (x[2:6] for x in stored_tracers(fixed)["galaxies"][:2])
     phi = hp.almxfl(galaxies, np.r_[0, 0, cross / power / (ELL * (ELL + 1) / 2)[2:6]])
     e_modes = hp.almxfl(sky[1], np.r_[0, 0, UNLENSED.ee[2:7] / fixed.cl_total[1, 2:]])
     assert (
@@ -80,10 +83,10 @@ def test_theory_follows_skies_that_have_less_b_than_the_filters_assume():
 
 def test_a_variant_may_add_a_template_and_goes_without_one_that_it_cannot_make():
     plain = JointPlan(survey(4, {"variants.delensed.delensing": {}}))
-    assert [plan.template_fields for plan in plain.analyses.values()] == [(), ("EB",)]
+    assert [template_fields(plan) for plan in plain.analyses.values()] == [(), ("EB",)]
     variants = {"variants.gap.reconstruction.lmin_b": 20, "variants.t.reconstruction.estimators": ["TT"]}
     both = JointPlan(survey(4, delensing("EB"), variants))
-    assert [plan.template_fields for plan in both.analyses.values()] == [("EB",), ("EB",), ()]
+    assert [template_fields(plan) for plan in both.analyses.values()] == [("EB",), ("EB",), ()]
 
 
 FAULTS = {
@@ -228,11 +231,11 @@ def false_cross(estimator, lmin_b):
 def test_without_lensing_the_false_cross_is_the_predicted_one_and_vanishes_with_a_gap(estimator):
     with pytest.warns(lenssim.LenssimWarning, match=r"looks better than it is.*Set reconstruction.lmin_b to 11"):
         cross, fixed = false_cross(estimator, 2)
-    predicted = (fixed.template_own_share * fixed.cl_total[2, : CLEANED + 1]) @ MODES
+    predicted = (TemplateTheory(fixed.dataset).template_own_share * fixed.cl_total[2, : CLEANED + 1]) @ MODES
     assert standard_errors_from_zero(cross - predicted) < 3.5
     assert cross.std() / 300**0.5 < 0.03 * predicted
     cross, fixed = false_cross(estimator, CLEANED + 1)
-    assert not fixed.template_own_share.any()
+    assert not TemplateTheory(fixed.dataset).template_own_share.any()
     assert standard_errors_from_zero(cross) < 3.5
     assert abs(cross.mean()) < 0.05 * predicted
 

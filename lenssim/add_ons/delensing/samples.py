@@ -5,11 +5,13 @@ from typing import ClassVar
 
 import numpy as np
 
+from lenssim.add_ons.delensing.measurements import Delensed, DelensedWhole
+from lenssim.add_ons.delensing.plan import lmax_template, template_tracers
 from lenssim.add_ons.delensing.template import Template
+from lenssim.add_ons.tracers.plan import tracers_of
 from lenssim.arrays import ComplexArray
 from lenssim.campaign.plan import Plan
 from lenssim.simulation.batch import Batch, Maker, SampleHooks
-from lenssim.simulation.measurements import Delensed, DelensedWhole
 from lenssim.simulation.memory import estimate_bytes, sky_bytes
 from lenssim.simulation.stages import Simulated, Work
 from lenssim.sky.gaussian import draw_sky
@@ -21,14 +23,14 @@ def _polarization(batch: Batch) -> tuple[ComplexArray, ComplexArray]:
     """Copies of the filtered E, and of the observed B as far as the template reaches, each (n, nalm)."""
     count = len(batch.numbers)
     filtered_e = batch.seen.filtered[:count, E].copy()
-    return filtered_e, resize_alm(batch.seen.observed[:count, B], batch.plan.lmax_template).copy()
+    return filtered_e, resize_alm(batch.seen.observed[:count, B], lmax_template(batch.plan)).copy()
 
 
 def _as_observed(batch: Batch) -> Iterator[Delensed]:
     template, estimates = batch.chain.once(Template), batch.lensed.estimates - batch.mean_field.mean
     filtered_e, observed_b = batch.once(_polarization)
     tracers = {}
-    if batch.plan.tracers:
+    if tracers_of(batch.plan):
         from lenssim.add_ons.tracers.samples import observed_tracers  # healpy is slow to import
 
         tracers = batch.once(observed_tracers)
@@ -43,12 +45,12 @@ def _on_the_whole_sky(batch: Batch) -> Iterator[DelensedWhole]:
     skies = np.array([draw_sky(stream, noise, plan.sky.precision) for stream in data.noise[without_twins]])
     skies += resize_alm(data.signal[without_twins], lmax)
     tracers = {}
-    if used := [name for name in plan.template_fields if name in plan.tracers]:
+    if used := template_tracers(plan):
         from lenssim.add_ons.tracers.source import TracerSource  # healpy is slow to import
 
         tracers = {name: chain.once(TracerSource).unmasked(name, numbers, batch.phi) for name in used}
     templates = chain.once(Template)(skies[:, E], chain.ours(skies, numbers).gradient, tracers)
-    return map(DelensedWhole, templates, resize_alm(skies[:, B], plan.lmax_template))
+    return map(DelensedWhole, templates, resize_alm(skies[:, B], lmax_template(plan)))
 
 
 class TemplateSampling(SampleHooks):

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lenssim.add_ons.delensing.filters import e_filter
+from lenssim.add_ons.delensing.fixed import template_lenses
+from lenssim.add_ons.delensing.plan import lmax_template, template_fields
 from lenssim.arrays import ComplexArray
-from lenssim.campaign.template import template_lenses
 from lenssim.simulation.chain import Chain
 from lenssim.sphere.alm import alm_lmax, alm_size, per_mode, resize_alm
 from lenssim.sphere.products import Part
 from lenssim.theory.first_order import lensing_products
 from lenssim.theory.instrument import Footprint, usable_beam
 from lenssim.theory.spectra import B
-from lenssim.theory.template import e_filter
 
 if TYPE_CHECKING:
     from lenssim.sky.survey import Survey
@@ -27,11 +28,11 @@ class Template:
     def __init__(self, chain: Chain) -> None:
         self._fixed = fixed = chain.fixed
         self._lmax, self._transform, self._of_e = (
-            fixed.plan.lmax_template,
+            lmax_template(fixed.plan),
             chain.ours.transform,
             e_filter(fixed.products),
         )
-        self._weights = dict(zip(fixed.plan.template_fields, template_lenses(fixed).weights, strict=True))
+        self._weights = dict(zip(template_fields(fixed.plan), template_lenses(fixed).weights, strict=True))
 
     def __call__(
         self, e_modes: ComplexArray, estimates: ComplexArray, tracers: Mapping[str, ComplexArray]

@@ -5,13 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
+from lenssim.add_ons.tracers.fields import draw_rest, lensing_part, weighted
+from lenssim.add_ons.tracers.fixed import FootprintWeights
+from lenssim.add_ons.tracers.map_files import read_tracer
+from lenssim.add_ons.tracers.plan import lmax_tracers, tracers_of
+from lenssim.add_ons.tracers.variables import kappa_power, stored_tracers
 from lenssim.arrays import COMPLEX, ComplexArray
-from lenssim.campaign.tracers import Weights
 from lenssim.files.fits import common_frame
-from lenssim.files.tracers import read_tracer
 from lenssim.simulation.chain import Chain
 from lenssim.sky.gaussian import Component
-from lenssim.sky.tracers import draw_rest, lensing_part, weighted
 from lenssim.sphere.alm import resize_alm
 from lenssim.theory.quantities import in_convergence
 
@@ -21,7 +23,7 @@ class TracerSource:
 
     def __init__(self, chain: Chain) -> None:
         self._fixed, self._plan, self._transform = chain.fixed, chain.fixed.plan, chain.ours.transform
-        self._weights = Weights(chain.fixed)
+        self._weights = FootprintWeights(chain.fixed)
 
     def convergence(self, phi: ComplexArray) -> ComplexArray:
         """κ under the weight of the estimates: what they would be without noise, and without the mask's distortions."""
@@ -33,7 +35,7 @@ class TracerSource:
 
     def observed(self, name: str, numbers: Sequence[int], signal: ComplexArray) -> ComplexArray:
         """The whole tracer under its mask, in the realizations that have this `signal`."""
-        if maps := self._plan.tracers[name].maps:
+        if maps := tracers_of(self._plan)[name].maps:
             return np.array([self.read(name, maps.path(number)) for number in numbers])
         return signal + self._weighted(self._rest(name, numbers), name)
 
@@ -46,8 +48,8 @@ class TracerSource:
 
         `sky_frame` is the coordinate system of the CMB map that goes with it, if that states one.
         """
-        plan, settings, tracer = self._plan, self._plan.tracers[name], self._fixed.tracers[name]
-        limits = plan.multipoles.lmax_phi, plan.lmax_tracers
+        plan, settings, tracer = self._plan, tracers_of(self._plan)[name], stored_tracers(self._fixed)[name]
+        limits = plan.multipoles.lmax_phi, lmax_tracers(plan)
         file = read_tracer(path, f"tracers.{name}", settings.column, tracer.mask, *limits, window=settings.pixel_window)
         frames = {str(path): file.frame, f"tracers.{name}.mask": tracer.frame}
         common_frame(frames | {"the survey's mask": self._fixed.frame, "the CMB map": sky_frame})
@@ -55,15 +57,15 @@ class TracerSource:
         return resize_alm(alm, plan.multipoles.lmax_phi) if file.masked else self._weighted(alm[None], name)[0]
 
     def _lensing_part(self, name: str, phi: ComplexArray) -> ComplexArray:
-        return lensing_part(self._kappa(phi), self._fixed.tracers[name].cross, self._fixed.kappa_power)
+        return lensing_part(self._kappa(phi), stored_tracers(self._fixed)[name].cross, kappa_power(self._fixed))
 
     def _rest(self, name: str, numbers: Sequence[int]) -> ComplexArray:
-        sky, tracer = self._plan.sky, self._fixed.tracers[name]
-        streams, kappa_power = sky.streams(numbers, Component.TRACER), self._fixed.kappa_power
-        return np.array([draw_rest(x, name, tracer.cross, tracer.power, kappa_power, sky.precision) for x in streams])
+        sky, tracer = self._plan.sky, stored_tracers(self._fixed)[name]
+        streams, of_kappa = sky.streams(numbers, Component.TRACER), kappa_power(self._fixed)
+        return np.array([draw_rest(x, name, tracer.cross, tracer.power, of_kappa, sky.precision) for x in streams])
 
     def _kappa(self, phi: ComplexArray) -> ComplexArray:
-        return in_convergence(resize_alm(phi, self._plan.lmax_tracers))
+        return in_convergence(resize_alm(phi, lmax_tracers(self._plan)))
 
     def _weighted(self, fields: ComplexArray, tracer: str | None) -> ComplexArray:
         """The fields under the mask of a tracer, or else under the weight of the estimates."""

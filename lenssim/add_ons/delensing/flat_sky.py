@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lenssim.add_ons.delensing.filters import e_filter
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.sphere.products import Product
 from lenssim.theory.flat_weights import Wavevectors, at_wavenumbers, ordered_weight
 from lenssim.theory.spectra import B, E, Spectra
-from lenssim.theory.template import e_filter
 from lenssim.theory.weights import Estimators, lensing_kernel
 
 # The terms are smooth in l. benchmarks/template.py measures what these many points and nodes leave.

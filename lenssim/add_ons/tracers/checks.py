@@ -4,12 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lenssim.add_ons.tracers.plan import tracers_of
+from lenssim.add_ons.tracers.variables import kappa_power, stored_tracers, tracer_variable
 from lenssim.analysis.bands import Bands, Edges
 from lenssim.arrays import FloatArray, inverse, resized
-from lenssim.campaign.tracers import coupled
-from lenssim.campaign.variables import Fixed, tracer_variable
+from lenssim.campaign.variables import Fixed
 from lenssim.files.prediction import Prediction
+from lenssim.theory.correlations import coupled
 from lenssim.theory.quantities import best_estimator, power_factor
+from lenssim.validation.add_on_checks import CheckHooks
+from lenssim.validation.causes import Cause
 from lenssim.validation.checks import Kind
 from lenssim.validation.probe import Margin, Measure, Probe, less
 from lenssim.validation.responses import is_predictable
@@ -20,9 +24,9 @@ _APPROXIMATE = 0.05
 
 
 def tracer_probes(fixed: Fixed, table: Prediction, edges: Edges) -> Iterator[Probe]:
-    """The correction takes only the part of a tracer that follows κ. These ask whether that is all that counts."""
+    """Probes of each tracer against its tables, and of whether only its part that follows κ counts."""
     lmax, to_kappa = len(fixed.L) - 1, power_factor(fixed.L, "convergence")
-    for name, tracer in fixed.tracers.items():
+    for name, tracer in stored_tracers(fixed).items():
         with_estimates, with_itself = tracer.footprints
         model, power = coupled(tracer.cross, with_estimates, lmax), coupled(tracer.power, with_itself, lmax)
         per_power = inverse(power) * (resized(tracer.power, lmax) > 0)
@@ -30,7 +34,7 @@ def tracer_probes(fixed: Fixed, table: Prediction, edges: Edges) -> Iterator[Pro
         yield Probe(Kind.TRACER_POWER, name, Bands.of(per_power, power, edges), deviation, power)
         # A negative cross-spectrum is judged by its size.
         sign = np.sign(model) * (resized(tracer.cross, lmax) != 0)
-        bands = Bands.of(abs(model) * per_power * inverse(fixed.kappa_power[: lmax + 1]), sign * model, edges)
+        bands = Bands.of(abs(model) * per_power * inverse(kappa_power(fixed)[: lmax + 1]), sign * model, edges)
         yield Probe(Kind.TRACER_MODEL, name, bands, _signed(tracer_variable("model", name), model, sign), sign * model)
         for row, estimator in enumerate(fixed.names):
             expected = sign * model * fixed.response_expected[row] * inverse(fixed.area[row])
@@ -93,3 +97,31 @@ def _signed(variable: str, theory: FloatArray, sign: FloatArray) -> Measure:
 def _beyond_the_signal(name: str, row: int, sign: FloatArray) -> Measure:
     cross, signal = tracer_variable("cross", name), tracer_variable("signal", name)
     return lambda values: sign * (values[cross][:, row] - values[signal][:, row])
+
+
+def tracer_causes(fixed: Fixed, tracer: str) -> list[Cause]:
+    """The faults of a table that is with another field than the convergence, for a tracer's own maps."""
+    settings, w = tracers_of(fixed.plan)[tracer], fixed.L * (fixed.L + 1.0)
+    if not settings.maps or settings.cross.quantity not in (None, "convergence"):
+        return []
+    factors = {"phi": w / 2, "deflection": np.sqrt(w) / 2, "planck": np.pi * inverse(np.sqrt(w))}
+    remedy = f"a table of another quantity; set tracers.{tracer}.cross.quantity"
+    return [Cause(f'{remedy} = "{quantity}"', factor[None]) for quantity, factor in factors.items()]
+
+
+class TracerChecks(CheckHooks):
+    probed = (Kind.TRACER_CROSS, Kind.TRACER_CORRECTION, Kind.TRACER_MODEL, Kind.TRACER_POWER)
+    of_the_skies = (Kind.TRACER_MODEL, Kind.TRACER_POWER)
+
+    def probes(self, fixed: Fixed, table: Prediction, edges: Edges) -> Iterator[Probe]:
+        return tracer_probes(fixed, table, edges)
+
+    def causes(self, fixed: Fixed, probe: Probe) -> list[Cause]:
+        return tracer_causes(fixed, probe.subject.partition("×")[2]) if probe.kind == Kind.TRACER_CROSS else []
+
+    def usual_causes(self, probe: Probe) -> list[str]:
+        is_correction = probe.kind == Kind.TRACER_CORRECTION
+        return ["a response in the tracer's footprint that is not the expected one"] if is_correction else []
+
+
+HOOKS = TracerChecks()

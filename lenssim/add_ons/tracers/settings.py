@@ -1,20 +1,36 @@
-"""The settings of tracers of the lenses, such as galaxies, and of the template of lensing B modes."""
+"""The settings of tracers of the lenses, such as galaxies."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import model_validator
 
-from lenssim.campaign.effects import MEASUREMENT, Effect, Settings, Stage
-from lenssim.campaign.sections import MASK_OPTIONS, Multipole, as_list
-from lenssim.campaign.simulations import Numbered
+from lenssim.campaign.effects import Effect, Settings, Stage
+from lenssim.campaign.sections import MASK_OPTIONS, Sky
+from lenssim.campaign.simulations import Numbered, Simulations
 from lenssim.campaign.variant_settings import named_sections
 from lenssim.errors import InputError
 from lenssim.files.parsing import parsed
-from lenssim.files.sources import CrossSource, Flag, MaskSource, ScaledSource, Whole
+from lenssim.files.sources import Flag, MaskSource, ScaledSource, Whole
+from lenssim.theory.quantities import Quantity
 from lenssim.theory.weights import choices
 
 _OF_A_TRACER = Effect(Stage.MEASUREMENT, for_all_analyses=True)
+
+
+CrossQuantity = Literal[Quantity, "planck"]
+
+
+class CrossSource(ScaledSource):
+    """A tracer's spectrum with the lensing `quantity`. "planck" is [L(L+1)]^(3/2) C_L / 2π of φ."""
+
+    quantity: CrossQuantity | None = None
+
+    @model_validator(mode="after")
+    def _has_one_scaling(self) -> "CrossSource":
+        if self.quantity == "planck" and self.scaling:
+            raise ValueError('quantity = "planck" has a scaling of its own, so leave out scaling')
+        return self
 
 
 class Tracer(Settings):
@@ -33,15 +49,6 @@ class Tracer(Settings):
     """Whether those maps hold a pixel window to undo, as counts in pixels do."""
 
 
-class Delensing(Settings):
-    lmax: Annotated[Multipole | None, Effect(Stage.MEASUREMENT, is_multipole=True)] = None
-    """The highest l of the B modes that are cleaned. Default: 200, or the highest l of polarization if that is less."""
-    tracers: Annotated[
-        Annotated[tuple[str, ...], BeforeValidator(as_list), Field(min_length=1)] | None, MEASUREMENT
-    ] = None
-    """The estimators and tracers whose φ is combined for the template. Default: the best estimator."""
-
-
 def parsed_tracers(given: Any) -> dict[str, Tracer] | None:
     """Each tracer's settings, in the order of the names. Bad names are refused."""
     if given is None:
@@ -57,3 +64,15 @@ def parsed_tracers(given: Any) -> dict[str, Tracer] | None:
         except InputError as error:
             raise InputError(f"In tracers.{name}, {error}") from None
     return dict(sorted(tracers.items())) or None
+
+
+def tracer_conflicts(tracers: Mapping[str, Tracer], sky: Sky, files: Simulations | None) -> dict[str, object]:
+    """Each combination with tracers that is refused: its reason, and whether this campaign has it."""
+    return {
+        'Tracers are judged by a mean over potentials. Set sky.potential = "random".': (
+            tracers and sky.potential == "fixed"
+        ),
+        "A tracer's maps follow potentials of your own. Give those as simulations.potential, or leave out its maps.": (
+            files is None and any(tracer.maps for tracer in tracers.values())
+        ),
+    }

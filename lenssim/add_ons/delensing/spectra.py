@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from lenssim.add_ons.delensing.filters import Lenses, e_filter, product_weights
+from lenssim.add_ons.delensing.flat_sky import same_sky_terms
 from lenssim.arrays import FloatArray, inverse, resized
 from lenssim.sphere.products import raising
-from lenssim.theory.covariance import ProductSpectra
-from lenssim.theory.first_order import lensing_products
-from lenssim.theory.flat_template import same_sky_terms
-from lenssim.theory.spectra import PHI, B, E, field_covariance, from_rows
-from lenssim.theory.template import Lenses, e_filter, product_weights
+from lenssim.theory.delensing import lensing_b
+from lenssim.theory.spectra import B, E, field_covariance, from_rows
 from lenssim.theory.weights import Estimators
 
 # The terms of one sky are sampled, of first order, and flat. As for N1, curvature is a share that falls as 1/lmax.
@@ -98,15 +97,6 @@ def own_share_note(share: FloatArray) -> str:
         f"lensing. Delensing looks better than it is, and scales primordial B power by {(1 - mean) ** 2:.2f}. "
         f"Set reconstruction.lmin_b to {len(share)} or more; with a mask, add the width in l that it couples."
     )
-
-
-def lensing_b(ee: FloatArray, pp: FloatArray, lmax: int) -> FloatArray:
-    """The B power of first order, up to `lmax`. It is linear in `ee` and in `pp`, which may be cross-spectra."""
-    top = max(len(ee), len(pp)) - 1
-    covariance = np.zeros((PHI + 1, PHI + 1, top + 1))
-    covariance[E, E], covariance[PHI, PHI] = resized(ee, top), resized(pp, top)
-    _, polarization = lensing_products(len(ee) - 1, len(pp) - 1, with_b=False)
-    return np.asarray(ProductSpectra(covariance, lmax)(polarization, polarization)[1])
 
 
 def own_share(products: Estimators, in_phi: FloatArray, total: FloatArray, lmax: int) -> FloatArray:

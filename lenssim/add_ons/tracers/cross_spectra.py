@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from lenssim.add_ons.tracers.plan import lmax_tracers
+from lenssim.add_ons.tracers.variables import stored_tracers, tracer_variable
 from lenssim.analysis.band_powers import KNOWN_TO, Samples, band_covariance, expected_part, read_samples
 from lenssim.analysis.bands import Edges, band_limits, band_means
 from lenssim.analysis.share import halves
 from lenssim.arrays import BoolArray, FloatArray, inverse
-from lenssim.campaign.tracers import coupled_bands
-from lenssim.campaign.variables import Fixed, tracer_variable
+from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.store.add_ons import unfinished_notes
+from lenssim.theory.correlations import coupled_bands
 
 
 class Correction(NamedTuple):
@@ -66,7 +68,7 @@ class CrossSamples(Samples):
 
     @property
     def input(self) -> FloatArray:
-        return self.windows @ self.fixed.tracers[self.name].cross
+        return self.windows @ stored_tracers(self.fixed)[self.name].cross
 
     def correction(self, rows: BoolArray | slice = slice(None)) -> Correction:
         """⟨signal⟩ / ⟨model⟩ of these realizations. Where that is mostly noise, it is the expected response."""
@@ -119,7 +121,9 @@ class CrossSamples(Samples):
 
     @cached_property
     def _coupling(self) -> FloatArray:
-        return coupled_bands(self.matrix, self.fixed.tracers[self.name].footprints[0], self.fixed.plan.lmax_tracers)
+        return coupled_bands(
+            self.matrix, stored_tracers(self.fixed)[self.name].footprints[0], lmax_tracers(self.fixed.plan)
+        )
 
     @property
     def _overlap(self) -> FloatArray:
@@ -130,7 +134,20 @@ class CrossSamples(Samples):
 def require_tracer(fixed: Fixed, name: str) -> None:
     if note := unfinished_notes(fixed.dataset).get(f"tracers.{name}"):
         raise InputError(note)
-    if not isinstance(name, str) or name not in fixed.tracers:
-        remedy = f"Choose from {', '.join(fixed.tracers)}. A command takes --tracer NAME=FILE." if fixed.tracers else ""
+    if not isinstance(name, str) or name not in stored_tracers(fixed):
+        remedy = (
+            f"Choose from {', '.join(stored_tracers(fixed))}. A command takes --tracer NAME=FILE."
+            if stored_tracers(fixed)
+            else ""
+        )
         remedy = remedy or "Add a section [tracers.NAME] to the campaign, and run it again on the same store."
         raise InputError(f"This campaign has no tracer {name!r}. {remedy}")
+
+
+def by_tracer(measurement: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Each tracer's results in a measurement, under the names that those of the lensing spectrum have."""
+    if "tracer" not in measurement:
+        return {}
+    renamed = {name: name.removeprefix("tracer_") for name in map(str, measurement) if name.startswith("tracer_")}
+    spectra = measurement[list(renamed)].rename(renamed)
+    return {str(name): spectra.sel(tracer=name) for name in measurement["tracer"].values}

@@ -4,15 +4,21 @@ import warnings
 
 import numpy as np
 
+from lenssim.add_ons.delensing.filters import Lenses, lenses
+from lenssim.add_ons.delensing.plan import has_whole_sky_template, lmax_template, template_fields
+from lenssim.add_ons.delensing.spectra import Sky, own_share_note, template_spectra
+from lenssim.add_ons.delensing.variables import TemplateTheory
+from lenssim.add_ons.tracers.plan import tracers_of
+from lenssim.add_ons.tracers.variables import stored_tracers
 from lenssim.arrays import FloatArray, inverse, resized
 from lenssim.campaign.expected import foregrounds, kept_by_cut, lensed_cmb, true_gradients, whole_sky_response
+from lenssim.campaign.fixed import FixedHooks
+from lenssim.campaign.inputs import Inputs
 from lenssim.campaign.variables import Fixed
-from lenssim.errors import LenssimWarning
+from lenssim.errors import InputError, LenssimWarning
 from lenssim.sphere.products import raising
 from lenssim.theory.noise import gaussian_noise
 from lenssim.theory.spectra import B, from_rows
-from lenssim.theory.template import Lenses, lenses
-from lenssim.theory.template_spectra import Sky, own_share_note, template_spectra
 
 
 def template_lenses(fixed: Fixed, noise: FloatArray | None = None, *, whole_sky: bool = False) -> Lenses:
@@ -24,8 +30,8 @@ def template_lenses(fixed: Fixed, noise: FloatArray | None = None, *, whole_sky:
     noise = np.nan_to_num(fixed.noise if noise is None else noise, posinf=0, neginf=0)
     if fixed.plan.solves and not whole_sky:
         noise = _behind_optimal_filter(fixed, response, noise)
-    tracers = {name: (each.cross, each.power) for name, each in fixed.tracers.items()}
-    return lenses(fixed.plan.template_fields, fixed.cl_potential, fixed.dataset, response, tracers, noise)
+    tracers = {name: (each.cross, each.power) for name, each in stored_tracers(fixed).items()}
+    return lenses(template_fields(fixed.plan), fixed.cl_potential, fixed.dataset, response, tracers, noise)
 
 
 def _behind_optimal_filter(fixed: Fixed, response: FloatArray, noise: FloatArray) -> FloatArray:
@@ -41,7 +47,7 @@ def _behind_optimal_filter(fixed: Fixed, response: FloatArray, noise: FloatArray
 def with_template(fixed: Fixed) -> Fixed:
     """The fixed part, with the spectra that theory expects of the template, and of any on the whole sky."""
     plan, overlaps, weights = fixed.plan, _overlaps(fixed), template_lenses(fixed).weights
-    lmax, lensed = plan.lmax_template, lensed_cmb(fixed, plan.multipoles.lmax)
+    lmax, lensed = lmax_template(plan), lensed_cmb(fixed, plan.multipoles.lmax)
     rest = np.nan_to_num(foregrounds(fixed) + fixed.cl_noise, posinf=0)
     total = lensed + resized(rest, plan.multipoles.lmax)
     total[:3] = total[:3].clip(0)
@@ -52,14 +58,15 @@ def with_template(fixed: Fixed) -> Fixed:
     if note := own_share_note(observed.own_share):
         warnings.warn(note, LenssimWarning, stacklevel=2)
     judged = observed  # the spectra whose allowances the verdict needs
-    if plan.has_whole_sky_template:
+    if has_whole_sky_template(plan):
         whole_sky = sky._replace(fields=template_lenses(fixed, noise, whole_sky=True))
         judged = template_spectra(fixed.products, fixed.dataset, weights, whole_sky, lmax)
         fixed = fixed.with_arrays(
-            cl_whole_template_expected=judged.power, cl_whole_template_cross_expected=judged.cross
+            TemplateTheory, cl_whole_template_expected=judged.power, cl_whole_template_cross_expected=judged.cross
         )
     kept = kept_by_cut(fixed)[B, : lmax + 1]
     return fixed.with_arrays(
+        TemplateTheory,
         cl_template_expected=kept * observed.power,
         cl_template_cross_expected=kept * observed.cross,
         template_allowance=judged.power_allowance,
@@ -80,18 +87,34 @@ def _gradient_ee(fixed: Fixed) -> FloatArray:
 
 def has_masks(fixed: Fixed) -> bool:
     """Whether the sky or any of the template's tracers is masked."""
-    used = (each for name, each in fixed.tracers.items() if name in fixed.plan.template_fields)
+    used = (each for name, each in stored_tracers(fixed).items() if name in template_fields(fixed.plan))
     return fixed.footprint.is_masked or any(each.mask is not None for each in used)
 
 
 def _overlaps(fixed: Fixed) -> FloatArray:
     """The means of M² u v, with M the mask of polarization, for all u and v among 1 and the fields' weights."""
-    names = fixed.plan.template_fields
+    names = template_fields(fixed.plan)
     if not has_masks(fixed):
         return np.ones((len(names) + 1, len(names) + 1))
-    from lenssim.campaign.tracers import Weights  # healpy is slow to import
+    from lenssim.add_ons.tracers.fixed import FootprintWeights  # healpy is slow to import
 
-    weights = Weights(fixed)
-    on_grid = [None, *(weights.of_tracers[x] if x in fixed.tracers else weights.of_estimates for x in names)]
+    weights = FootprintWeights(fixed)
+    on_grid = [None, *(weights.of_tracers[x] if x in stored_tracers(fixed) else weights.of_estimates for x in names)]
     of_b = weights.of_mask(fixed.footprint.masks[1])
     return np.array([[weights.mean(of_b, of_b, u, v) for u in on_grid] for v in on_grid])
+
+
+class TemplateFixedPart(FixedHooks):
+    def with_theory(self, fixed: Fixed, inputs: Inputs) -> Fixed:
+        return with_template(fixed)
+
+    def check_estimators(self, fixed: Fixed) -> None:
+        plan = fixed.plan
+        if lacking := [name for name in template_fields(plan) if name not in (*fixed.names, *tracers_of(plan))]:
+            raise InputError(
+                f"The template needs {lacking[0]}, which the {fixed.author} does not give. "
+                f"Set delensing.tracers to some of {', '.join([*fixed.names, *tracers_of(plan)])}."
+            )
+
+
+HOOKS = TemplateFixedPart()

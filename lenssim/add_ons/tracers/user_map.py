@@ -1,32 +1,40 @@
-"""A user's sky with the user's maps of tracers: their cross-spectra, and the template of lensing B modes."""
+"""A user's sky with the user's maps of tracers: their cross-spectra, and their null tests."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from lenssim.add_ons.delensing.template import Template
+from lenssim.add_ons.tracers.cross_spectra import CrossSamples, by_tracer, require_tracer
+from lenssim.add_ons.tracers.plan import tracers_of
 from lenssim.add_ons.tracers.source import TracerSource
-from lenssim.analysis.cross_spectra import CrossSamples
+from lenssim.analysis.add_on_hooks import SkiesNeeded, UserMapHooks
 from lenssim.analysis.laws import Amplitude, alive_bands, amplitude_where_alive
-from lenssim.analysis.sky_powers import AnalysedSky
-from lenssim.analysis.suite import NullTest, tracer_test
-from lenssim.arrays import FloatArray, inverse
-from lenssim.sphere.alm import pair_spectra, resize_alm
+from lenssim.analysis.sky_powers import AnalysedSky, MapRequest, Powers
+from lenssim.analysis.suite import NullTest
+from lenssim.arrays import ComplexArray, FloatArray, inverse
+from lenssim.campaign.variables import Fixed
+from lenssim.campaign.variant_settings import BASELINE
+from lenssim.simulation.chain import Chain
+from lenssim.simulation.remade import Rows, skies_again
+from lenssim.sphere.alm import pair_spectra
 from lenssim.theory.quantities import in_convergence
-from lenssim.theory.spectra import B, E
+
+log = logging.getLogger(__name__)
 
 # A map's power is far from its table's if it is off by this share, and by so many times the simulations' scatter.
 _FAR_SHARE, _FAR_SCATTERS = 0.1, 5
 
 
-class TracedSky:
+class SkyWithTracer:
     """One analysis of a user's sky, with one of the user's tracers. Band powers are (estimator, band)."""
 
     def __init__(self, sky: AnalysedSky, name: str, path: Path) -> None:
         analysis, source = sky.analysis, sky.analysis.chain.once(TracerSource)
-        limits, self.sky, self.name, self._path = analysis.bands.limits, sky, name, path
+        limits, self.name, self._path = analysis.bands.limits, name, path
+        self.estimators = sky.names
         edges = [*(low for low, _ in limits), limits[-1][1]]
         self.bands = CrossSamples.of(analysis.dataset, name, edges).on_skies(analysis.bands.numbers)
         self.field = source.read(name, path, sky.sky.frame)
@@ -40,19 +48,25 @@ class TracedSky:
             self.values[row] - expected, expected, self.covariance[row], len(self.bands.numbers)
         )
 
-    def null_test(self, with_skies: FloatArray) -> NullTest:
+    def null_test(self, sky: AnalysedSky, with_skies: FloatArray) -> NullTest:
         """Whether the tracer is unrelated to the store's estimates, from its spectra with those, (sky, estimator, L).
 
         Their mean is what a wrong mean field would add to the band powers. The mean field's own noise is part of it.
         """
-        analysis = self.sky.analysis
+        analysis = sky.analysis
         of_mean_field = pair_spectra(in_convergence(analysis.mean_field.mean), self.field)
-        each = self._band_powers(with_skies - of_mean_field)[:, self.sky.best_row]
+        each = self._band_powers(with_skies - of_mean_field)[:, sky.best_row]
         count, others = len(each), analysis.plan.mean_field_skies
         variance = 1 / count + (1 / others if others else 0)
         # The mean is scaled to the scatter of one more sky, which is what a test sets among the others.
         scaled = each.mean(axis=0) * np.sqrt((1 + 1 / count) / variance)
-        return tracer_test(self.name, self.sky.names[0], np.array([scaled, *(each - each.mean(axis=0))]))
+        return NullTest(
+            name=f"tracer {self.name}",
+            kind="tracer",
+            meaning=f"The tracer with {sky.names[0]} of the simulated skies",
+            suspects="a pattern in the tracer that follows the survey's, with too few skies for the mean field",
+            rows=np.array([scaled, *(each - each.mean(axis=0))]),
+        )
 
     def power_warning(self) -> str:
         """A warning if the map lacks the power of the store's tracer, on which its errors rest; empty if it has it."""
@@ -73,7 +87,7 @@ class TracedSky:
         return self.bands.corrected(spectra @ self.bands.matrix.T)
 
 
-def tracer_dataset(traced: Sequence[Mapping[str, TracedSky]], estimators: Sequence[str]) -> xr.Dataset:
+def tracer_dataset(traced: Sequence[Mapping[str, SkyWithTracer]], estimators: Sequence[str]) -> xr.Dataset:
     """The cross-spectra of each analysis's tracers, the baseline's first. NaN stands for what an analysis lacks."""
     baseline = traced[0]
     shape, size = (len(traced), len(baseline), len(estimators)), len(next(iter(baseline.values())).bands.limits)
@@ -81,7 +95,7 @@ def tracer_dataset(traced: Sequence[Mapping[str, TracedSky]], estimators: Sequen
     covariance, amplitudes = np.full((*shape, size, size), np.nan), np.full((*shape, 3), np.nan)
     for place in np.ndindex(shape):
         one, estimator = traced[place[0]].get(list(baseline)[place[1]]), estimators[place[2]]
-        if one is None or estimator not in one.sky.names:
+        if one is None or estimator not in one.estimators:
             continue
         row = one.bands.fixed.names.index(estimator)
         alive = alive_bands(one.covariance[row])
@@ -106,7 +120,7 @@ def tracer_dataset(traced: Sequence[Mapping[str, TracedSky]], estimators: Sequen
     )
 
 
-def joint_covariance(auto: FloatArray, of_auto: FloatArray, traced: Sequence[TracedSky], row: int) -> xr.Dataset:
+def joint_covariance(auto: FloatArray, of_auto: FloatArray, traced: Sequence[SkyWithTracer], row: int) -> xr.Dataset:
     """The covariance of one estimator's band powers with itself and then with each tracer, all in a row.
 
     `auto`, (sky, band), has the first for the store's skies, and `of_auto` is their covariance with all its terms.
@@ -119,32 +133,52 @@ def joint_covariance(auto: FloatArray, of_auto: FloatArray, traced: Sequence[Tra
     return xr.Dataset({"joint_covariance": (("datum", "other_datum"), covariance, {"long_name": meaning})})
 
 
-def lacking_for_template(sky: AnalysedSky, traced: Mapping[str, TracedSky]) -> str:
-    """Why the campaign's template cannot be made of this sky; empty if it can."""
-    plan = sky.analysis.plan
-    if not sky.sky.polarized:
-        return "No template of lensing B is made, since the map has no polarization."
-    if lacking := [name for name in plan.template_fields if name in plan.tracers and name not in traced]:
-        return f"No template of lensing B is made without the tracer {lacking[0]}. Give --tracer {lacking[0]}=FILE."
-    return ""
+def tracer_power(chain: Chain, numbers: Sequence[int], stored: FloatArray, data: ComplexArray | None) -> Rows:
+    """The spectra, (sky, tracer, estimator, L), of the user's tracers with the estimates of κ, mean field and all."""
+    assert data is not None
+    estimates = in_convergence(chain.ours(skies_again(chain, numbers, stored), numbers).gradient)
+    return {"tracers": pair_spectra(estimates[:, None], data[:, None])}
 
 
-def template_dataset(sky: AnalysedSky, traced: Mapping[str, TracedSky]) -> xr.Dataset:
-    """The template of a user's sky, and its spectra under the mask and after any cut."""
-    make = sky.analysis.chain.once(Template)
-    fields = {name: each.field[None] for name, each in traced.items()}
-    (template,) = make(sky.filtered[:, E], sky.less_mean_field[None], fields)
-    (after_cut,) = make.through_cut(template[None])
-    b_modes = resize_alm(sky.observed[B], sky.analysis.plan.lmax_template)
-    spectra = {
-        "cl_template": (after_cut, after_cut, "template of lensing B x itself"),
-        "cl_template_cross": (after_cut, b_modes, "template of lensing B x observed B"),
-        "cl_b": (b_modes, b_modes, "observed B x itself"),
-        "cl_delensed": (b_modes - after_cut, b_modes - after_cut, "observed B less the template, x itself"),
-    }
-    variables = {
-        name: ("ell_template", pair_spectra(a, b), {"long_name": meaning, "units": "uK2"})
-        for name, (a, b, meaning) in spectra.items()
-    }
-    meaning = "template of lensing B, in healpy's layout"
-    return xr.Dataset(variables).assign(template=("template_mode", template, {"long_name": meaning, "units": "uK"}))
+def with_each_tracer(sky: AnalysedSky) -> dict[str, SkyWithTracer]:
+    """The sky with each of the user's tracers, by name. A variant that was left behind lacks one that came later."""
+    known = tracers_of(sky.analysis.plan)
+    return {name: SkyWithTracer(sky, name, path) for name, path in sky.request.tracers.items() if name in known}
+
+
+class TracersOfUserMap(UserMapHooks):
+    def test_names(self, request: MapRequest) -> list[str]:
+        return [f"tracer {name}" for name in request.tracers]
+
+    def check(self, request: MapRequest, baseline: Fixed) -> None:
+        for name in request.tracers:
+            require_tracer(baseline, name)
+
+    def read(self, sky: AnalysedSky) -> None:
+        for name in sky.once(with_each_tracer):
+            if sky.analysis.name == BASELINE:
+                log.info("Read %s as the tracer %s", sky.request.tracers[name], name)
+
+    def warnings(self, baseline: AnalysedSky, datasets: Mapping[str, xr.Dataset]) -> list[str]:
+        return [each.power_warning() for each in baseline.once(with_each_tracer).values()]
+
+    def skies_needed(self, baseline: AnalysedSky) -> list[SkiesNeeded]:
+        fields = [each.field for each in baseline.once(with_each_tracer).values()]
+        return [SkiesNeeded("the tracers' null tests", tracer_power, np.array(fields))] if fields else []
+
+    def null_tests(self, baseline: AnalysedSky) -> list[NullTest]:
+        tracers = baseline.once(with_each_tracer).values()
+        return [each.null_test(baseline, baseline.remade["tracers"][:, index]) for index, each in enumerate(tracers)]
+
+    def results(self, skies: Sequence[AnalysedSky], powers: Powers, estimators: Sequence[str]) -> list[xr.Dataset]:
+        traced, row = [sky.once(with_each_tracer) for sky in skies], skies[0].best_row
+        if not traced[0]:
+            return []
+        joint = joint_covariance(powers.compared[1:, row], powers.covariance[row], list(traced[0].values()), row)
+        return [tracer_dataset(traced, estimators), joint]
+
+    def cross_spectra(self, best: xr.Dataset) -> dict[str, tuple[FloatArray, FloatArray]]:
+        return {name: (x["band_power"].values, x["window"].values) for name, x in by_tracer(best).items()}
+
+
+HOOKS = TracersOfUserMap()

@@ -5,23 +5,27 @@ from functools import cached_property
 
 import numpy as np
 
-from lenssim.arrays import FloatArray, inverse, resized
-from lenssim.campaign.variables import Fixed, TracerInputs
+from lenssim.add_ons.tracers.inputs import read_tracers
+from lenssim.add_ons.tracers.plan import lmax_tracers
+from lenssim.add_ons.tracers.variables import TracerInputs, stored_tracers, with_tracer
+from lenssim.arrays import FloatArray, resized
+from lenssim.campaign.fixed import FixedHooks
+from lenssim.campaign.inputs import Inputs
+from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.files.maps import LEAST_SKY
 from lenssim.sky.survey import survey_grid, weight_spectra
 from lenssim.sphere.healpix import on_grid
-from lenssim.theory.correlations import masked
 
 
-class Weights:
+class FootprintWeights:
     """The weights on the points of one grid, each None where it is 1 everywhere.
 
     An estimate has two legs, so it follows the convergence times the square of the mask: that is `of_estimates`.
     """
 
     def __init__(self, fixed: Fixed) -> None:
-        self._fixed, self.grid = fixed, survey_grid(fixed.plan.lmax_tracers, fixed.plan.multipoles.lmax_phi)
+        self._fixed, self.grid = fixed, survey_grid(lmax_tracers(fixed.plan), fixed.plan.multipoles.lmax_phi)
 
     @cached_property
     def of_estimates(self) -> FloatArray | None:
@@ -33,7 +37,7 @@ class Weights:
 
     @cached_property
     def of_tracers(self) -> dict[str, FloatArray | None]:
-        return {name: self.of_mask(x.mask) for name, x in self._fixed.tracers.items()}
+        return {name: self.of_mask(x.mask) for name, x in stored_tracers(self._fixed).items()}
 
     def of_mask(self, mask: FloatArray | None) -> FloatArray | None:
         return None if mask is None else on_grid(mask, self.grid)
@@ -49,13 +53,13 @@ class Weights:
 
 def with_tracers(fixed: Fixed, tracers: Mapping[str, TracerInputs]) -> Fixed:
     """The fixed part, with each tracer and the spectra of its footprint. One that misses the survey's is refused."""
-    (mask_t, mask_p), band, lmax = fixed.footprint.masks, fixed.plan.lmax_tracers, fixed.plan.multipoles.lmax_phi
+    (mask_t, mask_p), band, lmax = fixed.footprint.masks, lmax_tracers(fixed.plan), fixed.plan.multipoles.lmax_phi
     for name, tracer in tracers.items():
         with_t, with_p, own = weight_spectra([[mask_t, mask_t], [mask_p, mask_p], [tracer.mask]], band, lmax)[:, -1]
         spectra = resized(np.array([(with_t + with_p) / 2, own]), band + lmax)
         if mean_product(spectra[0]) < LEAST_SKY:
             raise InputError(f"tracers.{name}.mask and experiment.mask share next to no sky. Check their coordinates.")
-        fixed = fixed.with_tracer(name, tracer._replace(footprints=spectra))
+        fixed = with_tracer(fixed, name, tracer._replace(footprints=spectra))
     return fixed
 
 
@@ -64,15 +68,9 @@ def mean_product(spectrum: FloatArray) -> float:
     return float((2 * np.arange(len(spectrum)) + 1) @ spectrum / (4 * np.pi))
 
 
-def coupled(spectrum: FloatArray, of_weights: FloatArray, lmax: int) -> FloatArray:
-    """The mean cross-spectrum of two scalar fields, after each is multiplied by a weight with that cross-spectrum."""
-    return masked({(0, 0): spectrum}, of_weights, lmax)[0, 0]
+class TracerFixedPart(FixedHooks):
+    def with_theory(self, fixed: Fixed, inputs: Inputs) -> Fixed:
+        return with_tracers(fixed, read_tracers(inputs))
 
 
-def coupled_bands(matrix: FloatArray, of_weights: FloatArray, lmax: int) -> FloatArray:
-    """The rows, (band, L up to `lmax`), that give `matrix` @ coupled(spectrum) from the spectrum.
-
-    The coupling of L to L′ is 2L′ + 1 times a symmetric matrix, so one transform gives a whole row.
-    """
-    modes = 2 * np.arange(lmax + 1.0) + 1
-    return np.array([modes * coupled(resized(row, lmax) * inverse(modes), of_weights, lmax) for row in matrix])
+HOOKS = TracerFixedPart()
