@@ -156,7 +156,7 @@ def cost(lmax: int = 1000) -> None:
             settings[f"tracers.galaxies.{kind}"] = path
         plan = Plan(real_survey(lmax, **settings, **{"delensing.tracers": ["GMV", "galaxies"]}))
         chain, seconds = build_chain(Fixed(prepared(plan))), {}
-    for count in (1, plan.at_once):  # the first loads the compiled code, and prepares what a worker keeps
+    for count in (1, plan.output.at_once):  # the first loads the compiled code, and prepares what a worker keeps
         batch = Batch(chain, range(count), MeanField.of(None, 1), in_share=True)
         start = time.process_time()
         _ = batch._data  # lens the skies now, or the first sample to need them would be charged for it

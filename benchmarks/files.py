@@ -36,7 +36,7 @@ def write_files(folder: Path, lmax: int, count: int) -> dict[str, str]:
 def block_seconds(settings: dict[str, Any]) -> float:
     """CPU time of a worker's second block."""
     plan = Plan(lenssim.Campaign().with_settings(settings))
-    chain, size = build_chain(make_fixed(plan)), plan.block_size
+    chain, size = build_chain(make_fixed(plan)), plan.output.block_size
     measure_block(chain, range(1))
     start = time.process_time()
     measure_block(chain, range(size, 2 * size))

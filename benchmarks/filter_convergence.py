@@ -69,7 +69,7 @@ class Solved(NamedTuple):
 
 def solved(campaign: lenssim.Campaign, tolerance: float = CAMPAIGNS_TOLERANCE) -> Solved:
     fixed = make_fixed(Plan(campaign))
-    pixels = optimal._Pixels(fixed, filter_nside(fixed), make_transform(fixed.plan.transform, 1), 1)
+    pixels = optimal._Pixels(fixed, filter_nside(fixed), make_transform(fixed.plan.estimator.transform, 1), 1)
     signal, weights, stream = pixels.model.isotropic, pixels._inverse_variances(), Stream(0, 0, Component.CONTROL)
     maps, solver, steps = pixels.observed(draw_sky(stream, signal), stream), pixels.solver, list[float]()
     weighted, start = weighted_sum(maps, weights, signal.lmax, 1)[None], time.process_time()
@@ -147,7 +147,7 @@ def tolerances(name: str, campaign: lenssim.Campaign) -> None:
 def solver_peak(campaign: lenssim.Campaign) -> None:
     """Two iterations of a full batch, the last with its check in double precision, use every array of a whole solve."""
     fixed = make_fixed(Plan(campaign))
-    transform = make_transform(fixed.plan.transform, 1, buffer_bytes(fixed.plan.multipoles.lmax))
+    transform = make_transform(fixed.plan.estimator.transform, 1, buffer_bytes(fixed.plan.multipoles.lmax))
     pixels = optimal._Pixels(fixed, filter_nside(fixed), transform, 1)
     solver, signal = pixels.solver, pixels.model.isotropic
     count = skies_solved_at_once(signal.lmax)

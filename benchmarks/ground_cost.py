@@ -46,8 +46,8 @@ def one_batch(folder: str, lmax: int, ground: bool) -> dict[str, float]:
     chain = build_chain(Fixed(prepared(plan)))
     measure_block(chain, range(1))  # loads the compiled code, and prepares what a worker keeps
     start = time.process_time()
-    measure_block(chain, range(plan.at_once))
-    seconds = (time.process_time() - start) / plan.at_once
+    measure_block(chain, range(plan.output.at_once))
+    seconds = (time.process_time() - start) / plan.output.at_once
     return {"seconds": seconds, "gigabytes": peak_gigabytes(), "estimate": worker_memory(plan) / 1e9}
 
 

@@ -74,7 +74,7 @@ class Injection:
         scale = self.bands.corrections()["scale"]
         mc = {name: (x / (1 if name == "input" else scale))[:, 0] @ weights for name, x in self.bands.samples.items()}
         errors = each - mc["n0"] * (not rdn0) - self.amplitude * (mc["n1"] + mc["signal"] - mc["input"])
-        mean_field = 2 * mc["raw"].var() / self.bands.fixed.plan.mean_field_skies**2
+        mean_field = 2 * mc["raw"].var() / self.bands.fixed.plan.measurement.mean_field_skies**2
         return float(each.mean()), float(np.sqrt(errors.var(ddof=1) / len(each) + mean_field))
 
 

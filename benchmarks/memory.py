@@ -67,7 +67,10 @@ def _campaign(file: str | None, settings: dict[str, Any], blocks: int) -> lenssi
     """A mean field takes the same memory however few its skies."""
     campaign = (lenssim.Campaign.from_toml(file) if file else lenssim.Campaign()).with_settings(settings)
     plan = Plan(campaign)
-    few = {"realizations": blocks * plan.block_size, "biases.mean_field": min(2, plan.mean_field_skies)}
+    few = {
+        "realizations": blocks * plan.output.block_size,
+        "biases.mean_field": min(2, plan.measurement.mean_field_skies),
+    }
     return campaign.with_settings(few)
 
 

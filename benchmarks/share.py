@@ -43,8 +43,8 @@ def cost(kind: str, lmax: int = 1000, batch: int | None = None) -> None:
     measure_block(chain, [SHARE_RUN])  # loads the compiled code, and prepares what a worker keeps
     for name, first in (("in the share", 0), ("outside it", SHARE_RUN)):
         start = time.process_time()
-        measure_block(chain, range(first, first + plan.at_once))
-        seconds[name] = (time.process_time() - start) / plan.at_once
+        measure_block(chain, range(first, first + plan.output.at_once))
+        seconds[name] = (time.process_time() - start) / plan.output.at_once
         row(f"lmax {lmax}, {kind}: seconds for a realization {name}", [seconds[name]])
     inside, outside = seconds.values()
     ratio = SHARE + (1 - SHARE) * outside / inside

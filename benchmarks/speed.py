@@ -106,7 +106,7 @@ def noise_curves(lmax: int, peer: bool) -> float:
 def realization(lmax: int, transform: str) -> float:
     """Seconds for each realization of a block: draws, lensing, two reconstructions and spectra."""
     plan = Plan(lenssim.Campaign(reconstruction={"lmax": lmax, "transform": transform}))
-    chain, count = build_chain(make_fixed(plan)), plan.at_once
+    chain, count = build_chain(make_fixed(plan)), plan.output.at_once
     _load_compiled_code()
     return timed(lambda: measure_block(chain, range(count))) / count
 

@@ -46,7 +46,7 @@ def settings_for(lmax: int, options: argparse.Namespace) -> dict[str, Any]:
     settings: dict[str, Any] = {key: scaled(value) for key, value in limits.items()}
     if options.no_splits:
         settings["experiment.splits"] = None
-    return settings | {"variants": variants, "output.block_size": options.block or base.block_size}
+    return settings | {"variants": variants, "output.block_size": options.block or base.output.block_size}
 
 
 def _plan(settings: dict[str, Any]) -> JointPlan:

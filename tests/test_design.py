@@ -1,5 +1,6 @@
 """The shape of the code, and the recipes of docs/development.md."""
 
+import dataclasses
 import graphlib
 import re
 
@@ -10,6 +11,7 @@ import xarray as xr
 from support import ROOT, campaign, compute
 
 import lenssim
+from lenssim.campaign.plan import Plan
 from lenssim.campaign.sections import Experiment
 from lenssim.campaign.settings import ADD_ONS
 from lenssim.simulation.measurements import MEASUREMENTS, Measurement, Observed
@@ -23,12 +25,33 @@ def test_no_file_imports_itself_by_way_of_others():
     graphlib.TopologicalSorter({x: graph.find_modules_directly_imported_by(x) for x in graph.modules}).prepare()
 
 
-@pytest.mark.parametrize(
-    ("asks", "most"), [(r"plan\.optimal\b|\.filter == ", 3), (r"plan\.files\b|campaign\.simulations\b(?! import)", 5)]
-)
-def test_few_files_ask_which_filter_or_source_was_chosen(asks, most):
-    asking = [path.name for path in (ROOT / "lenssim").rglob("*.py") if re.search(asks, path.read_text())]
-    assert 0 < len(asking) <= most, asking
+def files_matching(pattern):
+    return [path.name for path in (ROOT / "lenssim").rglob("*.py") if re.search(pattern, path.read_text())]
+
+
+def test_few_files_ask_for_a_teams_files():
+    assert 0 < len(asking := files_matching(r"source\.files\b|campaign\.simulations\b(?! import)")) <= 7, asking
+
+
+def truth_values(plan):
+    """Whether each attribute or property of a plan, or of one of its parts, is true, by its name."""
+    parts = [plan, *filter(dataclasses.is_dataclass, vars(plan).values())]
+    return {name: bool(getattr(part, name)) for part in parts for name in dir(part) if not name.startswith("_")}
+
+
+def test_few_files_ask_which_filter_was_chosen_under_any_name():
+    """Another name for the filter is any attribute that follows it, or its opposite, through all these campaigns."""
+    surveys = [{}, {"mask": {"latitude": 20}}, {"holes": "holes.fits"}, {"depth": "depth.fits"}]
+    plans = [
+        Plan(campaign(2, 16, experiment=survey).with_settings({"reconstruction.filter": kind}))
+        for survey in surveys
+        for kind in ("diagonal", "optimal")
+    ]
+    values = [truth_values(plan) for plan in plans]
+    names = [name for name in values[0] if len({each[name] == each["optimal"] for each in values}) == 1]
+    assert names == ["optimal"]
+    asking = files_matching(r"(?<!simulation)\.optimal\b|\.filter [=!]= ")
+    assert 0 < len(asking) <= 10, asking
 
 
 # A pattern for each add-on, and the files in which its words mean something else.

@@ -94,7 +94,7 @@ class BandSamples(Samples):
         fixed = expected_part(dataset)
         limits = band_limits(len(fixed.L) - 1, edges)
         numbers, samples = read_samples(dataset, convergence_bands(len(fixed.L) - 1, limits), _lensing_spectra)
-        if fixed.plan.pairs and (count := fixed.plan.in_share(numbers).sum()) < 4:
+        if fixed.plan.measurement.pairs and (count := fixed.plan.in_share(numbers).sum()) < 4:
             raise InputError(
                 f"Corrections need at least 4 realizations with partner skies, and biases.share leaves {count}. "
                 "Run the campaign further."
@@ -164,7 +164,7 @@ class BandSamples(Samples):
         scale, count = inverse(self.corrections()["scale"]), len(self.numbers)
         raw, n0, n1 = (spread_out(self.samples[name]) * scale for name in ("raw", "n0", "n1"))
         rest = n1 + self.coupling_samples()
-        skies, excess = self.fixed.plan.mean_field_skies, own_n0 * n0.mean(axis=0) * np.ones_like(raw)
+        skies, excess = self.fixed.plan.measurement.mean_field_skies, own_n0 * n0.mean(axis=0) * np.ones_like(raw)
         one_sky = band_covariance(raw - excess) * (1 + (2 / skies**2 if skies else 0))
         if not rdn0_skies:
             return one_sky + band_covariance(n0 + rest) / count
@@ -203,7 +203,7 @@ def debiased(raw: FloatArray, corrections: dict[str, FloatArray]) -> FloatArray:
 
 def require_band_powers(dataset: xr.Dataset) -> None:
     """Refuse a campaign that cannot give them."""
-    if not (plan := plan_of(dataset)).pairs:
+    if not (plan := plan_of(dataset)).measurement.pairs:
         raise InputError(f"Band powers need Monte Carlo N0 and N1. {plan.how_to_get_pairs}")
     Fixed(dataset).require_like_partners()
 
@@ -228,7 +228,7 @@ def band_power_dataset(bands: BandSamples) -> xr.Dataset:
     single = samples["raw"] * inverse(everything["scale"])
     biases = (spread_out(samples["n0"]) + spread_out(samples["n1"])) * inverse(everything["scale"])
     residual = single - biases - bands.coupling_samples()
-    skies = bands.fixed.plan.mean_field_skies
+    skies = bands.fixed.plan.measurement.mean_field_skies
     variance = residual.var(axis=0, ddof=1) / count + (2 * single.var(axis=0) / skies**2 if skies else 0)
     by_band = ("estimator", "band")
     variables = {

@@ -12,7 +12,7 @@ from lenssim.errors import InputError
 def check_likelihood(bands: BandSamples) -> None:
     """Refuse, before a map is read, a campaign that cannot give one."""
     plan, count, size = bands.fixed.plan, len(bands.numbers), len(bands.limits)
-    if not (plan.sky.exact and plan.pairs):
+    if not (plan.sky.exact and plan.measurement.pairs):
         raise InputError(
             'A likelihood needs a campaign with sky.lensing = "exact" and biases.pairs = true. Run a new one.'
         )

@@ -62,7 +62,7 @@ class StoredPower:
     def lost(self) -> FloatArray:
         """The lensed power, (spectrum, l), that a real sky has and that the band limit of drawn skies takes away."""
         fixed, plan = self.bands.fixed, self.bands.fixed.plan
-        if not (plan.draws_skies and plan.sky.exact):
+        if not (plan.source.draws_skies and plan.sky.exact):
             return np.zeros(self.spectra.shape[1:])
         lost = assumed_cmb(fixed) - lensed_cmb(fixed, plan.multipoles.lmax)
         # The share of power that masks and cuts keep. That of B is taken from E, which leaks into it.
@@ -90,7 +90,7 @@ class StoredPower:
         if not misfits:
             return ""
         sentences = [f"The map's {name} power is {misfit}." for name, misfit in misfits.items()]
-        if fixed.plan.pairs and not blind:
+        if fixed.plan.measurement.pairs and not blind:
             # The spectra that are off by chance alone have no part in the effect.
             off = [*(name in misfits for name in _FIELDS), "TT" in misfits or "EE" in misfits]
             effect = self._effect(np.where(np.array(off)[:, None], power, self._n0.mean), estimator)

@@ -77,7 +77,7 @@ class Measurement:
             warnings.warn(message, LenssimWarning, stacklevel=2)
         self.skies: dict[str, AnalysedSky] = {}
         self.powers: dict[str, Powers] = {}
-        if not baseline.plan.pairs:
+        if not baseline.plan.measurement.pairs:
             return
         if refusal := _refusal(baseline.fixed.require_like_partners):
             warnings.warn(refusal, LenssimWarning, stacklevel=2)
@@ -120,7 +120,7 @@ class Measurement:
         request = self._request
         bands = {BASELINE: BandSamples.of(self._datasets[BASELINE], request.edges)}
         for name, dataset in self._datasets.items():
-            if name == BASELINE or not plan_of(self._datasets[BASELINE]).pairs:
+            if name == BASELINE or not plan_of(self._datasets[BASELINE]).measurement.pairs:
                 continue
             limits = [band for band in bands[BASELINE].limits if band[1] <= plan_of(dataset).multipoles.lmax_phi]
             if obstacle := _obstacle(dataset, request, bands[BASELINE], len(limits)):
@@ -167,7 +167,7 @@ class Measurement:
         request, sky, analysis = self._request, self.baseline, self.baseline.analysis
         stored = StoredPower(analysis.dataset, analysis.bands)
         messages = [_filtered_by_other_code(sky.sky, analysis.fixed), self._baseline_misfit]
-        if analysis.plan.pairs and (request.splits or not request.rdn0_skies):
+        if analysis.plan.measurement.pairs and (request.splits or not request.rdn0_skies):
             messages.append(stored.against_real_sky(sky.names[0]))
         for add_on in self._add_ons:
             messages += add_on.warnings(sky, self._datasets)
@@ -176,7 +176,7 @@ class Measurement:
     @cached_property
     def _with_curl(self) -> AnalysedSky | None:
         """The first analysis that has a curl. Its test is left out if the store has outlived its files."""
-        sky = next((sky for sky in self.skies.values() if sky.analysis.plan.curl), None)
+        sky = next((sky for sky in self.skies.values() if sky.analysis.plan.estimator.curl), None)
         if sky and (lacking := _refusal(partial(require_files, sky.analysis.plan))):
             self._no_curl = f"It needs the campaign's skies again. {lacking}"
             return None
@@ -261,12 +261,13 @@ class Measurement:
 
 
 def _check(request: MapRequest, plan: Plan, variants: Sequence[str]) -> None:
-    if request.rdn0_skies and not plan.pairs:
+    if request.rdn0_skies and not plan.measurement.pairs:
         raise InputError(f"--rdn0 needs Monte Carlo N0. {plan.how_to_get_pairs}")
-    if request.splits and len(request.splits) != plan.splits:
+    if request.splits and len(request.splits) != plan.measurement.splits:
         raise InputError(
-            f"--split is given {len(request.splits)} times, and the campaign has {plan.splits or 'no'} splits. "
-            "Give four or more, and a campaign with as many in experiment.splits."
+            f"--split is given {len(request.splits)} times, and the campaign has "
+            f"{plan.measurement.splits or 'no'} splits. Give four or more, and a campaign with as many in "
+            "experiment.splits."
         )
     if len({path.resolve() for path in request.splits}) < len(request.splits):
         raise InputError("--split names one file twice, but the splits' noise must be independent. Give each once.")
@@ -287,7 +288,7 @@ def _other_instrument(variant: Fixed, baseline: Fixed) -> list[str]:
 
 def _filtered_by_other_code(sky: UserSky, fixed: Fixed) -> str:
     """A warning if only one of the map and the simulations came with its holes filled and its modes cut; or nothing."""
-    steps = [step.name for step in fixed.plan.steps if step.settings and step.keyword == FILTERED]
+    steps = [step.name for step in fixed.plan.survey.steps if step.settings and step.keyword == FILTERED]
     if not steps or (FILTERED in sky.keywords) == fixed.files_came_filtered:
         return ""
     by_lenssim, by_team = ("map", "simulations") if fixed.files_came_filtered else ("simulations", "map")
@@ -312,12 +313,12 @@ def _obstacle(dataset: xr.Dataset, request: MapRequest, baseline: BandSamples, b
     plan, done = plan_of(dataset), int(whole_realizations(dataset)[0].sum())
     if done < len(baseline.numbers):
         return f"It has {done} of the {len(baseline.numbers)} skies. The campaign's `lenssim run` command completes it."
-    if plan.mean_field_skies and missing_chunks(dataset, "mean_field"):
+    if plan.measurement.mean_field_skies and missing_chunks(dataset, "mean_field"):
         return "Its mean field is damaged. The campaign's `lenssim run` command mends it."
-    if not plan.pairs:
+    if not plan.measurement.pairs:
         return "It has no Monte Carlo N0. Add a variant with biases.pairs = true."
     if refusal := _refusal(Fixed(dataset).require_like_partners):
         return refusal
-    if request.splits and len(request.splits) != plan.splits:
-        return f"It has {plan.splits or 'no'} splits. Add a variant with {len(request.splits)}."
+    if request.splits and len(request.splits) != plan.measurement.splits:
+        return f"It has {plan.measurement.splits or 'no'} splits. Add a variant with {len(request.splits)}."
     return "" if bands else f"It ends at L = {plan.multipoles.lmax_phi}, within the first band. Give lower bands."

@@ -89,9 +89,9 @@ def require_n0(plan: Plan, numbers: IntArray) -> None:
 def _n0_of(dataset: xr.Dataset, chain: Chain, data: Filtered, realizations: int | None) -> xr.DataArray:
     """The same for data that have been through the chain's filter."""
     plan, rows = chain.fixed.plan, np.flatnonzero(done_flags(dataset)[0])
-    if not plan.pairs:
+    if not plan.measurement.pairs:
         raise InputError(f"Realization-dependent N0 needs Monte Carlo N0. {plan.how_to_get_pairs}")
-    if not chain.fixed.plan.n0_from_neighbours:
+    if not chain.fixed.plan.source.n0_from_neighbours:
         chain.fixed.require_like_partners()
     if not 1 <= (realizations := len(rows) if realizations is None else realizations) <= len(rows):
         raise InputError(
@@ -103,8 +103,8 @@ def _n0_of(dataset: xr.Dataset, chain: Chain, data: Filtered, realizations: int 
     if np.isnan(n0 := with_n0.mean("realization", skipna=False)).any():
         raise InputError("The store's cl_n0 is damaged. Its `lenssim run` command repairs it.")
     shared, sums = delayed(chain, traverse=False), []
-    for start in range(0, realizations, plan.at_once):
-        spectra = stored["cl_cmb"][start : start + plan.at_once]
+    for start in range(0, realizations, plan.output.at_once):
+        spectra = stored["cl_cmb"][start : start + plan.output.at_once]
         sums.append(delayed(power_with_skies)(shared, data, spectra["realization"].values.tolist(), spectra.values))
     total = sum(x.sum(axis=0) for x in compute(*sums, scheduler=get_scheduler() or "synchronous"))
     result: xr.DataArray = (total / realizations - n0).rename("rdn0")

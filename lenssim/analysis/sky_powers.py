@@ -54,15 +54,15 @@ class Analysis:
     def __init__(self, name: str, dataset: xr.Dataset, bands: BandSamples, chain: Chain) -> None:
         self.name, self.dataset, self.bands, self.chain = name, dataset, bands, chain
         self.fixed, self.plan = self.chain.fixed, self.chain.fixed.plan
-        if self.plan.mean_field_skies and missing_chunks(dataset, "mean_field"):
+        if self.plan.measurement.mean_field_skies and missing_chunks(dataset, "mean_field"):
             raise InputError("The store's mean field is unfinished or damaged. Its `lenssim run` command completes it.")
-        halves = dataset["mean_field"].values if self.plan.mean_field_skies else None
+        halves = dataset["mean_field"].values if self.plan.measurement.mean_field_skies else None
         self.mean_field = MeanField.of(halves, len(self.fixed.names))
 
     @property
     def stores_filtered_spectra(self) -> bool:
         """Whether cl_cmb is of the skies as the estimators took them, and not from before their filter."""
-        return not self.plan.optimal
+        return not self.plan.filter.optimal
 
     def read(self, path: Path, options: MapOptions, like: UserSky | None = None, *, null: bool = False) -> UserSky:
         """A split or a `null` map must have the fields of the sky that it is `like`. A null's size tells no unit."""
@@ -119,9 +119,9 @@ class AnalysedSky(Memo):
         self.observed: ComplexArray = seen.observed[0]
         with reporting(_in_tenths(), 1):
             self.filtered = seen.filtered
-        self.estimates: Estimates = chain.ours(self.filtered, [0], curl=analysis.plan.curl)
+        self.estimates: Estimates = chain.ours(self.filtered, [0], curl=analysis.plan.estimator.curl)
         self._cross_only = None
-        if self.splits and analysis.plan.pairs:
+        if self.splits and analysis.plan.measurement.pairs:
             self._cross_only = split_power(chain, analysis.filtered(self.splits), 0, analysis.mean_field)
 
     @property

@@ -56,7 +56,7 @@ def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> Reco
     """The full-sky estimators, with the lensed sky's filters and response."""
     inputs = real_sky(campaign)
     plan, used = inputs.plan, inputs.plan.multipoles
-    if plan.uneven:
+    if plan.survey.uneven:
         raise InputError(
             "A mask or uneven noise leaves a mean field, which only Monte Carlo can give. "
             "Run this campaign with `lenssim run`, and give its store with --store."

@@ -48,7 +48,7 @@ class Area(NamedTuple):
 
 def with_expectations(fixed: Fixed) -> Fixed:
     """The fixed part, with the spectra and the response that theory expects."""
-    if fixed.plan.optimal:  # that filter needs no taper
+    if fixed.plan.filter.optimal:  # that filter needs no taper
         tapered = {"mask": fixed.mask, "mask_p": fixed.mask_p}
         fixed = fixed.with_arrays(**{name: (x > 0).astype(x.dtype) for name, x in tapered.items() if x is not None})
     footprint = _footprint(fixed)
@@ -56,9 +56,9 @@ def with_expectations(fixed: Fixed) -> Fixed:
         cl_input_expected=resized(_potential_spectrum(fixed), fixed.plan.multipoles.lmax_phi),
         cl_cmb_expected=_observed_spectra(fixed, footprint),
     )
-    if not fixed.plan.optimal:
+    if not fixed.plan.filter.optimal:
         response, allowance = _response(fixed, footprint)
-        if fixed.plan.cuts_modes:
+        if fixed.plan.survey.cuts_modes:
             response = response * kept_response(fixed.cut, _sines(fixed), fixed.products, fixed.dataset)
         return _with_two_masks(fixed.with_arrays(response_expected=response, response_allowance=allowance))
     # This neglects the edges of the areas. It is good to some per cent, and is not judged.
@@ -76,7 +76,7 @@ def with_expectations(fixed: Fixed) -> Fixed:
 def even_areas(fixed: Fixed) -> list[Area]:
     """A few areas, in each of which the noise is even and the same fields are seen."""
     products, size = fixed.products, fixed.plan.multipoles.lmax + 1
-    if not fixed.plan.optimal:
+    if not fixed.plan.filter.optimal:
         return _masked_areas(fixed)
     model, areas, true_kernel = noise_model(fixed), [], kernel(true_gradients(fixed), np.ones(size))
     assumed = response_to(products, fixed.dataset, lensing_kernel(products.response, size - 1))
@@ -97,7 +97,7 @@ def _masked_areas(fixed: Fixed) -> list[Area]:
     """Those of the diagonal filter. A cut counts as a loss of the same share of each multipole's modes."""
     products, no_noise = fixed.products, np.zeros(fixed.plan.multipoles.lmax + 1)
     kept: FloatArray = np.ones(fixed.variance.shape)
-    if fixed.plan.cuts_modes:
+    if fixed.plan.survey.cuts_modes:
         sines = _sines(fixed)
         kept = kept_response(fixed.cut, sines, products, fixed.dataset)
         products = products.reweighted(np.sqrt(kept_power(fixed.cut, sines)[:3]))
@@ -145,7 +145,7 @@ def _joint_moment(fixed: Fixed, of_t: int, of_p: int) -> float:
 
 def kept_by_cut(fixed: Fixed) -> FloatArray:
     """The share of TT, EE, BB and TE, (4, l), that the Fourier cut and the transfer function leave."""
-    if not fixed.plan.cuts_modes:
+    if not fixed.plan.survey.cuts_modes:
         return np.ones(fixed.cl_total.shape)
     return kept_power(fixed.cut, _sines(fixed))
 
@@ -167,7 +167,7 @@ def relative_response(products: Estimators, theory: xr.Dataset, *kernels: Produc
 def whole_sky_response(fixed: Fixed) -> FloatArray:
     """⟨estimate × φ⟩ / ⟨φ × φ⟩, (estimator, L), on the campaign's skies with no mask or cut."""
     plan = fixed.plan
-    if plan.response == "unlensed" and not plan.sky.exact:
+    if plan.estimator.response == "unlensed" and not plan.sky.exact:
         return np.where(np.isfinite(fixed.normalization) & (fixed.normalization != 0), 1.0, 0.0)
     true_kernel = kernel(true_gradients(fixed), np.ones(plan.multipoles.lmax + 1))
     return np.asarray(relative_response(fixed.products, fixed.dataset, true_kernel)[0])
@@ -239,7 +239,7 @@ def _potential_spectrum(fixed: Fixed) -> FloatArray:
 
 def _footprint(fixed: Fixed) -> list[FloatArray]:
     """The spectra, (T P, T P, l), of the masks, and of the masks times the noise's pattern; none on an even sky."""
-    if not fixed.plan.uneven:
+    if not fixed.plan.survey.uneven:
         return []
     from lenssim.sky.survey import weight_spectra  # healpy is slow to import
 

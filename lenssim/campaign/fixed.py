@@ -45,14 +45,14 @@ def make_fixed(plan: Plan) -> Fixed:
                          "Check its beam and noise against reconstruction.lmin and lmax.")  # fmt: skip
     if (cut := plan.campaign.experiment.fourier_cut) and cut.ky and not cut.latitudes:
         latitudes = footprint.latitudes or POLE_TO_POLE
-        plan = Plan(plan.campaign.with_settings({"experiment.fourier_cut.latitudes": latitudes}))
+        plan = plan.changed({"experiment.fourier_cut.latitudes": latitudes})
     attributes = {
         "format_version": FORMAT_VERSION,
         "campaign": plan.campaign.model_dump_json(exclude_none=True),
         "inputs": "{}",  # a file gets its digest when it is read
         "versions": json.dumps({"lenssim": __version__, **{name: version(name) for name in _LIBRARIES}}),
         "random_stream": stream_sample(),
-        "transform": plan.transform,
+        "transform": plan.estimator.transform,
         "quantity": "phi",
         "polarization": "COSMO",
         "reconstructed_by": "lenssim",
@@ -91,7 +91,7 @@ def _footprint(inputs: Inputs) -> Footprint:
         return footprint
     from lenssim.sky.holes import numbered_holes, with_holes_masked  # healpy is slow to import
 
-    if inputs.plan.solves:
+    if inputs.plan.filter.optimal:
         return with_holes_masked(footprint)
     return replace(footprint, holes=numbered_holes(footprint.holes > 0, inputs.lmax))
 

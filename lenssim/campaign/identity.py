@@ -20,12 +20,15 @@ def deciding_settings(plan: Plan, inputs: str) -> dict[str, Any]:
         effect = effect_of(key)
         if effect and effect.identifies and (not key.startswith(files) or key.rpartition(".")[2] in effect.options):
             kept[key] = value
-    for setting, series in plan.series.items():  # their folder may change, and store/stamps.py compares their contents
+    for (
+        setting,
+        series,
+    ) in plan.source.series.items():  # their folder may change, and store/stamps.py compares their contents
         kept |= flattened(series.model_dump() | {"file": series.name}, f"{setting}.")
     resolved = vars(plan.multipoles) | {
-        "estimators": plan.estimators,
-        "harden": plan.harden,
-        "reference": plan.reference,
+        "estimators": plan.estimator.names,
+        "harden": plan.estimator.harden,
+        "reference": plan.estimator.reference,
     }
     kept |= {f"reconstruction.{key}": value for key, value in resolved.items()}
     kept["output.diagnostics"] = bool(plan.campaign.output.diagnostics)
@@ -39,7 +42,7 @@ def settings_up_to(stage: Stage, deciding: Mapping[str, Any]) -> str:
 
 def step_parameters(plan: Plan, deciding: Mapping[str, Any]) -> Parameters:
     """The deciding settings of each step of the survey, in the order of the steps."""
-    parameters: dict[type[Step], dict[str, Any]] = {type(step): {} for step in plan.steps}
+    parameters: dict[type[Step], dict[str, Any]] = {type(step): {} for step in plan.survey.steps}
     for key, value in deciding.items():
         if (effect := effect_of(key)) and effect.step:
             parameters[effect.step][key] = value

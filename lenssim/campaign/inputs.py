@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from lenssim.arrays import FloatArray, resized
-from lenssim.campaign.plan import SKY_MARGIN, Plan
+from lenssim.campaign.plan import Plan
+from lenssim.campaign.plan_parts import SKY_MARGIN
 from lenssim.campaign.settings import Campaign
 from lenssim.errors import InputError
 from lenssim.files.curves import read_beam, read_foreground, read_noise, read_profile
@@ -98,12 +99,12 @@ class Inputs:
     @cached_property
     def response(self) -> Spectra:
         """The spectra in the weights. Lensing B modes are not lensed in turn, so lensed ones lose their BB here."""
-        kind = self.plan.response
+        kind = self.plan.estimator.response
         if kind == "unlensed":
             response = self.unlensed.up_to(self.lmax)
         else:
             response = (self.lensed if kind == "lensed" else self._spectra(kind)).up_to(self.lmax).replace(bb=None)
-        if self.plan.bb and not response.bb.any():
+        if self.plan.estimator.bb and not response.bb.any():
             raise InputError(
                 f"reconstruction.bb needs unlensed B modes, and the {kind} response has none. "
                 'Give unlensed spectra with tensor modes, and reconstruction.response = "unlensed".'
@@ -125,7 +126,7 @@ class Inputs:
 
     @cached_property
     def footprint(self) -> Footprint:
-        if not self.plan.has_footprint:
+        if not self.plan.survey.has_footprint:
             return Footprint()
         from lenssim.files.footprint import read_footprint  # healpy is slow to import
 
@@ -195,7 +196,7 @@ class Inputs:
                 if experiment.noise_tt or experiment.noise_ee or experiment.noise_bb:
                     log.info("%s has no noise file, and gets white noise of %.3g µK·arcmin", name.upper(), depth)
             curves[name][:2] = 0
-            if self.plan.uneven:  # a masked sky passes through the beam, and cannot be recovered where it is 0
+            if self.plan.survey.uneven:  # a masked sky passes through the beam, and cannot be recovered where it is 0
                 curves[name][2:][usable_beam(beam[2:]) == 0] = np.inf
         return Spectra(**curves)
 
@@ -232,7 +233,9 @@ class Inputs:
         return self.plan.products(self.response, self.total, self.profile)
 
     def theory(self) -> xr.Dataset:
-        return noise_dataset(self.products, self.response, self.total, self.plan.multipoles, curl=self.plan.curl)
+        return noise_dataset(
+            self.products, self.response, self.total, self.plan.multipoles, curl=self.plan.estimator.curl
+        )
 
     def _beam(self, setting: str, source: BeamSource | None, fwhm: float) -> FloatArray:
         if source is None:

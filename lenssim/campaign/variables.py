@@ -154,7 +154,7 @@ class Fixed(StoredArrays):
     def processing(self, done: Steps = frozenset()) -> Processing:
         """What the survey does to a sky that has had the steps `done` already."""
         result = Processing(Footprint(), Cut(self.plan.multipoles.lmax))
-        for step in self.plan.steps:
+        for step in self.plan.survey.steps:
             if type(step) not in done:
                 result = step.added_to(result, self._stored_processing)
         return result
@@ -162,7 +162,7 @@ class Fixed(StoredArrays):
     def steps_of_files(self, baseline: "Fixed | None" = None) -> StepsOfFiles:
         """What tells the steps that a file has had. A variant gives its `baseline`, for which the files were made."""
         own, of_baseline = (step_parameters(each.plan, each.settings) for each in (self, baseline or self))
-        late = frozenset(type(step) for step in self.plan.steps if step.may_come_late(self._stored_processing))
+        late = frozenset(type(step) for step in self.plan.survey.steps if step.may_come_late(self._stored_processing))
         return StepsOfFiles(own, of_baseline, late)
 
     @cached_property

@@ -2,7 +2,8 @@
 
 import logging
 
-from lenssim.campaign.plan import Plan, SkyPlan
+from lenssim.campaign.plan import Plan
+from lenssim.campaign.plan_parts import SkyPlan
 from lenssim.campaign.settings import Campaign, multipoles, variant_of
 from lenssim.campaign.variables import COORDINATES
 from lenssim.campaign.variant_settings import BASELINE, naming
@@ -39,9 +40,13 @@ class JointPlan(Plan):
                 f"it uses l up to {lmax}, and the baseline's skies end at {self.sky.lmax}. "
                 "Lower it, or run a new campaign with a higher sky.lmax."
             )
-        shared = {"sky.lmax": self.sky.lmax, "sky.lmax_phi": self.sky.lmax_phi, "output.block_size": self.block_size}
-        if self.files:
-            shared["simulations.band_limits_known"] = self.knows_band_limits
+        shared = {
+            "sky.lmax": self.sky.lmax,
+            "sky.lmax_phi": self.sky.lmax_phi,
+            "output.block_size": self.output.block_size,
+        }
+        if self.source.files:
+            shared["simulations.band_limits_known"] = self.source.knows_band_limits
         plan = Plan(variant.with_settings(shared))
         if self.sky.sources and plan.sky.lmax_observed > self.sky.lmax_observed:
             raise InputError(

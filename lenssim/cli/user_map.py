@@ -105,7 +105,7 @@ def reconstruct(
     nulls, tracers = _named_files(null or [], "null"), _named_files(tracer or [], "tracer")
     datasets = [] if store is None else list(analyses(store).values())
     plans = [plan_of(dataset) for dataset in datasets] or [Plan(campaign)]
-    check_nside(nside, maps=len(plans[0].estimators))
+    check_nside(nside, maps=len(plans[0].estimator.names))
     files = {"map": sky} | {f"split {number}": path for number, path in enumerate(split or (), 1)}
     files |= {f"null {name}": path for name, path in nulls.items()}
     files |= {f"tracer {name}": path for name, path in tracers.items()}

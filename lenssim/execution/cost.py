@@ -52,7 +52,7 @@ def estimate_cost(plan: Plan) -> Cost:
     growth, without_solves = _work(lmax) / _work(sample_lmax), _seconds_without_solves(samples)
     inside, outside, mean_field = dict.fromkeys(fixed, 0.0), dict.fromkeys(fixed, 0.0), 0.0
     share = suggested_share(plan)
-    suggested = {x: Plan(f.plan.campaign.with_settings({"biases.share": share})) for x, f in fixed.items() if share}
+    suggested = {x: f.plan.changed({"biases.share": share}) for x, f in fixed.items() if share}
     own = {name: each.plan for name, each in fixed.items()}
     with_share = suggested or own
     for names in observing_alike(samples):
@@ -66,7 +66,7 @@ def estimate_cost(plan: Plan) -> Cost:
         inside[name] += step * _steps(each.plan, in_share=True)
         outside[name] += step * _steps(with_share[name], in_share=False)
         # A sky of the mean field is made, filtered and reconstructed. With splits, so is its noise.
-        mean_field += step * (3 if each.plan.splits else 2) * each.plan.mean_field_skies
+        mean_field += step * (3 if each.plan.measurement.splits else 2) * each.plan.measurement.mean_field_skies
 
     def core_hours(analyses: Mapping[str, Plan]) -> float:
         seconds = mean_field
@@ -78,7 +78,7 @@ def estimate_cost(plan: Plan) -> Cost:
     layouts = {name: Layout(each.dataset) for name, each in fixed.items()}
     return Cost(
         sample_lmax=sample_lmax,
-        seconds_per_block=sum(inside.values()) * plan.block_size,
+        seconds_per_block=sum(inside.values()) * plan.output.block_size,
         blocks=len(layouts[BASELINE].blocks),
         core_hours=core_hours(own),
         worker_bytes=worker_memory(plan),
@@ -92,7 +92,7 @@ def estimate_cost(plan: Plan) -> Cost:
 def suggested_share(plan: Plan) -> float | None:
     """The lowest of 1/2, 1/4 and so on that leaves enough partner skies, for a campaign that gives them to all."""
     halvings = int(np.log2(len(plan.numbers) / _ENOUGH_IN_SHARE))
-    return 0.5 ** min(halvings, 6) if plan.pairs and plan.share == 1 and halvings > 0 else None
+    return 0.5 ** min(halvings, 6) if plan.measurement.pairs and plan.measurement.share == 1 and halvings > 0 else None
 
 
 def _steps(plan: Plan, *, in_share: bool) -> float:
@@ -108,12 +108,12 @@ def _solves(alike: Sequence[Plan], *, in_share: bool) -> float:
     work = [work_for(plan, in_share=in_share) for plan in alike]
     of_response = sum(each[Response].filtered for each in work if Response in each)
     of_skies = [sum(amount.filtered for kind, amount in each.items() if kind is not Response) for each in work]
-    return of_response + (max(of_skies) if alike[0].draws_skies else sum(of_skies))
+    return of_response + (max(of_skies) if alike[0].source.draws_skies else sum(of_skies))
 
 
 def _solves_for_mean_field(alike: Sequence[Plan]) -> int:
-    skies = [(2 if plan.splits else 1) * plan.mean_field_skies for plan in alike]
-    return max(skies) if alike[0].draws_skies else sum(skies)
+    skies = [(2 if plan.measurement.splits else 1) * plan.measurement.mean_field_skies for plan in alike]
+    return max(skies) if alike[0].source.draws_skies else sum(skies)
 
 
 def _fixed_parts(plans: Mapping[str, Plan]) -> dict[str, Fixed]:
@@ -123,11 +123,9 @@ def _fixed_parts(plans: Mapping[str, Plan]) -> dict[str, Fixed]:
 def _seconds_without_solves(samples: Mapping[str, Fixed]) -> dict[str, float]:
     """For one realization of each analysis in turn, with its partners, so that what they share counts once."""
     diagonal = {"reconstruction.filter": "diagonal", "biases.share": None}
-    chains = build_chains(
-        {x: Fixed(f.dataset, Plan(f.plan.campaign.with_settings(diagonal))) for x, f in samples.items()}
-    )
+    chains = build_chains({x: Fixed(f.dataset, f.plan.changed(diagonal)) for x, f in samples.items()})
     plan, tiny, seconds = chains[BASELINE].fixed.plan, np.ones((1, 3, alm_size(8)), np.complex64), {}
-    numbers = plan.numbers[: plan.at_once]
+    numbers = plan.numbers[: plan.output.at_once]
     for name, chain in in_turn(chains):
         first_order_change(tiny, tiny[:, 0], 8, chain.ours.transform)  # so that compiling is not timed
         if plan.sky.exact:
@@ -147,4 +145,4 @@ def _scaled(plan: Plan, scale: float) -> Plan:
     settings = deciding_settings(plan, inputs="{}")
     limits = {key: value for key, value in settings.items() if (effect := effect_of(key)) and effect.is_multipole}
     scaled = {key: max(2 if "lmin" in key else 3, int(value * scale)) for key, value in limits.items()}
-    return Plan(plan.campaign.with_settings(scaled))
+    return plan.changed(scaled)

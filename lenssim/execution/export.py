@@ -15,7 +15,8 @@ from distributed import Client
 
 from lenssim.arrays import ComplexArray
 from lenssim.campaign.fixed import make_fixed
-from lenssim.campaign.plan import Plan, Role
+from lenssim.campaign.plan import Plan
+from lenssim.campaign.plan_parts import Role
 from lenssim.campaign.settings import Campaign
 from lenssim.errors import InputError
 from lenssim.execution.clusters.choice import cluster_for
@@ -95,7 +96,7 @@ def export(
 
 
 def _check(plan: Plan, nside: int | None) -> None:
-    if not plan.draws_skies or plan.sky.fixed_potential:
+    if not plan.source.draws_skies or plan.sky.fixed_potential:
         raise InputError(
             "Only drawn skies with potentials of their own are exported. Leave out [simulations] and sky.potential."
         )
@@ -123,7 +124,7 @@ def _batches(plan: Plan) -> list[tuple[Family, range]]:
     """The partners come last, so that the other batches have the same places without them."""
     families = {
         Family.MAIN: [plan.numbers],
-        Family.MEAN_FIELD: [range(plan.mean_field_skies)],
+        Family.MEAN_FIELD: [range(plan.measurement.mean_field_skies)],
         Family.PARTNER: plan.share_ranges,
     }
     return [
@@ -196,7 +197,10 @@ class _Writer:
         """For each of the `paths` in turn: its quantity, its fields, and their unit and further cards."""
         fixed, plan = chain.fixed, chain.fixed.plan
         potentials = chain.source.potentials(numbers, Family.MAIN if family == Family.PARTNER else family)
-        done = {"MASKED": fixed.footprint.changes_maps, "FILTERED": plan.cuts_modes or plan.holds_whole_maps or None}
+        done = {
+            "MASKED": fixed.footprint.changes_maps,
+            "FILTERED": plan.survey.cuts_modes or plan.filter.holds_whole_maps or None,
+        }
         for sky in self._skies(chain, family, numbers, potentials):
             names, tables = ("TEB", 3) if np.iscomplexobj(sky) else (("I_STOKES", "Q_STOKES", "U_STOKES"), 1)
             yield "observed CMB", dict(zip(names, sky, strict=True)), {"unit": "uK_CMB", "NEXTEND": tables, **done}

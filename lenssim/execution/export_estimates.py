@@ -55,7 +55,7 @@ class EstimateWriter:
     def files(self, context: Context, index: int, progress: Progress, *numbers: int) -> Results:
         dataset, chain = context.datasets[self.analysis], context.chains[self.analysis]
         fixed = chain.fixed
-        if fixed.plan.alms:
+        if fixed.plan.output.alms:
             estimates = dataset["alm_estimate"].sel(realization=list(numbers)).values
         else:
             estimates = chain.ours(skies_again(chain, numbers, stored_spectra(dataset, numbers)), numbers).gradient
@@ -79,7 +79,7 @@ def export_estimates(
 ) -> int:
     """Write the files that the folder lacks, with the masks and the noise curves. Returns the count of realizations."""
     plan, numbers = fixed.plan, dataset["realization"].values[whole_realizations(dataset)[0]].tolist()
-    if not (fixed.is_ours or plan.alms):
+    if not (fixed.is_ours or plan.output.alms):
         raise InputError(f"The store has not kept the estimates of the {fixed.author}. Run it with output.alms = true.")
     masks = {
         writer.folder / f"{name}.fits": x

@@ -63,10 +63,12 @@ def _lazy(analyses: Mapping[str, xr.Dataset], analysis: str, reconstruct: Recons
     chain = delayed(own_chain, pure=False)()
     pieces: dict[str, list[Any]] = {}
     mean_field: Any = None
-    if plan.mean_field_skies:
+    if plan.measurement.mean_field_skies:
         sums = [delayed(mean_field_sum)(chain, group) for group in range(layout.sizes["group"])]
         middle = len(sums) // 2
-        halves = [delayed(mean_field_half)(plan.mean_field_skies, half) for half in (sums[:middle], sums[middle:])]
+        halves = [
+            delayed(mean_field_half)(plan.measurement.mean_field_skies, half) for half in (sums[:middle], sums[middle:])
+        ]
         mean_field = delayed(np.array)(halves)
         for name, values in (("mean_field_sum", sums), ("mean_field", halves)):
             pieces[name] = [da.from_delayed(x, layout.shape(name)[1:], layout.dtype(name))[None] for x in values]

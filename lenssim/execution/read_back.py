@@ -32,7 +32,7 @@ _HEADING = "# Made by `lenssim export`, which replaces this file only as long as
 def mean_field_numbers(plan: Plan) -> range:
     """The numbers of the mean field's files. They lie far from the realizations, which can then be extended."""
     first = 10 ** max(6, len(str(plan.numbers.stop)))
-    return range(first, first + plan.mean_field_skies)
+    return range(first, first + plan.measurement.mean_field_skies)
 
 
 def partner_step(plan: Plan) -> int:
@@ -61,7 +61,7 @@ class ReadBack:
         Plan(Campaign().with_settings(self._settings))
         check_table(folder / "spectra.csv", self.inputs)
         self._has_mask = is_older_export(folder / "mask.fits")
-        if plan.uneven and not self._has_mask:
+        if plan.survey.uneven and not self._has_mask:
             check_unnamed(folder / "mask.fits", self.inputs)
         if plan.campaign.experiment.mask_p:
             check_unnamed(folder / "mask_p.fits", self.inputs)
@@ -114,8 +114,8 @@ def _settings(plan: Plan, estimators: Sequence[str], copies: dict[str, str]) -> 
             settings[setting] = [x | {"file": copy} if isinstance(x, dict) else x for x in settings[setting]]
         else:
             settings[f"{setting}.file"] = copy
-    if not set(estimators) <= set(plan.estimators):
-        settings["reconstruction.estimators"] = list(dict.fromkeys([*plan.estimators, *estimators]))
+    if not set(estimators) <= set(plan.estimator.names):
+        settings["reconstruction.estimators"] = list(dict.fromkeys([*plan.estimator.names, *estimators]))
     files = PATTERNS | {"observed": True, "n0": "drawn", "mean_field_first": mean_field_numbers(plan).start}
     for name in estimators:
         files |= {f"estimates.{name}.file": f"estimates/{name}_{{n:04d}}.fits", f"estimates.{name}.quantity": "phi"}

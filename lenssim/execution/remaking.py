@@ -127,7 +127,7 @@ class _Batches:
 
     def __init__(self, order: Order, baseline: xr.Dataset, work: Location | None) -> None:
         self._order, self._baseline, self._work, self.total = order, baseline, work, len(order.numbers)
-        size = plan_of(baseline).at_once
+        size = plan_of(baseline).output.at_once
         self._batches = [order.numbers[start : start + size] for start in range(0, self.total, size)]
         self._folders = {name: _folder(order.remake, part) for name, part in order.parts.items()}
         self._finished: list[dict[str, Rows]] = [{} for _ in self._batches]

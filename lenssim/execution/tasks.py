@@ -138,7 +138,7 @@ def block(context: Context, index: int, progress: Progress, *analyses: str) -> R
     try:
         found = _measured(context, index, analyses, context.layout.plan.batches(numbers), progress)
     except InputError as error:
-        if context.layout.plan.draws_skies or isinstance(error, ConvergenceError):
+        if context.layout.plan.source.draws_skies or isinstance(error, ConvergenceError):
             raise
     else:
         return _by_path({name: results | {"done": np.ones(len(numbers), bool)} for name, results in found.items()})
@@ -203,7 +203,9 @@ def half(context: Context, index: int, progress: Progress, *analyses: str) -> Re
         stored = context.datasets[name]["mean_field_sum"]
         size = len(stored) // 2
         sums = (stored[i].values for i in range(index * size, (index + 1) * size))
-        found[name] = {"mean_field": mean_field_half(context.chains[name].fixed.plan.mean_field_skies, sums)[None]}
+        found[name] = {
+            "mean_field": mean_field_half(context.chains[name].fixed.plan.measurement.mean_field_skies, sums)[None]
+        }
     return _by_path(found)
 
 

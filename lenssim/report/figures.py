@@ -103,7 +103,7 @@ def _band_figures(fixed: Fixed, result: Validation) -> Iterator[tuple[str, Figur
             for axis, subject in zip(axes, subjects, strict=True):
                 own = [check for check in checks if check.subject == subject]
                 _panel(axis, own, reach)
-                if kind in RESPONSES and fixed.is_ours and not fixed.plan.measures_response:
+                if kind in RESPONSES and fixed.is_ours and not fixed.plan.filter.measures_response:
                     axis.plot(expected[fixed.names.index(subject)], color="0.2", lw=1, label="expected")
                 else:
                     for c in own[:-1] or own:

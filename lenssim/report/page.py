@@ -132,11 +132,11 @@ def effective_settings(plan: Plan) -> dict[str, Any]:
         "experiment.beam_fwhm": experiment.beam,
         "experiment.beam_fwhm_p": experiment.beam_p,
         "experiment.mask.apodization": not (experiment.mask and experiment.mask.apodization),
-        "sky.potential": not plan.draws_skies,
-        "reconstruction.filter": not plan.uneven,
-        "reconstruction.te": {"TE", "MV"}.isdisjoint(plan.estimators),
+        "sky.potential": not plan.source.draws_skies,
+        "reconstruction.filter": not plan.survey.uneven,
+        "reconstruction.te": {"TE", "MV"}.isdisjoint(plan.estimator.names),
         "reconstruction.transform": True,
-        "biases.mean_field": not plan.mean_field_skies,
+        "biases.mean_field": not plan.measurement.mean_field_skies,
         "first": not campaign.first,
     }
     return {

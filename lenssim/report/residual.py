@@ -20,7 +20,7 @@ _LEAST_RANGE = 1.0  # per cent, so that rounding does not look like a pattern
 
 def residual_figure(dataset: xr.Dataset, fixed: Fixed) -> Figure | None:
     """For each estimator, maps of the residual's slope on our estimate and of its rms; or None without a residual."""
-    if not fixed.plan.has_residual:
+    if not fixed.plan.output.has_residual:
         return None
     skies = (sky for *_, values in whole_values(dataset, done_flags(dataset)[0]) for sky in values["residual_by_place"])
     sums, names = np.array(list(islice(skies, PATTERN_SKIES)), float), fixed.authored

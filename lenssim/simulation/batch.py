@@ -9,7 +9,8 @@ import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.campaign.add_ons import Hooks, hooks_of
-from lenssim.campaign.plan import Plan, Role
+from lenssim.campaign.plan import Plan
+from lenssim.campaign.plan_parts import Role
 from lenssim.errors import InputError
 from lenssim.estimators.reconstructor import Estimates
 from lenssim.estimators.splits import cross_only_power
@@ -64,9 +65,9 @@ class SampleHooks(Hooks):
 
 def work_for(plan: Plan, *, in_share: bool = True) -> dict[type, Work]:
     """The work of each kind of sample that one realization needs, in the order in which no sky is made twice."""
-    skies, splits = 2 if plan.sky.paired else 1, plan.splits
-    estimates = skies + int(plan.reference) + int(in_share)  # the last is on the control sky
-    sums = int(plan.n0_from_neighbours) if in_share else 0.5  # of neighbours, for N0
+    skies, splits = 2 if plan.sky.paired else 1, plan.measurement.splits
+    estimates = skies + int(plan.estimator.reference) + int(in_share)  # the last is on the control sky
+    sums = int(plan.source.n0_from_neighbours) if in_share else 0.5  # of neighbours, for N0
     on_true_skies: dict[type, Work] = {}
     of_add_ons: dict[type, Work] = {}
     for add_on in hooks_of(SampleHooks, plan.add_ons):
@@ -86,7 +87,7 @@ def work_for(plan: Plan, *, in_share: bool = True) -> dict[type, Work]:
         Debiased: Work(),
     }
     needed = {each.needs for each in measurements_of(plan).values() if in_share or each.on is not Plan.in_share}
-    if not (in_share or plan.pairs_neighbours):
+    if not (in_share or plan.measurement.pairs_neighbours):
         needed.discard(Independent)
     return {kind: amount for kind, amount in work.items() if kind in needed}
 
@@ -182,16 +183,18 @@ class Batch(Memo):
         skies = chain.estimator.input(lambda: self.seen)
         kinds = ["lensed", "twin"] if plan.sky.paired else ["lensed"]
         reference = None
-        if plan.reference:
-            reference = chain.ours(self.seen.filtered[: len(numbers)], numbers, curl=plan.has_residual)
+        if plan.estimator.reference:
+            reference = chain.ours(self.seen.filtered[: len(numbers)], numbers, curl=plan.output.has_residual)
         for add_on in self._add_ons:
             add_on.keep_from_skies(self)
         self._free("seen")
-        if self._in_share and not plan.given_estimates:  # the control skies are isotropic, whatever the footprint
+        if (
+            self._in_share and not plan.source.given_estimates
+        ):  # the control skies are isotropic, whatever the footprint
             total, streams = from_rows(chain.fixed.cl_total), plan.sky.streams(numbers, Component.CONTROL)
             skies = np.array([*skies, *(draw_sky(stream, total, plan.sky.precision) for stream in streams)])
             kinds.append("control")
-        estimates = chain.estimator(skies, list(numbers) * len(kinds), curl=plan.curl)
+        estimates = chain.estimator(skies, list(numbers) * len(kinds), curl=plan.estimator.curl)
         return _AllEstimates(kinds, skies, estimates, reference)
 
     @cached_property
@@ -210,7 +213,7 @@ class Batch(Memo):
     @cached_property
     def _n0_partners(self) -> _N0Partners:
         """The skies that N0 pairs with those of the realizations that measure it: their partners, or neighbours."""
-        if self._in_share and not self.plan.n0_from_neighbours:
+        if self._in_share and not self.plan.source.n0_from_neighbours:
             return self._with_drawn_partners[1]
         rows = np.flatnonzero(self.plan.has_n0(self.numbers)).tolist()
         numbers = [self.numbers[row] for row in rows]
@@ -231,7 +234,7 @@ class Batch(Memo):
         plan, count = self.plan, len(self.numbers)
         kinds, reference = self._all_estimates.kinds, self._all_estimates.reference
         gradient, curl = self._all_estimates.estimates
-        if plan.pairs or plan.add_ons or not plan.draws_skies:
+        if plan.measurement.pairs or plan.add_ons or not plan.source.draws_skies:
             _ = self.lensed  # which other kinds of sample will ask for
         self._free("_all_estimates")
 
@@ -286,7 +289,10 @@ class Batch(Memo):
     ) -> tuple[FloatArray, FloatArray]:
         """The mixed power, and the common power Q(S) × Q(S'). One call on S' and S + S' is faster than two."""
         alone, summed = (Role.SAME_PHI, Role.SUM_WITH_SAME) if same_phi else (Role.OTHER_PHI, Role.SUM_WITH_OTHER)
-        numbers = [*self.plan.of_partners(self.numbers, alone), *self.plan.of_partners(self.numbers, summed)]
+        numbers = [
+            *self.plan.source.of_partners(self.numbers, alone),
+            *self.plan.source.of_partners(self.numbers, summed),
+        ]
         both = np.concatenate([partners, partners])
         both[len(partners) :] += own.skies
         theirs, of_sums = np.split(self.chain.estimator(both, numbers).gradient, 2)
@@ -302,7 +308,7 @@ class Batch(Memo):
                 known[number] = sky[0], self.chain.estimator(sky, [number]).gradient[0]
             return number
 
-        if self.plan.draws_skies:  # whatever the campaign's range
+        if self.plan.source.draws_skies:  # whatever the campaign's range
             neighbours = [read(number - 1) for number in numbers]
         else:
             neighbours = [of_a_neighbour(number, self.plan.numbers, read) for number in numbers]

@@ -84,13 +84,15 @@ def mean_field_sum(chain: Chain, group: int, progress: Progress = lambda _: None
     With splits, the same rows follow for those skies without their noise.
     """
     plan, total = chain.fixed.plan, np.zeros((), complex)
-    batches = plan.batches(plan.mean_field_groups[group])
+    batches = plan.batches(plan.measurement.mean_field_groups[group])
     for some, of_batch in zip(batches, in_parts(progress, [len(batch) for batch in batches]), strict=True):
-        with reporting(of_batch, len(some) * (2 if plan.splits else 1)):
+        with reporting(of_batch, len(some) * (2 if plan.measurement.splits else 1)):
             kinds = [chain.skies(some, Family.MEAN_FIELD)]
-            if plan.splits:
+            if plan.measurement.splits:
                 kinds.append(kinds[0] - chain.noise(some, Family.MEAN_FIELD))
-        found = [chain.estimator(skies, [plan.set_aside[index] for index in some]).gradient for skies in kinds]
+        found = [
+            chain.estimator(skies, [plan.measurement.set_aside[index] for index in some]).gradient for skies in kinds
+        ]
         for estimates in zip(*found, strict=True):
             total = total + np.concatenate(estimates, dtype=complex)
     return total.astype(found[0].dtype)

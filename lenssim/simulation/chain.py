@@ -51,7 +51,7 @@ class OurEstimator:
     def _theory(self) -> xr.Dataset:
         """Without reconstruction.curl a curl is only correlated with a residual, and the weights of φ will do."""
         theory = self.fixed.dataset
-        if self.fixed.plan.curl:
+        if self.fixed.plan.estimator.curl:
             return theory
         weights = [name for name in ("normalization", "mv_weight", "product_weight") if name in theory]
         return theory.assign({f"curl_{name}": theory[name] for name in weights})
@@ -110,7 +110,7 @@ class Chain(Memo):
         Both have one CMB, and exact lensing shares work between them. Solves would gain nothing, and take more memory.
         """
         plan = self.fixed.plan
-        if not (plan.draws_skies and plan.sky.exact) or plan.solves:
+        if not (plan.source.draws_skies and plan.sky.exact) or plan.filter.optimal:
             return self.skies(numbers, Family.PARTNER, phi), self.skies(numbers, Family.PARTNER)
         potentials = np.concatenate([phi, self.source.potentials(numbers, Family.PARTNER)])
         both = self.skies([*numbers, *numbers], Family.PARTNER, potentials)
@@ -122,7 +122,7 @@ class Chain(Memo):
 
     def split_offsets(self, number: int) -> ComplexArray:
         """Each split of one realization less their coadd, (split, 3, nalm), in the same form."""
-        data, scale, weights = self.source.split_noise(number, self.fixed.plan.splits)
+        data, scale, weights = self.source.split_noise(number, self.fixed.plan.measurement.splits)
         noise = self.input(data)
         return np.asarray(scale * (noise - np.average(noise, axis=0, weights=weights)), noise.dtype)
 
@@ -141,21 +141,21 @@ def build_chain(
     """
     plan = fixed.plan
     transforms = transforms or _transforms_for(fixed, threads)
-    transform, steps = transforms(plan.transform), fixed.steps_of_files(baseline)
+    transform, steps = transforms(plan.estimator.transform), fixed.steps_of_files(baseline)
     chosen_filter, ours = filter_class(plan)(fixed, transform, threads), OurEstimator(fixed, transform)
     # A variant's bits must not depend on what runs beside it, so it always takes the skies that the baseline lenses.
     # Only one that observes higher multipoles lenses them itself, since a finer grid would change the baseline's bits.
     lenser = baseline if baseline and plan.sky.lmax_observed <= baseline.plan.sky.lmax_observed else fixed
-    drawn = SharedSource(fixed, lenser, transforms(lenser.plan.transform))
+    drawn = SharedSource(fixed, lenser, transforms(lenser.plan.estimator.transform))
     source: Source = drawn
     estimator: Estimator = ours if reconstruct is None else FunctionEstimator(reconstruct, fixed)
-    if files := plan.files:
+    if files := plan.source.files:
         from lenssim.simulation.from_files import FileSource  # healpy and astropy are slow to import
         from lenssim.simulation.lensing_files import FileEstimator
 
         source = FileSource(fixed, files, drawn, steps, keep_maps=chosen_filter.nside is not None)
         estimator = FileEstimator(fixed, files) if files.estimates else estimator
-    residuals = ResidualSums(fixed, transform) if plan.has_residual else None
+    residuals = ResidualSums(fixed, transform) if plan.output.has_residual else None
     return Chain(fixed, source, chosen_filter, estimator, ours, steps, residuals)
 
 
@@ -186,7 +186,7 @@ def _transforms_for(fixed: Fixed, threads: int) -> Callable[[TransformName], Tra
 
 
 def filter_class(plan: Plan) -> type[DiagonalFilter] | type[OptimalFilter]:
-    return OptimalFilter if plan.optimal else DiagonalFilter
+    return OptimalFilter if plan.filter.optimal else DiagonalFilter
 
 
 def prepared_analyses(
@@ -214,43 +214,49 @@ def prepared(
     `variant` is the name of the analysis. A store goes on without what its `stored` plan lacks, if the campaign leaves
     that open: our estimate beside another pipeline's, and the diagnostics.
     """
-    reference = stored is None or stored.reference
-    if reconstruct is None and not plan.given_estimates:
-        plan = Plan(plan.campaign.with_settings({"reconstruction.reference": None}))
+    reference = stored is None or stored.estimator.reference
+    if reconstruct is None and not plan.source.given_estimates:
+        plan = plan.changed({"reconstruction.reference": None})
     elif (
-        plan.campaign.reconstruction.reference is None and reference and plan.has_skies and not plan.sky.fixed_potential
+        plan.campaign.reconstruction.reference is None
+        and reference
+        and plan.source.has_skies
+        and not plan.sky.fixed_potential
     ):
-        plan = Plan(plan.campaign.with_settings({"reconstruction.reference": True}))
-    if plan.campaign.output.diagnostics is None and (stored is None or stored.diagnostics):
-        plan = Plan(plan.campaign.with_settings({"output.diagnostics": True}))
-    for kind, names in (("estimates", plan.files.estimates if plan.files else {}), ("power", plan.given_power)):
-        if unknown := [name for name in names if name not in plan.shown]:
+        plan = plan.changed({"reconstruction.reference": True})
+    if plan.campaign.output.diagnostics is None and (stored is None or stored.output.diagnostics):
+        plan = plan.changed({"output.diagnostics": True})
+    for kind, names in (
+        ("estimates", plan.source.given_estimates),
+        ("power", plan.source.given_power),
+    ):
+        if unknown := [name for name in names if name not in plan.estimator.shown]:
             raise InputError(
-                f"simulations.{kind}.{unknown[0]} is no estimator. Name it as one of {', '.join(plan.shown)}."
+                f"simulations.{kind}.{unknown[0]} is no estimator. Name it as one of {', '.join(plan.estimator.shown)}."
             )
     cut, stored_cut = plan.campaign.experiment.fourier_cut, stored.campaign.experiment.fourier_cut if stored else None
     if cut and cut.ky and not cut.latitudes and stored_cut:
-        plan = Plan(plan.campaign.with_settings({"experiment.fourier_cut.latitudes": stored_cut.latitudes}))
+        plan = plan.changed({"experiment.fourier_cut.latitudes": stored_cut.latitudes})
     require_files(plan)
-    if reconstruct is not None and plan.given_estimates:
+    if reconstruct is not None and plan.source.given_estimates:
         raise InputError("A function and simulations.estimates both give the estimates. Leave one out.")
-    if plan.given_power:
+    if plan.source.given_power:
         from lenssim.simulation.lensing_files import with_headed_quantities  # healpy and astropy are slow to import
 
         plan = with_headed_quantities(plan, stored)
     fixed = make_fixed(plan)
-    if files := plan.files:
+    if files := plan.source.files:
         from lenssim.simulation.from_files import for_files
 
         fixed = for_files(
             fixed, files, filter_class(plan)(fixed, make_transform("ducc0", 1), 1), fixed.steps_of_files(baseline)
         )
     fixed = fixed if reconstruct is None else for_function(fixed, reconstruct, variant)
-    if plan.pairs and not fixed.is_quadratic and not (stored and stored.pairs):
+    if plan.measurement.pairs and not fixed.is_quadratic and not (stored and stored.measurement.pairs):
         return prepared(
             _without_sums_of_skies(plan, fixed.author), reconstruct, variant=variant, stored=stored, baseline=baseline
         )
-    if lacking := [name for name in plan.given_power if name not in fixed.names]:
+    if lacking := [name for name in plan.source.given_power if name not in fixed.names]:
         raise InputError(f"simulations.power.{lacking[0]} has no estimates beside it. Give them too, or leave it out.")
     for add_on in hooks_of(FixedHooks, plan.add_ons):
         add_on.check_estimators(fixed)
@@ -260,7 +266,7 @@ def prepared(
 def _without_sums_of_skies(plan: Plan, author: str) -> Plan:
     """The plan for a function that is not quadratic: without N0, N1 and the cross-only power."""
     reason = f"The {author} is not quadratic in the sky, so sums of skies cannot give its N0 and N1"
-    if plan.given_partners:
+    if plan.source.given_partners:
         raise InputError(f"{reason}. Leave out simulations.partner.")
     warnings.warn(f"{reason}. It gets no band powers, and is judged on the rest.", LenssimWarning, stacklevel=3)
-    return Plan(plan.campaign.with_settings({"biases.pairs": False, "experiment.splits": None}))
+    return plan.changed({"biases.pairs": False, "experiment.splits": None})

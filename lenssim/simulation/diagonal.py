@@ -38,7 +38,7 @@ class DiagonalFilter:
         self._fixed, self._lmax, self._precision = fixed, fixed.plan.multipoles.lmax, fixed.plan.sky.precision
         self._noise, self._beams, self._survey = from_rows(fixed.cl_noise), usable_beam(fixed.beams), None
         self._transform = transform
-        if fixed.plan.uneven:
+        if fixed.plan.survey.uneven:
             from lenssim.sky.survey import Survey  # healpy costs each worker a second and 80 MB
 
             self._survey = Survey(
@@ -71,9 +71,9 @@ class DiagonalFilter:
     @staticmethod
     def memory(plan: Plan, sky_bytes: int) -> tuple[float, float]:
         """The bytes that it takes while it filters, and those that it keeps. Only whole maps add to the others'."""
-        if not plan.holds_whole_maps:
+        if not plan.filter.holds_whole_maps:
             return 0, 0
-        return whole_map_bytes(plan.multipoles.lmax, 2 * plan.at_once) + 2 * plan.at_once * sky_bytes, 0
+        return whole_map_bytes(plan.multipoles.lmax, 2 * plan.output.at_once) + 2 * plan.output.at_once * sky_bytes, 0
 
     @cached_property
     def _control(self) -> IsotropicControl:

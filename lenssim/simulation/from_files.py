@@ -55,8 +55,8 @@ def for_files(fixed: Fixed, files: Simulations, chosen_filter: Filter, steps: St
         keywords = " ".join(sorted(first.read(first.typical[0]).content.keywords))
         fixed = Fixed(fixed.dataset.assign_attrs(keywords_of_files=keywords), fixed.plan)
     if files.has_split_noise:
-        source.split_noise(source.noise_series[0].typical[0], fixed.plan.splits)
-    if files.sky and not files.estimates and (fixed.plan.pairs or not fixed.plan.predicts_cmb):
+        source.split_noise(source.noise_series[0].typical[0], fixed.plan.measurement.splits)
+    if files.sky and not files.estimates and (fixed.plan.measurement.pairs or not fixed.plan.filter.predicts_cmb):
         fixed = Fixed(fixed.dataset.assign_attrs(_differences(fixed, files, source, chosen_filter)), fixed.plan)
     if not files.power:
         return fixed
@@ -82,7 +82,7 @@ def _differences(fixed: Fixed, files: Simulations, source: "FileSource", chosen_
                 "[experiment] (fourier_cut, transfer, holes, beam), with simulations.filtered if they have had it"
             )
             found["unlike_drawn"] = f"{declare}."
-            if fixed.plan.pairs and not files.partner:
+            if fixed.plan.measurement.pairs and not files.partner:
                 found["unlike_partners"] = f"{declare}; or give their own partners as simulations.partner."
     if "unlike_partners" in found:
         warnings.warn(f"Band powers will be refused. {found['unlike_partners']}", LenssimWarning, stacklevel=2)
@@ -100,7 +100,7 @@ class FileSource:
         self.phi = lensing_series(fixed, "simulations.potential", files.potential, "POTENTIAL", self._needed)
         reader = SkyReader(fixed, files, steps, keep_maps=keep_maps)
         self._skies, self._partners, self.noise_series = reader.skies, reader.partners, reader.noise
-        self._noise = TeamNoise(self.noise_series, plan.at_once + len(NEIGHBOURS)) if files.noise else None
+        self._noise = TeamNoise(self.noise_series, plan.output.at_once + len(NEIGHBOURS)) if files.noise else None
         self.series = [*self._skies, *self._partners, *self.noise_series]
 
     def potentials(self, numbers: Sequence[int], family: Family = Family.MAIN) -> ComplexArray:
@@ -152,7 +152,9 @@ class FileSource:
 
     def _named(self, numbers: Sequence[int], family: Family) -> Sequence[int]:
         """The numbers of their files."""
-        return [self._plan.set_aside[index] for index in numbers] if family == Family.MEAN_FIELD else numbers
+        return (
+            [self._plan.measurement.set_aside[index] for index in numbers] if family == Family.MEAN_FIELD else numbers
+        )
 
     def _noise_files(self, numbers: Sequence[int], family: Family) -> Iterator[list[UserSky]]:
         """For each sky the team's noise, if there is any. A partner takes that of a neighbour."""

@@ -113,7 +113,7 @@ def for_function(fixed: Fixed, reconstruct: Reconstruct, variant: str) -> Fixed:
                 f"needs ({alm_size(lmax)},). Return healpy coefficients of the potential up to that L."
             )
     names = [name for name in known if name in estimates or (name == "MV" and set(FIVE) <= set(estimates))]
-    if plan.curl and (missing := [n for n in names if f"curl_{n}" not in estimates]):
+    if plan.estimator.curl and (missing := [n for n in names if f"curl_{n}" not in estimates]):
         raise InputError(
             f"reconstruction.curl needs the function to return curl_{missing[0]} too. Add it, or turn it off."
         )

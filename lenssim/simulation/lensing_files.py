@@ -9,7 +9,8 @@ from typing import get_args
 import numpy as np
 
 from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, inverse
-from lenssim.campaign.plan import Plan, Role
+from lenssim.campaign.plan import Plan
+from lenssim.campaign.plan_parts import Role
 from lenssim.campaign.simulations import LensingFiles, PowerQuantity, Simulations
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError, LenssimWarning
@@ -38,7 +39,7 @@ class FileEstimator:
 
     def __init__(self, fixed: Fixed, files: Simulations) -> None:
         lmax, names = fixed.plan.multipoles.lmax_phi, [name for name in fixed.names if name in files.estimates]
-        self._step = fixed.plan.partner_step
+        self._step = fixed.plan.source.partner_step
         self.series = [lensing_series(fixed, f"simulations.estimates.{x}", files.estimates[x], x, lmax) for x in names]
         self.curl_series = [
             lensing_series(fixed, f"simulations.curl.{x}", files.curl[x], f"CURL_{x}", lmax)
@@ -63,14 +64,14 @@ def given_power(fixed: Fixed, number: int) -> FloatArray:
     spectra = read_power(fixed, number)
     for name, spectrum, bands in zip(fixed.names, spectra, np.asarray(fixed.power_band), strict=True):
         if not np.array_equal(spectrum.band, bands):
-            path = fixed.plan.given_power[name].path(number)
+            path = fixed.plan.source.given_power[name].path(number)
             raise InputError(f"{path} has other bands than the first file of simulations.power.{name}. Give the same.")
     return np.array([spectrum.values for spectrum in spectra])
 
 
 def read_power(fixed: Fixed, number: int) -> list[BandedSpectrum]:
     spectra = dict.fromkeys(fixed.names, BandedSpectrum(*np.zeros((2, len(fixed.L)))))
-    for name, files in fixed.plan.given_power.items():
+    for name, files in fixed.plan.source.given_power.items():
         spectra[name] = read_band_powers(
             files.path(number), files.column, f"simulations.power.{name}", len(fixed.L) - 1
         )
@@ -79,17 +80,17 @@ def read_power(fixed: Fixed, number: int) -> list[BandedSpectrum]:
 
 def with_headed_quantities(plan: Plan, stored: Plan | None) -> Plan:
     """The plan with a quantity for each series of band powers that sets none: its store's, or its first heading's."""
-    for name, files in plan.given_power.items():
+    for name, files in plan.source.given_power.items():
         if "quantity" not in files.model_fields_set:
-            known = stored.given_power.get(name) if stored else None
+            known = stored.source.given_power.get(name) if stored else None
             quantity = known.quantity if known else _headed_quantity(plan, name)
-            power = plan.given_power | {name: files.model_copy(update={"quantity": quantity})}
-            plan = Plan(plan.campaign.with_settings({"simulations.power": power}))
+            power = plan.source.given_power | {name: files.model_copy(update={"quantity": quantity})}
+            plan = plan.changed({"simulations.power": power})
     return plan
 
 
 def _headed_quantity(plan: Plan, name: str) -> PowerQuantity:
-    files, setting = plan.given_power[name], f"simulations.power.{name}"
+    files, setting = plan.source.given_power[name], f"simulations.power.{name}"
     path = files.path(plan.numbers.start)
     heading = read_band_powers(path, files.column, setting, plan.multipoles.lmax_phi).heading
     if re.fullmatch(_PLANCKS_HEADING, formula(heading)):
@@ -109,7 +110,9 @@ def potential_lmax(fixed: Fixed) -> int:
 
 def lensing_series(fixed: Fixed, setting: str, files: LensingFiles, field: str, lmax: int) -> Series[ComplexArray]:
     plan, is_input = fixed.plan, field == "POTENTIAL"
-    lmin = 0 if plan.has_residual and not is_input else 2  # the verdict looks at an estimate's monopole and dipole
+    lmin = (
+        0 if plan.output.has_residual and not is_input else 2
+    )  # the verdict looks at an estimate's monopole and dipole
 
     def read(number: int) -> Read[ComplexArray]:
         path, least = files.path(number), min(lmax, plan.multipoles.lmax_phi)
@@ -119,7 +122,7 @@ def lensing_series(fixed: Fixed, setting: str, files: LensingFiles, field: str, 
         return Read(phi.astype(COMPLEX[plan.sky.precision]), size, LABELS[quantity])
 
     # A batch's potentials are asked for again as neighbours.
-    return Series(setting, files, plan.numbers, read, kept=plan.at_once + 2 if is_input else 0)
+    return Series(setting, files, plan.numbers, read, kept=plan.output.at_once + 2 if is_input else 0)
 
 
 def check_potential(path: Path, fixed: Fixed, files: LensingFiles) -> None:
@@ -136,6 +139,6 @@ def check_potential(path: Path, fixed: Fixed, files: LensingFiles) -> None:
     if quantity not in fitting:
         remedy = f'Set simulations.potential.quantity = "{fitting[0]}"' if fitting else "Check its hdu and column"
         raise InputError(f"Read as {quantity}, {path} is {sizes[quantity]:.3g} times the campaign's. {remedy}.")
-    if fixed.plan.pairs and (end := last_ell(phi[None], needed)) < fixed.plan.multipoles.lmax:
+    if fixed.plan.measurement.pairs and (end := last_ell(phi[None], needed)) < fixed.plan.multipoles.lmax:
         message = f"{path} has no power above L = {end}, so N1 lacks the lenses beyond that. Give more of φ."
         warnings.warn(message, LenssimWarning, stacklevel=2)

@@ -45,7 +45,7 @@ def difference(skies: ComplexArray, others: ComplexArray, fixed: Fixed) -> str:
     scatter = (one.power.var(axis=0) + two.power.var(axis=0)) / max(1, len(skies) - 1)
     error = np.sqrt(np.maximum(4 * level**2 * inverse(modes), scatter))
     allowed = _FLOOR * level
-    if not fixed.plan.knows_band_limits:  # then the files may have any share of the lensing B modes
+    if not fixed.plan.source.knows_band_limits:  # then the files may have any share of the lensing B modes
         allowed[B, :, -1] += _band_means(
             assumed_cmb(fixed)[B] * weight[B] * fixed.mask_moment(2, polarized=True), used[B]
         )

@@ -39,20 +39,20 @@ def worker_memory(plan: Plan) -> int:
 
 def _one_analysis(plan: Plan) -> int:
     """The peak of one analysis alone."""
-    used, count, item = plan.multipoles, plan.at_once, 8 if plan.sky.precision == "single" else 16
+    used, count, item = plan.multipoles, plan.output.at_once, 8 if plan.sky.precision == "single" else 16
     unlensed, observed = (sky_bytes(plan, lmax) for lmax in (plan.sky.lmax, plan.sky.lmax_observed))
     phi = item * alm_size(plan.sky.lmax_phi)
     estimates, skies = estimate_bytes(plan), count * int(work_for(plan)[Estimated].reconstructed)
-    maps = 9 if plan.te == "optimal" else 7  # that the estimators' legs fill at once
+    maps = 9 if plan.estimator.te == "optimal" else 7  # that the estimators' legs fill at once
     buffer = min(buffer_bytes(used.lmax), _CELL_BYTES * plan.sky.lmax * maps * min(skies, _SKIES_IN_BATCH))
 
     lensing = _lensing(plan, item, buffer) + count * (unlensed + (3 if plan.sky.paired else 1) * observed) + unlensed
     reconstruction = _transform(plan, 2 * used.lmax + used.lmax_phi, used.lmax, maps, item, buffer)
-    reconstruction += (skies * (2 if plan.curl else 1) + 2) * estimates
+    reconstruction += (skies * (2 if plan.estimator.curl else 1) + 2) * estimates
     filtered = sky_bytes(plan, used.lmax)
-    if "GMV" in plan.shown:  # its legs read four mixtures of T and E
+    if "GMV" in plan.estimator.shown:  # its legs read four mixtures of T and E
         reconstruction += skies * 4 * filtered / 3
-    if plan.pairs:  # both partners, and one of them again with its sum, where `held` has room for one
+    if plan.measurement.pairs:  # both partners, and one of them again with its sum, where `held` has room for one
         lensing += count * phi
         reconstruction += 3 * count * filtered
     solving, solver = filter_class(plan).memory(plan, observed)
@@ -60,16 +60,18 @@ def _one_analysis(plan: Plan) -> int:
 
     draws = 16 / item * unlensed  # one sky's, in double precision
     held = _PYTHON_BYTES + count * phi + skies * observed + draws + solver
-    if plan.pairs:
+    if plan.measurement.pairs:
         held += count * (estimates + phi)
-    if plan.splits:
-        held += plan.splits * (plan.splits + 1) // 2 * (estimates + 2 * observed) + 4 * estimates
+    if plan.measurement.splits:
+        held += (
+            plan.measurement.splits * (plan.measurement.splits + 1) // 2 * (estimates + 2 * observed) + 4 * estimates
+        )
     held += sum(add_on.held_bytes(plan) for add_on in hooks_of(SampleHooks, plan.add_ons))
-    if plan.mean_field_skies:
+    if plan.measurement.mean_field_skies:
         held += 6 * estimates
-    if plan.given_noise:  # coadds, in double precision
-        held += (count + 4 + plan.splits) * 16 / item * observed
-    if plan.uneven:
+    if plan.source.given_noise:  # coadds, in double precision
+        held += (count + 4 + plan.measurement.splits) * 16 / item * observed
+    if plan.survey.uneven:
         held += HEALPY_BYTES + FOOTPRINT_BYTES * used.lmax**2
     return int(held + peak + 3 * result_bytes(plan))  # results are computed, stacked and encoded
 
@@ -81,28 +83,28 @@ def sky_bytes(plan: Plan, lmax: int) -> int:
 
 def estimate_bytes(plan: Plan) -> int:
     """The bytes of all the estimates of one sky."""
-    return len(plan.shown) * sky_bytes(plan, plan.multipoles.lmax_phi) // 3
+    return len(plan.estimator.shown) * sky_bytes(plan, plan.multipoles.lmax_phi) // 3
 
 
 def result_bytes(plan: Plan) -> int:
     """The bytes of all that one block stores."""
-    sizes = dimension_sizes(plan, len(plan.shown)) | {"realization": plan.block_size}
+    sizes = dimension_sizes(plan, len(plan.estimator.shown)) | {"realization": plan.output.block_size}
     return sum(math.prod(sizes[d] for d in x.dimensions) * dtype_of(x, plan).itemsize for x in measured(plan).values())
 
 
 def _transform(plan: Plan, band: int, lmax: int, maps: int, item: int, buffer: int) -> float:
     """The bytes for products of `maps` maps up to `lmax`, on a grid that is exact up to `band`."""
-    if plan.transform == "batched":
+    if plan.estimator.transform == "batched":
         return buffer + _RING_BYTES * maps * band
     return item * (_POINTS * maps * band**2 + 1.5 * band * lmax)
 
 
 def _lensing(plan: Plan, item: int, buffer: int) -> float:
     """The bytes that lensing and masking take, apart from the skies."""
-    sky, count = plan.sky, plan.at_once
+    sky, count = plan.sky, plan.output.at_once
     band = sky.lmax + sky.lmax_phi + plan.multipoles.lmax
     products = _transform(plan, band, sky.lmax, 4, item, buffer)
-    if sky.exact and plan.transform == "batched":
+    if sky.exact and plan.estimator.transform == "batched":
         at_once = math.ceil(count / math.ceil(count / skies_remapped_at_once(sky.lmax)))
         both_signs = 3 * count * item * alm_size(sky.lmax_phi) if sky.paired else 0
         return products + at_once * oversampled_bytes(sky.lmax) + both_signs
@@ -110,16 +112,20 @@ def _lensing(plan: Plan, item: int, buffer: int) -> float:
         points = _POINTS * (band + sky.lmax_phi if sky.precision == "double" else band) ** 2
         oversampled = 12 * item * sky.lmax**2
         return points * (_POINTING_BYTES + 2 * item) + oversampled
-    masking = FOOTPRINT_BYTES * item * plan.multipoles.lmax**2 if plan.uneven and plan.transform != "batched" else 0
+    masking = (
+        FOOTPRINT_BYTES * item * plan.multipoles.lmax**2
+        if plan.survey.uneven and plan.estimator.transform != "batched"
+        else 0
+    )
     return max(products, masking)
 
 
 def _kept_between_turns(plan: Plan) -> float:
     """The bytes of an analysis's filter, mean field and results."""
     kept = 2 * result_bytes(plan) + filter_class(plan).memory(plan, sky_bytes(plan, plan.sky.lmax_observed))[1]
-    if plan.mean_field_skies:  # two halves and a group's sum, of which splits have two kinds
-        kept += (6 if plan.splits else 3) * estimate_bytes(plan)
-    if plan.uneven:
+    if plan.measurement.mean_field_skies:  # two halves and a group's sum, of which splits have two kinds
+        kept += (6 if plan.measurement.splits else 3) * estimate_bytes(plan)
+    if plan.survey.uneven:
         kept += _KEPT_FOOTPRINT_BYTES * plan.multipoles.lmax**2
     return kept
 
@@ -127,13 +133,13 @@ def _kept_between_turns(plan: Plan) -> float:
 def _shared_skies(baseline: Plan, plans: list[Plan]) -> float:
     """The bytes of a batch's skies or of a group of the mean field's: as lensed to each band limit, and as observed."""
     bands = {max(plan.sky.lmax_observed, baseline.sky.lmax_observed) for plan in plans}
-    group = max((len(group) for plan in plans for group in plan.mean_field_groups), default=0)
+    group = max((len(group) for plan in plans for group in plan.measurement.mean_field_groups), default=0)
     made = max(sum(work.made for work in work_for(plan).values()) for plan in plans)
-    lensed = max(group, made * baseline.at_once) * sum(sky_bytes(baseline, band) for band in bands)
+    lensed = max(group, made * baseline.output.at_once) * sum(sky_bytes(baseline, band) for band in bands)
     observed = 0
     for plan in plans:
         filtered = int(sum(work.filtered for work in work_for(plan).values()))
-        skies = max(group * (2 if plan.splits else 1), filtered * baseline.at_once)
+        skies = max(group * (2 if plan.measurement.splits else 1), filtered * baseline.output.at_once)
         forms = filter_class(plan).forms_of_a_sky
         observed = max(observed, forms * skies * sky_bytes(plan, plan.sky.lmax_observed))
     return lensed + observed

@@ -84,7 +84,7 @@ class OptimalFilter:
             solver.precondition(solver.apply(skies))
             return (time.thread_time() - start) / len(skies)
 
-        batch = sky.repeat(self._plan.at_once, axis=0)
+        batch = sky.repeat(self._plan.output.at_once, axis=0)
         saved = min(iteration(sky) for _ in range(3)) - min(iteration(batch) for _ in range(2))
         start = time.thread_time()
         with reporting(steps.append, 1):
@@ -99,7 +99,7 @@ class OptimalFilter:
     @staticmethod
     def memory(plan: Plan, sky_bytes: int) -> tuple[float, float]:
         """The bytes that it takes while it solves, and those that it keeps. Finer pixels than lmax needs take more."""
-        band, skies = plan.sky.lmax_observed, 2 * plan.at_once
+        band, skies = plan.sky.lmax_observed, 2 * plan.output.at_once
         solving = min(skies, skies_solved_at_once(band)) * solved_bytes(band) + skies * sky_bytes
         return solving + _MAP_BYTES * band**2, _KEPT_BYTES * band**2 + dense_bytes(band)
 

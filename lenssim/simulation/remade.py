@@ -25,7 +25,7 @@ def own_power(chain: Chain, numbers: Sequence[int], stored: FloatArray, data: Co
     """The CMB spectra behind the filter, (sky, spectrum, l), and any curl estimates' power, (sky, estimator, L)."""
     skies = skies_again(chain, numbers, stored)
     rows = {"spectra": np.array([cmb_spectra(sky) for sky in skies])}
-    if chain.fixed.plan.curl:
+    if chain.fixed.plan.estimator.curl:
         curl = np.asarray(chain.ours(skies, numbers, curl=True).curl)
         rows["curl"] = pair_spectra(curl, curl)
     return rows
@@ -58,7 +58,7 @@ def stored_spectra(dataset: xr.Dataset, numbers: Iterable[int]) -> FloatArray:
 
 def skies_again(chain: Chain, numbers: Sequence[int], stored: FloatArray | None) -> Filtered:
     seen = chain.seen(chain.data(numbers))
-    if stored is not None and not chain.fixed.plan.draws_skies:
+    if stored is not None and not chain.fixed.plan.source.draws_skies:
         for number, sky, spectra in zip(numbers, seen.observed, stored, strict=True):
             # Rounding may move a few multipoles, and another sky moves nearly all.
             if np.isclose(cmb_spectra(sky)[:3, 2:], spectra[:3, 2:], rtol=1e-3, atol=0).mean() < 0.99:

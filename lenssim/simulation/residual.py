@@ -140,7 +140,7 @@ class ResidualSums:
         turns = -(-2 * alm_size(self._lmax) // PROJECTIONS)
         draws = generator(Stream(0, 0, Component.CONTROL, Family.FIXED), 1).random((turns, PROJECTIONS))
         size = (2 / ((self._lmax + 1) ** 2 - 4)) ** 0.5
-        return np.where(draws < 0.5, -size, size).astype(np.float32)
+        return np.asarray(np.where(draws < 0.5, -size, size), np.float32)
 
 
 def curl_comparison(theirs: ComplexArray, ours: ComplexArray, our_gradient: ComplexArray) -> FloatArray:

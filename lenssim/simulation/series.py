@@ -10,7 +10,8 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray, IntArray
-from lenssim.campaign.plan import Plan, Role
+from lenssim.campaign.plan import Plan
+from lenssim.campaign.plan_parts import Role
 from lenssim.campaign.simulations import Numbered
 from lenssim.errors import InputError
 from lenssim.sphere.alm import alm_ell, alm_lmax, pair_spectra, resize_alm
@@ -97,11 +98,13 @@ def last_ell(alm: ComplexArray, lmax: int) -> int:
 
 def needed_files(plan: Plan) -> Iterator[tuple[str, Numbered, Sequence[range]]]:
     """Each pattern with its setting, and its numbers. The mean field needs no potentials."""
-    for setting, files in plan.series.items():
-        gives_mean_field = setting.startswith(_ESTIMATES if plan.given_estimates else _SKIES)
-        ranges = [plan.numbers, plan.set_aside] if gives_mean_field else [plan.numbers]
-        if gives_mean_field and plan.pairs and plan.partner_step:
-            ranges += [range(*plan.of_partners([x.start, x.stop], role)) for role in Role for x in plan.share_ranges]
+    for setting, files in plan.source.series.items():
+        gives_mean_field = setting.startswith(_ESTIMATES if plan.source.given_estimates else _SKIES)
+        ranges = [plan.numbers, plan.measurement.set_aside] if gives_mean_field else [plan.numbers]
+        if gives_mean_field and plan.measurement.pairs and plan.source.partner_step:
+            ranges += [
+                range(*plan.source.of_partners([x.start, x.stop], role)) for role in Role for x in plan.share_ranges
+            ]
         yield setting, files, ranges
 
 
@@ -119,9 +122,9 @@ def require_files(plan: Plan) -> None:
             more = f", …; n = {as_ranges(missing, most=50)}"
         count = f"{len(missing)} or more" if len(missing) == _MOST_MISSING else len(missing)
         lines.append(f"{setting} lacks {count} of its files: {', '.join(names)}{more}.")
-        if int(missing[-1]) in plan.set_aside:
+        if int(missing[-1]) in (aside := plan.measurement.set_aside):
             hints.add(
-                f" The {len(plan.set_aside)} from n = {plan.set_aside.start} are for the mean field: see "
+                f" The {len(aside)} from n = {aside.start} are for the mean field: see "
                 "biases.mean_field and simulations.mean_field_first."
             )
     if lines:

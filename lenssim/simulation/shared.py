@@ -33,7 +33,11 @@ class SharedSource(DrawnSource):
     def __init__(self, fixed: Fixed, lenser: Fixed, transform: Transform) -> None:
         super().__init__(fixed, transform)
         self._lenser = DrawnSource(lenser, transform)
-        self._lensing = settings_up_to(Stage.SKY, lenser.settings), lenser.plan.sky.lmax_observed, lenser.plan.transform
+        self._lensing = (
+            settings_up_to(Stage.SKY, lenser.settings),
+            lenser.plan.sky.lmax_observed,
+            lenser.plan.estimator.transform,
+        )
 
     def data(
         self,

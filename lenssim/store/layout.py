@@ -25,8 +25,8 @@ _MEAN_FIELD = {
 
 def filled(plan: Plan) -> dict[str, Variable]:
     """The arrays that tasks fill. All others are fixed."""
-    mean_field = _MEAN_FIELD if plan.mean_field_skies else {}
-    if plan.splits:  # the rows of noiseless skies follow
+    mean_field = _MEAN_FIELD if plan.measurement.mean_field_skies else {}
+    if plan.measurement.splits:  # the rows of noiseless skies follow
         mean_field = {
             k: x._replace(dimensions=(x.dimensions[0], "estimator_twice", "mode")) for k, x in mean_field.items()
         }
@@ -58,7 +58,7 @@ class Layout:
         self.sizes, self.measured = dimension_sizes(plan, dataset.sizes["estimator"]), measured(plan)
         self.variables = filled(plan)
         self._modes = sorted({d for x in self.variables.values() for d in x.dimensions if d.endswith("mode")})
-        self.block_size, self.blocks = plan.block_size, range(-(-len(plan.numbers) // plan.block_size))
+        self.block_size, self.blocks = plan.output.block_size, range(-(-len(plan.numbers) // plan.output.block_size))
 
     @property
     def mode_coordinates(self) -> list[str]:

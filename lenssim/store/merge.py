@@ -9,7 +9,7 @@ import xarray as xr
 
 from lenssim.arrays import BoolArray
 from lenssim.campaign.fixed import with_realizations
-from lenssim.campaign.plan import Plan, plan_of
+from lenssim.campaign.plan import plan_of
 from lenssim.errors import InputError
 from lenssim.store.add_ons import UNFINISHED, add_ons_of, unfinished_notes, without_add_ons
 from lenssim.store.identity import differences
@@ -37,7 +37,7 @@ def merge(sources: Sequence[Location], out: Location) -> BoolArray:
     stores = {source: analyses(open_store(source)) for source in sources}
     ranges = [plan_of(each[BASELINE]).numbers for each in stores.values()]
     numbers = range(min(x.start for x in ranges), max(x.stop for x in ranges))
-    block_size = plan_of(stores[sources[0]][BASELINE]).block_size
+    block_size = plan_of(stores[sources[0]][BASELINE]).output.block_size
     parts, fixed, stamps = {}, {}, {}
     for name in dict.fromkeys(name for each in stores.values() for name in each):
         own = {location_of(source, name): each[name] for source, each in stores.items() if name in each}
@@ -79,7 +79,7 @@ def _common_part(parts: Mapping[Location, xr.Dataset], numbers: range, block_siz
             )
     diagnostics = all(plan_of(each).campaign.output.diagnostics for each in parts.values())  # older stores lack them
     output = {"output.block_size": block_size, "output.diagnostics": diagnostics or None}
-    plan = Plan(plan_of(model).over(numbers).campaign.with_settings(output))
+    plan = plan_of(model).over(numbers).changed(output)
     return with_realizations(fixed_part(model), plan)
 
 

@@ -87,11 +87,11 @@ def find_changes(
 def check_moved_files(location: Location, plan: Plan, changes: Changes) -> None:
     """Refuse files in another place of which none is the store's: they are another set, whose results would be lost."""
     record, old = read_record(location), recorded_stamps(location) or {}
-    before = recorded_plan(record.attributes["campaign"]).series if record else {}
+    before = recorded_plan(record.attributes["campaign"]).source.series if record else {}
     for setting, files in before.items():
         known = [key for key in old if key[0] == setting]
         if (
-            plan.series.get(setting, files).file == files.file
+            plan.source.series.get(setting, files).file == files.file
             or not known
             or not all(key in changes.changed for key in known)
         ):
@@ -101,7 +101,7 @@ def check_moved_files(location: Location, plan: Plan, changes: Changes) -> None:
             remedy = "This store knows them by their times alone: copy them with `cp -p`, or run it once where it was."
         raise InputError(
             f"{location} belongs to another campaign: {setting} was {files.file}, and none of the files "
-            f"{plan.series[setting].file} is the same. Nothing was changed. {remedy}"
+            f"{plan.source.series[setting].file} is the same. Nothing was changed. {remedy}"
         )
 
 
@@ -112,7 +112,7 @@ def forget_changed(location: Location, plan: Plan, changes: Changes) -> None:
         location.remove(key)
     for key in _add_ons_marks(location, [number for _, number in of_add_ons]):
         location.remove(key)
-    if plan.series and changes.stamps != recorded_stamps(location):
+    if plan.source.series and changes.stamps != recorded_stamps(location):
         write_stamps(location, changes.stamps)
 
 
@@ -140,7 +140,7 @@ def write_stamps(location: Location, stamps: Stamps) -> None:
 
 
 def stamps_are_lost(location: Location, plan: Plan) -> bool:
-    return bool(plan.series) and recorded_stamps(location) is None
+    return bool(plan.source.series) and recorded_stamps(location) is None
 
 
 def recorded_stamps(location: Location) -> Stamps | None:
@@ -158,10 +158,10 @@ def recorded_stamps(location: Location) -> Stamps | None:
 def with_files_found(dataset: xr.Dataset) -> Plan:
     """A store's plan, with any numbered files that were moved together with the store at their new place."""
     plan, location = plan_of(dataset), dataset.encoding.get("location")
-    if not (plan.files and location and location.is_local):
+    if not (plan.source.files and location and location.is_local):
         return plan
-    moved = found_near(plan.files, Path(location.url), plan.numbers.start)
-    return Plan(plan.campaign.with_settings({"simulations": moved}))
+    moved = found_near(plan.source.files, Path(location.url), plan.numbers.start)
+    return plan.changed({"simulations": moved})
 
 
 def _without_contents(tables: Mapping[str, list[int]], plan: Plan) -> Stamps:
@@ -201,11 +201,11 @@ def _checksum(archive: bytes) -> bytes:
 
 def _dependents(plan: Plan, changed: list[int]) -> list[str]:
     """The keys of their chunks. Every realization depends on the mean field, and some on their neighbours."""
-    changed = [number % plan.partner_step for number in changed] if plan.partner_step else changed
-    aside = {plan.set_aside.index(number) for number in changed if number in plan.set_aside}
-    groups = [index for index, group in enumerate(plan.mean_field_groups) if not aside.isdisjoint(group)]
+    changed = [number % plan.source.partner_step for number in changed] if plan.source.partner_step else changed
+    aside = {plan.measurement.set_aside.index(number) for number in changed if number in plan.measurement.set_aside}
+    groups = [index for index, group in enumerate(plan.measurement.mean_field_groups) if not aside.isdisjoint(group)]
     numbers = plan.numbers if groups else {number + step for number in changed for step in (0, *NEIGHBOURS)}
-    blocks = {plan.numbers.index(number) // plan.block_size for number in numbers if number in plan.numbers}
+    blocks = {plan.numbers.index(number) // plan.output.block_size for number in numbers if number in plan.numbers}
     return [
         *(f"done/c.{block}" for block in blocks),
         *(f"mean_field/c.{half}.0.0" for half in range(2 * bool(groups))),
@@ -218,6 +218,6 @@ def _add_ons_marks(location: Location, numbers: list[int]) -> list[str]:
     if not (numbers and (record := read_record(location))):
         return []
     plan = recorded_plan(record.attributes["campaign"])
-    blocks = {plan.numbers.index(number) // plan.block_size for number in numbers if number in plan.numbers}
+    blocks = {plan.numbers.index(number) // plan.output.block_size for number in numbers if number in plan.numbers}
     last_written = {names[-1]: measured(plan)[names[-1]] for names in add_on_variables(plan).values()}
     return [chunk_key(name, block, len(x.dimensions)) for name, x in last_written.items() for block in blocks]

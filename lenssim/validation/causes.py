@@ -126,7 +126,7 @@ def power_causes(fixed: Fixed, mean_field: ComplexArray | None, raw: FloatArray)
         ),
         "N0 that is not subtracted": np.nan_to_num(fixed.variance, posinf=0),
     }
-    if fixed.plan.uneven:  # a mask adds to N0 what theory does not know
+    if fixed.plan.survey.uneven:  # a mask adds to N0 what theory does not know
         biases["N0 that is not subtracted"] = raw / fourth - signal
     biases["N0 that is subtracted twice"] = -biases["N0 that is not subtracted"]
     if mean_field is not None:
@@ -152,7 +152,7 @@ def power_causes(fixed: Fixed, mean_field: ComplexArray | None, raw: FloatArray)
 def _in_other_quantity(fixed: Fixed, name: str, quantity: PowerQuantity) -> FloatArray:
     """The factor on an estimator's band powers, (L), if its files hold this quantity."""
     signal = fixed.cl_input_expected
-    if name not in fixed.plan.given_power:
+    if name not in fixed.plan.source.given_power:
         return np.ones(len(signal))
     other = signal * spectrum_factor(fixed.L, quantity) * inverse(power_unit(fixed, name))
     return in_pipelines_bands(fixed, name, other) * inverse(in_pipelines_bands(fixed, name, signal))
@@ -185,8 +185,8 @@ def _of_theory(fixed: Fixed) -> Iterator[Cause]:
 
 def _other_responses(fixed: Fixed) -> Iterator[tuple[str, Spectra]]:
     plan, lmax = fixed.plan, fixed.plan.multipoles.lmax
-    if plan.response != "unlensed":
+    if plan.estimator.response != "unlensed":
         yield "unlensed", from_rows(fixed.cl_unlensed).up_to(lmax)
-    if plan.response != "lensed":
+    if plan.estimator.response != "lensed":
         lensed = assumed_cmb(fixed) if plan.sky.exact else lensed_cmb(fixed, lmax, exact=True)
         yield "lensed", as_response(lensed)

@@ -40,7 +40,7 @@ def curl_findings(comparison: Comparison, tolerance: float, noise_limit: float) 
     )
     yield Finding(check, diagnosis, Rank.APART, share=2.0)
 
-    leeway = _ON_AN_UNEVEN_SURVEY if comparison.fixed.plan.uneven else 1.0
+    leeway = _ON_AN_UNEVEN_SURVEY if comparison.fixed.plan.survey.uneven else 1.0
     gain = of_phi(comparison.slope)
     unlike = tolerance + leeway * np.sqrt(of_phi(comparison.residual_share))
     mean, error = mean_and_error(slopes)

@@ -40,7 +40,7 @@ def least_noise(fixed: Fixed) -> FloatArray:
     For a function that is not quadratic, or skies of unknown band limits, lensing itself adds no noise.
     """
     used, size = fixed.plan.multipoles, fixed.plan.multipoles.lmax + 1
-    lensed = fixed.is_quadratic and fixed.plan.knows_band_limits
+    lensed = fixed.is_quadratic and fixed.plan.source.knows_band_limits
     signal = lensed_cmb(fixed, used.lmax) if lensed else fixed.cl_unlensed[:, :size]
     pattern = np.ones(1) if fixed.noise_pattern is None else fixed.noise_pattern
     noise = fixed.cl_noise[:, :size] * float(pattern.min(where=pattern > 0, initial=1)) ** 2
@@ -131,7 +131,7 @@ def _accepted(comparison: Comparison, limits: NoiseLimits) -> tuple[FloatArray, 
     """The expected, the lowest and the highest noise over ours, in each band."""
     bands, least = comparison.bands, _least_over_ours(comparison, limits)
     limit = np.full(len(least), float(limits.noise_limit))
-    if comparison.fixed.plan.uneven:
+    if comparison.fixed.plan.survey.uneven:
         limit[:-1] *= _IN_A_BAND_UNDER_A_MASK
     if limits.predicted is None:
         return np.ones(len(least)), least, limit
@@ -139,7 +139,7 @@ def _accepted(comparison: Comparison, limits: NoiseLimits) -> tuple[FloatArray, 
     known = np.isfinite(limits.predicted)
     predicted = bands(np.where(known, limits.predicted, comparison.variance))
     unknown = bands(np.where(known, 0, comparison.variance))
-    if comparison.fixed.plan.uneven:  # a prediction is for an even, whole sky
+    if comparison.fixed.plan.survey.uneven:  # a prediction is for an even, whole sky
         return predicted, least, limit * np.maximum(predicted, 1)
     # N_L leaves out what lensing adds to either noise. That part differs at most as the two estimators do.
     beyond_gaussian = np.abs(1 - inverse(_our_noise(_means(comparison.in_bands))))

@@ -21,7 +21,7 @@ def store_notes(dataset: xr.Dataset, done: BoolArray, damaged: BoolArray, files:
         yield f"The store is unfinished, and is judged on the {done.sum()} of its {len(done)} realizations that it has."
     if damaged.any():
         plan, rows = plan_of(dataset), np.flatnonzero(damaged)
-        numbers, blocks = dataset["realization"].values[rows], np.unique(rows // plan.block_size)
+        numbers, blocks = dataset["realization"].values[rows], np.unique(rows // plan.output.block_size)
         yield f"Damaged or NaN, and left out: realizations {as_ranges(numbers)} (block {as_ranges(blocks)})."
     yield from unfinished_notes(dataset).values()
     if files:
@@ -40,7 +40,9 @@ def theory_notes(fixed: Fixed, table: Prediction, checks: Sequence[Check]) -> It
             "lenssim's theory, or are marked as measured."
         )
     if author != "lenssim":
-        noise = "against a prediction, or else against ours" if plan.reference else "only against a prediction"
+        noise = (
+            "against a prediction, or else against ours" if plan.estimator.reference else "only against a prediction"
+        )
         yield f"The estimates are by the {author}; its noise is judged {noise}."
         if not fixed.is_quadratic:
             yield "It is not quadratic in the sky, so sums of skies cannot give its N0 and N1."
@@ -50,34 +52,35 @@ def theory_notes(fixed: Fixed, table: Prediction, checks: Sequence[Check]) -> It
             "Its response must be our expected one, or 1. If its filters lose another share to the mask or to exact "
             "lensing, state that in a prediction, with columns such as R_EB."
         )
-    if not plan.diagnostics and plan.has_skies:
-        residual = ", and the residual by place and by M, its mean, and the curl" if plan.reference else ""
+    if not plan.output.diagnostics and plan.source.has_skies:
+        residual = ", and the residual by place and by M, its mean, and the curl" if plan.estimator.reference else ""
         yield (
             f"The store was begun without output.diagnostics, so these are left out: the skies' EB and TB{residual}. "
             "A new store has them."
         )
-    if plan.share < 1:
+    if plan.measurement.share < 1:
         yield (
-            f"With biases.share = {plan.share:g}, only {plan.in_share(plan.numbers).sum()} of the {len(plan.numbers)} "
-            "realizations have partner and control skies. The errors of the checks that need those allow for it."
+            f"With biases.share = {plan.measurement.share:g}, only {plan.in_share(plan.numbers).sum()} of the "
+            f"{len(plan.numbers)} realizations have partner and control skies. The errors of the checks that need "
+            "those allow for it."
         )
-    if plan.reference:
+    if plan.estimator.reference:
         yield (
             "Our estimate on the same skies is the reference: its scatter is taken out of the response, and a "
             "difference under a tenth of the tolerance never fails."
         )
-    if plan.has_skies and not plan.knows_band_limits:
+    if plan.source.has_skies and not plan.source.knows_band_limits:
         yield (
             "How far in l the files were lensed is not known. Their CMB spectra may lie between the unlensed and the "
             f"lensed ones, and our response between 1 and the expected one. {STATE_BAND_LIMITS}"
         )
-    if plan.measures_response and not plan.solves:
+    if plan.survey.cuts_modes or plan.filter.holds_whole_maps:
         yield (
             "After holes or a cut, each response is shown over that of lenssim's estimator on Gaussian control skies "
             "that went through the same steps. That is exact, and has no allowance. response_expected is approximate."
-            + ("" if plan.predicts_cmb else " So is cl_cmb_expected, and the CMB spectra are not judged.")
+            + ("" if plan.filter.predicts_cmb else " So is cl_cmb_expected, and the CMB spectra are not judged.")
         )
-    elif plan.measures_response:
+    elif plan.filter.measures_response:
         yield (
             "Behind the optimal filter, each response is shown over that of lenssim's estimator on Gaussian control "
             "skies: its covariance with the likelihood's gradient, which for the best estimator is its variance. That "
@@ -88,7 +91,7 @@ def theory_notes(fixed: Fixed, table: Prediction, checks: Sequence[Check]) -> It
         yield "Each response is divided by the mean product of the masks on its two legs."
     elif fixed.mask is not None:
         yield f"Responses and CMB spectra are divided by the mask's mean square, {fixed.mask_moment(2):.4g}."
-    alone = [check for check in responses if not (plan.reference and check.kind == Kind.RESPONSE)]
+    alone = [check for check in responses if not (plan.estimator.reference and check.kind == Kind.RESPONSE)]
     if (widest := max(alone, key=lambda c: c.allowance, default=None)) and widest.allowance > 5e-5:
         yield (
             f"With a beam on a mask the expected response is approximate. An allowance of up to {widest.allowance:.2%} "
@@ -106,6 +109,7 @@ def theory_notes(fixed: Fixed, table: Prediction, checks: Sequence[Check]) -> It
         furthest.expected - 1
     ) > 0.01:
         yield (
-            f'With reconstruction.response = "{plan.response}", the response expected of {furthest.subject} on these '
-            f"skies is {furthest.expected:.3f}, not 1. That is what is judged: divide estimates by response_expected."
+            f'With reconstruction.response = "{plan.estimator.response}", the response expected of '
+            f"{furthest.subject} on these skies is {furthest.expected:.3f}, not 1. That is what is judged: divide "
+            "estimates by response_expected."
         )

@@ -27,8 +27,8 @@ class ParityTally:
         self._limits = octaves(plan.multipoles.lmax)
         self._modes = np.array([(high + 1) ** 2 - low**2 for low, high in self._limits]) * fixed.sky_fraction
         # A mask alone makes no EB. With a cut or filled holes, or with one fixed lens, its handedness can.
-        self._allowed = 0.0 if plan.predicts_cmb or plan.solves else tolerance
-        self._judged = not (plan.uneven and plan.sky.fixed_potential)
+        self._allowed = 0.0 if plan.filter.predicts_cmb or plan.filter.optimal else tolerance
+        self._judged = not (plan.survey.uneven and plan.sky.fixed_potential)
 
     def add(self, values: Values) -> None:
         spectra = values["cmb_parity"]

@@ -31,7 +31,7 @@ def pattern_findings(comparison: Comparison, tolerance: float, templates: FloatA
     """`templates` are those of `footprint_templates`."""
     residual = comparison.over_modes(comparison.residual_share)
     # On an uneven survey no pattern is known exactly, but none can be larger than the residual itself.
-    floor = tolerance + (residual**0.5 / 4 if comparison.fixed.plan.uneven else 0)
+    floor = tolerance + (residual**0.5 / 4 if comparison.fixed.plan.survey.uneven else 0)
     findings = [
         *_by_place(comparison, floor, templates),
         _by_order(comparison, floor),
@@ -45,7 +45,7 @@ def pattern_findings(comparison: Comparison, tolerance: float, templates: FloatA
 
 def footprint_templates(fixed: Fixed) -> FloatArray | None:
     """Patterns that follow the masks, their edges, the depth and any cut, as (template, place). None on an even sky."""
-    if not fixed.plan.uneven:
+    if not fixed.plan.survey.uneven:
         return None
     import healpy as hp  # which is slow to import
 
@@ -61,7 +61,7 @@ def footprint_templates(fixed: Fixed) -> FloatArray | None:
     if fixed.noise_pattern is not None:
         variance = at_sample_points(fixed.noise_pattern) ** 2
         maps += [weight * np.log(np.where(variance > 0, variance, 1)) ** power for power in (1, 2, 3)]
-    if fixed.plan.cuts_modes:  # a cut in m takes more of the modes toward the poles
+    if fixed.plan.survey.cuts_modes:  # a cut in m takes more of the modes toward the poles
         maps += [weight * np.sin(theta) ** power for power in (1, 2)]
     places = Places.of(fixed.footprint).at(theta, phi)
     sums = np.array([np.bincount(places, each, PLACES) for each in maps])
@@ -124,7 +124,7 @@ def _by_order(comparison: Comparison, floor: float) -> Finding:
     slopes = in_sets(sums[:, 0]) * inverse(ours)
     # Where a footprint gives our modes more or less power, a slope may follow. Of a surplus, such as our mean field,
     # the pipeline can lack no more than the whole.
-    surplus = (ours - modes) * inverse(ours) if comparison.fixed.plan.uneven else np.zeros(len(ours))
+    surplus = (ours - modes) * inverse(ours) if comparison.fixed.plan.survey.uneven else np.zeros(len(ours))
     above = floor + _MEAN_FIELDS * np.abs(surplus)
     below = np.where(surplus > 0, floor + surplus, above)
     check, _ = furthest_from_zero(Kind.BY_ORDER, comparison.name, slopes, above, allowed_below=below)
@@ -157,7 +157,7 @@ def _fixed_map(comparison: Comparison, floor: float) -> Finding:
     count, covariance = len(residual), np.cov(residual.T)
     of_chance, power = float(np.trace(covariance)) / count, float(np.sum(residual.mean(axis=0) ** 2))
     allowed = floor
-    if comparison.fixed.plan.uneven:
+    if comparison.fixed.plan.survey.uneven:
         mean_field = np.sum(ours.mean(axis=0) ** 2 - ours.var(axis=0, ddof=1) / count)
         allowed += _MEAN_FIELD_NOISE + _MEAN_FIELDS * max(0.0, float(mean_field)) ** 0.5
     rms, beyond = max(0.0, power - of_chance) ** 0.5, max(0.0, power**0.5 - allowed) ** 2
@@ -199,4 +199,8 @@ def judged_octaves(comparison: Comparison) -> dict[int, tuple[int, int]]:
 
 def uneven_allowance(comparison: Comparison, low: int, high: int) -> float:
     """How far the mean fields of φ and of the curl can correlate a residual with either, at these L."""
-    return comparison.over_modes(comparison.residual_share, low, high) ** 0.5 if comparison.fixed.plan.uneven else 0.0
+    return (
+        comparison.over_modes(comparison.residual_share, low, high) ** 0.5
+        if comparison.fixed.plan.survey.uneven
+        else 0.0
+    )

@@ -29,9 +29,9 @@ class PipelineTally:
     def __init__(self, fixed: Fixed, table: Prediction, edges: Edges, tolerance: float, noise_limit: float) -> None:
         self._fixed, self._table, self._edges = fixed, table, edges
         self._tolerance, self._noise_limit = tolerance, noise_limit
-        comparisons = [Comparison(fixed, name, edges) for name in fixed.authored if fixed.plan.reference]
+        comparisons = [Comparison(fixed, name, edges) for name in fixed.authored if fixed.plan.estimator.reference]
         self._comparisons = [each for each in comparisons if each.bands.limits]
-        self._band_powers = [BandPowerTally(fixed, name, edges) for name in fixed.plan.given_power]
+        self._band_powers = [BandPowerTally(fixed, name, edges) for name in fixed.plan.source.given_power]
 
     def add(self, values: Values) -> None:
         for comparison in self._comparisons:
@@ -50,7 +50,7 @@ class PipelineTally:
         if not self._enough_skies:
             return
         fixed, tolerance, least = self._fixed, self._tolerance, least_noise(self._fixed)
-        templates = footprint_templates(fixed) if fixed.plan.has_residual else None
+        templates = footprint_templates(fixed) if fixed.plan.output.has_residual else None
         for comparison in self._enough_skies:
             name = comparison.name
             limits = NoiseLimits(tolerance, self._noise_limit, least, self._table.noise.get(frozenset({name})))
@@ -67,9 +67,9 @@ class PipelineTally:
             yield from power_findings(comparison)
             if self._edges is None:
                 yield below_2_finding(comparison)
-            if fixed.plan.has_residual:
+            if fixed.plan.output.has_residual:
                 yield from pattern_findings(comparison, tolerance, templates)
-            if fixed.plan.has_residual and fixed.plan.curl:
+            if fixed.plan.output.has_residual and fixed.plan.estimator.curl:
                 yield from curl_findings(comparison, tolerance, self._noise_limit)
 
     @property

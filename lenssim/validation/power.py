@@ -36,11 +36,16 @@ def has_power_theory(fixed: Fixed) -> bool:
     Other filters have other noise, and so have files that were lensed with other band limits.
     """
     plan, sky = fixed.plan, fixed.plan.sky
-    return fixed.is_ours and sky.exact and plan.draws_skies and not (plan.uneven or sky.fixed_potential or sky.sources)
+    return (
+        fixed.is_ours
+        and sky.exact
+        and plan.source.draws_skies
+        and not (plan.survey.uneven or sky.fixed_potential or sky.sources)
+    )
 
 
 def power_parts(fixed: Fixed) -> PowerParts:
-    key = tokenize(fixed.plan.response, *(values.values for values in fixed.dataset.data_vars.values()))
+    key = tokenize(fixed.plan.estimator.response, *(values.values for values in fixed.dataset.data_vars.values()))
     if key not in _LAST:
         _LAST.clear()
         _LAST[key] = _parts(fixed)
@@ -51,7 +56,7 @@ def _parts(fixed: Fixed) -> PowerParts:
     """N0 is that of the skies' own spectra, which differ from the filters' tables by the band limits."""
     products, observed = fixed.products, fixed.cl_cmb_expected
     kernel = products.response
-    if fixed.plan.response == "unlensed":  # the sky responds as its lensed spectra do, whatever is assumed
+    if fixed.plan.estimator.response == "unlensed":  # the sky responds as its lensed spectra do, whatever is assumed
         kernel = as_response(lensed_cmb(fixed, fixed.plan.multipoles.lmax))
     bias, unsmoothed = (
         n1(products, fixed.dataset, spectra.replace(pp=fixed.cl_potential))
@@ -70,7 +75,7 @@ def _parts(fixed: Fixed) -> PowerParts:
 
 def in_pipelines_bands(fixed: Fixed, name: str, power: FloatArray) -> FloatArray:
     """Spectra of φ, (..., L), as `cl_power` would hold them: at each L, the mean of its band in the files' quantity."""
-    if fixed.power_band is None or name not in fixed.plan.given_power:
+    if fixed.power_band is None or name not in fixed.plan.source.given_power:
         return 0 * power
     band, weight = fixed.power_band[fixed.names.index(name)], 2.0 * fixed.L + 1
     firsts = np.flatnonzero(np.diff(band, prepend=-1))
@@ -81,4 +86,4 @@ def in_pipelines_bands(fixed: Fixed, name: str, power: FloatArray) -> FloatArray
 
 def power_unit(fixed: Fixed, name: str) -> FloatArray:
     """What a spectrum of φ is multiplied by in the files of an estimator's band powers, (L)."""
-    return spectrum_factor(fixed.L, fixed.plan.given_power[name].quantity)
+    return spectrum_factor(fixed.L, fixed.plan.source.given_power[name].quantity)

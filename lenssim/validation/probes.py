@@ -41,7 +41,9 @@ class Probes:
         self._ours, self._bands = fixed.is_ours, partial(Bands.of, edges=edges)
         self._exact = is_predictable(fixed)
         # The mean field's own noise shifts every realization's power alike.
-        self._shared = 2 / self._plan.mean_field_skies**2 if self._plan.mean_field_skies else 0.0
+        self._shared = (
+            2 / self._plan.measurement.mean_field_skies**2 if self._plan.measurement.mean_field_skies else 0.0
+        )
 
     def __iter__(self) -> Iterator[Probe]:
         probes = chain(
@@ -61,7 +63,7 @@ class Probes:
     def _noise(self) -> Iterator[Probe]:
         """The control sky's spectra over N_L; for two estimators, their correlation coefficient."""
         for (i, a), (j, b) in combinations_with_replacement(enumerate(self._names), 2):
-            if ("MV" in (a, b) and a != b) or self._plan.given_estimates:
+            if ("MV" in (a, b) and a != b) or self._plan.source.given_estimates:
                 continue
             theirs = self._prediction.noise.get(frozenset({a, b}))
             noise = self._fixed.noise[i, j] if theirs is None else theirs
@@ -74,12 +76,12 @@ class Probes:
             yield Probe(kind, subject, bands, deviation, noise, judged, precise=judged and i == j, on_share=True)
 
     def _cmb(self) -> Iterator[Probe]:
-        if not self._plan.has_skies or self._plan.solves:
+        if not self._plan.source.has_skies or self._plan.filter.optimal:
             return
-        judged = self._exact and self._plan.predicts_cmb
+        judged = self._exact and self._plan.filter.predicts_cmb
         area = self._fixed.mask_moment(2)
         expected = self._fixed.cl_cmb_expected / area
-        ends = [] if self._plan.knows_band_limits or not self._plan.sky.exact else _lensing_range(self._fixed)
+        ends = [] if self._plan.source.knows_band_limits or not self._plan.sky.exact else _lensing_range(self._fixed)
         for i, name in enumerate(map(str.upper, CMB_SPECTRA)):
             scale = np.sqrt(expected[0] * expected[1]) if name == "TE" else expected[i]
             deviation = less("cl_cmb", (i,), expected[i], area)
@@ -88,22 +90,22 @@ class Probes:
             yield Probe(Kind.CMB_SPECTRUM, name, bands, deviation, expected[i], judged, margin=margin)
 
     def _phi(self) -> Iterator[Probe]:
-        if not self._plan.draws_skies:
+        if not self._plan.source.draws_skies:
             bands, deviation = self._bands(inverse(self._signal), self._signal), less("cl_input", (), self._signal)
             yield Probe(Kind.INPUT_SPECTRUM, "φ", bands, deviation, self._signal)
 
     def _curl(self) -> Iterator[Probe]:
         """A potential makes no curl. Nor does it under a mask, whose correlation function has no handedness."""
-        for i, name in enumerate(self._names if self._plan.curl else ()):
+        for i, name in enumerate(self._names if self._plan.estimator.curl else ()):
             noise, zero = self._fixed.curl_noise[i, i], 0 * self._signal
             exact = (
                 self._exact
                 and (self._plan.sky.paired or not self._plan.sky.fixed_potential)
-                and not self._plan.measures_response
+                and not self._plan.filter.measures_response
             )
             null, power = less("cl_curl_cross", (i,), zero), less("cl_curl_control", (i,), noise)
             yield Probe(Kind.CURL_NULL, name, self._bands(inverse(noise), self._signal), null, zero, exact)
-            if not self._plan.given_estimates:
+            if not self._plan.source.given_estimates:
                 bands = self._bands(inverse(noise), noise)
                 yield Probe(Kind.CURL_NOISE, name, bands, power, noise, self._ours, on_share=True)
 
@@ -122,7 +124,9 @@ class Probes:
             bands = self._bands(parts.n0[i] * inverse(total) ** 2, total)
             margin = Margin((-parts.allowance[i], parts.allowance[i]), _MEASURE_N1)
             # Where theory is too rough to count, Monte Carlo N1 judges the same power exactly, in `_band_power`.
-            superseded = self._plan.pairs and bands.limits and bands(parts.allowance[i])[-1] > self._tolerance
+            superseded = (
+                self._plan.measurement.pairs and bands.limits and bands(parts.allowance[i])[-1] > self._tolerance
+            )
             yield Probe(Kind.POWER, name, bands, deviation, total, judged=not superseded, margin=margin)
 
     def _excess(self) -> Iterator[Probe]:
@@ -130,8 +134,8 @@ class Probes:
 
         It is judged only for files of estimates without skies, whose noise nothing else can compare with a prediction.
         """
-        for i, name in enumerate(() if self._plan.uneven else self._names):
-            predicted = None if self._plan.has_skies else self._prediction.noise.get(frozenset({name}))
+        for i, name in enumerate(() if self._plan.survey.uneven else self._names):
+            predicted = None if self._plan.source.has_skies else self._prediction.noise.get(frozenset({name}))
             noise = self._variance[i] if predicted is None else predicted
 
             def deviation(v: Values, i: int = i, noise: FloatArray = noise) -> Any:
@@ -146,8 +150,10 @@ class Probes:
 
     def _band_power(self) -> Iterator[Probe]:
         """Given φ, a sky is Gaussian, so its estimate's power is N0 + N1 + the signal, whatever the footprint."""
-        kinds: dict[Kind, tuple[_Power, str]] = {Kind.BAND_POWER: (raw_power, "cl_n0")} if self._plan.pairs else {}
-        if self._plan.splits:
+        kinds: dict[Kind, tuple[_Power, str]] = (
+            {Kind.BAND_POWER: (raw_power, "cl_n0")} if self._plan.measurement.pairs else {}
+        )
+        if self._plan.measurement.splits:
             kinds[Kind.CROSS_ONLY_POWER] = (itemgetter("cl_split"), "cl_split_n0")
         for kind, (power, n0) in kinds.items():
             yield from (self._held_out(kind, power, n0, i) for i in range(len(self._names)))
@@ -173,7 +179,7 @@ class Probes:
 
     def _pipeline_power(self) -> Iterator[Probe]:
         """Another pipeline's debiased spectra, over that of each sky's own φ in the pipeline's bands."""
-        for name, files in self._plan.given_power.items():
+        for name, files in self._plan.source.given_power.items():
             i, signal = self._names.index(name), in_pipelines_bands(self._fixed, name, self._signal)
 
             def deviation(v: Values, i: int = i, name: str = name) -> Any:

@@ -23,9 +23,11 @@ def is_predictable(fixed: Fixed) -> bool:
     A team that brings its own partners need not declare how its skies were processed, and theory then knows nothing.
     """
     plan = fixed.plan
-    if fixed.undeclared and plan.given_partners:
+    if fixed.undeclared and plan.source.given_partners:
         return False
-    return not (plan.sky.fixed_potential and (plan.sky.exact or plan.measures_response or fixed.footprint.is_masked))
+    return not (
+        plan.sky.fixed_potential and (plan.sky.exact or plan.filter.measures_response or fixed.footprint.is_masked)
+    )
 
 
 def response_probes(fixed: Fixed, table: Prediction, edges: Edges) -> Iterator[Probe]:
@@ -33,21 +35,23 @@ def response_probes(fixed: Fixed, table: Prediction, edges: Edges) -> Iterator[P
     plan, sky = fixed.plan, fixed.plan.sky
     for name in fixed.names:
         against, authored = _Responses(fixed, name, table, edges), name in fixed.authored
-        reference = against(Kind.REFERENCE_RESPONSE, "cl_reference_cross", Answer.OURS) if plan.reference else None
+        reference = (
+            against(Kind.REFERENCE_RESPONSE, "cl_reference_cross", Answer.OURS) if plan.estimator.reference else None
+        )
         # Our estimate keeps its mean field, whose scatter cancels only against an estimate that has it too.
-        variable = "cl_corrected_cross" if plan.mean_field_skies and not reference else "cl_cross"
+        variable = "cl_corrected_cross" if plan.measurement.mean_field_skies and not reference else "cl_cross"
         for answer in _answers(fixed, name, table):
             # At fixed φ the plain estimate has a mean of order φ², and only the paired one is unbiased.
             judged = authored and not sky.fixed_potential and is_predictable(fixed)
             probe = replace(against(Kind.RESPONSE, variable, answer), judged=judged)
             if reference:
                 probe = replace(probe, control=reference.deviation, margin=reference.margin)
-            yield replace(probe, precise=judged and (plan.reference or not sky.paired))
+            yield replace(probe, precise=judged and (plan.estimator.reference or not sky.paired))
             if sky.paired:
                 judged = authored and is_predictable(fixed)
                 probe = replace(against(Kind.PAIRED_RESPONSE, "cl_paired", answer), judged=judged, precise=judged)
                 yield probe
-            if sky.exact or plan.uneven:  # two halves of one distribution agree, whatever the normalization
+            if sky.exact or plan.survey.uneven:  # two halves of one distribution agree, whatever the normalization
                 halves = Probe(Kind.HELD_OUT_RESPONSE, name, probe.bands, probe.deviation, fixed.cl_input_expected)
                 yield replace(halves, judged=False, held_out=True, answer=answer, on_share=probe.on_share)
         if reference:  # a difference alone would hold on skies that both get wrong
@@ -92,7 +96,7 @@ class _Responses:
             correction = values["cl_fisher"][:, row] / self._area - expected
             return [deviation(values) * inverse(expected), -correction * values["cl_input"] * inverse(expected)]
 
-        if answer == Answer.OURS and fixed.plan.measures_response:
+        if answer == Answer.OURS and fixed.plan.filter.measures_response:
             bands = Bands.of(weight * (expected > 0), signal, self._edges)
             return Probe(kind, self._name, bands, from_control_skies, signal, answer=answer, on_share=True)
         bands, margin = Bands.of(weight, signal, self._edges), self._margin() if answer == Answer.OURS else None
@@ -110,7 +114,7 @@ class _Responses:
     def _margin(self) -> Margin:
         signal = self._fixed.cl_input_expected
         allowance = self._fixed.response_allowance[self._row] / self._area * signal
-        if self._fixed.plan.knows_band_limits:
+        if self._fixed.plan.source.knows_band_limits:
             return Margin((-allowance, allowance), _APODIZE)
         # Files that were lensed from higher l than the campaign's own skies lose less of their response.
         return Margin((-allowance, allowance, (1 - self._ours) * signal), STATE_BAND_LIMITS)

@@ -52,11 +52,11 @@ def _not_judged(fixed: Fixed, judged: set[tuple[Kind, str]]) -> Iterator[str]:
             yield f"the noise of {', '.join(names)} (not judged)"
         if Kind.BY_PLACE not in kinds:
             yield "patterns in the pipeline's maps (not judged)"
-        if plan.curl and Kind.CURL_RESPONSE not in kinds:
+        if plan.estimator.curl and Kind.CURL_RESPONSE not in kinds:
             yield "the size and sign of the curl (not judged)"
     if not kinds & set(RESPONSES):
         yield "the response (not judged)"
-    if plan.has_skies and Kind.CMB_PARITY not in kinds:
+    if plan.source.has_skies and Kind.CMB_PARITY not in kinds:
         yield "the skies' EB and TB (not judged)"
     if not fixed.is_quadratic:
         yield "N0, N1 and band powers (the function is not quadratic)"

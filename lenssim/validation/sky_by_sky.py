@@ -99,7 +99,7 @@ class BandPowerTally:
 
     def add(self, values: Values) -> None:
         fixed, row = self._fixed, self._row
-        raw = values["cl_reference"][:, row] if fixed.plan.reference else values["cl_lensed"][:, row, row]
+        raw = values["cl_reference"][:, row] if fixed.plan.estimator.reference else values["cl_lensed"][:, row, row]
         raw = raw * inverse(fixed.mask_moment(4) * (fixed.response_expected[row] * inverse(fixed.area[row])) ** 2)
         ours, of_phi = (in_pipelines_bands(fixed, self._name, x) for x in (raw, values["cl_input"]))
         self._samples.append(self._bands(np.stack([values["cl_power"][:, row], ours, of_phi], axis=1)))

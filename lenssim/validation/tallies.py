@@ -31,7 +31,7 @@ class ProbeTally:
         self.probe, self._fixed, self._floor = probe, fixed, FLOOR * tolerance
         self.history: list[tuple[int, float, float]] = []
         self._moments, self._kept = Moments(), list[tuple[FloatArray, FloatArray, BoolArray]]()
-        self._has_gaps = probe.on_share and fixed.plan.share < 1
+        self._has_gaps = probe.on_share and fixed.plan.measurement.share < 1
 
     def add(self, values: Values) -> None:
         probe = self.probe

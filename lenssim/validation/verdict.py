@@ -256,7 +256,7 @@ def validate(
         result = replace(result, diagnoses=[*(x.diagnosis for x in before), *of_curves, *(x.diagnosis for x in after)])
     precise = {(probe.kind, probe.subject) for probe in probes if probe.precise}
     remedies = {(probe.kind, probe.subject): probe.margin.remedy for probe in probes if probe.margin}
-    could_pair = plan.draws_skies and not plan.sky.paired
+    could_pair = plan.source.draws_skies and not plan.sky.paired
     grounds = Grounds(count, tolerance, level, precise, remedies, result.matches, gaps, could_pair)
     return _with_verdicts(
         result, fixed, _obstacle(fixed, dataset["realization"].values[used], int(damaged.sum()), files), grounds
@@ -299,7 +299,7 @@ def _with_fitting_answers(
 def _mean_field(dataset: xr.Dataset, fixed: Fixed) -> ComplexArray | None:
     stored = (
         read_rows(dataset["mean_field"].variable, slice(None))
-        if fixed.plan.given_power and "mean_field" in dataset
+        if fixed.plan.source.given_power and "mean_field" in dataset
         else None
     )
     return None if stored is None else MeanField.of(stored, len(fixed.names)).halves

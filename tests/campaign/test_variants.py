@@ -28,7 +28,7 @@ def test_a_variant_replaces_whole_settings_and_finds_its_files_beside_the_campai
     assert plans["file"].campaign.experiment.mask.latitude is None
     assert inputs_at_risk(settings, []) == [str(tmp_path / "m.fits"), str(tmp_path / "u.txt")]
     bare = plans["bare"]
-    assert (bare.uneven, bare.mean_field_skies, bare.campaign.experiment.noise_t) == (False, 0, 3)
+    assert (bare.survey.uneven, bare.measurement.mean_field_skies, bare.campaign.experiment.noise_t) == (False, 0, 3)
     assert (bare.multipoles.lmax_phi, bare.sky.lmax, bare.sky.lmax_phi) == (40, 200, 200)
     assert Plan(settings).campaign == plans["baseline"].campaign
 
@@ -65,7 +65,7 @@ def test_files_of_estimates_do_not_follow_a_variant():
     with pytest.raises(lenssim.InputError, match="the estimates are files"):
         campaign(simulations=files, variants={"a": LOWER})
     plans = JointPlan(campaign(simulations=files, variants={"ours": {"simulations.estimates": {}}})).analyses
-    assert [plan.given_estimates for plan in plans.values()] == [True, False]
+    assert [bool(plan.source.given_estimates) for plan in plans.values()] == [True, False]
 
 
 def test_a_variant_cannot_reach_beyond_the_skies(caplog):

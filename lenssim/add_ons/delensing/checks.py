@@ -72,8 +72,9 @@ def why_not_judged(fixed: Fixed, subject: str = POWER) -> str:
     reasons = {
         "first-order skies": not plan.sky.exact and (from_estimates or subject == POWER),
         "point sources": from_estimates and plan.sky.sources,
-        "files of unknown band limits": not plan.knows_band_limits,
-        "a masked or uneven survey whose noise or tracers are files": as_observed and (plan.uneven or has_masks(fixed)),
+        "files of unknown band limits": not plan.source.knows_band_limits,
+        "a masked or uneven survey whose noise or tracers are files": as_observed
+        and (plan.survey.uneven or has_masks(fixed)),
         "another pipeline's estimates": from_estimates and not fixed.is_ours,
     }
     return next((reason for reason, holds in reasons.items() if holds), "")

@@ -28,7 +28,7 @@ def template_lenses(fixed: Fixed, noise: FloatArray | None = None, *, whole_sky:
     """
     response = whole_sky_response(fixed) if whole_sky else fixed.response_expected * inverse(fixed.area)
     noise = np.nan_to_num(fixed.noise if noise is None else noise, posinf=0, neginf=0)
-    if fixed.plan.solves and not whole_sky:
+    if fixed.plan.filter.optimal and not whole_sky:
         noise = _behind_optimal_filter(fixed, response, noise)
     tracers = {name: (each.cross, each.power) for name, each in stored_tracers(fixed).items()}
     return lenses(template_fields(fixed.plan), fixed.cl_potential, fixed.dataset, response, tracers, noise)

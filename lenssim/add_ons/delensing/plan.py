@@ -15,8 +15,8 @@ def template_fields(plan: Plan) -> tuple[str, ...]:
     """The names of the estimators and tracers that the template combines; none if the plan has no template."""
     if (delensing := plan.campaign.delensing) is None:
         return ()
-    made = [name for name in plan.shown if not (plan.files and plan.files.estimates) or name in plan.files.estimates]
-    return tuple(dict.fromkeys(delensing.tracers or [best_estimator(made or plan.shown)]))
+    made = [name for name in plan.estimator.shown if name in plan.source.given_estimates]
+    return tuple(dict.fromkeys(delensing.tracers or [best_estimator(made or plan.estimator.shown)]))
 
 
 def template_tracers(plan: Plan) -> list[str]:
@@ -38,17 +38,16 @@ def has_whole_sky_template(plan: Plan) -> bool:
     """
     tracers = [tracers_of(plan)[name] for name in template_tracers(plan)]
     from_estimates = len(tracers) < len(template_fields(plan))
-    observed_already = plan.files and (plan.files.observed or plan.files.noise)
-    if observed_already or any(tracer.maps for tracer in tracers):
+    if plan.source.came_observed or any(tracer.maps for tracer in tracers):
         return False
-    if not plan.knows_band_limits or (from_estimates and (plan.sky.sources or not plan.sky.exact)):
+    if not plan.source.knows_band_limits or (from_estimates and (plan.sky.sources or not plan.sky.exact)):
         return False  # theory would not hold on the whole sky either
-    return plan.uneven or any(tracer.mask for tracer in tracers) or (from_estimates and plan.reference)
+    return plan.survey.uneven or any(tracer.mask for tracer in tracers) or (from_estimates and plan.estimator.reference)
 
 
 class TemplatePlanning(PlanHooks):
     def defaults(self, plan: Plan) -> dict[str, Any]:
-        lmax, fields, known = lmax_template(plan), template_fields(plan), [*plan.shown, *tracers_of(plan)]
+        lmax, fields, known = lmax_template(plan), template_fields(plan), [*plan.estimator.shown, *tracers_of(plan)]
         if lmax > plan.multipoles.lmax_p:
             raise InputError(
                 f"delensing.lmax = {lmax} is beyond the polarization that is used, which ends at "

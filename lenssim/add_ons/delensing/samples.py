@@ -64,7 +64,7 @@ class TemplateSampling(SampleHooks):
 
     def held_bytes(self, plan: Plan) -> float:
         e_twice_and_b, estimates_twice_and_phi = sky_bytes(plan, plan.sky.lmax_observed), 3 * estimate_bytes(plan)
-        return plan.at_once * (e_twice_and_b + estimates_twice_and_phi)
+        return plan.output.at_once * (e_twice_and_b + estimates_twice_and_phi)
 
     def keep_from_skies(self, batch: Batch) -> None:
         batch.once(_polarization)

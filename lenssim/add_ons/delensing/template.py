@@ -54,7 +54,7 @@ class Template:
 
     def through_cut(self, templates: ComplexArray) -> ComplexArray:
         """The templates after the survey's Fourier cut and transfer function, which the observed B has had too."""
-        if not self._fixed.plan.cuts_modes:
+        if not self._fixed.plan.survey.cuts_modes:
             return templates
         skies = np.zeros((len(templates), 3, templates.shape[-1]), templates.dtype)
         skies[:, B] = templates

@@ -75,12 +75,12 @@ def _expected_correction(
     ours, one = fixed.response_expected[row] / weight, fixed.area[row] / weight
     predicted = table.response.get(estimator, np.full(len(one), np.nan)) * one
     correction = np.where(np.isfinite(predicted), predicted, ours)
-    unknown = fixed.response_allowance[row] / weight + _APPROXIMATE * correction * plan.measures_response
-    if tracer_is_masked and plan.uneven:
+    unknown = fixed.response_allowance[row] / weight + _APPROXIMATE * correction * plan.filter.measures_response
+    if tracer_is_masked and plan.survey.uneven:
         spread = 0 if fixed.response_spread is None else np.sqrt(np.abs(fixed.response_spread[row] - 1))
         unknown += 2 * (np.abs(one - correction) + spread * correction) + _APPROXIMATE * correction
     ends = [-unknown, unknown]
-    if not (fixed.is_ours and plan.knows_band_limits):  # a response of 1 may be right too
+    if not (fixed.is_ours and plan.source.knows_band_limits):  # a response of 1 may be right too
         ends += [one - correction - unknown, one - correction + unknown]
     return correction, ends
 

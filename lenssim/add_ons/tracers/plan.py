@@ -1,7 +1,8 @@
 """What follows from a plan for its tracers."""
 
 from lenssim.add_ons.tracers.settings import Tracer
-from lenssim.campaign.plan import LEAKAGE_MARGIN, Plan, PlanHooks
+from lenssim.campaign.plan import Plan, PlanHooks
+from lenssim.campaign.plan_parts import LEAKAGE_MARGIN
 
 
 def tracers_of(plan: Plan) -> dict[str, Tracer]:

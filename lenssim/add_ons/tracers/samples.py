@@ -49,7 +49,7 @@ class TracerSampling(SampleHooks):
         count, field = len(tracers_of(plan)), sky_bytes(plan, lmax_tracers(plan)) / 3
         as_convergence, fields = 2 * estimate_bytes(plan), (2 * count + 4) * field
         weights_on_grid = (count + 1) * FOOTPRINT_BYTES / 2 * plan.multipoles.lmax_phi**2
-        return plan.at_once * (as_convergence + fields) + HEALPY_BYTES + weights_on_grid
+        return plan.output.at_once * (as_convergence + fields) + HEALPY_BYTES + weights_on_grid
 
 
 HOOKS = TracerSampling()

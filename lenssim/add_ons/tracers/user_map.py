@@ -56,7 +56,7 @@ class SkyWithTracer:
         analysis = sky.analysis
         of_mean_field = pair_spectra(in_convergence(analysis.mean_field.mean), self.field)
         each = self._band_powers(with_skies - of_mean_field)[:, sky.best_row]
-        count, others = len(each), analysis.plan.mean_field_skies
+        count, others = len(each), analysis.plan.measurement.mean_field_skies
         variance = 1 / count + (1 / others if others else 0)
         # The mean is scaled to the scatter of one more sky, which is what a test sets among the others.
         scaled = each.mean(axis=0) * np.sqrt((1 + 1 / count) / variance)
