@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import platformdirs
 from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -61,8 +62,7 @@ def _cache_folder() -> str:
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     target = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()
     digest = hashlib.sha256(sources + repr((target, numba.__version__)).encode()).hexdigest()[:16]
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
-    roots = [numba.config.CACHE_DIR, user_cache, tempfile.gettempdir()]
+    roots = [numba.config.CACHE_DIR, platformdirs.user_cache_dir(), tempfile.gettempdir()]
     for folder in (Path(root, f"lenssim-{os.getuid()}") for root in roots if root):
         with suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
