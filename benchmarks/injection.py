@@ -11,7 +11,7 @@ from lenssim.analysis.likelihood import band_likelihood
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.chain import build_chain
-from lenssim.simulation.remade import power_with_skies
+from lenssim.simulation.remade import mixed_power
 from lenssim.sphere.alm import pair_spectra
 from lenssim.theory.correlations import as_rows, lensed, of_fields
 from lenssim.theory.spectra import from_rows
@@ -40,7 +40,7 @@ class Injection:
             numbers = plan.numbers[start : start + 8]
             skies = chain.input(data.source.data(numbers))
             estimates += list(chain.ours(skies, numbers).gradient)
-            mixed += list(power_with_skies(chain, skies, numbers))
+            mixed += list(mixed_power(chain, numbers, None, skies)["mixed"])
         self.estimates = np.array(estimates)
         self.rdn0 = np.array(mixed) @ self.bands.matrix.T - self.bands.samples["n0"]
 

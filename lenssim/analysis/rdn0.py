@@ -13,7 +13,7 @@ from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.simulation.chain import Chain, build_chains
-from lenssim.simulation.remade import power_with_skies
+from lenssim.simulation.remade import mixed_power
 from lenssim.simulation.stages import Filtered, Recorded
 from lenssim.sphere.alm import alm_lmax, as_sky, resize_alm
 from lenssim.store.reading import DatasetOrStore, done_flags
@@ -105,7 +105,7 @@ def _n0_of(dataset: xr.Dataset, chain: Chain, data: Filtered, realizations: int 
     shared, sums = delayed(chain, traverse=False), []
     for start in range(0, realizations, plan.output.at_once):
         spectra = stored["cl_cmb"][start : start + plan.output.at_once]
-        sums.append(delayed(power_with_skies)(shared, data, spectra["realization"].values.tolist(), spectra.values))
-    total = sum(x.sum(axis=0) for x in compute(*sums, scheduler=get_scheduler() or "synchronous"))
+        sums.append(delayed(mixed_power)(shared, spectra["realization"].values.tolist(), spectra.values, data))
+    total = sum(rows["mixed"].sum(axis=0) for rows in compute(*sums, scheduler=get_scheduler() or "synchronous"))
     result: xr.DataArray = (total / realizations - n0).rename("rdn0")
     return result.assign_attrs(long_name="realization-dependent N0 of the potential", units="1")

@@ -98,6 +98,16 @@ def seal(path: Path) -> None:
 
 
 @contextmanager
+def moving_into_place(staged: Path, path: Path) -> Iterator[None]:
+    """What is written to `staged` within this is forced to the disk, and then takes the place of `path` at once."""
+    yield
+    if staged.is_file():
+        with staged.open("rb") as file:
+            os.fsync(file.fileno())
+    staged.replace(path)
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A path to write to, which takes the place of `path` if all goes well.
 
@@ -107,11 +117,8 @@ def replacing(path: Path) -> Iterator[Path]:
     staged = staging / uuid.uuid4().hex / path.name
     try:
         staged.parent.mkdir(parents=True)
-        yield staged
-        if staged.is_file():
-            with staged.open("rb") as file:
-                os.fsync(file.fileno())
-        staged.replace(path)
+        with moving_into_place(staged, path):
+            yield staged
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror or error}. Give another --out.") from None
     finally:

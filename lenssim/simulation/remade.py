@@ -37,19 +37,16 @@ def noise_power(chain: Chain, numbers: Sequence[int], stored: FloatArray, data: 
     return {"noise": pair_spectra(estimates, estimates)}
 
 
-def mixed_power(chain: Chain, numbers: Sequence[int], stored: FloatArray, data: ComplexArray | None) -> Rows:
+def mixed_power(chain: Chain, numbers: Sequence[int], stored: FloatArray | None, data: ComplexArray | None) -> Rows:
+    """4 q(d, S)² of the user's sky d with each sky S, (sky, estimator, L): the term of RDN0 that follows the data.
+
+    q(d, S) = [Q(d + S) − Q(d − S)] / 4 has one leg on each sky.
+    """
     assert data is not None
-    return {"mixed": power_with_skies(chain, data, numbers, stored)}
-
-
-def power_with_skies(
-    chain: Chain, data: ComplexArray, numbers: Sequence[int], stored: FloatArray | None = None
-) -> FloatArray:
-    """4 q(d, S)² for each sky S, with q(d, S) = [Q(d + S) − Q(d − S)] / 4. Files must give the spectra `stored`."""
     skies = skies_again(chain, numbers, stored)
     difference = chain.ours(data + skies, numbers).gradient
     difference -= chain.ours(data - skies, numbers).gradient
-    return pair_spectra(difference, difference) / 4
+    return {"mixed": pair_spectra(difference, difference) / 4}
 
 
 def stored_spectra(dataset: xr.Dataset, numbers: Iterable[int]) -> FloatArray:
@@ -57,6 +54,7 @@ def stored_spectra(dataset: xr.Dataset, numbers: Iterable[int]) -> FloatArray:
 
 
 def skies_again(chain: Chain, numbers: Sequence[int], stored: FloatArray | None) -> Filtered:
+    """The filtered skies of these numbers. Files that no longer give the `stored` spectra are refused."""
     seen = chain.seen(chain.data(numbers))
     if stored is not None and not chain.fixed.plan.source.draws_skies:
         for number, sky, spectra in zip(numbers, seen.observed, stored, strict=True):
