@@ -19,9 +19,9 @@ import xarray as xr
 from scipy import stats
 
 import lenssim
-from lenssim.analysis.measurement import Measurement
+from lenssim.analysis.measurement import MapMeasurement
 from lenssim.analysis.sky_powers import MapRequest
-from lenssim.execution.remaking import Workshop
+from lenssim.execution.remaking import SkyRemaker
 from lenssim.files.sky import MapOptions
 from lenssim.store.location import Location
 from lenssim.store.variants import analyses, with_variants
@@ -88,7 +88,7 @@ def measured(folder: Path, options: argparse.Namespace, seed: int) -> dict[int, 
         hp.write_map(nulls["null"], noise_maps(rng), dtype=float, overwrite=True)
         for rdn0, found in results.items():
             request = MapRequest(sky, MapOptions("uK"), BANDS, rdn0, nulls=nulls)
-            found.append(Measurement(dataset, request, Workshop(Location.of(folder / "work"))).dataset())
+            found.append(MapMeasurement(dataset, request, SkyRemaker(Location.of(folder / "work"))).dataset())
     return results
 
 

@@ -19,7 +19,7 @@ from .theory.flat import flat_noise as flat_noise
 from .theory.noise import reconstruction_noise as reconstruction_noise
 from .theory.spectra import Spectra as Spectra
 from .validation.measurement import measure as measure
-from .validation.standing import band_powers as band_powers
+from .validation.store_verdicts import band_powers as band_powers
 from .validation.verdict import Validation as Validation
 from .validation.verdict import validate as validate
 from .version import __version__ as __version__

@@ -1,8 +1,10 @@
 """The shape of the code, and the recipes of docs/development.md."""
 
+import ast
 import dataclasses
 import graphlib
 import re
+from collections import Counter
 
 import grimp
 import numpy as np
@@ -78,6 +80,16 @@ def test_few_files_outside_the_add_ons_name_one(add_on):
     naming = [path for path in core if re.search(words, path.read_text(), re.IGNORECASE)]
     naming = [path for path in naming if f"{path.parent.name}/{path.name}" not in other_meanings]
     assert 0 < len(naming) <= 8, naming
+
+
+def definitions():
+    for path in (ROOT / "lenssim").rglob("*.py"):
+        yield from (x for x in ast.walk(ast.parse(path.read_text())) if isinstance(x, ast.ClassDef | ast.FunctionDef))
+
+
+def test_no_two_classes_have_one_name():
+    counts = Counter(each.name.lstrip("_") for each in definitions() if isinstance(each, ast.ClassDef))
+    assert not [name for name, count in counts.items() if count > 1]
 
 
 def test_adding_a_measurement_changes_no_other(monkeypatch):

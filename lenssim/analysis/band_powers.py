@@ -263,12 +263,12 @@ def map_response(bands: BandSamples) -> FloatArray:
     """
     fixed, (expected, excess) = bands.fixed, bands.response()
     count, centres = len(excess), np.mean(bands.limits, axis=1)
-    # The variance of Student's law allows for errors that few realizations have underrated.
+    # The variance of Student's t allows for errors that few realizations have underrated.
     variances = excess.var(axis=0, ddof=1) / count * (count - 1) / (count - 3)
     corrections = np.array(
         [
-            smooth_curve(np.log(centres[alive]), mean[alive], variance[alive], np.log(fixed.L.clip(1)))
-            for mean, variance, alive in zip(excess.mean(axis=0), variances, expected != 0, strict=True)
+            smooth_curve(np.log(centres[usable]), mean[usable], variance[usable], np.log(fixed.L.clip(1)))
+            for mean, variance, usable in zip(excess.mean(axis=0), variances, expected != 0, strict=True)
         ]
     )
     log.info(

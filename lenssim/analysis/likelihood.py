@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from lenssim.analysis.band_powers import BandSamples
-from lenssim.analysis.laws import skies_needed
+from lenssim.analysis.chi_squared import skies_needed
 from lenssim.arrays import FloatArray
 from lenssim.errors import InputError
 
@@ -39,15 +39,15 @@ def band_likelihood(
     covariance = bands.covariance(rdn0_skies)[0] if covariance is None else covariance
     if not rdn0_skies:
         model["correction"] = model["correction"] + model["n0_correction"]
-    alive = np.flatnonzero(covariance.diagonal())
-    if len(alive) < 2:
+    usable = np.flatnonzero(covariance.diagonal())
+    if len(usable) < 2:
         raise InputError(f"{estimator} responds in fewer than two bands. Give lower edges with --bands.")
     result = model.drop_vars("n0_correction").assign(
         band_power=("band", power),
         input=("band", bands.matrix @ bands.fixed.cl_input_expected),
-        covariance=(("band", "other_band"), covariance * hartlap(count, len(alive))),
+        covariance=(("band", "other_band"), covariance * hartlap(count, len(usable))),
     )
-    return result.assign_coords(bands.band_coordinates).isel(band=alive, other_band=alive)
+    return result.assign_coords(bands.band_coordinates).isel(band=usable, other_band=usable)
 
 
 def hartlap(realizations: int, bands: int) -> float:

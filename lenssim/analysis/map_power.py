@@ -141,7 +141,7 @@ def _far_from_skies(power: FloatArray, skies: FloatArray, lost: FloatArray, chan
     bands = Bands.of(inverse(mean), mean)
     if not bands.limits:
         return None
-    # The cube root of a power is Gaussian even for few modes (Wilson & Hilferty 1931), so Student's law holds.
+    # The cube root of a power is Gaussian even for few modes (Wilson & Hilferty 1931), so Student's t applies.
     found, each, real = (np.cbrt(bands(x)) for x in (power, skies, mean + lost))
     centre = each.mean(axis=0)
     nearest = found.clip(*np.sort([centre, centre * real], axis=0))

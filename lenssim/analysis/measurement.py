@@ -11,7 +11,7 @@ import xarray as xr
 from lenssim.analysis import suite
 from lenssim.analysis.add_on_hooks import UserMapHooks
 from lenssim.analysis.band_powers import BandSamples
-from lenssim.analysis.laws import alive_bands
+from lenssim.analysis.chi_squared import bands_with_response
 from lenssim.analysis.likelihood import check_likelihood
 from lenssim.analysis.map_power import StoredPower
 from lenssim.analysis.rdn0 import own_chains, require_n0
@@ -23,7 +23,7 @@ from lenssim.campaign.plan import Plan, plan_of
 from lenssim.campaign.settings import ADD_ONS, effect_of
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError, LenssimWarning
-from lenssim.execution.remaking import Order, Part, Workshop
+from lenssim.execution.remaking import AnalysisToRemake, RemakeOrder, SkyRemaker
 from lenssim.files.sky import UserSky
 from lenssim.simulation.remade import Remake, mixed_power, noise_power, own_power
 from lenssim.simulation.series import require_files
@@ -34,10 +34,10 @@ from lenssim.store.variants import BASELINE, analyses
 log = logging.getLogger(__name__)
 
 
-class Measurement:
-    """Reads the user's maps, and has the workshop make again those of the store's skies that the request needs."""
+class MapMeasurement:
+    """Reads the user's maps, and has the remaker make again those of the store's skies that the request needs."""
 
-    def __init__(self, dataset: xr.Dataset, request: MapRequest, workshop: Workshop) -> None:
+    def __init__(self, dataset: xr.Dataset, request: MapRequest, remaker: SkyRemaker) -> None:
         self._request, self._datasets = request, analyses(dataset)
         self._obstacles: dict[str, str] = {}  # why a variant is not measured
         self._no_curl = ""  # why the curl is not tested
@@ -88,7 +88,7 @@ class Measurement:
             self._add_variant(analysis)
         for message in self._warnings[len(of_baseline) :]:
             warnings.warn(message, LenssimWarning, stacklevel=2)
-        for name, rows in workshop(dataset, self._orders()).items():
+        for name, rows in remaker(dataset, self._orders()).items():
             self.skies[name].remade = rows
         self.powers = {
             name: sky.cross_only_powers() or sky.powers(request.rdn0_skies) for name, sky in self.skies.items()
@@ -182,16 +182,19 @@ class Measurement:
             return None
         return sky
 
-    def _orders(self) -> list[Order]:
+    def _orders(self) -> list[RemakeOrder]:
         request, baseline = self._request, self.baseline
 
         numbers = baseline.analysis.bands.numbers.tolist()
 
         def order(
             purpose: str, remake: Remake, data: Mapping[AnalysedSky, ComplexArray | None], count: int | None = None
-        ) -> Order:
-            parts = {x.analysis.name: Part(x.analysis.dataset, x.analysis.chain, maps) for x, maps in data.items()}
-            return Order(f"skies for {purpose}", remake, numbers[:count], parts)
+        ) -> RemakeOrder:
+            parts = {
+                x.analysis.name: AnalysisToRemake(x.analysis.dataset, x.analysis.chain, maps)
+                for x, maps in data.items()
+            }
+            return RemakeOrder(f"skies for {purpose}", remake, numbers[:count], parts)
 
         with_rdn0 = []
         if request.rdn0_skies and not request.blind:
@@ -241,9 +244,9 @@ class Measurement:
         for index, (sky, powers) in enumerate(zip(self.skies.values(), self.powers.values(), strict=True)):
             for name in sky.names:
                 place, row = (index, names.index(name)), sky.analysis.fixed.names.index(name)
-                alive = alive_bands(powers.covariance[row])
-                values[place][alive] = powers.values[row, alive]
-                covariance[place][np.ix_(alive, alive)] = powers.covariance[row][np.ix_(alive, alive)]
+                usable = bands_with_response(powers.covariance[row])
+                values[place][usable] = powers.values[row, usable]
+                covariance[place][np.ix_(usable, usable)] = powers.covariance[row][np.ix_(usable, usable)]
                 amplitudes[place] = powers.amplitude(row)
         each = ("variant", "estimator")
         variables = {

@@ -12,7 +12,7 @@ import xarray as xr
 from lenssim.analysis.agreement import check_splits
 from lenssim.analysis.band_powers import BandSamples, debiased
 from lenssim.analysis.bands import Edges
-from lenssim.analysis.laws import Amplitude, amplitude_where_alive
+from lenssim.analysis.chi_squared import Amplitude, amplitude_in_usable_bands
 from lenssim.analysis.own_n0 import OwnN0
 from lenssim.analysis.share import mean_of
 from lenssim.arrays import ComplexArray, FloatArray, inverse
@@ -102,7 +102,7 @@ class Powers:
         bands, corrections = self.bands, self.bands.corrections()
         fiducial = bands.matrix @ bands.fixed.cl_input_expected
         slope = fiducial + corrections["coupling"][row] + (corrections["n1"] * inverse(corrections["scale"]))[row]
-        return amplitude_where_alive(self.values[row] - fiducial, slope, self.covariance[row], len(bands.numbers))
+        return amplitude_in_usable_bands(self.values[row] - fiducial, slope, self.covariance[row], len(bands.numbers))
 
 
 class AnalysedSky(Memo):
@@ -115,10 +115,10 @@ class AnalysedSky(Memo):
         self.splits = [analysis.read(split, request.options, self.sky) for split in request.splits]
         if self.splits:
             check_splits(self.sky, self.splits)
-        seen = chain.filter(Recorded([[self.sky]]))
-        self.observed: ComplexArray = seen.observed[0]
+        processed = chain.filter(Recorded([[self.sky]]))
+        self.observed: ComplexArray = processed.observed[0]
         with reporting(_in_tenths(), 1):
-            self.filtered = seen.filtered
+            self.filtered = processed.filtered
         self.estimates: Estimates = chain.ours(self.filtered, [0], curl=analysis.plan.estimator.curl)
         self._cross_only = None
         if self.splits and analysis.plan.measurement.pairs:

@@ -9,7 +9,7 @@ from pathlib import PurePath
 import numpy as np
 import xarray as xr
 
-from lenssim.analysis.laws import ptes_among, searched_ptes, skies_needed
+from lenssim.analysis.chi_squared import ptes_among, searched_ptes, skies_needed
 from lenssim.arrays import BoolArray, FloatArray
 from lenssim.campaign.effects import Stage
 from lenssim.campaign.settings import effect_of
@@ -74,7 +74,7 @@ def null_map_test(name: str, estimator: str, rows: FloatArray) -> NullTest:
 
 
 def difference(variant: FloatArray, baseline: FloatArray) -> FloatArray:
-    """Of band powers (1 + sky, band), in the variant's bands, with 0 where either is dead or the two are the same."""
+    """Of band powers (1 + sky, band), in the variant's bands, with 0 where either has no response or the two are the same."""
     baseline = baseline[:, : variant.shape[1]]
     apart, scatters = (variant - baseline)[1:].std(axis=0), (variant[1:].std(axis=0), baseline[1:].std(axis=0))
     return np.where((np.minimum(*scatters) > 0) & (apart > _ROUNDING * scatters[1]), variant - baseline, 0)
@@ -112,7 +112,7 @@ def suite_dataset(tests: Sequence[NullTest], bands: int) -> xr.Dataset:
     if made.any():
         every = np.array([test.ptes for test in tests if not test.why_not])
         searched[made] = searched_ptes(every)
-        # Bands with few modes have longer tails than the law, so the skies' own PTEs must bear a failure out.
+        # Bands with few modes have longer tails than F has, so the skies' own PTEs must bear a failure out.
         failed = (ptes < FALSE_ALARMS / made.sum()) & (searched <= max(FALSE_ALARMS, 1 / every.shape[1]))
     variables = {
         "null_power": (("test", "band"), deviation, "band power of a test, less its mean over the skies"),

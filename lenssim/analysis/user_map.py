@@ -12,7 +12,7 @@ from lenssim.analysis.band_powers import BandSamples, convergence_bands, map_res
 from lenssim.analysis.forecast import forecast_for
 from lenssim.analysis.likelihood import band_likelihood
 from lenssim.analysis.map_power import warn_of_power
-from lenssim.analysis.measurement import Measurement
+from lenssim.analysis.measurement import MapMeasurement
 from lenssim.analysis.sky_powers import MapRequest, Powers
 from lenssim.analysis.windows import convergence_windows
 from lenssim.arrays import ComplexArray, FloatArray, inverse
@@ -21,7 +21,7 @@ from lenssim.campaign.settings import Campaign
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.estimators.reconstructor import estimate
-from lenssim.execution.remaking import Workshop
+from lenssim.execution.remaking import SkyRemaker
 from lenssim.files.sky import MapOptions, UserSky, load_sky
 from lenssim.sphere.alm import per_mode
 from lenssim.sphere.products import Product
@@ -33,7 +33,7 @@ from lenssim.theory.weights import ProductKey, inverse_variance
 
 
 @dataclass(frozen=True)
-class Reconstruction:
+class MapReconstruction:
     """φ_LM by estimator, with the best first; the noise curves; and what a store adds, from band powers to the curl."""
 
     estimates: dict[str, ComplexArray]
@@ -52,7 +52,7 @@ class Reconstruction:
         return convergence_windows(self.fixed, convergence_bands(len(self.fixed.L) - 1, limits))
 
 
-def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> Reconstruction:
+def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> MapReconstruction:
     """The full-sky estimators, with the lensed sky's filters and response."""
     inputs = real_sky(campaign)
     plan, used = inputs.plan, inputs.plan.multipoles
@@ -72,9 +72,9 @@ def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> Reco
     return _result(estimates, theory.assign_attrs(inputs=json.dumps(inputs.digests)), sky)
 
 
-def reconstruct_request(dataset: xr.Dataset, request: MapRequest, workshop: Workshop) -> Reconstruction:
+def reconstruct_request(dataset: xr.Dataset, request: MapRequest, remaker: SkyRemaker) -> MapReconstruction:
     """The map goes through the campaign's own chain, and gets its mean field and Monte Carlo normalization."""
-    measurement = Measurement(dataset, request, workshop)
+    measurement = MapMeasurement(dataset, request, remaker)
     sky, analysis = measurement.baseline, measurement.baseline.analysis
     response = map_response(analysis.bands if request.edges is None else BandSamples.of(dataset))
     estimates = sky.less_mean_field.astype(complex)
@@ -111,11 +111,11 @@ def _table(kinds: Mapping[str, Powers], names: Sequence[str]) -> dict[str, Float
     return columns
 
 
-def _result(estimates: ComplexArray, theory: xr.Dataset, sky: UserSky) -> Reconstruction:
+def _result(estimates: ComplexArray, theory: xr.Dataset, sky: UserSky) -> MapReconstruction:
     by_name = dict(zip(map(str, theory["estimator"].values), estimates, strict=True))
     if not sky.polarized:
         if "TT" not in by_name:
             raise InputError("The map has no polarization, which leaves TT alone. Add TT to reconstruction.estimators.")
-        return Reconstruction({"TT": by_name["TT"]}, theory.sel(estimator=["TT"], other=["TT"]), sky)
+        return MapReconstruction({"TT": by_name["TT"]}, theory.sel(estimator=["TT"], other=["TT"]), sky)
     best = best_estimator(list(by_name))
-    return Reconstruction({best: by_name[best], **by_name}, theory, sky)
+    return MapReconstruction({best: by_name[best], **by_name}, theory, sky)

@@ -17,7 +17,7 @@ from lenssim.files.provenance import Record, check_table, sidecar, write_csv
 from lenssim.sphere.car import CarPixels
 
 if TYPE_CHECKING:
-    from lenssim.analysis.user_map import Reconstruction
+    from lenssim.analysis.user_map import MapReconstruction
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Outputs:
         if self.likelihood:
             check_likelihood_folder(self.likelihood, inputs)
 
-    def write(self, result: "Reconstruction", record: Record) -> None:
+    def write(self, result: "MapReconstruction", record: Record) -> None:
         of_power = record | {"quantity": "convergence"}
         if not self.blind:
             self._write_estimates(result, record)
@@ -102,7 +102,7 @@ class Outputs:
             for ending in ("car.fits", "curl.fits", "curl_car.fits", "template.fits", "measurement.nc")
         ]
 
-    def _write_estimates(self, result: "Reconstruction", record: Record) -> None:
+    def _write_estimates(self, result: "MapReconstruction", record: Record) -> None:
         table = self.beside("band_powers.csv")
         for stale in (*self._optional, table, sidecar(table)):  # they are of an earlier map
             stale.unlink(missing_ok=True)
@@ -119,7 +119,7 @@ class Outputs:
         write_csv(self.beside("noise.csv"), noise_columns(result.theory, self.quantity), record)
         _wrote(self.beside("noise.csv"))
 
-    def _write_pages(self, result: "Reconstruction", record: Record) -> None:
+    def _write_pages(self, result: "MapReconstruction", record: Record) -> None:
         from lenssim.report.measurement_page import MeasurementPage  # Matplotlib is slow to import
 
         page = MeasurementPage(self.title, result, record)

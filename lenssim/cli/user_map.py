@@ -118,9 +118,9 @@ def reconstruct(
     from lenssim.analysis.band_powers import require_band_powers  # only now, to refuse sooner
     from lenssim.analysis.sky_powers import MapRequest
     from lenssim.analysis.user_map import reconstruct_map, reconstruct_request
-    from lenssim.execution.remaking import workshop_for
+    from lenssim.execution.remaking import remaker_for
     from lenssim.validation.measurement import with_verdicts
-    from lenssim.validation.standing import standing
+    from lenssim.validation.store_verdicts import store_verdicts
 
     chosen = columns.replace(",", " ").split() if columns else None
     how = MapOptions(units, convention, chosen, hdu, pixel_window, threads, masked or None, filtered=filtered or None)
@@ -135,9 +135,9 @@ def reconstruct(
         )
         work = work or str(outputs.beside("work"))
         try:
-            with workshop_for(datasets[0], work, scheduler, workers=workers, cluster=cluster) as workshop:
-                verdict = standing(datasets[0])
-                result = reconstruct_request(datasets[0], request, workshop)
+            with remaker_for(datasets[0], work, scheduler, workers=workers, cluster=cluster) as remaker:
+                verdict = store_verdicts(datasets[0])
+                result = reconstruct_request(datasets[0], request, remaker)
         except KeyboardInterrupt:
             raise IncompleteRunError(f"Stopped. {_how_to_resume(work)}") from None
         except IncompleteRunError as error:

@@ -32,7 +32,7 @@ _RINGING = 0.1  # how much the sharp one gives way to them elsewhere, over the s
 _MIXED_FROM, _MIXED_SHARE, _MIXED_OVERLAP = 10.0, 0.5, 3.0  # of those that mix E and B; the first is a signal to noise
 
 
-class Fields:
+class DataFields:
     """T, E and B as the data see them, for the matrix 1 + rootᵀ Yᵀ W Y root. `root` is (T E B, unknown, l).
 
     The first unknown gives T and the part of E that goes with it, so the field T is that less enough of the second to
@@ -82,7 +82,7 @@ class Wavelets:
     stops short at an edge.
     """
 
-    def __init__(self, fields: Fields) -> None:
+    def __init__(self, fields: DataFields) -> None:
         windows = _windows(fields.lmax)
         sharp = [_sharp(fields, field) for field in (T, E, B)]
         by_window: list[list[_Wavelet]] = [[] for _ in windows]
@@ -117,7 +117,7 @@ def _windows(lmax: int) -> FloatArray:
     return np.asarray(parabola ** powers[powers < 2 * lmax**2, None])
 
 
-def _sharp(fields: Fields, field: int) -> _Wavelet:
+def _sharp(fields: DataFields, field: int) -> _Wavelet:
     """The wavelet that takes as much of the signal as there is at lmax. Its cut there makes it ring."""
     signal, edge = fields.signal_to_noise[field], fields.edge[field]
     share = np.minimum(edge, 1 + signal) / (edge + signal)
@@ -125,7 +125,7 @@ def _sharp(fields: Fields, field: int) -> _Wavelet:
     return _Wavelet(slice(field, field + 1), 0, np.sqrt(share) / fields.scale[field], overlap)
 
 
-def _smooth(fields: Fields, sharp: _Wavelet, windows: FloatArray) -> Iterator[tuple[int, _Wavelet]]:
+def _smooth(fields: DataFields, sharp: _Wavelet, windows: FloatArray) -> Iterator[tuple[int, _Wavelet]]:
     """Wavelets, with the numbers of their windows, that share the modes which the sharp one leaves under the mask."""
     from scipy.optimize import nnls  # slow to import
 
@@ -140,7 +140,7 @@ def _smooth(fields: Fields, sharp: _Wavelet, windows: FloatArray) -> Iterator[tu
         yield index, wavelet._replace(crowding=_OVERLAP / (_mean_load(fields, wavelet) or 1) ** 0.5)
 
 
-def _spots(fields: Fields, windows: FloatArray) -> Iterator[tuple[int, _Wavelet]]:
+def _spots(fields: DataFields, windows: FloatArray) -> Iterator[tuple[int, _Wavelet]]:
     """Spots of Q and U, with the numbers of their windows. They are needed if both E and B are well measured."""
     if fields.signal_to_noise[E:].max(axis=1).min() < _MIXED_FROM:
         return
@@ -149,7 +149,7 @@ def _spots(fields: Fields, windows: FloatArray) -> Iterator[tuple[int, _Wavelet]
         yield index, _Wavelet(slice(E, B + 1), 2, kernel, _MIXED_OVERLAP)
 
 
-def _level(fields: Fields, wavelets: list[_Wavelet]) -> _Level:
+def _level(fields: DataFields, wavelets: list[_Wavelet]) -> _Level:
     """These wavelets, cut where the last of them ends, and their gains."""
     reach = max(3, *(int(np.flatnonzero(x.kernel**2 > _NEGLIGIBLE)[-1]) + 1 for x in wavelets))
     grid, gains = thinned_grid(2 * reach), []
@@ -161,13 +161,13 @@ def _level(fields: Fields, wavelets: list[_Wavelet]) -> _Level:
     return _Level(grid, wavelets, gains)
 
 
-def _mean_load(fields: Fields, wavelet: _Wavelet) -> float:
+def _mean_load(fields: DataFields, wavelet: _Wavelet) -> float:
     """The signal to noise of a scalar wavelet in the deep sky."""
     field, modes = wavelet.rows.start, 2 * np.arange(fields.lmax + 1) + 1
     return float(np.average(fields.signal_to_noise[field], weights=modes * (wavelet.kernel * fields.scale[field]) ** 2))
 
 
-def _load(fields: Fields, wavelet: _Wavelet, grid: Grid) -> FloatArray:
+def _load(fields: DataFields, wavelet: _Wavelet, grid: Grid) -> FloatArray:
     """The signal to noise of the wavelet at each point."""
     reach, weights = len(wavelet.kernel), fields.weights
     modes, top = (2 * np.arange(reach) + 1) / (4 * np.pi), 2 * (reach - 1)

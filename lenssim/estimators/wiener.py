@@ -11,7 +11,7 @@ from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, Precision
 from lenssim.errors import ConvergenceError, InputError
 from lenssim.estimators.conjugate_gradients import conjugate_gradients
 from lenssim.estimators.dense_inverse import DenseInverse
-from lenssim.estimators.preconditioner import Fields, Wavelets
+from lenssim.estimators.preconditioner import DataFields, Wavelets
 from lenssim.sky.gaussian import cholesky_factor
 from lenssim.sphere.alm import alm_ell, alm_size, mixed
 from lenssim.sphere.products import Transform
@@ -191,7 +191,7 @@ class WienerFilter:
 
 def _preconditioner(root: FloatArray, weights: PixelWeights) -> Wavelets | DenseInverse:
     """Wavelets, unless the signal at lmax is too far above uneven noise for them and the whole matrix is small."""
-    fields = Fields(root, weights)
+    fields = DataFields(root, weights)
     too_deep = (fields.edge > _DENSE_SIGNAL) & (fields.contrast > _DENSE_CONTRAST)
     if fields.lmax <= HIGHEST_DENSE_LMAX and too_deep.any():
         with suppress(np.linalg.LinAlgError):  # beyond double precision too, which the solve will report

@@ -22,7 +22,7 @@ from lenssim.errors import InputError
 from lenssim.execution.clusters.choice import cluster_for
 from lenssim.execution.clusters.profile import Profile
 from lenssim.execution.read_back import PATTERNS, ReadBack, is_older_export, mean_field_numbers, partner_step
-from lenssim.execution.scheduling import Stage, run_stages
+from lenssim.execution.scheduling import TaskSet, run_stages
 from lenssim.execution.tasks import Context
 from lenssim.files.estimates import write_fields
 from lenssim.files.fits import open_fits
@@ -87,7 +87,7 @@ def export(
             if pending := [index for index, files in enumerate(whole) if not all(files)]:
                 name, sizes = "Batch {} of the skies".format, [len(numbers) for _, numbers in batches]
                 left = sum(sizes[index] for index in pending)
-                stage = Stage("skies", writer.files, np.array(pending), left, sum(sizes), sizes.__getitem__, name)
+                stage = TaskSet("skies", writer.files, np.array(pending), left, sum(sizes), sizes.__getitem__, name)
                 run_stages([stage], start, location, worker_memory(plan), driver)
             else:
                 log.info("%s already holds every sky", folder)

@@ -14,7 +14,7 @@ from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.execution.clusters.choice import cluster_for
 from lenssim.execution.clusters.profile import Profile
-from lenssim.execution.scheduling import Stage, run_stages
+from lenssim.execution.scheduling import TaskSet, run_stages
 from lenssim.execution.tasks import Context
 from lenssim.files.estimates import write_estimates, write_fields
 from lenssim.files.fits import open_fits
@@ -101,7 +101,7 @@ def export_estimates(
         if not batches:
             log.info("%s already holds every estimate", writer.folder)
             return len(numbers)
-        stage = Stage(
+        stage = TaskSet(
             label="estimates",
             compute=writer.files,
             pending=np.arange(len(batches)),

@@ -27,7 +27,7 @@ from lenssim.errors import InputError
 from lenssim.execution.clusters.choice import Starter, chosen_profile, cluster_for
 from lenssim.execution.clusters.pool import Pool
 from lenssim.execution.progress import Display, Meter, display
-from lenssim.execution.scheduling import Stage, run_stage
+from lenssim.execution.scheduling import TaskSet, run_stage
 from lenssim.execution.tasks import Context, Job
 from lenssim.simulation.block import Results
 from lenssim.simulation.chain import Chain, in_turn
@@ -45,7 +45,7 @@ _ABOUT, _DATA = "about-lenssim-work.txt", "data.npz"
 _TEXT = b"lenssim keeps finished parts of a measurement here, so that it can resume. The folder may be deleted.\n"
 
 
-class Part(NamedTuple):
+class AnalysisToRemake(NamedTuple):
     """One analysis's part in an order, with the user's maps as it takes them, if the work needs them."""
 
     dataset: xr.Dataset
@@ -53,24 +53,24 @@ class Part(NamedTuple):
     data: ComplexArray | None = None
 
 
-class Order(NamedTuple):
+class RemakeOrder(NamedTuple):
     """Work on the skies of these `numbers`, for some analyses by name. `label` names them in a line of progress."""
 
     label: str
     remake: Remake
     numbers: list[int]
-    parts: Mapping[str, Part]
+    parts: Mapping[str, AnalysisToRemake]
 
 
 @dataclass(frozen=True)
-class Workshop:
+class SkyRemaker:
     """Fills orders on the cluster that `start` gives, or else in this process. Without `work`, nothing is kept."""
 
     work: Location | None = None
     start: Starter | None = None
     progress: bool = False
 
-    def __call__(self, baseline: xr.Dataset, orders: Sequence[Order]) -> dict[str, Rows]:
+    def __call__(self, baseline: xr.Dataset, orders: Sequence[RemakeOrder]) -> dict[str, Rows]:
         """The rows of all the orders, by analysis."""
         jobs = [_Batches(order, baseline, self.work) for order in orders if order.parts]
         if kept := sum(job.done for job in jobs):
@@ -99,7 +99,7 @@ class Workshop:
 
 
 @contextmanager
-def workshop_for(
+def remaker_for(
     baseline: xr.Dataset,
     work: str | PathLike[str] | None,
     client: Client | str | None = None,
@@ -107,11 +107,11 @@ def workshop_for(
     workers: int | None = None,
     cluster: str | PathLike[str] | None = None,
     progress: bool = True,
-) -> Iterator[Workshop]:
+) -> Iterator[SkyRemaker]:
     """A cluster is checked here, and started only when there is work for it."""
     location = None if work is None else Location.of(work)
     if client is None and workers is None and cluster is None:
-        yield Workshop(location, None, progress)
+        yield SkyRemaker(location, None, progress)
         return
     profile = chosen_profile(cluster, workers, client)
     if location is None:
@@ -119,13 +119,13 @@ def workshop_for(
     if origin_of(baseline) is None:
         raise InputError("Workers read a campaign from its store, and this dataset has none. Give a store's path.")
     with cluster_for(_joint_plan(baseline), client, profile) as start:
-        yield Workshop(location, start, progress)
+        yield SkyRemaker(location, start, progress)
 
 
 class _Batches:
     """One order's batches, and the rows of each analysis for those that are finished."""
 
-    def __init__(self, order: Order, baseline: xr.Dataset, work: Location | None) -> None:
+    def __init__(self, order: RemakeOrder, baseline: xr.Dataset, work: Location | None) -> None:
         self._order, self._baseline, self._work, self.total = order, baseline, work, len(order.numbers)
         size = plan_of(baseline).output.at_once
         self._batches = [order.numbers[start : start + size] for start in range(0, self.total, size)]
@@ -160,7 +160,7 @@ class _Batches:
         order, work, store = self._order, self._work, origin_of(self._baseline)
         assert work is not None and store is not None
         data = {name: part.data for name, part in order.parts.items() if part.data is not None}
-        stage = Stage(
+        stage = TaskSet(
             order.label,
             _Task(order.remake, work, self._folders, bool(data)).batch,
             np.array(self.missing),
@@ -208,13 +208,20 @@ class _Task:
         data = {name: _read(self.work, f"{self.folders[name]}/{_DATA}") for name in names}
         if not self.work.exists(_ABOUT) or (self.needs_data and not all(data.values())):
             raise InputError(f"A worker cannot see {self.work}. Give --work a folder that all of them share.")
-        parts = {name: Part(context.datasets[name], context.chains[name], data[name].get("data")) for name in names}
+        parts = {
+            name: AnalysisToRemake(context.datasets[name], context.chains[name], data[name].get("data"))
+            for name in names
+        }
         _remade(self.remake, numbers, parts, self.work, self.folders)
         return {}
 
 
 def _remade(
-    remake: Remake, numbers: list[int], parts: Mapping[str, Part], work: Location | None, folders: Mapping[str, str]
+    remake: Remake,
+    numbers: list[int],
+    parts: Mapping[str, AnalysisToRemake],
+    work: Location | None,
+    folders: Mapping[str, str],
 ) -> dict[str, Rows]:
     """One batch's rows for each analysis, which are also kept in `work`. Its skies are lensed once for all."""
     results = {}
@@ -233,7 +240,7 @@ def _joint_plan(baseline: xr.Dataset) -> Plan:
     return plan
 
 
-def _folder(remake: Remake, part: Part) -> str:
+def _folder(remake: Remake, part: AnalysisToRemake) -> str:
     """The number of realizations is left out of the digest, so that a campaign can be extended."""
     settings = json.loads(part.dataset.attrs["campaign"]) | {"realizations": None}
     identity = json.dumps([__version__, settings, part.dataset.attrs["inputs"]], sort_keys=True).encode()

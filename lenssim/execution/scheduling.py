@@ -29,7 +29,7 @@ _MOST_FAILURES_IN_A_ROW = 50
 
 
 @dataclass(frozen=True)
-class Stage:
+class TaskSet:
     """Tasks that can run side by side. `size` is a task's share of `total`, and `left` that of all `pending`.
 
     `arguments` gives any that a task's `compute` takes after its progress.
@@ -46,7 +46,7 @@ class Stage:
 
 
 def run_stages(
-    stages: Sequence[Stage],
+    stages: Sequence[TaskSet],
     start: Starter,
     location: Location,
     need: int,
@@ -63,7 +63,7 @@ def run_stages(
             run_stage(stage, job, pool, need, driver, show)
 
 
-def run_stage(stage: Stage, job: Job, pool: Pool, need: int, driver: Driver, show: Display) -> None:
+def run_stage(stage: TaskSet, job: Job, pool: Pool, need: int, driver: Driver, show: Display) -> None:
     """Run every task, and then raise an error that names those that failed. `need` is a task's memory."""
     slots, next_look = 0, 0.0
     with closing(_Window(stage, job, pool.client)) as window:
@@ -89,7 +89,7 @@ class _Window:
     Dask blames a worker's death on every task that it held. Those suspects are run again at the end, each alone.
     """
 
-    def __init__(self, stage: Stage, job: Job, client: Client) -> None:
+    def __init__(self, stage: TaskSet, job: Job, client: Client) -> None:
         self._stage, self._job, self._client = stage, job, client
         self.meter = Meter(stage.label, stage.total - stage.left, stage.total)
         self.failures: list[Exception] = []

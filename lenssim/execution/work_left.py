@@ -13,7 +13,7 @@ from lenssim.arrays import BoolArray, IntArray
 from lenssim.campaign.plan import plan_of
 from lenssim.campaign.variant_settings import BASELINE
 from lenssim.execution import tasks
-from lenssim.execution.scheduling import Stage
+from lenssim.execution.scheduling import TaskSet
 from lenssim.store.layout import Layout
 from lenssim.store.reading import blocks_with, missing_chunks, whole_realizations
 
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 class WorkLeft(NamedTuple):
     """The stages in the order in which they are needed, the analyses that they work on, and the bytes to come."""
 
-    stages: list[Stage]
+    stages: list[TaskSet]
     analyses: list[str]
     nbytes: int
 
@@ -70,7 +70,7 @@ def _block_name(layout: Layout, block: int) -> str:
 
 def _stage(
     label: str, compute: tasks.Compute, lacking: Mapping[str, BoolArray], sizes: IntArray, name: Callable[[int], str]
-) -> Stage:
+) -> TaskSet:
     """`lacking` says for each analysis which chunks it lacks, and `sizes` gives each chunk's share of the work."""
 
     def analyses(index: int) -> tuple[str, ...]:
@@ -78,4 +78,4 @@ def _stage(
 
     pending = np.flatnonzero(np.any(list(lacking.values()), axis=0))
     left, total = int(sizes[pending].sum()), int(sizes.sum())
-    return Stage(label, compute, pending, left, total, lambda index: int(sizes[index]), name, analyses)
+    return TaskSet(label, compute, pending, left, total, lambda index: int(sizes[index]), name, analyses)

@@ -47,13 +47,13 @@ def write_sacc(
     spectra = {_CONVERGENCE: (best["band_power"].values, windows), **cross_spectra(best)}
     content, centres = sacc.Sacc(), (best["lmin"] + best["lmax"]).values / 2
     for name, (values, weights) in spectra.items():
-        alive, ell = np.isfinite(values), np.arange(weights.shape[1])
+        is_finite, ell = np.isfinite(values), np.arange(weights.shape[1])
         quantity = _CONVERGENCE if name == _CONVERGENCE else "generic"
         content.add_tracer("Map", name, quantity=quantity, spin=0, ell=ell, beam=np.ones(len(ell)))
-        window = sacc.BandpowerWindow(ell, weights[alive].T)
-        content.add_ell_cl("cl_00", _CONVERGENCE, name, centres[alive], values[alive], window=window)
-    alive = np.isfinite(np.concatenate([values for values, _ in spectra.values()]))
-    content.add_covariance(best.get("joint_covariance", best["covariance"]).values[np.ix_(alive, alive)])
+        window = sacc.BandpowerWindow(ell, weights[is_finite].T)
+        content.add_ell_cl("cl_00", _CONVERGENCE, name, centres[is_finite], values[is_finite], window=window)
+    is_finite = np.isfinite(np.concatenate([values for values, _ in spectra.values()]))
+    content.add_covariance(best.get("joint_covariance", best["covariance"]).values[np.ix_(is_finite, is_finite)])
     content.metadata |= {
         "estimator": baseline["best"].item(),
         "realizations": measurement.attrs["realizations"],

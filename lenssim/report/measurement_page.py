@@ -5,7 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from lenssim.analysis.user_map import Reconstruction
+from lenssim.analysis.user_map import MapReconstruction
 from lenssim.campaign.add_ons import hooks_of
 from lenssim.campaign.settings import ADD_ONS
 from lenssim.files.provenance import Record
@@ -18,7 +18,7 @@ from lenssim.report.page import as_png, effective_settings, rendered, write_page
 class MeasurementPage:
     """A blind measurement holds no band powers, and its page has no map of κ either."""
 
-    def __init__(self, title: str, result: Reconstruction, record: Record) -> None:
+    def __init__(self, title: str, result: MapReconstruction, record: Record) -> None:
         assert result.measurement is not None and result.fixed is not None
         self._title, self._result, self._record = title, result, record
         self._measurement, self._fixed = result.measurement, result.fixed

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from lenssim.analysis.laws import skies_needed
+from lenssim.analysis.chi_squared import skies_needed
 from lenssim.analysis.suite import FALSE_ALARMS, too_few_skies
 from lenssim.campaign.add_ons import hooks_of
 from lenssim.campaign.settings import ADD_ONS

@@ -23,16 +23,16 @@ from lenssim.simulation.measurements import (
     Neighbours,
     Noiseless,
     Observed,
-    OnSkies,
     Partnered,
     Response,
+    SkyEstimates,
     Splits,
     measurements_of,
 )
 from lenssim.simulation.memo import Memo
 from lenssim.simulation.residual import Fit
 from lenssim.simulation.series import of_a_neighbour
-from lenssim.simulation.stages import Data, Seen, Work
+from lenssim.simulation.stages import Data, FilteredSkies, Work
 from lenssim.sky.gaussian import Component, Family, draw_sky
 from lenssim.sphere.alm import alm_size, pair_spectra, resize_alm
 from lenssim.theory.spectra import from_rows
@@ -60,7 +60,7 @@ class SampleHooks(Hooks):
         raise NotImplementedError
 
     def keep_from_skies(self, batch: "Batch") -> None:
-        """Copy what the add-on will need of `batch.seen`, which is about to be freed."""
+        """Copy what the add-on will need of `batch.skies`, which is about to be freed."""
 
 
 def work_for(plan: Plan, *, in_share: bool = True) -> dict[type, Work]:
@@ -160,11 +160,11 @@ class Batch(Memo):
         return self.chain.data(self.numbers, phi=self.phi, paired=self.plan.sky.paired)
 
     @cached_property
-    def seen(self) -> Seen:
+    def skies(self) -> FilteredSkies:
         """The source's skies, as observed and as filtered."""
-        seen = self.chain.seen(self.data)
+        skies = self.chain.through_filter(self.data)
         del self.data  # the filter may have overwritten it
-        return seen
+        return skies
 
     @cached_property
     def lensed(self) -> Reconstructed:
@@ -180,14 +180,14 @@ class Batch(Memo):
     def _all_estimates(self) -> _AllEstimates:
         """The estimates on the lensed skies, their twins and the control skies. One call is faster than three."""
         chain, plan, numbers = self.chain, self.plan, self.numbers
-        skies = chain.estimator.input(lambda: self.seen)
+        skies = chain.estimator.input(lambda: self.skies)
         kinds = ["lensed", "twin"] if plan.sky.paired else ["lensed"]
         reference = None
         if plan.estimator.reference:
-            reference = chain.ours(self.seen.filtered[: len(numbers)], numbers, curl=plan.output.has_residual)
+            reference = chain.ours(self.skies.filtered[: len(numbers)], numbers, curl=plan.output.has_residual)
         for add_on in self._add_ons:
             add_on.keep_from_skies(self)
-        self._free("seen")
+        self._free("skies")
         if (
             self._in_share and not plan.source.given_estimates
         ):  # the control skies are isotropic, whatever the footprint
@@ -220,7 +220,7 @@ class Batch(Memo):
         neighbours, theirs = self._neighbouring_skies(numbers)
         self._free("_with_drawn_partners")
         of_sums = self.chain.estimator(self.lensed.skies[rows] + theirs.skies, numbers).gradient
-        power = _mixed_power(of_sums, self.lensed.estimates[rows], theirs.estimates)
+        power = _mixed_power_from_sums(of_sums, self.lensed.estimates[rows], theirs.estimates)
         return _N0Partners(theirs.skies, neighbours, Family.MAIN, power)
 
     def _free(self, name: str) -> None:
@@ -228,7 +228,7 @@ class Batch(Memo):
         vars(self).pop(name, None)
 
     def _observed(self) -> Iterator[Observed]:
-        return (Observed(sky, self.chain.fixed.cl_cmb_expected) for sky in self.seen.observed[: len(self.numbers)])
+        return (Observed(sky, self.chain.fixed.cl_cmb_expected) for sky in self.skies.observed[: len(self.numbers)])
 
     def _estimated(self) -> Iterator[Estimated]:
         plan, count = self.plan, len(self.numbers)
@@ -238,9 +238,9 @@ class Batch(Memo):
             _ = self.lensed  # which other kinds of sample will ask for
         self._free("_all_estimates")
 
-        def on_skies(estimates: ComplexArray, row: int) -> OnSkies:
+        def on_skies(estimates: ComplexArray, row: int) -> SkyEstimates:
             found = dict(zip(kinds, estimates[row::count], strict=True))
-            return OnSkies(found["lensed"], found.get("twin"), found.get("control"))
+            return SkyEstimates(found["lensed"], found.get("twin"), found.get("control"))
 
         nothing: Any = [None] * count
         ours = reference.gradient if reference else nothing
@@ -296,7 +296,7 @@ class Batch(Memo):
         both = np.concatenate([partners, partners])
         both[len(partners) :] += own.skies
         theirs, of_sums = np.split(self.chain.estimator(both, numbers).gradient, 2)
-        return _mixed_power(of_sums, own.estimates, theirs), pair_spectra(own.estimates, theirs)
+        return _mixed_power_from_sums(of_sums, own.estimates, theirs), pair_spectra(own.estimates, theirs)
 
     def _neighbouring_skies(self, numbers: Sequence[int]) -> tuple[list[int], Reconstructed]:
         """The number of a neighbour for each of these skies, and those neighbours, with any files' own noise."""
@@ -328,7 +328,7 @@ class Batch(Memo):
             yield Splits(split_power(self.chain, sky + self.chain.split_offsets(number), number, self.mean_field))
 
 
-def _mixed_power(of_sums: ComplexArray, ours: ComplexArray, theirs: ComplexArray) -> FloatArray:
+def _mixed_power_from_sums(of_sums: ComplexArray, ours: ComplexArray, theirs: ComplexArray) -> FloatArray:
     """2 q(S, S')², with q = [Q(S + S') − Q(S) − Q(S')] / 2, from those three estimates. The first is overwritten."""
     of_sums -= ours
     of_sums -= theirs

@@ -28,7 +28,7 @@ from lenssim.simulation.optimal import OptimalFilter
 from lenssim.simulation.residual import ResidualSums
 from lenssim.simulation.series import require_files
 from lenssim.simulation.shared import CopiedSkies, SharedSource, digest, observing_alike
-from lenssim.simulation.stages import Cache, Data, Estimator, Filter, Filtered, Seen, Simulated, Source
+from lenssim.simulation.stages import Cache, Data, Estimator, Filter, Filtered, FilteredSkies, Simulated, SkySource
 from lenssim.sky.gaussian import Family
 from lenssim.sky.steps import StepsOfFiles
 from lenssim.sphere.products import Transform
@@ -41,8 +41,8 @@ class OurEstimator:
     fixed: Fixed
     transform: Transform
 
-    def input(self, seen: Callable[[], Seen]) -> Filtered:
-        return seen().filtered
+    def input(self, filter_skies: Callable[[], FilteredSkies]) -> Filtered:
+        return filter_skies().filtered
 
     def __call__(self, skies: ComplexArray, numbers: Sequence[int], *, curl: bool = False) -> Estimates:
         return estimate(skies, self.fixed.products, self._theory, self.transform, curl=curl)
@@ -65,7 +65,7 @@ class Chain(Memo):
     """
 
     fixed: Fixed
-    source: Source
+    source: SkySource
     filter: Filter
     estimator: Estimator
     ours: OurEstimator
@@ -86,7 +86,7 @@ class Chain(Memo):
         """The source's skies, lensed by `phi` or else by their own potentials. If `paired`, those of −φ follow them."""
         return self.source.data(numbers, family, phi, paired=paired, cache=self.lensed_skies)
 
-    def seen(self, data: Data) -> Seen:
+    def through_filter(self, data: Data) -> FilteredSkies:
         """The data as observed and as filtered. Files are read and filtered by each analysis."""
         if self.filtered_skies is None or not isinstance(data, Simulated):
             return self.filter(data)
@@ -96,13 +96,13 @@ class Chain(Memo):
 
     def input(self, data: Data) -> ComplexArray:
         """The data in the form that the estimator takes."""
-        return self.estimator.input(lambda: self.seen(data))
+        return self.estimator.input(lambda: self.through_filter(data))
 
     def skies(
         self, numbers: Sequence[int], family: Family = Family.MAIN, phi: ComplexArray | None = None
     ) -> ComplexArray:
         """The source's skies in that form, lensed by `phi` or else by their own potentials."""
-        return self.estimator.input(lambda: self.seen(self.data(numbers, family, phi)))
+        return self.estimator.input(lambda: self.through_filter(self.data(numbers, family, phi)))
 
     def partners(self, numbers: Sequence[int], phi: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         """The partner skies in that form: lensed by `phi`, and lensed by potentials of their own.
@@ -147,7 +147,7 @@ def build_chain(
     # Only one that observes higher multipoles lenses them itself, since a finer grid would change the baseline's bits.
     lenser = baseline if baseline and plan.sky.lmax_observed <= baseline.plan.sky.lmax_observed else fixed
     drawn = SharedSource(fixed, lenser, transforms(lenser.plan.estimator.transform))
-    source: Source = drawn
+    source: SkySource = drawn
     estimator: Estimator = ours if reconstruct is None else FunctionEstimator(reconstruct, fixed)
     if files := plan.source.files:
         from lenssim.simulation.from_files import FileSource  # healpy and astropy are slow to import

@@ -17,7 +17,7 @@ from lenssim.errors import InputError, LenssimWarning
 from lenssim.files.sky import UserSky, sky_of_maps
 from lenssim.simulation.drawn import DrawnSource
 from lenssim.simulation.lensing_files import FileEstimator, check_potential, lensing_series, potential_lmax, read_power
-from lenssim.simulation.likeness import difference, skies_to_compare
+from lenssim.simulation.partner_check import difference, skies_to_compare
 from lenssim.simulation.series import (
     NEIGHBOURS,
     Series,

@@ -12,7 +12,7 @@ from lenssim.campaign.variables import Fixed
 from lenssim.campaign.variant_settings import BASELINE
 from lenssim.errors import InputError
 from lenssim.estimators.reconstructor import Estimates, add_minimum_variance
-from lenssim.simulation.stages import Seen
+from lenssim.simulation.stages import FilteredSkies
 from lenssim.sky.gaussian import Component, Family, Stream, draw_sky, unit_alm
 from lenssim.sphere.alm import alm_lmax, alm_size, cross_spectra, pair_spectra, per_mode
 from lenssim.theory.spectra import from_rows
@@ -44,8 +44,8 @@ class FunctionEstimator:
         if unknown := [name for name in self._named if name not in _ASKED]:
             raise InputError(f"The reconstruction function needs {unknown[0]!r}. It may ask for {', '.join(_ASKED)}.")
 
-    def input(self, seen: Callable[[], Seen]) -> ComplexArray:
-        return seen().observed
+    def input(self, filter_skies: Callable[[], FilteredSkies]) -> ComplexArray:
+        return filter_skies().observed
 
     def __call__(self, skies: ComplexArray, numbers: Sequence[int], *, curl: bool = False) -> Estimates:
         """If the function returns the five estimators and no MV, that is formed from them."""

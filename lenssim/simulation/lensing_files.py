@@ -27,7 +27,7 @@ from lenssim.simulation.series import (
     last_ell,
     low_power,
 )
-from lenssim.simulation.stages import Seen
+from lenssim.simulation.stages import FilteredSkies
 from lenssim.theory.quantities import LABELS, Quantity, power_factor
 
 # As Planck and CAMB head it, as a D_L of φ, or written out: [L(L+1)]^2 C_L^phiphi / 2pi.
@@ -47,7 +47,7 @@ class FileEstimator:
             if files.curl
         ]
 
-    def input(self, seen: Callable[[], Seen]) -> ComplexArray:
+    def input(self, filter_skies: Callable[[], FilteredSkies]) -> ComplexArray:
         return np.zeros(0, complex)
 
     def __call__(self, skies: ComplexArray, numbers: Sequence[int], *, curl: bool = False) -> Estimates:

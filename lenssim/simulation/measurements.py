@@ -49,7 +49,7 @@ class Observed(NamedTuple):
     expected: FloatArray
 
 
-class OnSkies(NamedTuple):
+class SkyEstimates(NamedTuple):
     """Estimates, each (estimator, nalm): on the lensed sky, on its twin with −φ, and on the Gaussian control sky."""
 
     lensed: ComplexArray
@@ -67,8 +67,8 @@ class Estimated:
     """One realization's potential, and its estimates."""
 
     phi: ComplexArray
-    gradient: OnSkies
-    curl: Any  # `OnSkies`, with reconstruction.curl
+    gradient: SkyEstimates
+    curl: Any  # `SkyEstimates`, with reconstruction.curl
     mean_field: ComplexArray
     # With reconstruction.reference: our own estimates on the lensed sky, and the `Fit` of the pipeline's to them.
     reference: Any

@@ -55,13 +55,13 @@ def stored_spectra(dataset: xr.Dataset, numbers: Iterable[int]) -> FloatArray:
 
 def skies_again(chain: Chain, numbers: Sequence[int], stored: FloatArray | None) -> Filtered:
     """The filtered skies of these numbers. Files that no longer give the `stored` spectra are refused."""
-    seen = chain.seen(chain.data(numbers))
+    skies = chain.through_filter(chain.data(numbers))
     if stored is not None and not chain.fixed.plan.source.draws_skies:
-        for number, sky, spectra in zip(numbers, seen.observed, stored, strict=True):
+        for number, sky, spectra in zip(numbers, skies.observed, stored, strict=True):
             # Rounding may move a few multipoles, and another sky moves nearly all.
             if np.isclose(cmb_spectra(sky)[:3, 2:], spectra[:3, 2:], rtol=1e-3, atol=0).mean() < 0.99:
                 raise InputError(
                     f"The file of sky {number} has changed since the store was made. "
                     "The campaign's `lenssim run` command brings the store up to date."
                 )
-    return seen.filtered
+    return skies.filtered

@@ -13,7 +13,7 @@ from lenssim.campaign.effects import Stage
 from lenssim.campaign.identity import settings_up_to
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.drawn import DrawnSource
-from lenssim.simulation.stages import Cache, Filtered, Seen, Simulated
+from lenssim.simulation.stages import Cache, Filtered, FilteredSkies, Simulated
 from lenssim.sky.gaussian import Component, Family
 from lenssim.sphere.alm import resize_alm
 from lenssim.sphere.products import Transform
@@ -66,16 +66,16 @@ class SharedSource(DrawnSource):
 class CopiedSkies:
     """Shared skies as a filter has seen them, in arrays that an analysis may overwrite."""
 
-    def __init__(self, seen: Seen) -> None:
-        self._seen = seen
+    def __init__(self, skies: FilteredSkies) -> None:
+        self._skies = skies
 
     @cached_property
     def observed(self) -> ComplexArray:
-        return self._seen.observed.copy()
+        return self._skies.observed.copy()
 
     @cached_property
     def filtered(self) -> Filtered:
-        return Filtered(self._seen.filtered.copy())
+        return Filtered(self._skies.filtered.copy())
 
 
 def digest(content: object) -> bytes:

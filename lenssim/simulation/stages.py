@@ -53,7 +53,7 @@ class SplitNoise(NamedTuple):
     weights: FloatArray | None = None
 
 
-class Source(Protocol):
+class SkySource(Protocol):
     """Gives skies and their potentials by number, in the plan's precision."""
 
     def potentials(self, numbers: Sequence[int], family: Family = ...) -> ComplexArray:
@@ -79,7 +79,7 @@ class Source(Protocol):
     def split_noise(self, number: int, splits: int) -> SplitNoise: ...
 
 
-class Seen(Protocol):
+class FilteredSkies(Protocol):
     """Skies as a filter sees them. Either form may be computed only when it is asked for."""
 
     @property
@@ -95,7 +95,7 @@ class Filter(Protocol):
 
     nside: int | None  # of the pixels that it works on, if it needs pixels
 
-    def __call__(self, data: Data) -> Seen: ...
+    def __call__(self, data: Data) -> FilteredSkies: ...
 
     def as_files(self, data: Simulated, nside: int | None) -> Iterable[ComplexArray | FloatArray]:
         """Each observed sky with its beam, as T, E, B or as maps of T, Q, U: what is read back as `Recorded`."""
@@ -111,8 +111,8 @@ class Filter(Protocol):
 
 
 class Estimator(Protocol):
-    def input(self, seen: Callable[[], Seen]) -> ComplexArray:
-        """The form of the skies that it takes, which is linear in them. One that takes none does not call `seen`."""
+    def input(self, filter_skies: Callable[[], FilteredSkies]) -> ComplexArray:
+        """The form of the skies that it takes, which is linear in them. One that takes none does not call `filter_skies`."""
 
     def __call__(self, skies: ComplexArray, numbers: Sequence[int], *, curl: bool = False) -> Estimates:
         """The estimates from its `input`. `numbers` gives the realization of each sky."""

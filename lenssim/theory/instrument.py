@@ -85,5 +85,5 @@ def white_noise(depth: float, beam: FloatArray) -> FloatArray:
     Where the beam has died away the noise is infinite, so those multipoles get no weight.
     """
     power = (depth * ARCMIN) ** 2
-    alive = beam**2 > max(power / MAX_NOISE, _LEAST_BEAM**2)
-    return np.asarray(np.divide(power, beam**2, out=np.full(len(beam), np.inf), where=alive))
+    is_observed = beam**2 > max(power / MAX_NOISE, _LEAST_BEAM**2)
+    return np.asarray(np.divide(power, beam**2, out=np.full(len(beam), np.inf), where=is_observed))

@@ -64,9 +64,9 @@ def _at_nodes(
                 derivatives[name][row, node] = found[name]
     spread = np.zeros((*noise.shape, len(nodes)))
     for row, own in enumerate(noise):
-        if len(alive := np.flatnonzero(own[nodes])):
-            spline = make_interp_spline(nodes[alive], np.diag(inverse(own[nodes[alive]])), min(3, len(alive) - 1))
-            spread[row][2:, alive] = own[2:, None] * spline(np.arange(2, len(own)).clip(*nodes[alive[[0, -1]]]))
+        if len(nonzero := np.flatnonzero(own[nodes])):
+            spline = make_interp_spline(nodes[nonzero], np.diag(inverse(own[nodes[nonzero]])), min(3, len(nonzero) - 1))
+            spread[row][2:, nonzero] = own[2:, None] * spline(np.arange(2, len(own)).clip(*nodes[nonzero[[0, -1]]]))
     return spread, derivatives
 
 

@@ -16,7 +16,7 @@ PATTERN_SKIES = 256
 _PATTERNS = ("residual_by_place", "residual_by_order", "residual_projections", "residual_with_curl")
 
 
-class Spectra(NamedTuple):
+class ComparedSpectra(NamedTuple):
     """Those among the pipeline's estimate, ours, and the signal: φ times our expected response.
 
     `corrected` is the power of the pipeline's less its mean field, if the campaign has one.
@@ -42,7 +42,7 @@ class Comparison:
 
     def add(self, values: Values) -> None:
         row, response = self.row, self.fixed.response_expected[self.row]
-        spectra = Spectra(
+        spectra = ComparedSpectra(
             theirs=values["cl_lensed"][:, row, row],
             ours=values["cl_reference"][:, row],
             both=values["cl_with_reference"][:, row],
@@ -69,19 +69,19 @@ class Comparison:
         return np.concatenate(self._kept["numbers"])
 
     @cached_property
-    def in_bands(self) -> Spectra:
+    def in_bands(self) -> ComparedSpectra:
         """Each is (sky, band)."""
-        return Spectra(*self.stored("in_bands").swapaxes(0, 1))
+        return ComparedSpectra(*self.stored("in_bands").swapaxes(0, 1))
 
     @cached_property
-    def at_each_l(self) -> Spectra:
+    def at_each_l(self) -> ComparedSpectra:
         """Each is (sky, L), on the first skies."""
-        return Spectra(*self.stored("at_each_l").swapaxes(0, 1))
+        return ComparedSpectra(*self.stored("at_each_l").swapaxes(0, 1))
 
     @cached_property
-    def means(self) -> Spectra:
+    def means(self) -> ComparedSpectra:
         """Each is (L), the mean over those."""
-        return Spectra(*(spectrum.mean(axis=0) for spectrum in self.at_each_l))
+        return ComparedSpectra(*(spectrum.mean(axis=0) for spectrum in self.at_each_l))
 
     @property
     def slope(self) -> FloatArray:

@@ -12,15 +12,15 @@ from distributed import Client
 
 from lenssim.analysis.band_powers import require_band_powers
 from lenssim.analysis.bands import Edges
-from lenssim.analysis.measurement import Measurement
+from lenssim.analysis.measurement import MapMeasurement
 from lenssim.analysis.sky_powers import MapRequest
 from lenssim.errors import InputError, LenssimWarning
-from lenssim.execution.remaking import workshop_for
+from lenssim.execution.remaking import remaker_for
 from lenssim.files.sky import MapOptions
 from lenssim.files.sources import Convention, MapUnits
 from lenssim.store.reading import DatasetOrStore
 from lenssim.store.variants import BASELINE, as_dataset
-from lenssim.validation.standing import standing
+from lenssim.validation.store_verdicts import store_verdicts
 from lenssim.validation.verdict import validate
 
 File = str | os.PathLike[str]
@@ -135,12 +135,12 @@ def measure(
     request = MapRequest(
         Path(sky), options, bands, int(rdn0), [Path(path) for path in splits], files, blind, tracers=maps
     )
-    with workshop_for(dataset, work, client, workers=workers, cluster=cluster, progress=progress) as workshop:
-        return with_verdicts(Measurement(dataset, request, workshop).dataset(), dataset, standing(dataset))
+    with remaker_for(dataset, work, client, workers=workers, cluster=cluster, progress=progress) as remaker:
+        return with_verdicts(MapMeasurement(dataset, request, remaker).dataset(), dataset, store_verdicts(dataset))
 
 
 def with_verdicts(result: xr.Dataset, dataset: xr.Dataset, of_baseline: Mapping[str, str]) -> xr.Dataset:
-    """A measurement with each variant's verdict, and the baseline's `standing`. A warning names any that failed."""
+    """A measurement with each variant's verdict, and the baseline's `store_verdicts`. A warning names any that failed."""
     verdicts = {
         name: of_baseline["verdict"] if name == BASELINE else validate(as_dataset(dataset, name)).verdict
         for name in map(str, result["variant"].values)

@@ -14,7 +14,7 @@ from lenssim.errors import InputError
 from lenssim.theory.noise import reconstruction_noise
 from lenssim.theory.spectra import from_rows
 from lenssim.validation.checks import Check, Kind
-from lenssim.validation.comparison import Comparison, Spectra
+from lenssim.validation.comparison import ComparedSpectra, Comparison
 from lenssim.validation.findings import Finding, Rank, in_range
 from lenssim.validation.tallies import MIN_MODES
 
@@ -172,17 +172,17 @@ def _diagnosis(check: Check, limits: NoiseLimits) -> str:
     )
 
 
-def _our_noise(spectra: Spectra) -> FloatArray:
+def _our_noise(spectra: ComparedSpectra) -> FloatArray:
     return spectra.ours - 2 * spectra.our_cross + spectra.signal
 
 
-def _means(spectra: Spectra) -> Spectra:
-    return Spectra(*(x.mean(axis=0) for x in spectra))
+def _means(spectra: ComparedSpectra) -> ComparedSpectra:
+    return ComparedSpectra(*(x.mean(axis=0) for x in spectra))
 
 
-def _leaving_one_out(spectra: Spectra) -> Spectra:
+def _leaving_one_out(spectra: ComparedSpectra) -> ComparedSpectra:
     """For each sky, the means over all the others."""
-    return Spectra(*((x.sum(axis=0) - x) / (len(x) - 1) for x in spectra))
+    return ComparedSpectra(*((x.sum(axis=0) - x) / (len(x) - 1) for x in spectra))
 
 
 def _jackknife(leaving_one_out: FloatArray) -> tuple[FloatArray, FloatArray]:

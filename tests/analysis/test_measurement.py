@@ -15,10 +15,10 @@ from playwright.sync_api import sync_playwright
 from support import ROOT, store_bytes
 
 import lenssim
-from lenssim.analysis.measurement import Measurement
+from lenssim.analysis.measurement import MapMeasurement
 from lenssim.analysis.sky_powers import MapRequest
 from lenssim.cli.app import app
-from lenssim.execution.remaking import Workshop
+from lenssim.execution.remaking import SkyRemaker
 from lenssim.files.sky import MapOptions
 from lenssim.report.measurement_tables import headline, suite_lines
 from lenssim.store.location import Location
@@ -69,8 +69,8 @@ def measure(store, in_memory, tmp_path):
         request = MapRequest(
             written(tmp_path / "sky.fits", maps), MapOptions("uK"), model.BANDS, nulls=nulls, **options
         )
-        workshop = Workshop(Location.of(store.with_name("work")))
-        return Measurement(in_memory if dataset is None else dataset, request, workshop).dataset()
+        remaker = SkyRemaker(Location.of(store.with_name("work")))
+        return MapMeasurement(in_memory if dataset is None else dataset, request, remaker).dataset()
 
     return of
 
@@ -238,4 +238,4 @@ def test_a_null_map_that_is_absurd_in_the_skys_unit_is_refused(store, tmp_path):
     hp.write_map(tmp_path / "kelvin.fits", 1e-6 * sky(), column_units="K_CMB", dtype=float)
     request = MapRequest(tmp_path / "kelvin.fits", nulls={"null": written(tmp_path / "null.fits", noise())})
     with pytest.raises(lenssim.InputError, match=r"null.fits states no unit. In that of .*kelvin.fits, K, it is"):
-        Measurement(xr.open_zarr(store), request, Workshop(Location.of(tmp_path / "work")))
+        MapMeasurement(xr.open_zarr(store), request, SkyRemaker(Location.of(tmp_path / "work")))

@@ -6,9 +6,9 @@ import pytest
 from support import campaign, random_alm, random_sky, realistic
 
 import lenssim
-from lenssim.analysis.measurement import Measurement
+from lenssim.analysis.measurement import MapMeasurement
 from lenssim.analysis.sky_powers import MapRequest
-from lenssim.execution.remaking import Workshop
+from lenssim.execution.remaking import SkyRemaker
 from lenssim.files.sky import MapOptions
 from lenssim.store.variants import analyses, with_variants
 
@@ -39,7 +39,7 @@ def computed(folder, **settings):
 
 
 def measured(dataset, sky, **options):
-    return Measurement(dataset, MapRequest(sky, MapOptions("uK"), [2, 5, LMAX], **options), Workshop()).dataset()
+    return MapMeasurement(dataset, MapRequest(sky, MapOptions("uK"), [2, 5, LMAX], **options), SkyRemaker()).dataset()
 
 
 def test_files_behind_the_optimal_filter_and_a_store_that_has_outlived_them(folder):

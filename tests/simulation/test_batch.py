@@ -50,7 +50,7 @@ def test_the_order_of_the_kinds_changes_no_bit(new_batch):
     gc.disable()  # a cycle of references would keep the skies until the next collection
     try:
         measured_in_order(batch := make(), kinds)
-        assert not {"data", "seen", "_all_estimates"} & set(vars(batch))
+        assert not {"data", "skies", "_all_estimates"} & set(vars(batch))
         reference = weakref.ref(batch)
         del batch
         assert reference() is None

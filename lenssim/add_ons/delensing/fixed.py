@@ -6,7 +6,7 @@ import numpy as np
 
 from lenssim.add_ons.delensing.filters import Lenses, lenses
 from lenssim.add_ons.delensing.plan import has_whole_sky_template, lmax_template, template_fields
-from lenssim.add_ons.delensing.spectra import Sky, own_share_note, template_spectra
+from lenssim.add_ons.delensing.spectra import TemplateSky, own_share_note, template_spectra
 from lenssim.add_ons.delensing.variables import TemplateTheory
 from lenssim.add_ons.tracers.plan import tracers_of
 from lenssim.add_ons.tracers.variables import stored_tracers
@@ -53,7 +53,7 @@ def with_template(fixed: Fixed) -> Fixed:
     total[:3] = total[:3].clip(0)
     # Skies with a band limit have less B than the filters assume, and so less noise in their estimates.
     noise = gaussian_noise(fixed.products, fixed.dataset, from_rows(total))
-    sky = Sky(fixed.cl_potential, _gradient_ee(fixed), total, template_lenses(fixed, noise))
+    sky = TemplateSky(fixed.cl_potential, _gradient_ee(fixed), total, template_lenses(fixed, noise))
     observed = template_spectra(fixed.products, fixed.dataset, weights, sky, lmax, overlaps)
     if note := own_share_note(observed.own_share):
         warnings.warn(note, LenssimWarning, stacklevel=2)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from lenssim.add_ons.delensing.filters import lenses
 from lenssim.add_ons.delensing.plan import lmax_template, template_fields
-from lenssim.add_ons.delensing.spectra import Sky, own_share_note, share_left, template_spectra
+from lenssim.add_ons.delensing.spectra import TemplateSky, own_share_note, share_left, template_spectra
 from lenssim.add_ons.tracers.inputs import read_tracers
 from lenssim.analysis.forecast import ForecastHooks
 from lenssim.arrays import FloatArray, resized
@@ -23,7 +23,7 @@ def _template(inputs: Inputs, theory: xr.Dataset, pp: FloatArray) -> xr.Dataset:
     total[3] *= total[:2].all(axis=0)  # TE, where T or E is not observed
     tracers = {name: (each.cross, each.power) for name, each in read_tracers(inputs).items()}
     fields = lenses(template_fields(plan), pp, theory, np.ones(theory["normalization"].shape), tracers)
-    sky = Sky(pp, inputs.response.ee, total, fields)
+    sky = TemplateSky(pp, inputs.response.ee, total, fields)
     spectra = template_spectra(inputs.products, theory, fields.weights, sky, lmax_template(plan))
     if note := own_share_note(spectra.own_share):
         warnings.warn(note, LenssimWarning, stacklevel=4)

@@ -22,8 +22,8 @@ from lenssim.theory.spectra import B, E, from_rows
 def _polarization(batch: Batch) -> tuple[ComplexArray, ComplexArray]:
     """Copies of the filtered E, and of the observed B as far as the template reaches, each (n, nalm)."""
     count = len(batch.numbers)
-    filtered_e = batch.seen.filtered[:count, E].copy()
-    return filtered_e, resize_alm(batch.seen.observed[:count, B], lmax_template(batch.plan)).copy()
+    filtered_e = batch.skies.filtered[:count, E].copy()
+    return filtered_e, resize_alm(batch.skies.observed[:count, B], lmax_template(batch.plan)).copy()
 
 
 def _as_observed(batch: Batch) -> Iterator[Delensed]:

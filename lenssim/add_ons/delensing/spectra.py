@@ -17,7 +17,7 @@ from lenssim.theory.weights import Estimators
 _ERROR_OF_TERMS, _CURVATURE = 0.06, 8
 
 
-class Sky(NamedTuple):
+class TemplateSky(NamedTuple):
     """What is true of a sky, whatever the filters assume.
 
     That is the spectra of φ, of E with its gradient, and TT, EE, BB and TE as observed; and the fields that tell of φ.
@@ -46,7 +46,7 @@ def template_spectra(
     products: Estimators,
     theory: xr.Dataset,
     weights: FloatArray,
-    sky: Sky,
+    sky: TemplateSky,
     lmax: int,
     overlaps: FloatArray | None = None,
 ) -> TemplateSpectra:

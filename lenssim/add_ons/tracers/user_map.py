@@ -11,7 +11,7 @@ from lenssim.add_ons.tracers.cross_spectra import CrossSamples, by_tracer, requi
 from lenssim.add_ons.tracers.plan import tracers_of
 from lenssim.add_ons.tracers.source import TracerSource
 from lenssim.analysis.add_on_hooks import SkiesNeeded, UserMapHooks
-from lenssim.analysis.laws import Amplitude, alive_bands, amplitude_where_alive
+from lenssim.analysis.chi_squared import Amplitude, amplitude_in_usable_bands, bands_with_response
 from lenssim.analysis.sky_powers import AnalysedSky, MapRequest, Powers
 from lenssim.analysis.suite import NullTest
 from lenssim.arrays import ComplexArray, FloatArray, inverse
@@ -44,7 +44,7 @@ class SkyWithTracer:
     def amplitude(self, row: int) -> Amplitude:
         """The cross-spectrum over the table's. NaN with too few skies."""
         expected = self.bands.input
-        return amplitude_where_alive(
+        return amplitude_in_usable_bands(
             self.values[row] - expected, expected, self.covariance[row], len(self.bands.numbers)
         )
 
@@ -98,10 +98,10 @@ def tracer_dataset(traced: Sequence[Mapping[str, SkyWithTracer]], estimators: Se
         if one is None or estimator not in one.estimators:
             continue
         row = one.bands.fixed.names.index(estimator)
-        alive = alive_bands(one.covariance[row])
-        values[place][alive], inputs[place][alive] = one.values[row, alive], one.bands.input[alive]
-        corrections[place][alive] = one.bands.correction().value[row, alive]
-        covariance[place][np.ix_(alive, alive)] = one.covariance[row][np.ix_(alive, alive)]
+        usable = bands_with_response(one.covariance[row])
+        values[place][usable], inputs[place][usable] = one.values[row, usable], one.bands.input[usable]
+        corrections[place][usable] = one.bands.correction().value[row, usable]
+        covariance[place][np.ix_(usable, usable)] = one.covariance[row][np.ix_(usable, usable)]
         amplitudes[place] = one.amplitude(row)
     each, windows = ("variant", "tracer", "estimator"), np.array([x.bands.windows for x in baseline.values()])
     variables = {

@@ -90,14 +90,14 @@ def tiles_of(grid: Grid) -> list[Tile]:
     return [Tile(*each) for each in zip(theta, weight, nphi, range(-padding[0], north, TILE), strict=True)]
 
 
-class Bands:
+class Sweeper:
     """Threads and work space for sweeps. A sky's result depends on neither, nor on the rest of its batch."""
 
     def __init__(self, threads: int, buffer_bytes: int) -> None:
         self.threads, self.buffer_bytes, self._kept = threads, buffer_bytes, threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Bands, (self.threads, self.buffer_bytes)
+        return Sweeper, (self.threads, self.buffer_bytes)
 
     def space(self, name: str, shape: tuple[int, ...]) -> FloatArray:
         """This thread's work space, kept between calls: fresh pages can cost as much as the arithmetic."""

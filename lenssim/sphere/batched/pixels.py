@@ -8,7 +8,7 @@ import ducc0
 import numpy as np
 
 from lenssim.arrays import FloatArray
-from lenssim.sphere.batched.bands import Bands, Channel, Space, Tile, lmax_of_spin, tiles_of
+from lenssim.sphere.batched.bands import Channel, Space, Sweeper, Tile, lmax_of_spin, tiles_of
 from lenssim.sphere.batched.orders import fold, from_orders, padded, to_orders, unfold
 from lenssim.sphere.batched.simd import TILE, VECTOR
 from lenssim.sphere.grid import Grid
@@ -19,7 +19,7 @@ _CONFLICTING = 1024
 
 
 def through_pixels(
-    bands: Bands, grid: Grid, inputs: Sequence[Field], change: OnPixels, outputs: Sequence[Field]
+    bands: Sweeper, grid: Grid, inputs: Sequence[Field], change: OnPixels, outputs: Sequence[Field]
 ) -> None:
     """See `Transform.through_pixels`."""
     read, written = places_of(inputs), places_of(outputs)
@@ -33,7 +33,7 @@ def through_pixels(
     bands.sweep(tiles_of(grid), channels_of(inputs), on_tile, channels_of(outputs))
 
 
-def to_pixels(bands: Bands, grid: Grid, fields: Sequence[Field]) -> FloatArray:
+def to_pixels(bands: Sweeper, grid: Grid, fields: Sequence[Field]) -> FloatArray:
     """See `Transform.to_pixels`."""
     places = places_of(fields)
     whole = np.empty((len(fields[0].alm), places[-1].rows.stop, grid.npix), np.float32)
@@ -46,7 +46,7 @@ def to_pixels(bands: Bands, grid: Grid, fields: Sequence[Field]) -> FloatArray:
     return whole
 
 
-def from_pixels(bands: Bands, grid: Grid, whole: FloatArray, fields: Sequence[Field]) -> None:
+def from_pixels(bands: Sweeper, grid: Grid, whole: FloatArray, fields: Sequence[Field]) -> None:
     """See `Transform.from_pixels`."""
     places = places_of(fields)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray, IntArray
 from lenssim.sphere.alm import alm_lmax, alm_size
-from lenssim.sphere.batched.bands import Bands, Space, Tile, even_groups, highest_order, tiles_of
+from lenssim.sphere.batched.bands import Space, Sweeper, Tile, even_groups, highest_order, tiles_of
 from lenssim.sphere.batched.orders import lay_out_weighted, padded, to_orders
 from lenssim.sphere.batched.pixels import channels_of, from_maps, places_of, to_maps
 from lenssim.sphere.batched.pointing import deflect, interpolate
@@ -27,7 +27,7 @@ _MARGIN = TAPS // 2 + 1  # rows beyond each pole
 _ORDERS_AT_ONCE = 32
 
 
-def remap(bands: Bands, skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
+def remap(bands: Sweeper, skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
     """See `Transform.remap`."""
     lensed = np.zeros((len(potentials), 3, alm_size(lmax)), skies.dtype)
     lmax_sky, lmax_phi = alm_lmax(skies), alm_lmax(potentials)
@@ -47,7 +47,7 @@ def remap(bands: Bands, skies: ComplexArray, potentials: ComplexArray, lmax: int
     return lensed
 
 
-def _oversample(bands: Bands, skies: ComplexArray, sources: FloatArray) -> None:
+def _oversample(bands: Sweeper, skies: ComplexArray, sources: FloatArray) -> None:
     """Fill (sky, T Q U, row, 2m + real or imaginary) with the orders at θ = (row − _MARGIN + ½)π / rows."""
     lmax = alm_lmax(skies)
     rings, rows = _fft_size(lmax + 1), sources.shape[2] - 2 * _MARGIN
@@ -96,7 +96,7 @@ def _resample(space: Space, orders: ComplexArray, factors: FloatArray) -> None:
 
 
 def _lens(
-    bands: Bands, tiles: list[Tile], sources: FloatArray, lmax_sky: int, gradient: Field, outputs: list[Field]
+    bands: Sweeper, tiles: list[Tile], sources: FloatArray, lmax_sky: int, gradient: Field, outputs: list[Field]
 ) -> None:
     rows_per_radian = (sources.shape[2] - 2 * _MARGIN) / np.pi
     read, written = places_of([gradient]), places_of(outputs)

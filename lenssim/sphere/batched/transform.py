@@ -9,7 +9,7 @@ import numpy as np
 from lenssim.arrays import ComplexArray, FloatArray, IntArray, resized
 from lenssim.sphere.alm import alm_lmax, alm_size
 from lenssim.sphere.batched import fft, rings
-from lenssim.sphere.batched.bands import Bands, Channel, Space, Tile, lmax_of_spin, tiles_of
+from lenssim.sphere.batched.bands import Channel, Space, Sweeper, Tile, lmax_of_spin, tiles_of
 from lenssim.sphere.batched.pixels import from_pixels, through_pixels, to_pixels
 from lenssim.sphere.batched.remap import remap
 from lenssim.sphere.batched.simd import TILE
@@ -22,7 +22,7 @@ class BatchedTransform:
     """A `Transform` for complex64. A sky's result depends neither on the rest of its batch nor on `threads`."""
 
     def __init__(self, threads: int, buffer_bytes: int) -> None:
-        self._bands = Bands(threads, buffer_bytes)
+        self._bands = Sweeper(threads, buffer_bytes)
 
     def __call__(self, fields: Sequence[ComplexArray], products: Sequence[Product], parts: Sequence[Part]) -> None:
         parts = [part for part in parts if products[part.product].terms]

@@ -1,10 +1,10 @@
-"""The laws for few skies, against textbook formulas and Gaussian draws."""
+"""The distributions for few skies, against textbook formulas and Gaussian draws."""
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from lenssim.analysis.laws import fit_amplitude, ptes_among, searched_ptes
+from lenssim.analysis.chi_squared import fit_amplitude, ptes_among, searched_ptes
 from lenssim.analysis.suite import null_map_test, suite_dataset
 
 SKIES, BANDS = 16, 5

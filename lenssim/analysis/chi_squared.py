@@ -1,4 +1,4 @@
-"""The exact laws of χ² and of a fitted amplitude, when the covariance comes from few skies."""
+"""The exact distributions of χ² and of a fitted amplitude, when the covariance comes from few skies."""
 
 from typing import NamedTuple
 
@@ -24,8 +24,8 @@ def skies_needed(bands: int) -> int:
 def ptes_among(rows: FloatArray) -> FloatArray:
     """The PTE of each of these n + 1 rows of p bands, by the mean m and the covariance C of the n others.
 
-    T² = n / (n + 1) · (d − m)ᵀ C⁻¹ (d − m), and T² (n − p) / (p (n − 1)) follows F(p, n − p). That equals a beta law
-    for the row's leverage among all the rows, which gives every PTE from one decomposition.
+    T² = n / (n + 1) · (d − m)ᵀ C⁻¹ (d − m), and T² (n − p) / (p (n − 1)) follows F(p, n − p). That equals a beta
+    distribution for the row's leverage among all the rows, which gives every PTE from one decomposition.
     """
     others, bands = len(rows) - 1, rows.shape[1]
     basis, _ = np.linalg.qr(rows - rows.mean(axis=0))
@@ -37,23 +37,23 @@ def searched_ptes(ptes: FloatArray) -> FloatArray:
     """Each test's PTE once the search among the tests is counted, from (test, 1 + sky) with the data first.
 
     It is the share of the skies, and the data, whose least PTE is as low. The least of them is the suite's PTE. A rank
-    needs no law, so it holds also where band powers are not Gaussian.
+    assumes no distribution, so it holds also where band powers are not Gaussian.
     """
     least = ptes[:, 1:].min(axis=0)
     return np.asarray((1 + (least <= ptes[:, :1]).sum(axis=1)) / ptes.shape[1])
 
 
-def alive_bands(covariance: FloatArray) -> IntArray:
+def bands_with_response(covariance: FloatArray) -> IntArray:
     """The numbers of the bands whose power varies from sky to sky. In the others there is no response."""
     return np.flatnonzero(covariance.diagonal() > 0)
 
 
-def amplitude_where_alive(excess: FloatArray, slope: FloatArray, covariance: FloatArray, skies: int) -> Amplitude:
-    """That of `fit_amplitude` in the bands that are alive. NaN if they have no signal, or with too few skies."""
-    alive = alive_bands(covariance)
-    if not slope[alive].any() or skies < skies_needed(len(alive)):
+def amplitude_in_usable_bands(excess: FloatArray, slope: FloatArray, covariance: FloatArray, skies: int) -> Amplitude:
+    """That of `fit_amplitude` in the bands that are usable. NaN if they have no signal, or with too few skies."""
+    usable = bands_with_response(covariance)
+    if not slope[usable].any() or skies < skies_needed(len(usable)):
         return Amplitude(np.nan, np.nan, np.nan)
-    return fit_amplitude(excess[alive], slope[alive], covariance[np.ix_(alive, alive)], skies)
+    return fit_amplitude(excess[usable], slope[usable], covariance[np.ix_(usable, usable)], skies)
 
 
 def fit_amplitude(excess: FloatArray, slope: FloatArray, covariance: FloatArray, skies: int) -> Amplitude:

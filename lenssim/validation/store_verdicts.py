@@ -13,7 +13,7 @@ from lenssim.store.variants import as_dataset
 from lenssim.validation.verdict import validate
 
 
-def standing(dataset: xr.Dataset) -> dict[str, str]:
+def store_verdicts(dataset: xr.Dataset) -> dict[str, str]:
     """The verdict, its summary and, as JSON, what it does not establish: for a result's record.
 
     Unless it is a pass, a warning says so.
@@ -82,4 +82,4 @@ def band_powers(
         from lenssim.add_ons.tracers.cross_spectra import CrossSamples
 
         powers = CrossSamples.of(dataset, tracer, bands).dataset()
-    return powers.assign_attrs(standing(dataset))
+    return powers.assign_attrs(store_verdicts(dataset))
