@@ -92,6 +92,10 @@ def test_no_two_classes_have_one_name():
     assert not [name for name, count in counts.items() if count > 1]
 
 
+def test_no_docstring_leans_on_its_neighbour():
+    assert not [x.name for x in definitions() if re.match(r"(That|Those|The same)\b", ast.get_docstring(x) or "")]
+
+
 def test_adding_a_measurement_changes_no_other(monkeypatch):
     settings = campaign(2, 16, biases={"pairs": True})
     before = compute(settings)

@@ -111,7 +111,7 @@ class BandSamples(Samples):
         return replace(self, fixed=self.fixed.only([estimator]), samples=samples)
 
     def of_splits(self) -> "BandSamples":
-        """With the cross-only power, and its N0, in place of the ordinary ones. N1 and the signal are the same."""
+        """A copy with the cross-only power, and its N0, in place of the ordinary ones. N1 and the signal stay."""
         samples = self.samples
         if "split" not in samples:
             raise InputError("Cross-only power needs a new campaign that draws its noise, with experiment.splits = 4.")
@@ -132,7 +132,7 @@ class BandSamples(Samples):
         return np.asarray((factor * signal) @ self.matrix.T * inverse(self.matrix @ signal))
 
     def corrections(self, rows: BoolArray | slice = slice(None)) -> dict[str, FloatArray]:
-        """From these realizations, each (estimator, band).
+        """The Monte Carlo corrections from these realizations, by name, each (estimator, band).
 
         `normalization` is the response where the masks are 1, and `scale` the factor that it and they put on power.
         Where Monte Carlo does not give the response to 10%, `scale` takes the expected one: it would be noise.
@@ -157,7 +157,7 @@ class BandSamples(Samples):
         return result
 
     def covariance(self, rdn0_skies: int = 0, own_n0: FloatArray | float = 0.0) -> FloatArray:
-        """That of another sky's debiased band powers, (estimator, band, band), with the errors of the corrections.
+        """The covariance of another sky's debiased band powers, (estimator, band, band), with the corrections' errors.
 
         With realization-dependent N0 from so many skies, `own_n0` is each realization's N0 over the mean one, less 1.
         """
@@ -180,7 +180,7 @@ class BandSamples(Samples):
 
 
 def band_covariance(samples: FloatArray) -> FloatArray:
-    """(realization, estimator, band) to (estimator, band, band)."""
+    """The covariance, (estimator, band, band), of samples (realization, estimator, band)."""
     centred = samples - samples.mean(axis=0)
     return np.asarray(np.einsum("rea,reb->eab", centred, centred) / (len(samples) - 1))
 

@@ -16,7 +16,7 @@ Edges = Sequence[int] | IntArray | None
 
 
 def band_limits(lmax: int, edges: Edges = None) -> list[Band]:
-    """Inclusive limits. A band runs from one edge to just below the next, and the last includes its upper edge.
+    """The first and last L of each band. A band runs from one edge to just below the next, and the last includes its upper edge.
 
     The default ones run from 2 to `lmax`, and a short last band joins the one before.
     """
@@ -59,7 +59,7 @@ class Bands:
         return np.asarray((self.matrix != 0) @ (2.0 * np.arange(self.matrix.shape[1]) + 1))
 
     def __call__(self, values: FloatArray) -> FloatArray:
-        """(..., L) to (..., band). Multipoles without weight may hold anything."""
+        """The band means, (..., band), of values (..., L). Multipoles without weight may hold anything."""
         return np.where(self.matrix.any(axis=0), values, 0) @ self.matrix.T
 
 

@@ -49,7 +49,7 @@ def bands_with_response(covariance: FloatArray) -> IntArray:
 
 
 def amplitude_in_usable_bands(excess: FloatArray, slope: FloatArray, covariance: FloatArray, skies: int) -> Amplitude:
-    """That of `fit_amplitude` in the bands that are usable. NaN if they have no signal, or with too few skies."""
+    """The amplitude that best fits the bands with a response. NaN if they have no signal, or with too few skies."""
     usable = bands_with_response(covariance)
     if not slope[usable].any() or skies < skies_needed(len(usable)):
         return Amplitude(np.nan, np.nan, np.nan)

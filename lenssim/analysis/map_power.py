@@ -55,7 +55,7 @@ class StoredPower:
 
     @cached_property
     def spectra(self) -> FloatArray:
-        """(sky, spectrum, l)."""
+        """TT, EE, BB and TE of the first skies, (sky, spectrum, l)."""
         return stored_spectra(self.dataset, self.bands.numbers[:_SKIES_COMPARED])
 
     @cached_property

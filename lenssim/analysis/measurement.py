@@ -116,7 +116,7 @@ class MapMeasurement:
         )
 
     def _analyses(self) -> list[Analysis]:
-        """Those that can be compared, on the skies that all have, and in the baseline's bands as far as they reach."""
+        """The analyses that can be compared, on the skies that all have, in the baseline's bands that they reach."""
         request = self._request
         bands = {BASELINE: BandSamples.of(self._datasets[BASELINE], request.edges)}
         for name, dataset in self._datasets.items():
@@ -235,7 +235,7 @@ class MapMeasurement:
         return tests + [test for add_on in self._add_ons for test in add_on.null_tests(baseline)]
 
     def _band_powers(self) -> xr.Dataset:
-        """NaN stands where a variant lacks an estimator or a band."""
+        """The band powers and amplitudes of each analysis. NaN stands where a variant lacks an estimator or a band."""
         bands = self.baseline.analysis.bands
         names = list(dict.fromkeys(name for sky in self.skies.values() for name in sky.names))
         shape, size = (len(self.skies), len(names)), len(bands.limits)

@@ -87,7 +87,7 @@ def require_n0(plan: Plan, numbers: IntArray) -> None:
 
 
 def _n0_of(dataset: xr.Dataset, chain: Chain, data: Filtered, realizations: int | None) -> xr.DataArray:
-    """The same for data that have been through the chain's filter."""
+    """Realization-dependent N0, (estimator, L), for data that have been through the chain's filter."""
     plan, rows = chain.fixed.plan, np.flatnonzero(done_flags(dataset)[0])
     if not plan.measurement.pairs:
         raise InputError(f"Realization-dependent N0 needs Monte Carlo N0. {plan.how_to_get_pairs}")

@@ -10,7 +10,7 @@ def measured_rows(samples: FloatArray) -> BoolArray:
 
 
 def mean_of(samples: FloatArray) -> FloatArray:
-    """Over the realizations that measured it."""
+    """The mean over the realizations that measured these samples."""
     return np.asarray(samples[measured_rows(samples)].mean(axis=0))
 
 

@@ -98,7 +98,10 @@ class Powers:
     compared: FloatArray
 
     def amplitude(self, row: int) -> Amplitude:
-        """Of C^φφ, with the CMB's spectra held fixed. N1 and the coupling grow with it too. NaN with too few skies."""
+        """The amplitude of C^φφ for one estimator, or NaN with too few skies.
+
+        The CMB's spectra are held fixed. N1 and the coupling grow with the amplitude too.
+        """
         bands, corrections = self.bands, self.bands.corrections()
         fiducial = bands.matrix @ bands.fixed.cl_input_expected
         slope = fiducial + corrections["coupling"][row] + (corrections["n1"] * inverse(corrections["scale"]))[row]
@@ -156,7 +159,7 @@ class AnalysedSky(Memo):
         return OwnN0(analysis.bands, spectra.mean(axis=0)).relative_change(np.array([own, *spectra]))
 
     def powers(self, rdn0_skies: int) -> Powers:
-        """With realization-dependent N0 from so many skies, if any, and if their mixed power has been remade."""
+        """The debiased band powers, with realization-dependent N0 from so many skies if their mixed power is remade."""
         bands, (a, b) = self.analysis.bands, self.analysis.mean_field.halves
         gradient = self.estimates.gradient[0].astype(complex)
         raw, corrections = pair_spectra(gradient - a, gradient - b) @ bands.matrix.T, bands.corrections()

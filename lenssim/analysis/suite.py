@@ -52,7 +52,7 @@ class NullTest:
 
     @cached_property
     def ptes(self) -> FloatArray:
-        """Of each row."""
+        """The PTE of each row among the others, or NaN if the test cannot be made."""
         return np.full(len(self.rows), np.nan) if self.why_not else ptes_among(self.rows[:, self.used])
 
 
@@ -74,7 +74,7 @@ def null_map_test(name: str, estimator: str, rows: FloatArray) -> NullTest:
 
 
 def difference(variant: FloatArray, baseline: FloatArray) -> FloatArray:
-    """Of band powers (1 + sky, band), in the variant's bands, with 0 where either has no response or the two are the same."""
+    """A variant's band powers less the baseline's, (1 + sky, band); 0 where they agree, or one has no response."""
     baseline = baseline[:, : variant.shape[1]]
     apart, scatters = (variant - baseline)[1:].std(axis=0), (variant[1:].std(axis=0), baseline[1:].std(axis=0))
     return np.where((np.minimum(*scatters) > 0) & (apart > _ROUNDING * scatters[1]), variant - baseline, 0)

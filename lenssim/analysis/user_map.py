@@ -46,7 +46,7 @@ class MapReconstruction:
     fixed: Fixed | None = None
 
     def windows(self) -> FloatArray:
-        """Those of the measurement's bands on the convergence's C_L, (band, L)."""
+        """The windows of the measurement's bands on the convergence's C_L, (band, L)."""
         assert self.measurement is not None and self.fixed is not None
         limits = list(zip(self.measurement["lmin"].values, self.measurement["lmax"].values, strict=True))
         return convergence_windows(self.fixed, convergence_bands(len(self.fixed.L) - 1, limits))

@@ -94,7 +94,7 @@ def even_areas(fixed: Fixed) -> list[Area]:
 
 
 def _masked_areas(fixed: Fixed) -> list[Area]:
-    """Those of the diagonal filter. A cut counts as a loss of the same share of each multipole's modes."""
+    """The even areas behind the diagonal filter. A cut counts as a loss of the same share of each l's modes."""
     products, no_noise = fixed.products, np.zeros(fixed.plan.multipoles.lmax + 1)
     kept: FloatArray = np.ones(fixed.variance.shape)
     if fixed.plan.survey.cuts_modes:
@@ -198,7 +198,7 @@ def as_response(rows: FloatArray) -> Spectra:
 
 
 def assumed_cmb(fixed: Fixed) -> FloatArray:
-    """The same as the estimators' filters have them, which for exact lensing is with no band limit."""
+    """TT, EE, BB and TE of the lensed CMB in the estimators' filters, which for exact lensing have no band limit."""
     size = fixed.cl_total.shape[1]
     with np.errstate(invalid="ignore"):
         return np.nan_to_num(fixed.cl_total - fixed.cl_noise[:, :size] - foregrounds(fixed)[:, :size])

@@ -107,7 +107,7 @@ class Plan:
         return Plan(self.campaign.with_settings(settings))
 
     def batches(self, numbers: Numbers) -> list[Numbers]:
-        """These numbers of skies, in the groups that are in memory together."""
+        """The groups of these numbers whose skies are in memory together."""
         return [numbers[start : start + self.output.at_once] for start in range(0, len(numbers), self.output.at_once)]
 
     def in_share(self, numbers: ArrayLike) -> BoolArray:

@@ -205,7 +205,7 @@ def in_folder(settings: Any, folder: Path) -> Any:
 
 
 def found_near(files: Simulations, store: Path, number: int) -> Simulations:
-    """The same files. One that is not at its path is sought by the end of that path, in the folders above the store."""
+    """The settings of `files`, with any that has moved found by the end of its path, in the folders above the store."""
 
     def first_of(series: Numbered) -> Path:
         if isinstance(series, NoiseFiles) and files.splits:

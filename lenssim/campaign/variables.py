@@ -140,7 +140,7 @@ class Fixed(StoredArrays):
 
     @property
     def beams(self) -> FloatArray:
-        """(T E B, l)."""
+        """The beam of each field, (T E B, l)."""
         return of_each_field(self.beam, self.beam_p)
 
     @property

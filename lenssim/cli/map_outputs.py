@@ -96,7 +96,7 @@ class Outputs:
 
     @property
     def _optional(self) -> list[Path]:
-        """Those that some maps and stores give, and others do not."""
+        """The files that some maps and stores give, and others do not."""
         return [
             self.beside(ending)
             for ending in ("car.fits", "curl.fits", "curl_car.fits", "template.fits", "measurement.nc")

@@ -141,7 +141,7 @@ def status(store: options.Store, variant: Variant = None) -> None:
 
 
 def _settings(dataset: "xr.Dataset") -> dict[str, str]:
-    """Those that a dataset records, as text under dotted keys."""
+    """The settings that a dataset records, as text under dotted keys."""
     from lenssim.files.parsing import flattened
 
     settings = flattened(json.loads(dataset.attrs["campaign"]))

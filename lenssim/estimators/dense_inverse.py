@@ -16,7 +16,7 @@ _factoring = threading.Lock()
 
 
 class DenseInverse:
-    """That of 1 + rootᵀ Yᵀ W Y root, where the monopole and dipole of T lack the 1. `root` is (T E B, unknown, l).
+    """The inverse of 1 + rootᵀ Yᵀ W Y root, where T's monopole and dipole lack the 1. `root` is (T E B, unknown, l).
 
     A mode is the real or the imaginary part of a coefficient, scaled so that the plain dot product is that over all m.
     """

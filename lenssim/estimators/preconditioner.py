@@ -150,7 +150,7 @@ def _spots(fields: DataFields, windows: FloatArray) -> Iterator[tuple[int, _Wave
 
 
 def _level(fields: DataFields, wavelets: list[_Wavelet]) -> _Level:
-    """These wavelets, cut where the last of them ends, and their gains."""
+    """One level of the preconditioner: these wavelets, cut where the last of them ends, and their gains."""
     reach = max(3, *(int(np.flatnonzero(x.kernel**2 > _NEGLIGIBLE)[-1]) + 1 for x in wavelets))
     grid, gains = thinned_grid(2 * reach), []
     wavelets = [x._replace(kernel=x.kernel[:reach]) for x in wavelets]

@@ -48,7 +48,7 @@ class EstimateWriter:
         return self.folder / f"kappa_{number:04d}.fits", self.folder / f"input_kappa_{number:04d}.fits"
 
     def record(self, dataset: xr.Dataset, number: int) -> Record:
-        """It tells apart the files of two stores, and of one store before and after it was extended."""
+        """A file's record, which tells apart two stores, and one store before and after it was extended."""
         options = {"number": number, "estimators": list(self.estimators), "nside": self.nside}
         return provenance(dataset.attrs, "convergence", options=options | {"response": digest(self.response.tobytes())})
 

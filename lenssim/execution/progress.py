@@ -35,7 +35,7 @@ class Meter:
 
     @property
     def share(self) -> float:
-        """Of all the work, with the parts of running tasks."""
+        """The fraction of all the work that is done, with the parts of running tasks."""
         return min(1.0, (self.done + self._begun) / self.total)
 
     def begun(self, amount: float) -> None:

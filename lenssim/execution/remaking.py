@@ -241,7 +241,7 @@ def _joint_plan(baseline: xr.Dataset) -> Plan:
 
 
 def _folder(remake: Remake, part: AnalysisToRemake) -> str:
-    """The number of realizations is left out of the digest, so that a campaign can be extended."""
+    """The name of the folder for this work. It does not depend on the number of realizations, which may grow."""
     settings = json.loads(part.dataset.attrs["campaign"]) | {"realizations": None}
     identity = json.dumps([__version__, settings, part.dataset.attrs["inputs"]], sort_keys=True).encode()
     data = b"" if part.data is None else part.data.tobytes()
@@ -249,7 +249,7 @@ def _folder(remake: Remake, part: AnalysisToRemake) -> str:
 
 
 def _key(folder: str, numbers: Sequence[int], stored: FloatArray) -> str:
-    """The stored spectra change with any file that a sky is read from."""
+    """The key of one batch's file. It holds the stored spectra's digest, which changes with any file of a sky."""
     return f"{folder}/{numbers[0]}-{_digest(json.dumps(numbers).encode() + stored.tobytes())}.npz"
 
 
@@ -264,7 +264,7 @@ def _write(work: Location, key: str, arrays: Mapping[str, Any]) -> None:
 
 
 def _read(work: Location, key: str) -> dict[str, Any]:
-    """Nothing, if the file is absent or fails its checksum."""
+    """The arrays in a file of work; none if the file is absent or fails its checksum."""
     with suppress(zipfile.BadZipFile, EOFError, ValueError), np.load(io.BytesIO(work.read(key) or b"")) as arrays:
         return dict(arrays)
     return {}

@@ -146,7 +146,7 @@ def _stored_plans(location: Location, analyses: Iterable[str]) -> dict[str, Plan
 
 
 def _changes(location: Location, plan: JointPlan) -> dict[str, Changes]:
-    """Of each analysis's numbered files."""
+    """The changes in each analysis's numbered files, by its name."""
     known: dict[Path, Stamp] = {}
     return {name: find_changes(location_of(location, name), each, known=known) for name, each in plan.analyses.items()}
 

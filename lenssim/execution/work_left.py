@@ -29,7 +29,7 @@ class WorkLeft(NamedTuple):
 
 
 def work_left(datasets: Mapping[str, xr.Dataset]) -> WorkLeft:
-    """Of a store's analyses, given by name."""
+    """The work that a store's analyses, given by name, still need."""
     with_mean_field = {name: dataset for name, dataset in datasets.items() if "mean_field" in dataset}
     own_groups = [plan_of(dataset).measurement.mean_field_groups for dataset in with_mean_field.values()]
     skies = np.array([max(map(len, each)) for each in zip_longest(*own_groups, fillvalue=range(0))], int)

@@ -123,7 +123,7 @@ def quantities_in(text: str) -> list[Quantity]:
 
 
 def _rows(table: Table, lmax: int) -> Rows:
-    """Those from L = 2 to `lmax`."""
+    """The table's rows from L = 2 to `lmax`."""
     ell = table.values[:, multipole_index(table)]
     sound = np.isfinite(ell) & (ell == np.round(ell)) & (np.diff(ell, prepend=-1) > 0)
     if not sound.all():

@@ -52,7 +52,7 @@ def band_powers(best: xr.Dataset, label: str, cl_potential: FloatArray | None = 
 
 
 def amplitudes(measurement: xr.Dataset) -> Figure:
-    """Those of each variant's best estimator."""
+    """A figure of the amplitude from each variant's best estimator."""
     best = measurement.sel(estimator=measurement["best"])
     figure, (axis,) = new_figure(size=(_WIDTH, max(3.6, 0.3 * best.sizes["variant"])))
     rows, value, error = np.arange(best.sizes["variant"]), best["amplitude"].values, best["amplitude_error"].values

@@ -53,7 +53,7 @@ class Paper:
         return _variance(self.separable, "TE")[2:] / _variance(self.optimal, "TE")[2:] - 1
 
     def flat_excess(self, name: str) -> xr.DataArray:
-        """Of the deflection's noise: L² N_flat against L(L+1) N_full."""
+        """The flat sky's excess in the deflection's noise: L² N_flat against L(L+1) N_full."""
         ell = self.flat["L"]
         return _variance(self.flat, name) * ell / ((ell + 1) * _variance(self.separable, name).sel(L=ell)) - 1
 

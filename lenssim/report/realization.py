@@ -38,7 +38,7 @@ def realization_figure(dataset: xr.Dataset, fixed: Fixed) -> Figure | None:
 
 
 def _one_realization(dataset: xr.Dataset, fixed: Fixed, row: int) -> tuple[int, ComplexArray, ComplexArray] | None:
-    """Its number, φ, and its estimate without the mean field. Unless the store has them, they are made again."""
+    """One realization's number, φ, and estimate less the mean field. Unless stored, they are made again."""
     index = int(done_flags(dataset)[0].argmax())
     number, here = int(dataset["realization"][index]), slice(index, index + 1)
     stored = [read_rows(dataset[name].variable, here) for name in ("alm_input", "alm_estimate") if name in dataset]

@@ -22,7 +22,7 @@ class DrawnSource:
         self._attributes = fixed.dataset.attrs
 
     def potentials(self, numbers: Sequence[int], family: Family = Family.MAIN) -> ComplexArray:
-        """The mean field is always averaged over random potentials."""
+        """φ of each sky, (n, nalm). The mean field is always averaged over random potentials."""
         result = np.empty((len(numbers), alm_size(self._sky.lmax_phi)), COMPLEX[self._sky.precision])
         fixed = self._sky.fixed_potential if family == Family.MAIN else None
         for row, stream in zip(result, self._streams(numbers, Component.POTENTIAL, family), strict=True):
@@ -53,7 +53,7 @@ class DrawnSource:
         return Simulated(None, self._streams(numbers, Component.NOISE, family))
 
     def split_noise(self, number: int, splits: int) -> SplitNoise:
-        """Each draw has the depth of the coadd, and a split has so many times its variance."""
+        """The noise of a sky's splits. Each draw has the coadd's depth, and a split has so many times its variance."""
         (stream,) = self._streams([number], Component.NOISE)
         return SplitNoise(Simulated(None, [stream._replace(split=split + 1) for split in range(splits)]), splits**0.5)
 

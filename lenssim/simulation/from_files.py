@@ -115,7 +115,7 @@ class FileSource:
         paired: bool = False,
         cache: Cache | None = None,
     ) -> Data:
-        """A partner with another φ is a neighbour's partner, if the team gives those."""
+        """The skies of these numbers. A partner with another φ is a neighbour's partner, if the team gives those."""
         if family != Family.PARTNER:
             skies = (_read(self._skies, number) for number in self._named(numbers, family))
         elif not self._partners:
@@ -151,7 +151,7 @@ class FileSource:
         return SplitNoise(Recorded([file] for file in files), weights=weights)
 
     def _named(self, numbers: Sequence[int], family: Family) -> Sequence[int]:
-        """The numbers of their files."""
+        """The numbers of these skies' files."""
         return (
             [self._plan.measurement.set_aside[index] for index in numbers] if family == Family.MEAN_FIELD else numbers
         )
@@ -167,7 +167,7 @@ class FileSource:
                 yield [self._noise.coadd(number)]
 
     def _with_noise(self, data: Simulated, numbers: Sequence[int], family: Family) -> Data:
-        """The same skies, with the team's noise in place of ours if it gives any."""
+        """The skies of `data`, with the team's noise in place of ours if it gives any."""
         if not self._noise:
             return data
         pairs = zip(np.asarray(data.signal), self._noise_files(numbers, family), strict=True)

@@ -139,7 +139,7 @@ def power_over_noise(spectrum: FloatArray, fixed: Fixed, name: str) -> float:
 
 
 def _fingerprint(estimate: ComplexArray, fixed: Fixed, name: str) -> list[float]:
-    """Its rms over that of the noise, and a few random projections of that size. Any edit of the function shows."""
+    """An estimate's rms over the noise's, and a few random projections of it. Any edit of the function shows."""
     alm = np.nan_to_num(np.asarray(estimate, complex))
     scaled = alm * per_mode(np.sqrt(inverse(fixed.variance[fixed.names.index(name)])), alm)
     directions = (unit_alm(Stream(0, i, Component.CONTROL, Family.FIXED), 0, alm_lmax(alm), "double") for i in range(3))

@@ -194,7 +194,7 @@ class _Pixels:
         return np.nan_to_num(1 / self._variance(field, floor=True), copy=False)
 
     def _variance(self, field: int, *, floor: bool) -> FloatArray:
-        """That of each pixel's noise, in single precision like the depth map, and NaN under the mask."""
+        """The variance of each pixel's noise, in single precision like the depth map, and NaN under the mask."""
         pixels = len(self._variances[field]) / (4 * np.pi)
         extra = np.float32(pixels * self.model.floor[field] if floor else 0)
         return np.asarray(np.float32(pixels * self.model.white[field]) * self._variances[field] + extra)

@@ -47,7 +47,7 @@ class Places(NamedTuple):
         return self.at(np.repeat(grid.theta, grid.nphi), phi)
 
     def describe(self, place: int) -> str:
-        """Its extent, in words."""
+        """The extent of one place, in words."""
         zone, sector = divmod(place, SECTORS)
         north, south = 90 - np.degrees(self.colatitudes[zone : zone + 2])
         start, end = np.degrees(self.longitudes[zone, sector : sector + 2])

@@ -80,7 +80,7 @@ def of_a_neighbour(number: int, numbers: range, read: Callable[[int], Content]) 
 
 
 def low_power(alm: ComplexArray) -> FloatArray:
-    """Of all fields together."""
+    """The power at low l, summed over the fields."""
     low = np.atleast_2d(resize_alm(alm, min(alm_lmax(alm), TELLING_LMAX)))
     return np.asarray(pair_spectra(low, low).sum(axis=0))
 

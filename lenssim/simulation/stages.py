@@ -112,7 +112,7 @@ class Filter(Protocol):
 
 class Estimator(Protocol):
     def input(self, filter_skies: Callable[[], FilteredSkies]) -> ComplexArray:
-        """The form of the skies that it takes, which is linear in them. One that takes none does not call `filter_skies`."""
+        """The skies in the form that it takes, which is linear in them. One that takes none does not filter any."""
 
     def __call__(self, skies: ComplexArray, numbers: Sequence[int], *, curl: bool = False) -> Estimates:
         """The estimates from its `input`. `numbers` gives the realization of each sky."""

@@ -24,7 +24,7 @@ class Processing(NamedTuple):
     cut: Cut
 
     def times(self, factor: FloatArray) -> "Processing":
-        """The same processing, and then a real factor on each coefficient, (T E B, nalm)."""
+        """This processing, followed by a real factor on each coefficient, (T E B, nalm)."""
         transfer = factor if self.cut.transfer is None else self.cut.transfer * factor
         return self._replace(cut=replace(self.cut, transfer=transfer))
 

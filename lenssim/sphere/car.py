@@ -43,7 +43,7 @@ class CarPixels:
 
     @property
     def mean_cosine(self) -> float:
-        """That of the rows' latitudes. pixell takes it as the width of a pixel over its step in longitude."""
+        """The mean cosine of the rows' latitudes, which pixell takes as a pixel's width over its step in longitude."""
         return float(np.cos(self._latitudes).mean())
 
     @property

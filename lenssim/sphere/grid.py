@@ -84,7 +84,7 @@ def thinned_grid(band: int) -> Grid:
 
 @lru_cache(maxsize=2)
 def rectangular_grid(band: int) -> Grid:
-    """The same rings with equally many points on each, so that a map is an image whose columns are meridians."""
+    """A grid that is exact up to `band`, with equally many points on each ring, so that its columns are meridians."""
     thinned = thinned_grid(band)
     return Grid(thinned.theta, thinned.weight, np.full(len(thinned.theta), thinned.nphi.max()))
 

@@ -18,7 +18,7 @@ _MOST_NAMED = 10
 
 
 def damaged_files(dataset: xr.Dataset, done: BoolArray, damaged: BoolArray) -> list[str]:
-    """The first few, and then "…". `done` and `damaged` say so of each realization, as its reader found them.
+    """The first few damaged files, and then "…". `done` and `damaged` are what a reader found of each realization.
 
     `open_store` has refused a store whose root or fixed part is damaged. Work that is still to come is no damage.
     """

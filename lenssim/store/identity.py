@@ -57,7 +57,7 @@ def _edits(old: Mapping[str, list[float]], new: Mapping[str, list[float]]) -> It
 
 
 def _first_release_fingerprints(location: Location, fixed: xr.Dataset) -> dict[str, list[float]]:
-    """Such a store has none, but its first control sky is the one on which a function is tried."""
+    """The fingerprints of a store that records none, from its first control sky, on which a function is tried."""
     try:
         dataset = open_store(location)
         power = dataset["cl_control"].sel(realization=0).values

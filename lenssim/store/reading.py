@@ -64,7 +64,7 @@ def damaged_fixed(location: Location, record: Record) -> list[str]:
 
 
 def stored_chunks(location: Location, name: str) -> set[int]:
-    """Along the first dimension. Zarr's default, of nested keys, is read too."""
+    """The numbers of an array's stored chunks, along its first dimension. Zarr's nested keys are read too."""
     keys = location.entries(name)
     keys = [f"c.{key}" for key in location.entries(f"{name}/c")] if "c" in keys else keys
     return {int(match[1]) for key in keys if (match := re.fullmatch(r"c\.(\d+)[.\d]*", key))}

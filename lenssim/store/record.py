@@ -48,7 +48,7 @@ class Record:
 
 
 def read_record(location: Location) -> Record | None:
-    """None where a new store may be made. Anything else in the way is refused."""
+    """A store's record, or None where a new store may be made. Anything else in the way is refused."""
     try:
         if location.is_local and os.path.lexists(location.url) and not os.path.isdir(location.url):  # noqa: PTH112
             raise InputError(f"{location} is a file, not a lenssim store. Give a store, or a new folder's name.")
@@ -189,7 +189,7 @@ def _from_copy(text: bytes | None, root: Metadata) -> Record | None:
 
 
 def _from_root(root: Metadata, copy: bytes | None) -> Record | None:
-    """Stores of the first release have no copy."""
+    """The record that the root alone gives, if it is lenssim's. Stores of the first release have no copy."""
     with suppress(*_MALFORMED):
         attributes, consolidated = root["attributes"], root["consolidated_metadata"]
         if {"format_version", "campaign"} <= attributes.keys():

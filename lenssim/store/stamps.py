@@ -144,7 +144,7 @@ def stamps_are_lost(location: Location, plan: Plan) -> bool:
 
 
 def recorded_stamps(location: Location) -> Stamps | None:
-    """None if the record is lost or damaged."""
+    """The stamps that a store records, or None if that record is lost or damaged."""
     document = location.read(STAMPS) or b""
     archive, checksum = document[:-8], document[-8:]
     if checksum != _checksum(archive):
@@ -200,7 +200,7 @@ def _checksum(archive: bytes) -> bytes:
 
 
 def _dependents(plan: Plan, changed: list[int]) -> list[str]:
-    """The keys of their chunks. Every realization depends on the mean field, and some on their neighbours."""
+    """The keys of the chunks that depend on the files of these numbers, be it as neighbours or by the mean field."""
     changed = [number % plan.source.partner_step for number in changed] if plan.source.partner_step else changed
     aside = {plan.measurement.set_aside.index(number) for number in changed if number in plan.measurement.set_aside}
     groups = [index for index, group in enumerate(plan.measurement.mean_field_groups) if not aside.isdisjoint(group)]

@@ -96,7 +96,7 @@ def stored_inputs(source: DatasetOrStore, outputs: Sequence[Path]) -> list[str |
 
 
 def folder_of(analysis: str) -> str:
-    """Its path from the root of the store."""
+    """The path of an analysis from the root of the store."""
     return "" if analysis == BASELINE else f"{VARIANTS}/{analysis}"
 
 

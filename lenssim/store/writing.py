@@ -80,7 +80,7 @@ def write_chunk(location: Location, index: int, values: Mapping[str, Any]) -> No
 
 
 def new_metadata(fixed: xr.Dataset, renamed: Mapping[str, str]) -> dict[str, Metadata]:
-    """Of every array of a new store, in which some dimensions and their coordinates are `renamed`."""
+    """The metadata of every array of a new store, in which some dimensions and their coordinates are `renamed`."""
     arrays, layout = {}, Layout(fixed)
 
     def stored(name: object) -> str:

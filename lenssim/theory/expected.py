@@ -21,7 +21,7 @@ def first_order_spectra(unlensed: Spectra, lmax_sky: int, lmax_phi: int, lmax: i
 
 
 def of_gradients(cl: Spectra) -> Correlations:
-    """Of ðT (spin 1) and the two gradients of P (spins 3 and −1), with T and with E ± iB."""
+    """The correlations of ðT (spin 1) and the two gradients of P (spins 3 and −1), with T and with E ± iB."""
     plus, minus = cl.ee + cl.bb, cl.ee - cl.bb
     rows = {1: (cl.tt, cl.te, cl.te), 3: (-cl.te, -plus, -minus), -1: (-cl.te, -minus, -plus)}
     ladder = {1: raising(0, cl.lmax), 3: raising(2, cl.lmax), -1: raising(-2, cl.lmax)}

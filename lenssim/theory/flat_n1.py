@@ -52,7 +52,7 @@ class Plane:
         )
 
     def harmonic_weight(self, product: Product, mixing: FloatArray) -> FloatArray:
-        """The same between T, E and B, in place of T, Q and U."""
+        """A product's weight between T, E and B at each pair of wavevectors, summed over both orders of the legs."""
         result = ordered_weight(product, mixing, self._left, self._right)
         return np.asarray(result + _swapped(result).swapaxes(0, 1))
 

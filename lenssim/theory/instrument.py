@@ -51,7 +51,7 @@ class Footprint:
 
     @property
     def masks(self) -> tuple[FloatArray | None, FloatArray | None]:
-        """That of T, and that of Q and U."""
+        """The mask of T, and the mask of Q and U."""
         return self.mask, self.mask if self.mask_p is None else self.mask_p
 
     @property

@@ -28,7 +28,7 @@ def in_convergence(phi: ComplexArray) -> ComplexArray:
 
 
 def signal_to_noise(signal: FloatArray, noise: FloatArray, sky_fraction: float) -> float:
-    """Of the lensing spectrum's amplitude, from L = 2: √(f_sky Σ (L + ½) [C_L / (C_L + N_L)]²)."""
+    """The S/N of the lensing spectrum's amplitude, from L = 2: √(f_sky Σ (L + ½) [C_L / (C_L + N_L)]²)."""
     terms = (np.arange(len(signal)) + 0.5) * (signal * inverse(signal + noise)) ** 2
     return float(np.sqrt(sky_fraction * terms[2:].sum()))
 

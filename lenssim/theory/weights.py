@@ -126,7 +126,7 @@ class Estimators(dict[ProductKey, Product]):
         return replace(self, names=(name,), pairs={x: self.pairs[x] for x in (FIVE if name == "MV" else [name])})
 
     def reweighted(self, weights: FloatArray) -> "Estimators":
-        """The same estimators, on a sky whose T, E and B are first multiplied by `weights`, (T E B, l)."""
+        """The estimators as they act on a sky whose T, E and B are first multiplied by `weights`, (T E B, l)."""
 
         def leg(field: int, weight: FloatArray) -> tuple[int, FloatArray]:
             return field, weight * weights[field] if field < len(weights) else weight
@@ -145,7 +145,7 @@ class Estimators(dict[ProductKey, Product]):
         return {field: self._contaminant(field, pairs) for field in self.contaminants}
 
     def covariance(self, of_sky: FloatArray) -> FloatArray:
-        """That of the fields which the legs read, from that of T, E and B as (3, 3, l)."""
+        """The covariance of the fields which the legs read, from that of T, E and B as (3, 3, l)."""
         return np.asarray(np.einsum("aXl,XYl,bYl->abl", self.mixing, of_sky, self.mixing))
 
     def _contaminant(self, field: str, pairs: Sequence[Pair]) -> Product:

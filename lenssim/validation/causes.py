@@ -37,7 +37,7 @@ class Cause(NamedTuple):
     is_filter: bool = False  # whether it is C/(C + N), and its roughness that of N
 
     def uncertainty(self, row: int) -> FloatArray:
-        """That of one estimator's factor, (L)."""
+        """The uncertainty of one estimator's factor, (L)."""
         factor = self.factor[row]
         return np.asarray(self.roughness * (factor - 1) * (factor if self.is_filter else 1))
 
@@ -76,7 +76,7 @@ def response_causes(fixed: Fixed) -> list[Cause]:
 
 
 def noise_causes(fixed: Fixed) -> list[Cause]:
-    """Those of a prediction whose N_L is of another quantity than it is read as."""
+    """The faults of a prediction whose N_L is of another quantity than it is read as."""
     found = []
     for quantity in ("convergence", "deflection"):
         factor, label = power_factor(fixed.L, quantity) * np.ones(fixed.normalization.shape), LABELS[quantity]
@@ -115,7 +115,7 @@ def limit_causes(fixed: Fixed, overall: Callable[[FloatArray], float], found: fl
 
 
 def power_causes(fixed: Fixed, mean_field: ComplexArray | None, raw: FloatArray) -> list[Cause]:
-    """Those of a pipeline's debiased spectra.
+    """The known faults of a pipeline's debiased spectra.
 
     `mean_field` is (half, estimator, nalm), if the campaign has one, and `raw` the mean power of the estimates less it.
     """

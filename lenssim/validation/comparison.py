@@ -17,7 +17,7 @@ _PATTERNS = ("residual_by_place", "residual_by_order", "residual_projections", "
 
 
 class ComparedSpectra(NamedTuple):
-    """Those among the pipeline's estimate, ours, and the signal: φ times our expected response.
+    """The spectra among the pipeline's estimate, ours, and the signal: φ times our expected response.
 
     `corrected` is the power of the pipeline's less its mean field, if the campaign has one.
     """
@@ -85,7 +85,7 @@ class Comparison:
 
     @property
     def slope(self) -> FloatArray:
-        """That of the pipeline's estimate on ours, (L)."""
+        """The slope of the pipeline's estimate on ours, (L)."""
         return self.means.both * inverse(self.means.ours)
 
     @property

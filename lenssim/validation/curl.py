@@ -15,7 +15,7 @@ _ON_AN_UNEVEN_SURVEY = 2.0
 
 
 def curl_findings(comparison: Comparison, tolerance: float, noise_limit: float) -> Iterator[Finding]:
-    """Its slope on our curl, its power over ours, and what it holds of our estimate of φ.
+    """Findings on a pipeline's curl: its slope on ours, its power over ours, and what it holds of our estimate of φ.
 
     No sky has a curl, so its normalization is known only through ours. Its filters are those of the pipeline's φ, so it
     may differ from our curl as much as that differs from our φ.

@@ -78,7 +78,7 @@ class PipelineTally:
 
 
 def best_explanations(failed: Sequence[Finding], failures: Sequence[Check]) -> tuple[list[Finding], list[Finding]]:
-    """Of the findings that failed, those to tell before the diagnoses of the responses, and those to tell after.
+    """The failed findings to tell before the diagnoses of the responses, and those to tell after.
 
     Each estimator gets one for its φ, unless its response explains more; and one each for its curl and for the rest.
     `failures` are all the checks that failed.

@@ -130,7 +130,7 @@ def _following(kind: Kind, name: str, slope: float, error: float, count: int, di
 
 
 def _gaussian_variance(weights: FloatArray, power: FloatArray, fixed: Fixed) -> FloatArray:
-    """That of band powers with these weights, (band, L), for a Gaussian field of this power."""
+    """The variance of band powers with these weights, (band, L), for a Gaussian field of this power."""
     return weights**2 @ (2 * power**2 / ((2 * fixed.L + 1) * fixed.sky_fraction))
 
 
@@ -150,6 +150,6 @@ def _slope(theirs: FloatArray, ours: FloatArray, gaussian: FloatArray) -> tuple[
 
 
 def _correlation(a: FloatArray, b: FloatArray) -> float:
-    """That of two sets of band powers, (sky, band), averaged over the bands."""
+    """The correlation of two sets of band powers, (sky, band), averaged over the bands."""
     a, b = a - a.mean(axis=0), b - b.mean(axis=0)
     return float(np.mean((a * b).sum(axis=0) * inverse(np.sqrt((a**2).sum(axis=0) * (b**2).sum(axis=0)))))

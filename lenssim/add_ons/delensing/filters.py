@@ -40,7 +40,7 @@ def lenses(
     tracers: Mapping[str, tuple[FloatArray, FloatArray]],
     noise: FloatArray | None = None,
 ) -> Lenses:
-    """Of the named estimators of `theory`, whose `response` is (estimator, L), and of the named tracers.
+    """The spectra of the named tracers, and estimators of `theory`, whose `response` is (estimator, L).
 
     A tracer is given as its spectra with κ and with itself. It has nothing but φ in common with the other fields.
     `noise`, (estimator, other, L), takes the place of the theory's.

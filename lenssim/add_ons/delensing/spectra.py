@@ -50,7 +50,7 @@ def template_spectra(
     lmax: int,
     overlaps: FloatArray | None = None,
 ) -> TemplateSpectra:
-    """Those of the template with these `weights` on the sky's fields, up to `lmax`.
+    """The expected spectra of the template with these `weights` on the sky's fields, up to `lmax`.
 
     Under masks, each place is taken as a whole sphere with the weights that they have there. `overlaps` then has the
     means of M² u v, with M the mask of polarization, for all u and v among 1 and the fields' weights.

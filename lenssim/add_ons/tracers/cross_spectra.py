@@ -84,7 +84,7 @@ class CrossSamples(Samples):
         return cross * inverse(self.correction(rows).value * self._overlap)
 
     def covariance(self) -> FloatArray:
-        """That of another sky's band powers, (estimator, band, band), with the error of the correction."""
+        """The covariance of another sky's band powers, (estimator, band, band), with the error of the correction."""
         correction = self.correction()
         of_correction = correction.residuals * inverse(correction.value) * self.input
         of_one_sky = band_covariance(self.corrected(self.samples["cross"]))

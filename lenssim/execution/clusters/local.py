@@ -28,7 +28,10 @@ _DRIVER_BYTES = 400e6
 
 
 class _PrivateScheduler(Scheduler):
-    """Its pages show logs, paths and call stacks. Only those under `http_prefix` answer, since the others reveal it."""
+    """A scheduler whose pages answer only under `http_prefix`, which is secret.
+
+    They show logs, paths and call stacks, and any other page would reveal the prefix.
+    """
 
     def __init__(self, *, http_prefix: str, **options: Any) -> None:
         super().__init__(http_prefix=http_prefix, **options)

@@ -47,7 +47,7 @@ class Credentials(NamedTuple):
         return settings
 
     def security(self) -> Security:
-        """The same as an object."""
+        """Dask's `Security` for a cluster whose members must all hold this key."""
         keys = {f"tls_{role}_key": self.key for role in _ROLES}
         certificates = {f"tls_{role}_cert": self.certificate for role in _ROLES}
         return Security(require_encryption=True, tls_ca_file=self.certificate, **keys, **certificates)

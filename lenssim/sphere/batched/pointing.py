@@ -50,7 +50,7 @@ def _deflect_far(
 def _deflect_near(
     out: tuple[FloatArray, ...], along: FloatArray, across: FloatArray, sine: np.float32, cosine: np.float32
 ) -> None:
-    """The same by series, which run in vectors. sin Δθ = s a + y² cosθ / (ρ + x) has no cancellation."""
+    """Fill `out` for small deflections, by series in vectors. sin Δθ = s a + y² cosθ / (ρ + x) has no cancellation."""
     f, one = np.float32, np.float32(1)
     down, east, turn_cos, turn_sin = out
     for i in range(len(along)):
