@@ -48,7 +48,8 @@ class Bands:
         rows = [row for row in rows if row.any()]
         if not rows:
             return cls([], np.zeros((0, len(weight))))
-        rows += [np.any(rows, axis=0)] * (len(rows) > 1)
+        if len(rows) > 1:
+            rows.append(np.any(rows, axis=0))
         limits = [(int(ell[row][0]), int(ell[row][-1])) for row in rows]
         matrix = np.array(rows) * np.where(usable, (2.0 * ell + 1) * weight, 0)
         return cls(limits, matrix / (matrix @ np.where(usable, unit, 0))[:, None])

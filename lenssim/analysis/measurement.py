@@ -239,7 +239,8 @@ class MapMeasurement:
         bands = self.baseline.analysis.bands
         names = list(dict.fromkeys(name for sky in self.skies.values() for name in sky.names))
         shape, size = (len(self.skies), len(names)), len(bands.limits)
-        values, covariance = np.full((*shape, size), np.nan), np.full((*shape, size, size), np.nan)
+        values = np.full((*shape, size), np.nan)
+        covariance = np.full((*shape, size, size), np.nan)
         amplitudes = np.full((*shape, 3), np.nan)
         for index, (sky, powers) in enumerate(zip(self.skies.values(), self.powers.values(), strict=True)):
             for name in sky.names:

@@ -76,7 +76,8 @@ def null_map_test(name: str, estimator: str, rows: FloatArray) -> NullTest:
 def difference(variant: FloatArray, baseline: FloatArray) -> FloatArray:
     """A variant's band powers less the baseline's, (1 + sky, band); 0 where they agree, or one has no response."""
     baseline = baseline[:, : variant.shape[1]]
-    apart, scatters = (variant - baseline)[1:].std(axis=0), (variant[1:].std(axis=0), baseline[1:].std(axis=0))
+    apart = (variant - baseline)[1:].std(axis=0)
+    scatters = (variant[1:].std(axis=0), baseline[1:].std(axis=0))
     return np.where((np.minimum(*scatters) > 0) & (apart > _ROUNDING * scatters[1]), variant - baseline, 0)
 
 
@@ -100,7 +101,8 @@ def changed_settings(variant: xr.Dataset, baseline: xr.Dataset) -> dict[str, str
 
 def suite_dataset(tests: Sequence[NullTest], bands: int) -> xr.Dataset:
     """Each test's band powers less the skies' mean, with their covariance and PTE, and the PTE of all together."""
-    deviation, covariance = np.full((len(tests), bands), np.nan), np.full((len(tests), bands, bands), np.nan)
+    deviation = np.full((len(tests), bands), np.nan)
+    covariance = np.full((len(tests), bands, bands), np.nan)
     for index, test in enumerate(tests):
         used = np.flatnonzero(test.used)
         data, skies = test.rows[0, used], test.rows[1:, used]

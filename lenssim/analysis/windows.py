@@ -26,7 +26,8 @@ def linear_model(
     """
     lmax, lmax_phi = fixed.plan.multipoles.lmax, fixed.plan.multipoles.lmax_phi
     reach = max(lmax, lmax_phi, fixed.plan.sky.lmax_phi)
-    pp, cmb = resized(fixed.cl_potential, reach), lensed_cmb(fixed, lmax) * (np.arange(lmax + 1) >= 2)
+    pp = resized(fixed.cl_potential, reach)
+    cmb = lensed_cmb(fixed, lmax) * (np.arange(lmax + 1) >= 2)
     cmb[:3] = cmb[:3].clip(0)
     correction, n0_correction = np.zeros((2, len(fixed.names), len(matrix), len(NAMES), reach + 1))
     for area in even_areas(fixed):
@@ -68,7 +69,8 @@ def linear_model(
 def convergence_windows(fixed: Fixed, matrix: FloatArray) -> FloatArray:
     """The weights, (band, L), on the convergence's C_L. They give the plain band powers for the campaign's spectrum."""
     reach = max(fixed.plan.multipoles.lmax_phi, fixed.plan.sky.lmax_phi)
-    shape, pp = _coupled(fixed, matrix, reach), resized(fixed.cl_potential, reach)
+    shape = _coupled(fixed, matrix, reach)
+    pp = resized(fixed.cl_potential, reach)
     scale = (resized(matrix, reach) @ pp) * inverse(shape @ pp)
     return np.asarray(scale[:, None] * shape * inverse(power_factor(np.arange(reach + 1), "convergence")))
 

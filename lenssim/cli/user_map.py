@@ -102,7 +102,8 @@ def reconstruct(
     if store is None and (given := [flag for flag, value in (of_store | of_measurement).items() if value]):
         raise InputError(f"{given[0]} needs a campaign's skies. Give its store with --store.")
     campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
-    nulls, tracers = _named_files(null or [], "null"), _named_files(tracer or [], "tracer")
+    nulls = _named_files(null or [], "null")
+    tracers = _named_files(tracer or [], "tracer")
     datasets = [] if store is None else list(analyses(store).values())
     plans = [plan_of(dataset) for dataset in datasets] or [Plan(campaign)]
     check_nside(nside, maps=len(plans[0].estimator.names))

@@ -134,7 +134,8 @@ class WienerFilter:
         lmax = len(beam) - 1
         self.weights = PixelWeights(inverse_variance, lmax, threads)
         self._dtype, self._transform, self._exact = COMPLEX[precision], transform, make_transform("ducc0", threads)
-        self._root, self.beam = cholesky_factor(signal.up_to(lmax)), np.concatenate([[1, 1], beam[2:]])
+        self._root = cholesky_factor(signal.up_to(lmax))
+        self.beam = np.concatenate([[1, 1], beam[2:]])
         self._root[..., :2] = 0
         self._root[T, T, :2] = self._root[T, T, :6].max() or 1.0
         self._observed = self._root * self.beam

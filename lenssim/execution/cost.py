@@ -49,7 +49,8 @@ def estimate_cost(plan: Plan) -> Cost:
     scale = min(1.0, _SAMPLE_LMAX / lmax)
     samples = fixed if scale == 1 else _fixed_parts({name: _scaled(each.plan, scale) for name, each in fixed.items()})
     sample_lmax = max(each.plan.multipoles.lmax for each in samples.values())
-    growth, without_solves = _work(lmax) / _work(sample_lmax), _seconds_without_solves(samples)
+    growth = _work(lmax) / _work(sample_lmax)
+    without_solves = _seconds_without_solves(samples)
     inside, outside, mean_field = dict.fromkeys(fixed, 0.0), dict.fromkeys(fixed, 0.0), 0.0
     share = suggested_share(plan)
     suggested = {x: f.plan.changed({"biases.share": share}) for x, f in fixed.items() if share}

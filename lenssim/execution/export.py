@@ -182,7 +182,8 @@ class _Writer:
         """Write those files of a batch that are not whole."""
         fixed = context.chain.fixed
         family, numbers = _batches(fixed.plan)[index]
-        paths, contents = self.paths(fixed.plan, family, numbers), self._contents(context.chain, family, numbers)
+        paths = self.paths(fixed.plan, family, numbers)
+        contents = self._contents(context.chain, family, numbers)
         for path, number, (quantity, fields, options) in zip(paths, cycle(numbers), contents):
             record = provenance(
                 fixed.dataset.attrs, quantity, options={"family": family.name.lower(), "number": number}

@@ -62,7 +62,7 @@ class Extension:
     def unit(self, column: int | None = None) -> str:
         """The unit of a column, or else the header's. A mark of antenna temperature counts wherever it stands."""
         own = "" if column is None else str(self.hdu.columns[column].unit or "").strip()
-        units = [own] * (own.upper() not in ("", "UNKNOWN")) + self.stated("[BT]?UNITS?")
+        units = ([] if own.upper() in ("", "UNKNOWN") else [own]) + self.stated("[BT]?UNITS?")
         unit = next((unit for unit in units if NOT_THERMODYNAMIC.search(unit)), units[0] if units else "")
         return f"{unit or 'K'}, antenna temperature" if re.match("ANT|RJ|RAY", self.first("TEMPTYPE")) else unit
 

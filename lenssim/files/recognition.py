@@ -108,7 +108,8 @@ def looks_like_spectra(table: Table) -> bool:
         columns = dict(zip(layout, table.values.T, strict=True))
         if {"l", "ee", "te"} <= set(layout) and _is_a_sky(columns) and columns["te"].min() < 0 < columns["te"].max():
             return True
-    ell, tt = table.values[:, multipole_index(table)], table.values[:, names.index("tt") if "tt" in names else 1]
+    ell = table.values[:, multipole_index(table)]
+    tt = table.values[:, names.index("tt") if "tt" in names else 1]
     rows = (ell >= 30) & (ell <= 600)
     if rows.sum() < 10 or ell[rows].min() > 100 or ell[rows].max() < 300:
         return False
@@ -227,7 +228,8 @@ def lensedness(table: Table, ell: IntArray, bb: FloatArray | None) -> tuple[Kind
     if bb is not None and bb.any():
         # Lensing makes BB nearly white up to l = 1000, where tensor modes have long died away.
         first, top = int(ell[np.argmax(bb > 0)]), min(int(ell[-1]), 1000)
-        high, low = _level(ell, bb, top * 4 // 5, top), _level(ell, bb, first, first + 8)
+        high = _level(ell, bb, top * 4 // 5, top)
+        low = _level(ell, bb, first, first + 8)
         if high > 5e-8 if top >= 500 else 5e-7 < high < 1e-5 and 0.7 < low / high < 2:
             return "lensed", "its BB, at the level that lensing makes"
     if "total lensed" in first_line:

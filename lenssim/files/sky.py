@@ -80,7 +80,8 @@ def sky_of_maps(maps: FloatArray, lmax: int, footprint: Footprint) -> UserSky:
     """The sky of HEALPix RING maps of T, Q and U in µK, as if they had been read from a file."""
     if maps.ndim != 2 or len(maps) != 3 or not maps.size or maps.shape[1] != 12 * math.isqrt(maps.shape[1] // 12) ** 2:
         raise InputError(f"The sky has shape {maps.shape}. Give real maps of T, Q and U, (3, 12 nside²).")
-    pixels, maps = healpix.HealpixPixels(healpix.nside_of(maps)), np.where(maps < -1e30, np.nan, maps).astype(float)
+    pixels = healpix.HealpixPixels(healpix.nside_of(maps))
+    maps = np.where(maps < -1e30, np.nan, maps).astype(float)
     alm, _, _ = _transformed(Path("The sky"), maps.copy(), pixels, lmax, footprint, MapOptions("uK"))
     return UserSky("The sky", alm, True, None, "uK", "cosmo", _ON_PIXELS, str(pixels), pixels=pixels, maps=maps)
 

@@ -117,7 +117,8 @@ def _panel(axis: Any, checks: Sequence[Check], reach: float) -> None:
     bands, overall = checks[:-1] or checks, checks[-1]
     typical, color = float(np.median([c.error for c in bands])), COLORS[overall.subject]
     span = [x for c in bands if c.error <= typical or c.status == "failed" for x in (c.value, c.lowest, c.highest)]
-    span, margin = [x for x in span if np.isfinite(x)] or [0.0], np.nan_to_num(1.3 * reach * typical, posinf=1) or 1e-3
+    span = [x for x in span if np.isfinite(x)] or [0.0]
+    margin = np.nan_to_num(1.3 * reach * typical, posinf=1) or 1e-3
     low, high = min(span) - margin, max(span) + margin
     for c in bands:
         centre = ((c.lmin**0.5 + (c.lmax + 1) ** 0.5) / 2) ** 2
@@ -178,7 +179,11 @@ def _convergence(result: Validation) -> Figure:
     figure, (means, errors) = new_figure(1, 2, size=(9.9, 3.4))
     for (kind, subject), history in result.convergence.items():
         count, mean, error = np.reshape(history, (-1, 3)).T
-        style = {"color": COLORS[subject], "ls": "-" if kind in RESPONSES else ":", "marker": "." * (len(count) < 3)}
+        style = {
+            "color": COLORS[subject],
+            "ls": "-" if kind in RESPONSES else ":",
+            "marker": "." if len(count) < 3 else "",
+        }
         errors.plot(count, error, **style)
         if kind in RESPONSES:
             means.plot(count, mean, label=subject, **style)

@@ -17,7 +17,8 @@ _SHOWN = (2, 10, 20, 40, 100, 200, 400, 700, 1000, 1500, 2000, 3000, 4000, 5000)
 
 def forecast_tables(theory: xr.Dataset, quantity: Quantity, sky_fraction: float) -> Iterator[TextTable]:
     """The normalization and the noise, and then N1 and delensing where the forecast has them."""
-    columns, names = noise_columns(theory, quantity), [str(name) for name in theory["estimator"].values]
+    columns = noise_columns(theory, quantity)
+    names = [str(name) for name in theory["estimator"].values]
 
     def column_rows(headings: list[str]) -> list[list[str]]:
         from_zero = np.pad([columns[name] for name in headings], [(0, 0), (2, 0)])  # a column starts at L = 2

@@ -36,7 +36,8 @@ def suite_lines(measurement: xr.Dataset) -> list[str]:
         return ["No test was made. Tests need reconstruction.curl, variants or null maps."]
     lines, skies = [], measurement.attrs["realizations"]
     if made:
-        failed, pte = int(measurement["failed"].sum()), float(measurement["suite_pte"])
+        failed = int(measurement["failed"].sum())
+        pte = float(measurement["suite_pte"])
         lines = [f"Tests: {made - failed} of {made} pass, and the PTE of the suite is {pte_text(pte)}."]
         if 1 / (skies + 1) > FALSE_ALARMS:
             lines[0] += f" With {skies} skies it cannot be under {pte_text(1 / (skies + 1))}: judge by each test."

@@ -18,7 +18,8 @@ _ANGLES = np.meshgrid(*((np.arange(count) + 0.5) * np.pi / _RINGS for count in (
 
 def draw_map(axis: Any, values: FloatArray, **style: Any) -> Any:
     """The image of `values`, (_RINGS, 2 _RINGS), from the north and from longitude 0. East is to the left."""
-    longitude, latitude = np.linspace(np.pi, -np.pi, 2 * _RINGS + 1), np.linspace(np.pi / 2, -np.pi / 2, _RINGS + 1)
+    longitude = np.linspace(np.pi, -np.pi, 2 * _RINGS + 1)
+    latitude = np.linspace(np.pi / 2, -np.pi / 2, _RINGS + 1)
     axis.set(xticks=[], yticks=[])
     return axis.pcolormesh(longitude, latitude, np.roll(values, _RINGS, axis=1), rasterized=True, **style)
 

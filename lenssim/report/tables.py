@@ -169,4 +169,4 @@ def failure_lines(result: Validation, most: int = 10) -> list[str]:
         else check.name
         for check in result.failures
     ]
-    return lines[:most] + [f"and {len(lines) - most} more"] * (len(lines) > most)
+    return lines if len(lines) <= most else [*lines[:most], f"and {len(lines) - most} more"]

@@ -191,7 +191,8 @@ class Batch(Memo):
         if (
             self._in_share and not plan.source.given_estimates
         ):  # the control skies are isotropic, whatever the footprint
-            total, streams = from_rows(chain.fixed.cl_total), plan.sky.streams(numbers, Component.CONTROL)
+            total = from_rows(chain.fixed.cl_total)
+            streams = plan.sky.streams(numbers, Component.CONTROL)
             skies = np.array([*skies, *(draw_sky(stream, total, plan.sky.precision) for stream in streams)])
             kinds.append("control")
         estimates = chain.estimator(skies, list(numbers) * len(kinds), curl=plan.estimator.curl)

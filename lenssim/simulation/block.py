@@ -41,7 +41,8 @@ def measure_block(
     wanted = measurements_of(plan)
     if only_add_ons:
         wanted = {name: wanted[name] for names in add_on_variables(plan).values() for name in names}
-    results, row_of = blank_results(chain, len(numbers)), {number: row for row, number in enumerate(numbers)}
+    results = blank_results(chain, len(numbers))
+    row_of = {number: row for row, number in enumerate(numbers)}
     alike = (list(some) for _, some in groupby(numbers, lambda number: bool(plan.in_share(number))))
     batches = [batch for some in alike for batch in plan.batches(some)]
     for some, of_batch in zip(batches, in_parts(progress, [len(batch) for batch in batches]), strict=True):

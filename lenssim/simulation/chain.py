@@ -141,8 +141,10 @@ def build_chain(
     """
     plan = fixed.plan
     transforms = transforms or _transforms_for(fixed, threads)
-    transform, steps = transforms(plan.estimator.transform), fixed.steps_of_files(baseline)
-    chosen_filter, ours = filter_class(plan)(fixed, transform, threads), OurEstimator(fixed, transform)
+    transform = transforms(plan.estimator.transform)
+    steps = fixed.steps_of_files(baseline)
+    chosen_filter = filter_class(plan)(fixed, transform, threads)
+    ours = OurEstimator(fixed, transform)
     # A variant's bits must not depend on what runs beside it, so it always takes the skies that the baseline lenses.
     # Only one that observes higher multipoles lenses them itself, since a finer grid would change the baseline's bits.
     lenser = baseline if baseline and plan.sky.lmax_observed <= baseline.plan.sky.lmax_observed else fixed

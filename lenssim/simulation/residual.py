@@ -111,7 +111,8 @@ class ResidualSums:
     def _arcs(self) -> tuple[np.ndarray, np.ndarray, FloatArray]:
         """For each stretch of a ring within one place: its first point, the place, and the weight of a point."""
         grid = self._grid
-        places, rings = Places.of(self._fixed.footprint).on_grid(grid), np.repeat(np.arange(len(grid.nphi)), grid.nphi)
+        places = Places.of(self._fixed.footprint).on_grid(grid)
+        rings = np.repeat(np.arange(len(grid.nphi)), grid.nphi)
         starts = np.flatnonzero(np.diff(rings * PLACES + places, prepend=-1))
         return starts, places[starts], (grid.weight / grid.nphi)[rings[starts]] / ((self._map_lmax + 1) ** 2 - 4)
 

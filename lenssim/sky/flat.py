@@ -100,7 +100,8 @@ def lens_flat(maps: FloatArray, phi: FloatArray, *, pixel: float) -> FloatArray:
     >>> np.allclose(lenssim.lens_flat(maps, np.zeros((16, 16)), pixel=5.0), maps)
     True
     """
-    maps, phi = as_maps(maps, "maps", polarized=True), as_maps(phi, "phi", polarized=False)
+    maps = as_maps(maps, "maps", polarized=True)
+    phi = as_maps(phi, "phi", polarized=False)
     if phi.shape[-2:] != maps.shape[-2:]:
         raise InputError(f"phi has shape {phi.shape}, and the maps {maps.shape}. Give them on the same pixels.")
     patch = Patch(maps.shape[-2:], pixel)

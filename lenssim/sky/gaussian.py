@@ -46,7 +46,9 @@ class Stream(NamedTuple):
 
 
 def generator(stream: Stream, field: int) -> np.random.Generator:
-    key = (stream.realization, stream.component, stream.family, field, *[stream.split] * (stream.split > 0))
+    key: tuple[int, ...] = (stream.realization, stream.component, stream.family, field)
+    if stream.split > 0:
+        key += (stream.split,)
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(stream.seed, spawn_key=key)))
 
 

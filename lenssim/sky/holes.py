@@ -93,5 +93,6 @@ def _in_tangent_planes(directions: FloatArray, centres: FloatArray, hole: IntArr
 
 def _by_plane(values: FloatArray, hole: IntArray) -> sparse.csr_array:
     """The matrix (point, 3 × holes) that has each point's three values in the columns of its hole."""
-    rows, columns = np.repeat(np.arange(len(hole)), 3), (3 * hole[:, None] + np.arange(3)).ravel()
+    rows = np.repeat(np.arange(len(hole)), 3)
+    columns = (3 * hole[:, None] + np.arange(3)).ravel()
     return sparse.csr_array((values.ravel(), (rows, columns)), (len(hole), 3 * hole.max(initial=0) + 3))

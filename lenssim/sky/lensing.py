@@ -110,7 +110,8 @@ def _lensed(
             "Give one potential, or one for each sky."
         ) from None
     transform = make_transform(choose_transform(precision, lmax, batch=math.prod(batch) > 1), threads)
-    sky, phi = sky.astype(COMPLEX[precision], copy=False), phi.astype(COMPLEX[precision], copy=False)
+    sky = sky.astype(COMPLEX[precision], copy=False)
+    phi = phi.astype(COMPLEX[precision], copy=False)
     skies = np.broadcast_to(sky, (*batch, *sky.shape[-2:])).reshape(-1, *sky.shape[-2:])
     potentials = np.broadcast_to(phi, (*batch, phi.shape[-1])).reshape(-1, phi.shape[-1])
     if exact:

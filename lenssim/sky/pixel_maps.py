@@ -70,7 +70,7 @@ def remove_offsets(values: FloatArray, pixels: Pixels, weight: FloatArray, unit:
     if large and (rest := np.linalg.norm(centred - fitted) / np.linalg.norm(root)):
         unit = unit or 1000.0 ** round(np.log10(_CMB_RMS / rest) / 3)
         large = _slope_chi_squared(unit * dipole, pixels, sample, weight[sample]) > _CHANCE_SLOPE
-    for piece in pieces(pixels.count * int(large)):
+    for piece in pieces(pixels.count if large else 0):
         values[piece] -= hp.ang2vec(*pixels.angles(piece)) @ dipole
     values -= np.average(values, weights=weight)
     return float(np.linalg.norm(dipole)) if large else 0.0

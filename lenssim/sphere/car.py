@@ -97,7 +97,8 @@ class CarPixels:
 
     def without_window(self, maps: FloatArray) -> FloatArray:
         """Undo the averaging over each pixel, which is a sinc along either axis."""
-        rows, columns = np.sinc(np.fft.fftfreq(self.shape[0]))[:, None], np.sinc(np.fft.rfftfreq(self.shape[1]))
+        rows = np.sinc(np.fft.fftfreq(self.shape[0]))[:, None]
+        columns = np.sinc(np.fft.rfftfreq(self.shape[1]))
         images = (np.fft.irfft2(np.fft.rfft2(x.reshape(self.shape)) / rows / columns, self.shape) for x in maps)
         return np.array([image.ravel() for image in images])
 

@@ -26,7 +26,7 @@ def damaged_files(dataset: xr.Dataset, done: BoolArray, damaged: BoolArray) -> l
     if "chunks" not in dataset["done"].encoding or len(done) != len(layout.plan.numbers):
         return []  # not a store, or a part of one
     found = list(islice(_damaged_files(dataset, layout, done, damaged), _MOST_NAMED + 1))
-    return found[:_MOST_NAMED] + ["…"] * (len(found) > _MOST_NAMED)
+    return found if len(found) <= _MOST_NAMED else [*found[:_MOST_NAMED], "…"]
 
 
 def _damaged_files(dataset: xr.Dataset, layout: Layout, done: BoolArray, damaged: BoolArray) -> Iterator[str]:

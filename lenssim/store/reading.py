@@ -33,8 +33,8 @@ def open_store(location: Location, *, dask: bool = False) -> xr.Dataset:
     """The dataset, read lazily, once its root and its fixed part are known to be whole."""
     if (record := read_record(location)) is None:
         raise InputError(f"There is no lenssim store at {location}. Check the path, or make one with `lenssim run`.")
-    if damaged := [ROOT] * (record.damaged == ROOT) + damaged_fixed(location, record):
-        named = ", ".join(damaged[:5]) + " and more" * (len(damaged) > 5)
+    if damaged := ([ROOT] if record.damaged == ROOT else []) + damaged_fixed(location, record):
+        named = ", ".join(damaged[:5]) + (" and more" if len(damaged) > 5 else "")
         raise InputError(f"{location} is damaged: {named} cannot be read. Its `lenssim run` command repairs it.")
     dataset: xr.Dataset = xr.open_zarr(location.zarr(read_only=True), chunks={} if dask else None, zarr_format=3)
     dataset = with_plain_dimensions(dataset)

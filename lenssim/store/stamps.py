@@ -208,7 +208,7 @@ def _dependents(plan: Plan, changed: list[int]) -> list[str]:
     blocks = {plan.numbers.index(number) // plan.output.block_size for number in numbers if number in plan.numbers}
     return [
         *(f"done/c.{block}" for block in blocks),
-        *(f"mean_field/c.{half}.0.0" for half in range(2 * bool(groups))),
+        *(f"mean_field/c.{half}.0.0" for half in range(2) if groups),
         *(f"mean_field_sum/c.{group}.0.0" for group in groups),
     ]
 

@@ -41,7 +41,8 @@ class ProductSpectra:
 
         `windows` is (band, L). The result is (band, through the left or right leg of `second`, field, field, l).
         """
-        result, modes = np.zeros((len(windows), 2, *self._covariance.shape)), 2 * np.arange(self._lmax + 1) + 1
+        result = np.zeros((len(windows), 2, *self._covariance.shape))
+        modes = 2 * np.arange(self._lmax + 1) + 1
         for sign, terms in ((1, second.terms), (-1, [term.flipped() for term in second.terms])):
             rings: list[FloatArray] = []
             for p, q in product(first.terms, terms):

@@ -90,7 +90,8 @@ def kept_response(cut: Cut, sines: FloatArray | None, products: Estimators, theo
 
     lmax, top = products.multipoles.lmax, products.multipoles.lmax_phi
     nodes = np.unique(np.r_[np.geomspace(2, top, 16), np.linspace(2, top, 16)].round().astype(int))
-    factors, kernel = product_factors(products, theory), lensing_kernel(products.response, lmax)
+    factors = product_factors(products, theory)
+    kernel = lensing_kernel(products.response, lmax)
     whole, kept = np.zeros((2, len(factors), len(nodes)))
 
     @lru_cache(maxsize=1)  # neighbouring nodes have planes of one size

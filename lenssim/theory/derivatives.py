@@ -35,10 +35,8 @@ def noise_derivatives(
     """d(`windows` @ N0)/dC_l by the `observed` spectra, each (estimator, band, l)."""
     lmax, factors = products.multipoles.lmax, product_factors(products, theory)
     covariance = products.covariance(field_covariance(observed.up_to(lmax))[:3, :3])
-    spectra, total = (
-        ProductSpectra(covariance, products.multipoles.lmax_phi),
-        np.zeros((len(factors), len(windows), *covariance.shape)),
-    )
+    spectra = ProductSpectra(covariance, products.multipoles.lmax_phi)
+    total = np.zeros((len(factors), len(windows), *covariance.shape))
     for (i, first), (j, second) in combinations_with_replacement(enumerate(products.values()), 2):
         for row, factor in zip(total, factors[:, i] * factors[:, j] * (1 + (i != j)), strict=True):
             if factor.any():

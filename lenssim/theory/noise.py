@@ -114,7 +114,8 @@ def noise_dataset(
     computed = [*FIVE, "MV", *list(products.pairs)[len(FIVE) :]] if mv else list(products.pairs)
     names, shown = list(products.names), [computed.index(name) for name in products.names]
     theory = xr.Dataset(coords={"estimator": names, "other": names, "L": np.arange(multipoles.lmax_phi + 1)})
-    for part, (prefix, of) in enumerate([("", "the potential"), ("curl_", "the curl potential")][: 1 + curl]):
+    parts = {"": "the potential", "curl_": "the curl potential"} if curl else {"": "the potential"}
+    for part, (prefix, of) in enumerate(parts.items()):
         weights = combinations[part]
         normalization, noise, mv_weight = noise_curves(responses[part], _combined(covariances[part], weights), mv=mv)
         normalization[..., 0] = noise[..., 0] = 0  # so that L(L+1) N_L is never NaN

@@ -168,8 +168,9 @@ def estimator_products(
     if te not in ("separable", "optimal"):
         raise InputError(f'te = {te!r} is unknown. Use "separable" or "optimal".')
     check_spectra(response, total, lmax := multipoles.lmax)
-    names = (*chosen_estimators(estimators), *["BB"] * bb)
-    spectrum, weights = partial(_spectrum, response, lmax), inverse_variance(total, multipoles)
+    names = (*chosen_estimators(estimators), "BB") if bb else chosen_estimators(estimators)
+    spectrum = partial(_spectrum, response, lmax)
+    weights = inverse_variance(total, multipoles)
     mixing, pairs = np.eye(3)[:, :, None] * np.ones(lmax + 1), {}
     for name in (*FIVE, *(name for name in (*choices(), "BB") if name not in ESTIMATORS)):
         if name not in names and not (name in FIVE and "MV" in names):

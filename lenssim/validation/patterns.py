@@ -85,7 +85,9 @@ def slopes_by_place(by_place: FloatArray, templates: FloatArray | None) -> tuple
 
 
 def _by_place(comparison: Comparison, floor: float, templates: FloatArray | None) -> Iterator[Finding]:
-    name, sums, places = comparison.name, comparison.stored("residual_by_place"), Places.of(comparison.fixed.footprint)
+    name = comparison.name
+    sums = comparison.stored("residual_by_place")
+    places = Places.of(comparison.fixed.footprint)
     slopes, following = slopes_by_place(sums, templates)
     by_zone = slopes.reshape(-1, ZONES, SECTORS)
     north_and_south = slopes.reshape(len(slopes), 2, -1).mean(axis=-1)
@@ -120,7 +122,8 @@ def _by_order(comparison: Comparison, floor: float) -> Finding:
     def in_sets(x: FloatArray) -> FloatArray:
         return np.concatenate([x.sum(axis=(-2, -1)), x.sum(axis=(-3, -1)), x.sum(axis=(-3, -2))], axis=-1)
 
-    ours, modes = in_sets(sums[:, 1]).mean(axis=0), in_sets(_modes_by_order(comparison))
+    ours = in_sets(sums[:, 1]).mean(axis=0)
+    modes = in_sets(_modes_by_order(comparison))
     slopes = in_sets(sums[:, 0]) * inverse(ours)
     # Where a footprint gives our modes more or less power, a slope may follow. Of a surplus, such as our mean field,
     # the pipeline can lack no more than the whole.
@@ -155,12 +158,14 @@ def _fixed_map(comparison: Comparison, floor: float) -> Finding:
     """The rms of the residual's mean over the skies, from its projections, by an F-test."""
     residual, ours = comparison.stored("residual_projections").swapaxes(0, 1)
     count, covariance = len(residual), np.cov(residual.T)
-    of_chance, power = float(np.trace(covariance)) / count, float(np.sum(residual.mean(axis=0) ** 2))
+    of_chance = float(np.trace(covariance)) / count
+    power = float(np.sum(residual.mean(axis=0) ** 2))
     allowed = floor
     if comparison.fixed.plan.survey.uneven:
         mean_field = np.sum(ours.mean(axis=0) ** 2 - ours.var(axis=0, ddof=1) / count)
         allowed += _MEAN_FIELD_NOISE + _MEAN_FIELDS * max(0.0, float(mean_field)) ** 0.5
-    rms, beyond = max(0.0, power - of_chance) ** 0.5, max(0.0, power**0.5 - allowed) ** 2
+    rms = max(0.0, power - of_chance) ** 0.5
+    beyond = max(0.0, power**0.5 - allowed) ** 2
     check = in_range(
         Kind.FIXED_MAP, comparison.name, rms, of_chance**0.5, count, expected=0.0, lowest=0.0, highest=allowed
     )

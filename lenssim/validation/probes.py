@@ -91,7 +91,8 @@ class Probes:
 
     def _phi(self) -> Iterator[Probe]:
         if not self._plan.source.draws_skies:
-            bands, deviation = self._bands(inverse(self._signal), self._signal), less("cl_input", (), self._signal)
+            bands = self._bands(inverse(self._signal), self._signal)
+            deviation = less("cl_input", (), self._signal)
             yield Probe(Kind.INPUT_SPECTRUM, "φ", bands, deviation, self._signal)
 
     def _curl(self) -> Iterator[Probe]:
@@ -103,7 +104,8 @@ class Probes:
                 and (self._plan.sky.paired or not self._plan.sky.fixed_potential)
                 and not self._plan.filter.measures_response
             )
-            null, power = less("cl_curl_cross", (i,), zero), less("cl_curl_control", (i,), noise)
+            null = less("cl_curl_cross", (i,), zero)
+            power = less("cl_curl_control", (i,), noise)
             yield Probe(Kind.CURL_NULL, name, self._bands(inverse(noise), self._signal), null, zero, exact)
             if not self._plan.source.given_estimates:
                 bands = self._bands(inverse(noise), noise)

@@ -99,7 +99,8 @@ class _Responses:
         if answer == Answer.OURS and fixed.plan.filter.measures_response:
             bands = Bands.of(weight * (expected > 0), signal, self._edges)
             return Probe(kind, self._name, bands, from_control_skies, signal, answer=answer, on_share=True)
-        bands, margin = Bands.of(weight, signal, self._edges), self._margin() if answer == Answer.OURS else None
+        bands = Bands.of(weight, signal, self._edges)
+        margin = self._margin() if answer == Answer.OURS else None
         return Probe(kind, self._name, bands, deviation, expected * signal, margin=margin, answer=answer)
 
     def gain(self, answer: Answer) -> FloatArray:

@@ -176,7 +176,8 @@ class ModeTally:
         for i, name in enumerate(self._names):
             if modes := np.count_nonzero(self._scale[i]):
                 k = np.argmin(worst[i])
-                t, p = float(self._all.mean[i, k] / self._all.error[i, k]), min(1.0, float(worst[i, k]) * modes)
+                t = float(self._all.mean[i, k] / self._all.error[i, k])
+                p = min(1.0, float(worst[i, k]) * modes)
                 yield Check(Kind.WORST_MODE, name, 2, self._lmax, True, t, 0.0, 1.0, p, status, estimator=name)
                 t = float(self._projection.mean[i] / self._projection.error[i])
                 yield Check(

@@ -48,7 +48,8 @@ def lenses(
     lmax, estimators = theory.sizes["L"] - 1, [str(name) for name in theory["estimator"].values]
     pp = resized(pp, lmax) * (np.arange(lmax + 1) >= 2)
     noise = np.nan_to_num(theory["noise"].values if noise is None else noise, posinf=0, neginf=0)
-    cross, rest = np.zeros((len(names), lmax + 1)), np.zeros((len(names), len(names), lmax + 1))
+    cross = np.zeros((len(names), lmax + 1))
+    rest = np.zeros((len(names), len(names), lmax + 1))
     for i, name in enumerate(names):
         if name in tracers:
             with_kappa, power = (resized(spectrum, lmax) for spectrum in tracers[name])

@@ -105,7 +105,8 @@ class _Integrand:
         cross = pp * np.einsum("an,an->n", once, self._kernel(l1, to_b)[:, B])
         power = 2 * g1 * with_phi * np.einsum("an,an->n", c1[E], once) + pp * np.einsum("an,abn,bn->n", once, c1, again)
         # Without lensing, each template's E pairs with a leg of the other's estimate.
-        first, second = np.einsum("an,acn->cn", c1[E], f13), np.einsum("bn,bdn->dn", c2[E], f23)
+        first = np.einsum("an,acn->cn", c1[E], f13)
+        second = np.einsum("bn,bdn->dn", c2[E], f23)
         power += g1 * g2 * np.einsum("cn,cdn,dn->n", first, c3, second) * areas[1]
         # Lensing pairs two legs of one template with two of the other, as in N1. The third is the E, or either other.
         on_estimate = self._after_lensing(l2, l3, l1, c1, other, to_b)[:, :, E]

@@ -28,7 +28,8 @@ def tracer_probes(fixed: Fixed, table: Prediction, edges: Edges) -> Iterator[Pro
     lmax, to_kappa = len(fixed.L) - 1, power_factor(fixed.L, "convergence")
     for name, tracer in stored_tracers(fixed).items():
         with_estimates, with_itself = tracer.footprints
-        model, power = coupled(tracer.cross, with_estimates, lmax), coupled(tracer.power, with_itself, lmax)
+        model = coupled(tracer.cross, with_estimates, lmax)
+        power = coupled(tracer.power, with_itself, lmax)
         per_power = inverse(power) * (resized(tracer.power, lmax) > 0)
         deviation = less(tracer_variable("power", name), (), power)
         yield Probe(Kind.TRACER_POWER, name, Bands.of(per_power, power, edges), deviation, power)
@@ -86,7 +87,8 @@ def _expected_correction(
 
 
 def _beyond_the_correction(name: str, row: int, sign: FloatArray, correction: FloatArray) -> Measure:
-    signal, model = tracer_variable("signal", name), tracer_variable("model", name)
+    signal = tracer_variable("signal", name)
+    model = tracer_variable("model", name)
     return lambda values: sign * (values[signal][:, row] - correction * values[model])
 
 
@@ -95,7 +97,8 @@ def _signed(variable: str, theory: FloatArray, sign: FloatArray) -> Measure:
 
 
 def _beyond_the_signal(name: str, row: int, sign: FloatArray) -> Measure:
-    cross, signal = tracer_variable("cross", name), tracer_variable("signal", name)
+    cross = tracer_variable("cross", name)
+    signal = tracer_variable("signal", name)
     return lambda values: sign * (values[cross][:, row] - values[signal][:, row])
 
 

@@ -90,7 +90,8 @@ class SkyWithTracer:
 def tracer_dataset(traced: Sequence[Mapping[str, SkyWithTracer]], estimators: Sequence[str]) -> xr.Dataset:
     """The cross-spectra of each analysis's tracers, the baseline's first. NaN stands for what an analysis lacks."""
     baseline = traced[0]
-    shape, size = (len(traced), len(baseline), len(estimators)), len(next(iter(baseline.values())).bands.limits)
+    shape = (len(traced), len(baseline), len(estimators))
+    size = len(next(iter(baseline.values())).bands.limits)
     values, inputs, corrections = np.full((3, *shape, size), np.nan)
     covariance, amplitudes = np.full((*shape, size, size), np.nan), np.full((*shape, 3), np.nan)
     for place in np.ndindex(shape):

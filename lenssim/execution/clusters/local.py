@@ -73,7 +73,7 @@ def local_pool(plan: Plan, profile: Profile, tasks: int) -> Iterator[Pool]:
     nanny: dict[str, Any] = {"nthreads": 1, "memory_limit": int(memory), "dashboard": False, "death_timeout": 300}
     preloaded = [f"{__package__}.{name}" for name in ("worker_signals", "tls", "quick_exit")]
     nanny |= {"silence_logs": logging.CRITICAL, "preload": preloaded}
-    log.info("Starting %d local workers of %d thread%s", workers, threads, "s" * (threads > 1))
+    log.info("Starting %d local workers of %d thread%s", workers, threads, "s" if threads > 1 else "")
     with (
         dask.config.set(settings),
         _environment(environment),

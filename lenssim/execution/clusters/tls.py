@@ -24,7 +24,8 @@ class Credentials(NamedTuple):
 
     @classmethod
     def new(cls) -> "Credentials":
-        key, now = rsa.generate_private_key(public_exponent=65537, key_size=2048), datetime.datetime.now(datetime.UTC)
+        key = rsa.generate_private_key(public_exponent=65537, key_size=2048)
+        now = datetime.datetime.now(datetime.UTC)
         name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "lenssim")])
         certificate = x509.CertificateBuilder(
             issuer_name=name,

@@ -134,7 +134,8 @@ class Sweeper:
         for alm, _, _ in (*inputs, *outputs):
             if alm.dtype != np.complex64 or alm.strides[-1] != 8 or len(alm) != count:
                 raise TypeError("The batched transform needs complex64 rows, and equally many of each field.")
-        slots, orders = max(len(inputs), len(outputs)), max(len(channel.weight) for channel in channels)
+        slots = max(len(inputs), len(outputs))
+        orders = max(len(channel.weight) for channel in channels)
         shape = (min(_TILES_IN_BAND, len(tiles)), slots, orders, legendre.CELL)
         groups = even_groups(count, min(self.buffer_bytes // (4 * math.prod(shape)), _MOST_SKIES))
 

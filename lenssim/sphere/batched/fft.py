@@ -64,7 +64,8 @@ def _small_transform(v: Vectors, values: Sequence[Complex], sign: int) -> list[C
         real, imag = results[k] = tuple(v.combine((phase[j].real, x[i]) for j, x in sums.items()) for i in range(2))
         if 0 < k < n / 2:
             a, b = (v.combine((phase[j].imag, x[i]) for j, x in differences.items()) for i in range(2))
-            results[k], results[n - k] = (subtract(real, b), add(imag, a)), (add(real, b), subtract(imag, a))
+            results[k] = (subtract(real, b), add(imag, a))
+            results[n - k] = (add(real, b), subtract(imag, a))
     return results
 
 

@@ -56,7 +56,8 @@ def _deflect_near(
     for i in range(len(along)):
         a, b = along[i], across[i]
         d2 = a * a + b * b
-        s, h = one - d2 * (f(1 / 6) - d2 * f(1 / 120)), f(1 / 2) - d2 * (f(1 / 24) - d2 * f(1 / 720))
+        s = one - d2 * (f(1 / 6) - d2 * f(1 / 120))
+        h = f(1 / 2) - d2 * (f(1 / 24) - d2 * f(1 / 720))
         x, y = (one - h * d2) * sine + s * a * cosine, s * b
         rho = np.sqrt(x * x + y * y)
         t, inverse = y / (rho + x), one / rho  # t = tan(Δφ/2)

@@ -103,7 +103,8 @@ def _lens(
 
     def on_tile(tile: Tile, sky: int, cells: FloatArray) -> None:
         deflection = to_maps(bands.space, tile, cells, read)
-        maps, pointing = bands.space("rings", (2, 3, tile.points)), bands.space("pointing", (4, tile.points))
+        maps = bands.space("rings", (2, 3, tile.points))
+        pointing = bands.space("pointing", (4, tile.points))
         for south, theta in enumerate((tile.theta, np.pi - tile.theta)):
             starts = tile.starts[south]
             deflect(pointing, deflection[south], theta, starts, tile.nphi)

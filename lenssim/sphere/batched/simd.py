@@ -126,7 +126,8 @@ def _recursion(*, flush: bool) -> Any:
 
         def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
             table, table_step, state, cosines, factors, steps = arguments
-            d, f = Vectors(builder, "double", _DOUBLES), Vectors(builder, "float", _DOUBLES)
+            d = Vectors(builder, "double", _DOUBLES)
+            f = Vectors(builder, "float", _DOUBLES)
 
             def step(k: Any, before: dict[int, Any], current: dict[int, Any]) -> None:
                 a, b, c = (d.broadcast(d.at(factors, k, i * BLOCK)) for i in range(3))
@@ -199,7 +200,8 @@ def move_transposed(_: Any, target: Any, target_row: Any, source: Any, source_ro
 
     def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         target, target_row, source, source_row = arguments
-        v, floats = Vectors(builder, "double", _DOUBLES), Vectors(builder, "float", LANES)
+        v = Vectors(builder, "double", _DOUBLES)
+        floats = Vectors(builder, "float", LANES)
         half = _DOUBLES // 2
         zips = [[first + i + side for i in range(half) for side in (0, _DOUBLES)] for first in (0, half)]
         for top, left in product(range(0, VECTOR // 2, _DOUBLES), repeat=2):

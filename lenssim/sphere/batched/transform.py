@@ -49,7 +49,8 @@ class BatchedTransform:
 
 def try_every_kernel() -> None:
     """Multiply and remap a tiny sky, which compiles each kernel or loads it from the cache."""
-    transform, sky = BatchedTransform(1, BUFFER_BYTES), np.zeros((1, 3, alm_size(4)), np.complex64)
+    transform = BatchedTransform(1, BUFFER_BYTES)
+    sky = np.zeros((1, 3, alm_size(4)), np.complex64)
     leg, unit = Leg(0, 0, np.ones(5)), np.ones(5)
     transform([sky[:, 0]], [Product(0, (Term(1, leg, leg),))], [Part(0, sky[:, 1], unit)])
     transform.remap(sky, sky[:, 0], 4)
