@@ -16,9 +16,10 @@ Edges = Sequence[int] | IntArray | None
 
 
 def band_limits(lmax: int, edges: Edges = None) -> list[Band]:
-    """The first and last L of each band. A band runs from one edge to just below the next, and the last includes its upper edge.
+    """The first and last L of each band.
 
-    The default ones run from 2 to `lmax`, and a short last band joins the one before.
+    A band runs from one edge to just below the next, and the last includes its upper edge. The default ones run from 2
+    to `lmax`, and a short last band joins the one before.
     """
     if edges is None:
         edges = [*(edge for edge in _EDGES if edge == 2 or 1.2 * edge < lmax), lmax]

@@ -121,7 +121,7 @@ def _check_folder(folder: Path, location: Location, fixed: xr.Dataset) -> None:
 
 
 def _batches(plan: Plan) -> list[tuple[Family, range]]:
-    """The family and the numbers of each batch. Partners come last, so that the others' places do not depend on them."""
+    """The family and the numbers of each batch. Partners come last, so that they do not move the others."""
     families = {
         Family.MAIN: [plan.numbers],
         Family.MEAN_FIELD: [range(plan.measurement.mean_field_skies)],

@@ -140,7 +140,7 @@ def measure(
 
 
 def with_verdicts(result: xr.Dataset, dataset: xr.Dataset, of_baseline: Mapping[str, str]) -> xr.Dataset:
-    """A measurement with each variant's verdict, and the baseline's `store_verdicts`. A warning names any that failed."""
+    """A measurement with each variant's verdict, and the baseline's in full. A warning names any that failed."""
     verdicts = {
         name: of_baseline["verdict"] if name == BASELINE else validate(as_dataset(dataset, name)).verdict
         for name in map(str, result["variant"].values)

@@ -62,7 +62,9 @@ def _cache_folder() -> str:
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     target = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()
     digest = hashlib.sha256(sources + repr((target, numba.__version__)).encode()).hexdigest()[:16]
-    roots = [numba.config.CACHE_DIR, platformdirs.user_cache_dir(), tempfile.gettempdir()]
+    roots = [numba.config.CACHE_DIR, tempfile.gettempdir()]
+    with suppress(RuntimeError):  # a container's user may have no home
+        roots.insert(1, platformdirs.user_cache_dir())
     for folder in (Path(root, f"lenssim-{os.getuid()}") for root in roots if root):
         with suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
