@@ -1,6 +1,7 @@
 import gc
 import logging
 import os
+import sys
 
 import dask
 import pytest
@@ -49,6 +50,15 @@ def coarse_flat_sky(monkeypatch):
     monkeypatch.setattr("lenssim.theory.cuts._FOR_A_RESPONSE", 2**12)
     monkeypatch.setattr("lenssim.add_ons.delensing.flat_sky._POINTS", 2**6)
     monkeypatch.setattr("lenssim.add_ons.delensing.flat_sky._TRIAL_POINTS", 2**6)
+
+
+@pytest.fixture
+def cobaya():
+    """Imported without Numba, with which it would spend 6 s on compiling a part of its sampler."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "numba", None)
+        pytest.importorskip("cobaya.functions")
+    return sys.modules["cobaya"]
 
 
 @pytest.fixture(scope="session")

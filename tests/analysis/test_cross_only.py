@@ -98,9 +98,8 @@ def test_a_users_splits_give_cross_only_band_powers_and_their_likelihood(store, 
     assert (record["estimator"], "split 4" in record["inputs"]) == ("TT", True)
 
 
-def test_cobaya_takes_the_commands_likelihood_with_camb_as_the_manual_says(store, splits, tmp_path):
+def test_cobaya_takes_the_commands_likelihood_with_camb_as_the_manual_says(cobaya, store, splits, tmp_path):
     """CAMB's spectra go on beyond the campaign's lmax, where they must not count."""
-    cobaya = pytest.importorskip("cobaya")
     reconstruct(store, "--rdn0=2", "--likelihood=like", splits=())
     table = np.genfromtxt("out/phi_band_powers.csv", delimiter=",", names=True)
     np.testing.assert_allclose(np.loadtxt("like/band_powers.dat")[:, 4], table["C_TT"] * 2 / np.pi)

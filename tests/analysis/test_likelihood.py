@@ -50,8 +50,7 @@ def test_injected_amplitudes_come_back_only_with_every_correction(injections, wi
 
 
 @pytest.mark.parametrize("index", range(3))
-def test_cobaya_finds_the_injected_amplitude(injections, index, tmp_path):
-    cobaya = pytest.importorskip("cobaya")
+def test_cobaya_finds_the_injected_amplitude(cobaya, injections, index, tmp_path):
     from cobaya.likelihoods.base_classes import CMBlikes
 
     injection, model = injections[index]

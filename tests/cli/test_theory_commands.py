@@ -8,6 +8,7 @@ from support import FIVE, command
 import lenssim
 
 
+@pytest.mark.slow
 def test_noise_writes_a_table_a_store_and_a_plot(tmp_path):
     options = ["--lmax", 200, "--set", "experiment.noise_t=5", "--set", "reconstruction.lmin=20"]
     whole = command("noise", *options, "--out", "phi.csv", "--out", "phi.png", cwd=tmp_path).stdout

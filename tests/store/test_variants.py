@@ -8,7 +8,7 @@ import healpy as hp
 import numpy as np
 import pytest
 import xarray as xr
-from support import campaign, compute, random_alm, random_sky, realistic, store_bytes
+from support import ROOT, campaign, compute, random_alm, random_sky, realistic, store_bytes
 from typer.testing import CliRunner
 
 import lenssim
@@ -34,7 +34,7 @@ BASELINE = campaign(
     4,
     16,
     sky={"lensing": "exact"},
-    experiment={"mask": {"latitude": 10, "apodization": 20}},
+    experiment={"mask": ROOT / "tests/stores/format-1/mask.fits"},
     reconstruction={"estimators": ["TT", "EB"], "precision": "double"},
     biases={"mean_field": 2},
     output={"block_size": 2},

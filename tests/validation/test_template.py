@@ -98,14 +98,19 @@ FAULTS = {
 }
 
 
+# Lazy datasets by their kind of sky. The theory of each is computed once, and serves every fault.
+LAZY = {}
+
+
 @pytest.mark.parametrize("lensing", ["exact", "first-order"])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_two_tracers_hold_and_wrong_weights_fail(tracers, monkeypatch, lensing, fault):
-    lazy = lenssim.simulate(survey(48, tracers, EXACT if lensing == "exact" else {}, delensing("a", "b")))
+    if lensing not in LAZY:
+        LAZY[lensing] = lenssim.simulate(survey(48, tracers, EXACT if lensing == "exact" else {}, delensing("a", "b")))
     if FAULTS[fault]:  # theory has been computed, and the templates are still to be made
         monkeypatch.setattr(Lenses, "weights", property(FAULTS[fault]))
     judged = {"power", "× B"} if lensing == "exact" else {"× B"}
-    assert failed(lazy.compute(scheduler="synchronous")) == (judged if FAULTS[fault] else set())
+    assert failed(LAZY[lensing].compute(scheduler="synchronous")) == (judged if FAULTS[fault] else set())
 
 
 def on_survey(kind, folder):
@@ -122,11 +127,12 @@ def on_survey(kind, folder):
 @pytest.mark.parametrize("kind", ["mask", "optimal filter", "cut", "tracer's mask"])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_on_a_survey_the_whole_skys_template_holds_and_wrong_weights_fail(tracers, monkeypatch, tmp_path, kind, fault):
-    settings = tracers | EXACT | {"biases.share": 1} | delensing("EB", "a") | on_survey(kind, tmp_path)
-    lazy = lenssim.simulate(survey(12, settings))
+    if kind not in LAZY:
+        settings = tracers | EXACT | {"biases.share": 1} | delensing("EB", "a") | on_survey(kind, tmp_path)
+        LAZY[kind] = lenssim.simulate(survey(12, settings))
     if FAULTS[fault]:
         monkeypatch.setattr(Lenses, "weights", property(FAULTS[fault]))
-    dataset = lazy.compute(scheduler="synchronous")
+    dataset = LAZY[kind].compute(scheduler="synchronous")
     if FAULTS[fault]:
         assert "power on the whole sky" in failed(dataset)
     else:
