@@ -309,7 +309,7 @@ def main() -> None:
         "masked": [mutant for mutant in wanted if mutant.sample],
         "files": [mutant for mutant in wanted if mutant.sample or mutant.files],
     }
-    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with tempfile.TemporaryDirectory() as folder, LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
         for name in arguments.setups:
             sizes = arguments.lmax, arguments.realizations, cluster.scheduler_address

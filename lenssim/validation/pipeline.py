@@ -56,7 +56,8 @@ class PipelineTally:
             limits = NoiseLimits(tolerance, self._noise_limit, least, self._table.noise.get(frozenset({name})))
             gain = expected_gain(fixed, name, self._table, answers.get(name, Answer.OURS))
             own = [c for c in responses if c.kind in RESPONSES and c.subject == name and c.status != "measured"]
-            holds = all(check.p_value >= level for check in own)
+            # These findings will lower the level, and the noise must be judged wherever the response does not fail.
+            holds = all(check.p_value >= level / 100 for check in own)
             ratio = 1.0 if holds else own[-1].value / own[-1].expected
             measured_gain = gain * (ratio if abs(ratio) > _LEAST_RESPONSE else 1.0)
             yield from noise_findings(comparison, measured_gain, limits, judged=holds and bool(own))

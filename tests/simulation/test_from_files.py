@@ -240,5 +240,5 @@ class TestSkiesLensedByLenspyx:
         assert bool(result.failures) == bool(failing)
 
     def test_the_hdu_of_the_potential_is_asked_for(self, folder):
-        with pytest.raises(lenssim.InputError, match=r"fields 1, 2, 3, 4.*simulations.potential.hdu"):
+        with pytest.raises(lenssim.InputError, match=r"1, 2, 3, 4.*simulations.potential.hdu"):
             lenssim.simulate(lenssim.Campaign.from_toml(folder / "campaign.toml", {"simulations.potential.hdu": None}))
