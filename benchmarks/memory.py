@@ -55,8 +55,8 @@ def _shorten_sweeps() -> None:
     """On the worker. The rings next to the equator fill every array of a transform, though with wrong numbers."""
     from lenssim.sphere.batched import bands
 
-    sweep = bands.Bands.sweep
-    bands.Bands.sweep = lambda self, tiles, *others: sweep(self, tiles[-bands._TILES_IN_BAND :], *others)
+    sweep = bands.Sweeper.sweep
+    bands.Sweeper.sweep = lambda self, tiles, *others: sweep(self, tiles[-bands._TILES_IN_BAND :], *others)
 
 
 def _seconds_in_blocks() -> float:

@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 
 
 class MapMeasurement:
-    """Reads the user's maps, and has the remaker make again those of the store's skies that the request needs."""
+    """Reads the user's maps, and has `remaker` make again those of the store's skies that the request needs."""
 
     def __init__(self, dataset: xr.Dataset, request: MapRequest, remaker: SkyRemaker) -> None:
         self._request, self._datasets = request, analyses(dataset)
