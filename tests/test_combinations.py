@@ -5,9 +5,11 @@ import itertools
 import healpy as hp
 import numpy as np
 import pytest
+import xarray as xr
 from support import campaign, compute, random_alm, random_sky, realistic
 
 import lenssim
+from lenssim.store.variants import analyses, with_variants
 
 LMAX, BAND = 8, 12
 SOURCES, FILTERS = ("drawn", "files"), ("diagonal", "optimal")
@@ -49,7 +51,6 @@ REFUSALS = {
     ("files", "paired"): "one sky for each potential",
     ("estimates", "paired"): "one sky for each potential",
     ("estimates", "splits"): "divides noise that lenssim adds",
-    ("estimates", "curl"): "Files of estimates hold no curl",
 }
 
 
@@ -65,38 +66,50 @@ def folder(tmp_path_factory):
         np.savetxt(
             folder / f"{name}.txt", np.column_stack([ell, factor * unlensed.pp[ell] * (ell * (ell + 1) / 2) ** 2])
         )
-    for number in range(4):
+    for number in range(6):
         rng = np.random.default_rng(number)
         hp.write_alm(str(folder / f"sky_{number}.fits"), list(random_sky(rng, BAND, total)))
         hp.write_alm(str(folder / f"phi_{number}.fits"), random_alm(rng, BAND, unlensed.pp))
         hp.write_alm(str(folder / f"partner_{number}.fits"), list(random_sky(rng, BAND, total)))
         for split in range(4):
             hp.write_map(folder / f"noise_{number}_{split}.fits", rng.normal(size=(3, 768)) * 10, dtype=np.float32)
+    hp.write_map(folder / "data.fits", hp.alm2map(random_sky(rng, BAND, total), 8), dtype=float)
+    hp.write_map(folder / "galaxies.fits", rng.normal(size=768), dtype=float)
     return folder
 
 
-@pytest.mark.slow
-@pytest.mark.usefixtures("coarse_flat_sky")
-@pytest.mark.parametrize("words", list(itertools.product(SOURCES, FILTERS, ESTIMATORS, MEASUREMENTS)), ids=", ".join)
-def test_a_combination_runs_or_is_refused(folder, words, monkeypatch):
+def campaign_of(folder, words, realizations=2):
     """Estimates of drawn skies come back as files, with those skies' potentials and with no skies."""
     source, kind, estimator, measurement = words
-    monkeypatch.chdir(folder)
-    base = campaign(2, LMAX, sky={"lmax": BAND}, experiment={"noise_t": 3000, "mask": folder / "mask.fits"})
-    chosen, variable = MEASUREMENTS[measurement]
+    base = campaign(realizations, LMAX, sky={"lmax": BAND}, experiment={"noise_t": 3000, "mask": folder / "mask.fits"})
     settings = {"reconstruction.estimators": ["TT"], "reconstruction.filter": kind}
-    settings |= {"biases.mean_field": 2, "biases.pairs": False} | chosen
+    settings |= {"biases.mean_field": 2, "biases.pairs": False} | MEASUREMENTS[measurement][0]
     if source == "files" or estimator == "estimates":
         settings["simulations.potential"] = folder / "phi_{n}.fits"
     if source == "files":
         settings["simulations.sky"] = folder / "sky_{n}.fits"
     if estimator == "estimates":
         settings["simulations.estimates.TT"] = folder / "phi_{n}.fits"
-    if reason := next((reason for needed, reason in REFUSALS.items() if set(needed) <= set(words)), None):
+    if estimator == "estimates" and measurement == "curl":
+        settings["simulations.curl.TT"] = folder / "phi_{n}.fits"
+    return base.with_settings(settings)
+
+
+def refusal_of(words):
+    return next((reason for needed, reason in REFUSALS.items() if set(needed) <= set(words)), None)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("coarse_flat_sky")
+@pytest.mark.parametrize("words", list(itertools.product(SOURCES, FILTERS, ESTIMATORS, MEASUREMENTS)), ids=", ".join)
+def test_a_combination_runs_or_is_refused(folder, words, monkeypatch):
+    source, kind, estimator, measurement = words
+    monkeypatch.chdir(folder)
+    if reason := refusal_of(words):
         with pytest.raises(lenssim.InputError, match=reason):
-            lenssim.simulate(base.with_settings(settings))
+            lenssim.simulate(campaign_of(folder, words))
         return
-    settings, function = base.with_settings(settings), None
+    settings, function, variable = campaign_of(folder, words), None, MEASUREMENTS[measurement][1]
     if estimator == "function":
         function = lenssim.Reconstructor(*lenssim.assumed_spectra(settings), lmax=LMAX, estimators=["TT"], curl=True)
     dataset = compute(settings, reconstruct=function)
@@ -104,3 +117,34 @@ def test_a_combination_runs_or_is_refused(folder, words, monkeypatch):
     assert ("cl_fisher" in dataset) == (kind == "optimal" or measurement in ("holes and two masks", "cut"))
     assert ("cl_reference" in dataset) == (estimator == "function" or (source, estimator) == ("files", "estimates"))
     assert lenssim.validate(dataset).realizations == 2
+    if estimator == "estimates":  # they are the potentials
+        np.testing.assert_allclose(dataset["cl_cross"][:, 0], dataset["cl_input"], rtol=1e-5)
+    if estimator == "function" and kind == "diagonal":  # it is our estimator, by the public route
+        np.testing.assert_allclose(dataset["cl_with_reference"][..., 2:], dataset["cl_reference"][..., 2:], rtol=1e-3)
+
+
+# Each measurement meets both sources and both filters, in two of their four pairs. A user's map needs our estimators.
+PAIRS = [[("drawn", "diagonal"), ("files", "optimal")], [("drawn", "optimal"), ("files", "diagonal")]]
+WITH_A_VARIANT = [(*pair, "ours", name) for row, name in enumerate(MEASUREMENTS) for pair in PAIRS[row % 2]]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("coarse_flat_sky")
+@pytest.mark.filterwarnings("ignore::lenssim.LenssimWarning")
+@pytest.mark.parametrize("words", [words for words in WITH_A_VARIANT if not refusal_of(words)], ids=", ".join)
+def test_a_variant_stores_and_measures_what_a_campaign_of_its_own_does(folder, words, monkeypatch):
+    monkeypatch.chdir(folder)
+    baseline = campaign_of(folder, words, realizations=4).with_settings({"biases.pairs": True})
+    lazy = lenssim.simulate(baseline.with_settings({"variants.narrow.reconstruction.lmin": 3}))
+    datasets = {name: each.compute(scheduler="synchronous") for name, each in analyses(lazy).items()}
+    alone = compute(baseline.with_settings({"reconstruction.lmin": 3}))
+    xr.testing.assert_equal(datasets["narrow"], alone)
+    assert not datasets["baseline"]["cl_cross"].equals(alone["cl_cross"])
+
+    tracers = {"galaxies": "galaxies.fits"} if baseline.tracers else None
+    options = {"units": "uK", "bands": [2, LMAX], "tracers": tracers, "progress": False}
+    as_variant = lenssim.measure(with_variants(datasets), "data.fits", **options).sel(variant="narrow")
+    as_campaign = lenssim.measure(alone, "data.fits", **options).sel(variant="baseline")
+    for name in ("band_power", "covariance", *(["tracer_band_power"] if tracers else [])):
+        assert as_campaign[name].notnull().all()
+        np.testing.assert_array_equal(as_variant[name], as_campaign[name])

@@ -17,10 +17,8 @@ ORDERS = {"drawn partners": ({}, range(2)), "neighbours": ({"biases.share": 0.5}
 
 
 @pytest.fixture(params=ORDERS)
-def new_batch(request, tmp_path, monkeypatch):
+def new_batch(request, tmp_path, coarse_flat_sky):
     settings, numbers = ORDERS[request.param]
-    for name in ("_POINTS", "_TRIAL_POINTS"):  # the template's theory is not judged here
-        monkeypatch.setattr(f"lenssim.add_ons.delensing.flat_sky.{name}", 2**6)
     skies = {"sky.lensing": "exact", "sky.paired": True, "experiment.mask": written(tmp_path / "mask.fits", CAP)}
     extras = {"biases.pairs": True, "experiment.splits": 4, "experiment.fourier_cut": {"m": 1}}
     template = {"delensing.tracers": ["EB", "galaxies"], "delensing.lmax": 8, "reconstruction.lmin_b": 10}
