@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,7 @@ from lenssim.cli.terminal import plain
 from lenssim.errors import InputError
 from lenssim.files.cmblikes import check_likelihood_folder, write_cmblikes
 from lenssim.files.estimates import write_car_estimates, write_estimates, write_fields
-from lenssim.files.measurement import require_sacc, write_measurement, write_sacc
+from lenssim.files.measurement import write_measurement, write_sacc
 from lenssim.files.output import check_named, check_unnamed, replacing
 from lenssim.files.prediction import noise_columns
 from lenssim.files.provenance import Record, check_table, sidecar, write_csv
@@ -53,7 +54,8 @@ class Outputs:
         if unknown := [page for page in self.pages if page.suffix.lower() not in (".html", ".htm", ".pdf")]:
             raise InputError(f"--page {unknown[0]} has no known ending. Use .html for the page, or .pdf for figures.")
         if self.sacc:
-            require_sacc()
+            if find_spec("sacc") is None:
+                raise InputError("--sacc needs the package sacc. Install it: pip install sacc")
             if self.sacc.resolve() in [path.resolve() for path in (self.fits, *self.pages, *self._optional)]:
                 raise InputError(f"--sacc {self.sacc} is also the name of another result. Give it one of its own.")
         for path in self.named:
@@ -88,8 +90,10 @@ class Outputs:
             _wrote(self.beside("template.fits"))
         if self.sacc:
             from lenssim.analysis.add_on_hooks import all_cross_spectra  # only now, to refuse bad names sooner
+            from lenssim.report.measurement_tables import best_of_baseline
 
-            write_sacc(self.sacc, measurement, result.windows(), all_cross_spectra, of_power)
+            best = best_of_baseline(measurement)
+            write_sacc(self.sacc, best, result.windows(), all_cross_spectra(best), of_power)
             _wrote(self.sacc)
         if self.pages:
             self._write_pages(result, of_power)

@@ -1,21 +1,16 @@
 """Writing a measurement: whole as netCDF, and its main band powers in the format of sacc."""
 
 import json
-from collections.abc import Callable
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from lenssim.arrays import FloatArray
-from lenssim.errors import InputError
 from lenssim.files.output import BLANK_SEAL, replacing, seal
 from lenssim.files.provenance import Record, as_attributes
 
 _CONVERGENCE = "cmb_convergence"
-# Gives the band powers and the windows of one estimator with each other map, by name.
-CrossSpectra = Callable[[xr.Dataset], dict[str, tuple[FloatArray, FloatArray]]]
 
 
 def write_measurement(path: Path, measurement: xr.Dataset, record: Record) -> None:
@@ -31,20 +26,16 @@ def write_measurement(path: Path, measurement: xr.Dataset, record: Record) -> No
         seal(temporary)
 
 
-def require_sacc() -> None:
-    if find_spec("sacc") is None:
-        raise InputError("--sacc needs the package sacc. Install it: pip install sacc")
-
-
 def write_sacc(
-    path: Path, measurement: xr.Dataset, windows: FloatArray, cross_spectra: CrossSpectra, record: Record
+    path: Path, best: xr.Dataset, windows: FloatArray, cross: dict[str, tuple[FloatArray, FloatArray]], record: Record
 ) -> None:
-    """Write the power of the baseline's best estimator, whose `windows` are (band, L), and its `cross_spectra`."""
+    """Write one estimator's band powers, whose `windows` are (band, L), and those with other maps.
+
+    `best` is a measurement's part for that estimator. `cross` has the others' band powers and windows, by name.
+    """
     import sacc
 
-    baseline = measurement.isel(variant=0)
-    best = baseline.sel(estimator=baseline["best"].item())
-    spectra = {_CONVERGENCE: (best["band_power"].values, windows), **cross_spectra(best)}
+    spectra = {_CONVERGENCE: (best["band_power"].values, windows), **cross}
     content, centres = sacc.Sacc(), (best["lmin"] + best["lmax"]).values / 2
     for name, (values, weights) in spectra.items():
         is_finite, ell = np.isfinite(values), np.arange(weights.shape[1])
@@ -55,8 +46,8 @@ def write_sacc(
     is_finite = np.isfinite(np.concatenate([values for values, _ in spectra.values()]))
     content.add_covariance(best.get("joint_covariance", best["covariance"]).values[np.ix_(is_finite, is_finite)])
     content.metadata |= {
-        "estimator": baseline["best"].item(),
-        "realizations": measurement.attrs["realizations"],
+        "estimator": best["estimator"].item(),
+        "realizations": best.attrs["realizations"],
         "lenssim": json.dumps(record),
     }
     with replacing(path) as temporary:

@@ -97,10 +97,8 @@ def seal(path: Path) -> None:
         file.write(found.actual)
 
 
-@contextmanager
-def moving_into_place(staged: Path, path: Path) -> Iterator[None]:
-    """What is written to `staged` within this is forced to the disk, and then takes the place of `path` at once."""
-    yield
+def move_into_place(staged: Path, path: Path) -> None:
+    """Force a finished file to the disk, and let it, or a finished folder, take the place of `path` at once."""
     if staged.is_file():
         with staged.open("rb") as file:
             os.fsync(file.fileno())
@@ -117,8 +115,8 @@ def replacing(path: Path) -> Iterator[Path]:
     staged = staging / uuid.uuid4().hex / path.name
     try:
         staged.parent.mkdir(parents=True)
-        with moving_into_place(staged, path):
-            yield staged
+        yield staged
+        move_into_place(staged, path)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror or error}. Give another --out.") from None
     finally:
@@ -154,8 +152,7 @@ def _seal_of(path: Path) -> _Seal | None:
         if not (match := _SEAL.search(start)):
             return None
         running = hashlib.sha256(start[: match.start(1)] + start[match.end(1) :])
-        while piece := file.read(1 << 20):
-            running.update(piece)
+        hashlib.file_digest(file, lambda: running)  # which adds the rest
     return _Seal(match.start(1), match[1], running.hexdigest()[:32].encode())
 
 

@@ -16,7 +16,7 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
 from lenssim.errors import IncompleteRunError, InputError
-from lenssim.files.output import check_folder, check_name, is_read_only, moving_into_place
+from lenssim.files.output import check_folder, check_name, is_read_only, move_into_place
 
 _S3_OPTIONS = {"use_listings_cache": False}
 
@@ -87,8 +87,8 @@ class Location:
         partial = Path(self.url, f"{key}.{uuid.uuid4().hex}.partial")
         try:
             partial.parent.mkdir(exist_ok=True)
-            with moving_into_place(partial, Path(self.url, key)):
-                partial.write_bytes(data)
+            partial.write_bytes(data)
+            move_into_place(partial, Path(self.url, key))
         finally:
             partial.unlink(missing_ok=True)
 
