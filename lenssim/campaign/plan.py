@@ -1,6 +1,5 @@
 """A campaign resolved into a plan, in which no setting is left open. Everything past the edge takes the plan."""
 
-import json
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -21,11 +20,11 @@ from lenssim.campaign.plan_parts import (
     SurveyPlan,
 )
 from lenssim.campaign.settings import ADD_ONS, Campaign, multipoles
+from lenssim.campaign.upgrade import recorded_settings
 from lenssim.errors import InputError
 from lenssim.estimators.splits import MIN_SPLITS
 from lenssim.sphere.sizes import skies_solved_at_once
 from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX
-from lenssim.theory.cuts import POLE_TO_POLE
 from lenssim.theory.spectra import Spectra
 from lenssim.theory.weights import Estimators, estimator_products
 
@@ -183,9 +182,5 @@ def plan_of(dataset: xr.Dataset) -> Plan:
 
 @lru_cache(maxsize=8)
 def recorded_plan(record: str) -> Plan:
-    settings = json.loads(record)
-    if "simulations" in settings:  # older stores do not say whether their sky.lmax was given or is the default
-        settings["simulations"].setdefault("band_limits_known", False)
-    if "ky" in (cut := settings["experiment"].get("fourier_cut", {})):  # they also cut from pole to pole, with any mask
-        cut.setdefault("latitudes", POLE_TO_POLE)
-    return Plan(Campaign(**settings))
+    """The plan in a store's attribute `campaign`."""
+    return Plan(Campaign(**recorded_settings(record)))

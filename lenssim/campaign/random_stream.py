@@ -4,16 +4,9 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+from lenssim.campaign.upgrade import recorded_stream
 from lenssim.errors import InputError
 from lenssim.sky.gaussian import stream_sample
-
-# NumPy 2.0 to 2.4 give this sample, and so did whichever made a store that records none.
-_SAMPLE_OF_OLDER_STORES = "-2.780066 0.382166 5 322"
-
-
-def recorded_stream(attributes: Mapping[str, Any]) -> str:
-    """The sample of the random stream that a dataset's attributes record."""
-    return str(attributes.get("random_stream", _SAMPLE_OF_OLDER_STORES))
 
 
 def require_same_stream(attributes: Mapping[str, Any]) -> None:

@@ -10,6 +10,7 @@ import xarray as xr
 from lenssim.arrays import FloatArray, IntArray
 from lenssim.campaign.identity import deciding_settings, step_parameters
 from lenssim.campaign.plan import Plan, plan_of
+from lenssim.campaign.upgrade import records_observed_skies
 from lenssim.errors import InputError
 from lenssim.sky.steps import FILTERED, Processing, Steps, StepsOfFiles
 from lenssim.theory.cuts import Cut
@@ -112,8 +113,7 @@ class Fixed(StoredArrays):
         self.authored: list[str] = list(json.loads(dataset.attrs.get("fingerprint", "{}"))) or self.names
         self.is_quadratic = dataset.attrs.get("quadratic") != "no"  # only a function can be tried
         self.frame: str | None = dataset.attrs["coordinate_system"] or None
-        # Older stores took cl_cmb, and the skies for a user's function, from behind the optimal filter.
-        self.has_observed_skies = self.cl_filter is None or "observed_skies" in dataset.attrs
+        self.has_observed_skies = self.cl_filter is None or records_observed_skies(dataset.attrs)
         self._moments: dict[tuple[int, bool], float] = {}  # each takes a pass over the mask, and every probe asks
 
     def with_arrays(self, view: type[StoredArrays] | None = None, /, **arrays: FloatArray | IntArray | None) -> "Fixed":

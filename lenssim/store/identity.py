@@ -8,7 +8,8 @@ import xarray as xr
 
 from lenssim.campaign.identity import deciding_settings
 from lenssim.campaign.plan import plan_of, recorded_plan
-from lenssim.campaign.random_stream import recorded_stream, require_same_stream
+from lenssim.campaign.random_stream import require_same_stream
+from lenssim.campaign.upgrade import recorded_stream
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
 from lenssim.simulation.function import power_over_noise
