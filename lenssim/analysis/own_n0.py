@@ -25,7 +25,7 @@ class OwnN0:
         return np.asarray(np.einsum("sebl,...sl->...eb", self._slopes, spectra - self.mean))
 
     def excess(self, spectra: FloatArray) -> FloatArray:
-        """What that adds to band powers from which the store's N0 is subtracted."""
+        """The bias, (..., estimator, band), of skies with these spectra from which the store's N0 is subtracted."""
         corrections = self._bands.corrections()
         return self.relative_change(spectra) * corrections["n0"] * inverse(corrections["scale"])
 

@@ -65,7 +65,10 @@ class SpectraSettings(Settings):
     """The response's spectra for the same. Default: the built-in's, or else the lensed ones."""
 
     def source(self, kind: Kind) -> SpectraSource | None:
-        """The one given; or else a built-in, or CAMB's results, brings the kinds that follow its own."""
+        """The source of one kind of spectra, or None if there is none.
+
+        One that is not given comes from the lensed or else the unlensed source, if that is built in or CAMB's results.
+        """
         given: SpectraSource | None = getattr(self, kind)
         origin = self.lensed or self.unlensed
         if given is None and (origin.file in BUILT_IN or hasattr(origin.data, "get_unlensed_total_cls")):

@@ -70,6 +70,7 @@ def given_power(fixed: Fixed, number: int) -> FloatArray:
 
 
 def read_power(fixed: Fixed, number: int) -> list[BandedSpectrum]:
+    """A pipeline's spectrum of one sky for each estimator, which is 0 for those that have no files."""
     spectra = dict.fromkeys(fixed.names, BandedSpectrum(*np.zeros((2, len(fixed.L)))))
     for name, files in fixed.plan.source.given_power.items():
         spectra[name] = read_band_powers(

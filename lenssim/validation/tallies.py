@@ -168,6 +168,7 @@ class ModeTally:
         self._projection.add((second * self._template.mean).sum(axis=-1))
 
     def checks(self) -> Iterator[Check]:
+        """For each estimator, the checks of its worst mode, and of a pattern that both halves of the skies share."""
         if self._projection.count < 2:
             return
         status: Any = "ok" if self._judged else "measured"

@@ -121,6 +121,7 @@ class CrossSamples(Samples):
 
     @cached_property
     def _coupling(self) -> FloatArray:
+        """The rows, (band, L), that take the true cross-spectrum to band means under the two footprints."""
         return coupled_bands(
             self.matrix, stored_tracers(self.fixed)[self.name].footprints[0], lmax_tracers(self.fixed.plan)
         )
