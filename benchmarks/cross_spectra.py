@@ -159,7 +159,7 @@ def cost(lmax: int = 1000) -> None:
     for count in (1, plan.output.at_once):  # the first loads the compiled code, and prepares what a worker keeps
         batch = Batch(chain, range(count), MeanField.of(None, 1), in_share=True)
         start = time.process_time()
-        _ = batch._data  # lens the skies now, or the first sample to need them would be charged for it
+        _ = batch.data  # lens the skies now, or the first sample to need them would be charged for it
         seconds["lensing"] = time.process_time() - start
         for kind in work_for(plan):
             start = time.process_time()

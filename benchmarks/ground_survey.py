@@ -24,8 +24,7 @@ from scipy import ndimage
 
 import lenssim
 from lenssim.analysis.band_powers import BandSamples
-from lenssim.analysis.sky_powers import AnalysedSky, Analysis
-from lenssim.files.sky import MapOptions
+from lenssim.analysis.sky_powers import AnalysedSky, Analysis, MapRequest
 from lenssim.simulation.chain import build_chain
 from lenssim.theory.correlations import as_rows, lensed, of_fields
 from lenssim.theory.spectra import from_rows
@@ -115,7 +114,7 @@ def amplitudes(store: xr.Dataset, folder: Path, numbers: range) -> str:
     analysis, ordinary, cross_only = Analysis("baseline", store, bands, build_chain(bands.fixed)), [], []
     for n in numbers:
         splits = [folder / f"split{i}_{n}.fits" for i in range(len(DEPTHS))]
-        sky = AnalysedSky(analysis, folder / f"data_{n}.fits", splits, MapOptions())
+        sky = AnalysedSky(analysis, MapRequest(folder / f"data_{n}.fits", splits=splits))
         ordinary.append(sky.powers(0).values[0])
         cross_only.append(sky.cross_only_powers().values[0])
     return f"ordinary {fitted(ordinary, bands)}, cross-only {fitted(cross_only, bands.of_splits())}"

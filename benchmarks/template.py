@@ -21,6 +21,7 @@ import lenssim
 from lenssim.add_ons.delensing.filters import product_weights
 from lenssim.add_ons.delensing.fixed import template_lenses
 from lenssim.add_ons.delensing.flat_sky import same_sky_terms
+from lenssim.add_ons.delensing.template import Template
 from lenssim.add_ons.delensing.variables import TemplateTheory
 from lenssim.add_ons.tracers.source import TracerSource
 from lenssim.campaign.plan import Plan
@@ -96,13 +97,11 @@ def main(skies: int = 1600, lensing: str = "exact", lmin_b: int = CLEANED + 1) -
         phi = chain.source.potentials(numbers)
         filtered = chain.skies(numbers, phi=phi)
         estimates = chain.ours(filtered, numbers).gradient
-        tracers = {
-            "galaxies": chain.once(TracerSource).observed(
-                "galaxies", numbers, chain.once(TracerSource).signal("galaxies", phi)
-            )
-        }
+        source = chain.once(TracerSource)
+        tracers = {"galaxies": source.observed("galaxies", numbers, source.signal("galaxies", phi))}
         for name, each in chains.items():
-            template, b_modes = each.template(filtered[:, 1], estimates, tracers), resize_alm(filtered[:, 2], CLEANED)
+            template = each.once(Template)(filtered[:, 1], estimates, tracers)
+            b_modes = resize_alm(filtered[:, 2], CLEANED)
             pairs = (template, template), (template, b_modes), (b_modes, b_modes)
             found[name].append(np.column_stack([pair_spectra(*pair) @ MODES for pair in pairs]))
     for name, each in chains.items():
