@@ -26,10 +26,11 @@ lmax = arguments.lmax
 campaign = lenssim.Campaign(realizations=arguments.realizations, sky={"paired": True}, reconstruction={"lmax": lmax})
 response, total = lenssim.assumed_spectra(campaign)
 weights, filters = ({xy: getattr(cl, xy.lower()) for xy in ("TT", "TE", "EE", "BB")} for cl in (response, total))
-norms = pytempura.get_norms(FIVE, weights, weights, filters, 2, lmax)
+norms = pytempura.get_norms(FIVE, weights, weights, filters, 2, lmax, k_ellmax=lmax + 2)  # its last L is inexact
 
 ours = lenssim.Reconstructor(response, total, lmax=lmax)
-ratios = {name: np.r_[0, 0, norms[name][0][2:] / ours.theory.normalization.sel(estimator=name)[2:]] for name in FIVE}
+our_norms = {name: ours.theory.normalization.sel(estimator=name) for name in FIVE}
+ratios = {name: np.r_[0, 0, norms[name][0][2 : lmax + 1] / our_norms[name][2:]] for name in FIVE}
 
 
 def with_pytempura_norms(sky: NDArray[np.complex128]) -> dict[str, NDArray[np.complex128]]:

@@ -64,7 +64,7 @@ TABLES = {
         {"L": ELL, "A_TT": ELL**-4, "N_EB": ELL**-4},
     ),
     "band powers": (
-        lambda path: read_band_powers(path, None, "power", LMAX),
+        lambda path: read_band_powers(path, None, "power", LMAX)[:2],
         {"L_min": 2 * ELL - 2, "L_max": 2 * ELL - 1, "C": 1 / ELL},
     ),
 }
