@@ -9,12 +9,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.places import PLACES, Places
 from lenssim.sky.gaussian import Component, Family, Stream, generator
-from lenssim.sphere.alm import alm_ell, alm_size, m_offsets, pair_spectra, per_mode
+from lenssim.sphere.alm import alm_ell, alm_m, alm_size, m_offsets, pair_spectra, per_mode
 from lenssim.sphere.grid import thinned_grid
 from lenssim.sphere.products import Field, Transform
 
@@ -89,12 +90,23 @@ class ResidualSums:
         sums, for_maps = [], []
         for fit, curl in zip(fits, our_curls, strict=True):
             residual, ours = fit.scaled()
-            with_curl = in_octaves(pair_spectra(residual, curl) * _per_rms(pair_spectra(curl, curl)))
+            with_curl = self._correlation(residual, curl)
             by_order = np.stack([self._by_order(x, ours) for x in (residual, ours)], axis=1)
             sums.append((by_order, np.stack([self._projected(x) for x in (residual, ours)], axis=1), with_curl))
             for_maps.append([x[:, self._in_maps] for x in (residual, ours)])
         by_place = np.stack([self._by_place(pairs) for pairs in np.moveaxis(np.array(for_maps), 2, 0)], axis=1)
         return (Residual(places, *others) for places, others in zip(by_place, sums, strict=True))
+
+    def _correlation(self, residual: ComplexArray, curl: ComplexArray) -> FloatArray:
+        """The residual times the curl over its rms, in octaves. Sums in single precision will do, and are faster."""
+        cross, power = ((self._to_spectrum @ _products(x, curl).T).T for x in (residual, curl))
+        return in_octaves(cross * _per_rms(power))
+
+    @cached_property
+    def _to_spectrum(self) -> csr_array:
+        """The matrix (L, coefficient) that averages over M."""
+        ell, m = alm_ell(self._lmax), alm_m(self._lmax)
+        return csr_array(((np.where(m, 2, 1) / (2 * ell + 1)).astype(np.float32), (ell, np.arange(len(ell)))))
 
     def _by_place(self, pairs: ComplexArray) -> FloatArray:
         """(sky, product, place) from one estimator's (sky, residual or ours, nalm)."""
@@ -119,7 +131,7 @@ class ResidualSums:
     def _by_order(self, a: ComplexArray, b: ComplexArray) -> FloatArray:
         """The sum of a × b, (estimator, group of M, parity of M, parity of L + M)."""
         m = np.arange(self._lmax + 1)
-        starts, product = m_offsets(self._lmax) + m, a.real * b.real + a.imag * b.imag
+        starts, product = m_offsets(self._lmax) + m, _products(a, b)
         total = np.add.reduceat(product, starts, axis=-1)
         product[:, 1::2] *= -1
         even_less_odd = np.add.reduceat(product, starts, axis=-1) * (1 - 2 * (starts % 2))  # L = M is even
@@ -154,6 +166,12 @@ def curl_comparison(theirs: ComplexArray, ours: ComplexArray, our_gradient: Comp
     leak = pair_spectra(residual, our_gradient) * _per_rms(pair_spectra(our_gradient, our_gradient))
     per_power = inverse(fit.our_power)
     return in_octaves(np.stack([fit.cross * per_power, fit.their_power * per_power, leak], axis=1))
+
+
+def _products(a: ComplexArray, b: ComplexArray) -> FloatArray:
+    """Re(a b*) of each coefficient, in their own precision."""
+    parts = a.view(a.real.dtype) * b.view(b.real.dtype)
+    return np.asarray(parts[..., ::2] + parts[..., 1::2])
 
 
 def _per_rms(power: FloatArray) -> FloatArray:
