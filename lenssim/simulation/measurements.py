@@ -42,11 +42,17 @@ class MeanField(NamedTuple):
         return np.asarray(self.halves.mean(axis=0))
 
 
-class Observed(NamedTuple):
+@dataclass(frozen=True)
+class Observed:
     """The sky, (3, nalm), with the noise and the mask, and with the beam undone; and its expected spectra."""
 
     sky: ComplexArray
     expected: FloatArray
+
+    @cached_property
+    def spectra(self) -> FloatArray:
+        """Every spectrum among T, E and B, (3, 3, l)."""
+        return cross_spectra(self.sky)
 
 
 class SkyEstimates(NamedTuple):
@@ -168,7 +174,7 @@ def cmb_spectra(sky: ComplexArray) -> FloatArray:
 def _parity_spectra(sample: Observed) -> FloatArray:
     """EB and TB of one sky in octaves of l, over the square root of the two fields' expected power."""
     scale = np.sqrt(inverse(sample.expected[[E, T]]).clip(0) * inverse(sample.expected[B]).clip(0))
-    return in_octaves(pair_spectra(sample.sky[[E, T]], sample.sky[B]) * scale)
+    return in_octaves(sample.spectra[[E, T], B] * scale)
 
 
 _EACH, _EACH_TWO = ("estimator", "L"), ("estimator", "other", "L")
@@ -181,7 +187,8 @@ MEASUREMENTS: dict[str, Measurement[Any]] = {
     "cl_control": Measurement(Estimated, _EACH_TWO, "estimate x estimate, on a Gaussian sky with the total spectra",
         lambda s: cross_spectra(s.gradient.control), lambda plan: not plan.source.given_estimates, on=Plan.in_share),
     "cl_cmb": Measurement(Observed, ("spectrum", "ell"), "spectra of the observed sky",
-        lambda s: cmb_spectra(s.sky), lambda plan: plan.source.has_skies, units="uK2"),
+        lambda s: np.array([s.spectra[fields] for fields in CMB_SPECTRA.values()]),
+        lambda plan: plan.source.has_skies, units="uK2"),
     "cl_neighbours": Measurement(Neighbours, ("neighbour", *_EACH),
         "estimate x the potentials numbered one lower and one higher",
         lambda s: pair_spectra(s.estimates, s.potentials[:, None]), lambda plan: not plan.source.draws_skies),
