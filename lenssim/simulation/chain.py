@@ -157,7 +157,7 @@ def build_chain(
 
         source = FileSource(fixed, files, drawn, steps, keep_maps=chosen_filter.nside is not None)
         estimator = FileEstimator(fixed, files) if files.estimates else estimator
-    residuals = ResidualSums(fixed, transform) if plan.output.has_residual else None
+    residuals = ResidualSums(fixed) if plan.output.has_residual else None
     return Chain(fixed, source, chosen_filter, estimator, ours, steps, residuals)
 
 

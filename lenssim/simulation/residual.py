@@ -6,18 +6,17 @@ whole sky the product of the two then has a mean of 0 at every place and for eve
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.places import PLACES, Places
 from lenssim.sky.gaussian import Component, Family, Stream, generator
 from lenssim.sphere.alm import alm_ell, alm_m, alm_size, m_offsets, pair_spectra, per_mode
+from lenssim.sphere.ducc import synthesis
 from lenssim.sphere.grid import thinned_grid
-from lenssim.sphere.products import Field, Transform
 
 # Stores depend on these numbers.
 PROJECTIONS = 64
@@ -80,8 +79,8 @@ class Residual(NamedTuple):
 class ResidualSums:
     """Makes the `Residual` of each sky of a batch."""
 
-    def __init__(self, fixed: Fixed, transform: Transform) -> None:
-        self._fixed, self._transform, self._lmax = fixed, transform, fixed.plan.multipoles.lmax_phi
+    def __init__(self, fixed: Fixed) -> None:
+        self._fixed, self._lmax = fixed, fixed.plan.multipoles.lmax_phi
         self._map_lmax = min(self._lmax, max(_LEAST_MAP_LMAX, self._lmax // 4))
         self._in_maps = np.flatnonzero(alm_ell(self._lmax) <= self._map_lmax)
         self._grid = thinned_grid(2 * self._map_lmax)
@@ -103,15 +102,17 @@ class ResidualSums:
         return in_octaves(cross * _per_rms(power))
 
     @cached_property
-    def _to_spectrum(self) -> csr_array:
-        """The matrix (L, coefficient) that averages over M."""
+    def _to_spectrum(self) -> Any:
+        """The sparse matrix (L, coefficient) that averages over M."""
+        from scipy.sparse import csr_array  # slow to import
+
         ell, m = alm_ell(self._lmax), alm_m(self._lmax)
         return csr_array(((np.where(m, 2, 1) / (2 * ell + 1)).astype(np.float32), (ell, np.arange(len(ell)))))
 
     def _by_place(self, pairs: ComplexArray) -> FloatArray:
         """(sky, product, place) from one estimator's (sky, residual or ours, nalm)."""
-        field = Field(pairs.reshape(2 * len(pairs), 1, -1), 0, np.ones(self._map_lmax + 1))
-        maps = self._transform.to_pixels(self._grid, [field]).reshape(len(pairs), 2, -1)
+        # For so small a map, ducc0 is faster than the batched transform.
+        maps = ([synthesis(alm[None], 0, self._grid).real for alm in pair] for pair in pairs)
         starts, places, weights = self._arcs
 
         def summed(product: FloatArray) -> FloatArray:
@@ -145,7 +146,7 @@ class ResidualSums:
         padded = np.zeros((len(alm), len(signs) * PROJECTIONS), alm.real.dtype)
         padded[:, : 2 * alm.shape[-1]] = alm.view(padded.dtype)
         padded[:, : 2 * self._lmax + 2] *= 0.5**0.5  # M = 0 has no twin at −M
-        return np.asarray((padded.reshape(len(alm), -1, PROJECTIONS) * signs).sum(axis=1))
+        return np.asarray(np.einsum("etp,tp->ep", padded.reshape(len(alm), -1, PROJECTIONS), signs))
 
     @cached_property
     def _signs(self) -> FloatArray:
