@@ -103,7 +103,7 @@ def test_an_installed_wheel_works_from_an_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("script", "options", "expected"),
     [
-        ("pytempura_norms.py", ["--lmax", "32", "--realizations", "8"], "no check failed"),
+        ("pytempura_norms.py", ["--lmax", "32", "--realizations", "8"], "pass: all"),
         ("first_order_or_exact.py", ["--lmax", "32", "--realizations", "4"], "exact-unlensed"),
     ],
 )
