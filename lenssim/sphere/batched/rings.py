@@ -33,20 +33,25 @@ def to_fourier(fourier: FloatArray, cells: FloatArray, mmax: int, spin: int, sou
 
 @compiled
 def from_fourier(
-    cells: FloatArray, north: FloatArray, south: FloatArray, weight: FloatArray, mmax: int, spin: int
+    cells: FloatArray, north: FloatArray, south: FloatArray, weight: FloatArray, mmax: int, spin: int, curl: bool
 ) -> None:
-    """The adjoint of `to_fourier` for both hemispheres, with each ring's quadrature weight."""
+    """The adjoint of `to_fourier` for both hemispheres, with each ring's quadrature weight.
+
+    The `curl` part of a map is the gradient part of −i times it, whose real part is the map's imaginary one.
+    """
     nphi = len(north)
+    real, imaginary, sign = (TILE, 0, np.float32(-1)) if curl else (0, TILE, np.float32(1))
     for m in range(mmax + 1):
         cell, minus = cells[m], (nphi - m) % nphi
         for table, near, far, conjugate in ((0, m, minus, np.float32(1)), (TILE, minus, m, np.float32(-1))):
-            target, a, b = cell[table:], north[near], south[far]
+            target, a, b = cell[table:], north[near, real:], south[far, real:]
+            a_imag, b_imag, flip = north[near, imaginary:], south[far, imaginary:], sign * conjugate
             for ring in range(len(weight)):
                 w = weight[ring]
                 target[ring] = w * (a[ring] + b[ring])
                 target[_ODD + ring] = w * (a[ring] - b[ring])
-                target[_IMAGINARY + ring] = conjugate * w * (a[TILE + ring] - b[TILE + ring])
-                target[_ODD + _IMAGINARY + ring] = conjugate * w * (a[TILE + ring] + b[TILE + ring])
+                target[_IMAGINARY + ring] = flip * w * (a_imag[ring] - b_imag[ring])
+                target[_ODD + _IMAGINARY + ring] = flip * w * (a_imag[ring] + b_imag[ring])
         if spin == 0:
             for start in range(0, 8 * TILE, 2 * TILE):
                 for ring in range(TILE):
@@ -55,9 +60,9 @@ def from_fourier(
 
 @compiled
 def multiply(totals: FloatArray, maps: FloatArray, terms: IntArray, factors: FloatArray) -> None:
-    """Sum products of `maps` (leg, point, 2·TILE) into `totals` (part, point, 2·TILE), a few points at a time.
+    """Sum products of `maps` (leg, point, 2·TILE) into `totals` (product, point, 2·TILE), a few points at a time.
 
-    A row of `terms` is the part, and the two legs. A row of `factors` is the coefficient's real and imaginary
+    A row of `terms` is the product, and the two legs. A row of `factors` is the coefficient's real and imaginary
     parts, and for each leg 1, or −1 to conjugate it.
     """
     points, rings = maps.shape[1], maps.shape[2] // 2

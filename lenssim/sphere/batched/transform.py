@@ -31,7 +31,9 @@ class BatchedTransform:
         legs = [Channel(fields[x.field], x.spin, resized(x.weight, x.lmax)) for x in distinct_legs(products)]
         outputs = [Channel(part.out, products[part.product].spin, part.weight) for part in parts]
         tiles = tiles_of(thinned_grid(product_band(products, alm_lmax(parts[0].out))))
-        on_tile = _RingProducts(legs, outputs, *_term_tables(products, parts), self._bands.space)
+        wanted = list(dict.fromkeys(part.product for part in parts))
+        sources = [(wanted.index(part.product), part.curl) for part in parts]
+        on_tile = _RingProducts(legs, outputs, sources, *_term_tables(products, wanted), self._bands.space)
         self._bands.sweep(tiles, legs, on_tile, outputs)
 
     def through_pixels(self, grid: Grid, inputs: Sequence[Field], change: OnPixels, outputs: Sequence[Field]) -> None:
@@ -58,10 +60,14 @@ def try_every_kernel() -> None:
 
 @dataclass(frozen=True)
 class _RingProducts:
-    """Replaces the legs' cells by those of the parts. The result is exact, so a tile's rings can share one length."""
+    """Replaces the legs' cells by those of the parts. The result is exact, so a tile's rings can share one length.
+
+    `sources` gives each output's product, and whether it is its curl part. The two parts share a product's FFT.
+    """
 
     legs: Sequence[Channel]
     outputs: Sequence[Channel]
+    sources: Sequence[tuple[int, bool]]
     terms: IntArray
     factors: FloatArray
     space: Space
@@ -72,29 +78,28 @@ class _RingProducts:
             for channels in (self.legs, self.outputs)
         )
         nphi = ducc0.fft.good_size(int(max(tile.nphi.max(), 2 * max(legs + outputs)[0] + 1)), True)
-        rows = self.space("rings", (len(legs) + 2 * len(outputs), nphi, 2 * TILE))
-        maps, *totals = np.split(rows, [len(legs), len(legs) + len(outputs)])
+        products = 1 + max(product for product, _ in self.sources)
+        rows = self.space("rings", (len(legs) + 2 * products, nphi, 2 * TILE))
+        maps, *totals = np.split(rows, [len(legs), len(legs) + products])
         weight = (tile.weight / (2 * nphi)).astype(np.float32)
         for south, total in enumerate(totals):
             for slot, (mmax, spin) in enumerate(legs):
                 rings.to_fourier(maps[slot], cells[slot], mmax, spin, south)
                 fft.to_points(maps[slot])
             rings.multiply(total, maps, self.terms, self.factors)
-        for slot, (mmax, spin) in enumerate(outputs):
-            for total in totals:
-                fft.from_points(total[slot])
-            rings.from_fourier(cells[slot], totals[0][slot], totals[1][slot], weight, mmax, spin)
+            for product in total:
+                fft.from_points(product)
+        for slot, ((mmax, spin), (product, curl)) in enumerate(zip(outputs, self.sources, strict=True)):
+            rings.from_fourier(cells[slot], totals[0][product], totals[1][product], weight, mmax, spin, curl)
 
 
-def _term_tables(products: Sequence[Product], parts: Sequence[Part]) -> tuple[IntArray, FloatArray]:
-    """The arguments of `rings.multiply`. The curl part of a map is the gradient part of −i times it."""
+def _term_tables(products: Sequence[Product], wanted: Sequence[int]) -> tuple[IntArray, FloatArray]:
+    """The `terms` and `factors` with which `rings.multiply` makes the `wanted` products, in that order."""
     slot = {leg.key: index for index, leg in enumerate(distinct_legs(products))}
     terms, factors = [], []
-    for index, part in enumerate(parts):
-        for term in products[part.product].terms:
-            coefficient = term.map_coefficient * (-1j if part.curl else 1)
-            terms.append((index, slot[term.left.key], slot[term.right.key]))
-            factors.append(
-                (coefficient.real, coefficient.imag, *(-1 if x.spin < 0 else 1 for x in (term.left, term.right)))
-            )
+    for row, product in enumerate(wanted):
+        for term in products[product].terms:
+            signs = (-1 if leg.spin < 0 else 1 for leg in (term.left, term.right))
+            terms.append((row, slot[term.left.key], slot[term.right.key]))
+            factors.append((term.map_coefficient.real, term.map_coefficient.imag, *signs))
     return np.array(terms), np.array(factors, np.float32)
