@@ -4,13 +4,13 @@ At each L of each sky, the residual is divided by the rms of the pipeline's esti
 whole sky the product of the two then has a mean of 0 at every place and for every M, whatever the pipeline's filters.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lenssim.arrays import ComplexArray, FloatArray, inverse
+from lenssim.arrays import ComplexArray, FloatArray, IntArray, inverse
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.places import PLACES, Places
 from lenssim.sky.gaussian import Component, Family, Stream, generator
@@ -27,6 +27,11 @@ _LEAST_MAP_LMAX = 64
 def octaves(lmax: int) -> list[tuple[int, int]]:
     """The inclusive limits 2–3, 4–7, 8–15 and so on, up to `lmax`."""
     return [(2**power, min(lmax, 2 ** (power + 1) - 1)) for power in range(1, lmax.bit_length())]
+
+
+def mode_counts(limits: Sequence[tuple[int, int]]) -> IntArray:
+    """The number of modes, Σ (2L + 1), within each pair of inclusive limits."""
+    return np.array([(high + 1) ** 2 - low**2 for low, high in limits])
 
 
 def order_groups(lmax: int) -> list[tuple[int, int]]:

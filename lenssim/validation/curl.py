@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lenssim.arrays import FloatArray, inverse
+from lenssim.simulation.residual import mode_counts
 from lenssim.validation.checks import Kind
 from lenssim.validation.comparison import Comparison
 from lenssim.validation.findings import Finding, Rank, furthest_from_zero, in_range, mean_and_error
@@ -23,7 +24,7 @@ def curl_findings(comparison: Comparison, tolerance: float, noise_limit: float) 
     if not (judged := judged_octaves(comparison)):
         return
     name, limits = comparison.name, list(judged.values())
-    modes = np.array([(high + 1) ** 2 - low**2 for low, high in limits])
+    modes = mode_counts(limits)
     in_octaves = comparison.stored("curl_with_reference")[..., list(judged)]
     overall = in_octaves @ modes[:, None] / modes.sum()
     slopes, power, leak = np.concatenate([in_octaves, overall], axis=-1).swapaxes(0, 1)

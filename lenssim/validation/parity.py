@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from lenssim.campaign.variables import Fixed
-from lenssim.simulation.residual import octaves
+from lenssim.simulation.residual import mode_counts, octaves
 from lenssim.validation.checks import Kind
 from lenssim.validation.findings import Finding, Rank, in_range
 from lenssim.validation.probe import Values
@@ -25,7 +25,7 @@ class ParityTally:
     def __init__(self, fixed: Fixed, tolerance: float) -> None:
         plan, self._moments = fixed.plan, Moments()
         self._limits = octaves(plan.multipoles.lmax)
-        self._modes = np.array([(high + 1) ** 2 - low**2 for low, high in self._limits]) * fixed.sky_fraction
+        self._modes = mode_counts(self._limits) * fixed.sky_fraction
         # A mask alone makes no EB. With a cut or filled holes, or with one fixed lens, its handedness can.
         self._allowed = 0.0 if plan.filter.predicts_cmb or plan.filter.optimal else tolerance
         self._judged = not (plan.survey.uneven and plan.sky.fixed_potential)

@@ -12,7 +12,7 @@ from scipy.special import fdtrc
 from lenssim.arrays import FloatArray, inverse
 from lenssim.campaign.variables import Fixed
 from lenssim.simulation.places import PLACES, SECTORS, ZONES, Places, at_sample_points, sample_points
-from lenssim.simulation.residual import octaves, order_groups
+from lenssim.simulation.residual import mode_counts, octaves, order_groups
 from lenssim.validation.checks import Kind
 from lenssim.validation.comparison import Comparison
 from lenssim.validation.findings import Finding, Rank, furthest_from_zero, in_range
@@ -183,7 +183,7 @@ def _with_curl(comparison: Comparison, floor: float) -> Iterator[Finding]:
     if not (judged := judged_octaves(comparison)):
         return
     samples, limits = comparison.stored("residual_with_curl")[:, list(judged)], list(judged.values())
-    modes = np.array([(high + 1) ** 2 - low**2 for low, high in limits])
+    modes = mode_counts(limits)
     overall = samples @ modes / modes.sum()
     allowed = [floor + uneven_allowance(comparison, *ends) for ends in limits]
     check, _ = furthest_from_zero(
