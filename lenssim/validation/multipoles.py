@@ -82,8 +82,10 @@ def single_l_findings(comparison: Comparison, gain: FloatArray, tolerance: float
     steps *= inverse(np.median(np.lib.stride_tricks.sliding_window_view(np.pad(size, 2, "reflect"), 5), axis=-1))
 
     mean, error = mean_and_error(steps)
-    clearer = p_value((np.abs(mean) - tolerance).clip(0), error, len(steps)) - 1e-300 * np.abs(mean)
-    nearer = np.take_along_axis(steps, clearer.argmax(axis=0)[None, None], axis=1)[:, 0]
+    # Each L is judged by the neighbour that it agrees with better. Where p-values tie, the smaller step wins.
+    agreement = p_value((np.abs(mean) - tolerance).clip(0), error, len(steps)) - 1e-300 * np.abs(mean)
+    nearer = np.take_along_axis(steps, agreement.argmax(axis=0)[None, None], axis=1)[:, 0]
+    # An L that lies between its neighbours is no spike, so its mean step counts as 0.
     nearer = np.where(mean[0] * mean[1] > 0, nearer, nearer - nearer.mean(axis=0))
     check, worst = furthest_from_zero(Kind.SINGLE_L, name, nearer, tolerance, [(int(x), int(x)) for x in ell])
     diagnosis = (
