@@ -20,10 +20,8 @@ def deciding_settings(plan: Plan, inputs: str) -> dict[str, Any]:
         effect = effect_of(key)
         if effect and effect.identifies and (not key.startswith(files) or key.rpartition(".")[2] in effect.options):
             kept[key] = value
-    for (
-        setting,
-        series,
-    ) in plan.source.series.items():  # their folder may change, and store/stamps.py compares their contents
+    # The folder of numbered files may change, and store/stamps.py compares their contents.
+    for setting, series in plan.source.series.items():
         kept |= flattened(series.model_dump() | {"file": series.name}, f"{setting}.")
     resolved = vars(plan.multipoles) | {
         "estimators": plan.estimator.names,

@@ -18,12 +18,11 @@ from lenssim.files.units import NOT_THERMODYNAMIC
 
 _PIXEL_COLUMN = re.compile(r"(H|HP|HPX|HEAL|HEALPIX|I)?_?PIX(EL)?S?_?(ID|IDX|INDEX|NUM|NUMBER|NO|LIST|RING|NEST)?")
 _FRAMES = {"C": "EQ|Q|C|ICRS|FK[45]|J2000|RA", "G": "G", "E": "E"}
-# Formats within FITS that only their own libraries can read, by a card that marks them.
+# Formats within FITS that only their own libraries can read, by patterns for the keyword and value of a card.
 _OTHER_FORMATS = {
-    (
-        "SACC[A-Z]+",
-        ".",
-    ): "a sacc file. Take the spectrum from Sacc.load_fits(path).get_ell_cl(...), and save it as text",
+    ("SACC[A-Z]+", "."): (
+        "a sacc file. Take the spectrum from Sacc.load_fits(path).get_ell_cl(...), and save it as text"
+    ),
     ("PIXTYPE", "HEALSPARSE"): "a HealSparse map. Convert it with its generate_healpix_map, and healpy's write_map",
 }
 _DAMAGE = (OSError, EOFError, zlib.error, ValueError, TypeError, LookupError, AttributeError, AssertionError, Warning)

@@ -27,11 +27,9 @@ class Template:
 
     def __init__(self, chain: Chain) -> None:
         self._fixed = fixed = chain.fixed
-        self._lmax, self._transform, self._of_e = (
-            lmax_template(fixed.plan),
-            chain.ours.transform,
-            e_filter(fixed.products),
-        )
+        self._lmax = lmax_template(fixed.plan)
+        self._transform = chain.ours.transform
+        self._of_e = e_filter(fixed.products)
         self._weights = dict(zip(template_fields(fixed.plan), template_lenses(fixed).weights, strict=True))
 
     def __call__(
