@@ -205,7 +205,7 @@ def _dependents(plan: Plan, changed: list[int]) -> list[str]:
     aside = {plan.measurement.set_aside.index(number) for number in changed if number in plan.measurement.set_aside}
     groups = [index for index, group in enumerate(plan.measurement.mean_field_groups) if not aside.isdisjoint(group)]
     numbers = plan.numbers if groups else {number + step for number in changed for step in (0, *NEIGHBOURS)}
-    blocks = {plan.numbers.index(number) // plan.output.block_size for number in numbers if number in plan.numbers}
+    blocks = _blocks_of(plan, numbers)
     return [
         *(f"done/c.{block}" for block in blocks),
         *(f"mean_field/c.{half}.0.0" for half in range(2) if groups),
@@ -213,11 +213,16 @@ def _dependents(plan: Plan, changed: list[int]) -> list[str]:
     ]
 
 
+def _blocks_of(plan: Plan, numbers: Iterable[int]) -> set[int]:
+    """The blocks that hold any of these realizations."""
+    return {plan.numbers.index(number) // plan.output.block_size for number in numbers if number in plan.numbers}
+
+
 def _add_ons_marks(location: Location, numbers: list[int]) -> list[str]:
     """The keys of the chunks that mark the store's add-ons as finished in the blocks of these realizations."""
     if not (numbers and (record := read_record(location))):
         return []
     plan = recorded_plan(record.attributes["campaign"])
-    blocks = {plan.numbers.index(number) // plan.output.block_size for number in numbers if number in plan.numbers}
+    blocks = _blocks_of(plan, numbers)
     last_written = {names[-1]: measured(plan)[names[-1]] for names in add_on_variables(plan).values()}
     return [chunk_key(name, block, len(x.dimensions)) for name, x in last_written.items() for block in blocks]
