@@ -111,9 +111,8 @@ def potential_lmax(fixed: Fixed) -> int:
 
 def lensing_series(fixed: Fixed, setting: str, files: LensingFiles, field: str, lmax: int) -> Series[ComplexArray]:
     plan, is_input = fixed.plan, field == "POTENTIAL"
-    lmin = (
-        0 if plan.output.has_residual and not is_input else 2
-    )  # the verdict looks at an estimate's monopole and dipole
+    # The verdict looks at an estimate's monopole and dipole.
+    lmin = 0 if plan.output.has_residual and not is_input else 2
 
     def read(number: int) -> Read[ComplexArray]:
         path, least = files.path(number), min(lmax, plan.multipoles.lmax_phi)
