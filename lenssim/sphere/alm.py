@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from lenssim.arrays import ComplexArray, FloatArray, IntArray
 from lenssim.errors import InputError
+from lenssim.sphere.threads import for_each
 
 Number = TypeVar("Number", bound=np.inexact[Any])
 
@@ -83,11 +84,15 @@ def mixed(skies: ComplexArray, mixing: FloatArray, out: ComplexArray | None = No
     lmax = mixing.shape[-1] - 1
     out = np.empty((len(skies), len(mixing), alm_size(lmax)), skies.dtype) if out is None else out
     weights = {(i, j): per_mode(mixing[i, j], out) for i, j in np.argwhere(mixing.any(axis=-1))}
-    for fields, whole in zip(out, skies, strict=True):
-        sky = whole.copy() if out is skies else resize_alm(whole, lmax)
+
+    def mix(row: int) -> None:
+        fields = out[row]
+        sky = skies[row].copy() if out is skies else resize_alm(skies[row], lmax)
         fields[:] = 0
         for (i, j), weight in weights.items():
             fields[i] += sky[j] * weight
+
+    for_each(mix, range(len(skies)))
     return out
 
 
@@ -96,8 +101,9 @@ def cross_spectra(alms: ComplexArray | Sequence[ComplexArray]) -> FloatArray:
     lmax = alm_lmax(alms[0])
     count, starts = len(alms), m_offsets(lmax)
     spectra = np.empty((lmax + 1, count, count))
-    # A few l at a time are gathered into (l, k, m), where the sum over m is a matrix product.
-    for low in range(0, lmax + 1, 16):
+
+    def sum_from(low: int) -> None:
+        """A few l at a time are gathered into (l, k, m), where the sum over m is a matrix product."""
         ell = np.arange(low, min(low + 16, lmax + 1))[:, None]
         m = np.arange(ell[-1, 0] + 1)
         index, rows = starts[m] + ell, np.empty((len(ell), count, len(m)), complex)
@@ -106,6 +112,8 @@ def cross_spectra(alms: ComplexArray | Sequence[ComplexArray]) -> FloatArray:
         rows[:, :, low:] *= (m[low:] <= ell)[:, None]
         parts, zonal = rows.view(np.float64), rows[:, :, :1].real
         spectra[low : low + 16] = 2 * (parts @ parts.mT) - zonal * zonal.mT
+
+    for_each(sum_from, range(0, lmax + 1, 16))
     return np.moveaxis(spectra, 0, -1) / (2 * np.arange(lmax + 1) + 1)
 
 
@@ -114,11 +122,14 @@ def pair_spectra(a: ComplexArray, b: ComplexArray) -> FloatArray:
     a, b = np.broadcast_arrays(a, b)
     lmax = alm_lmax(a)
     sums = np.empty((*a.shape[:-1], lmax + 1))
-    for row in np.ndindex(a.shape[:-1]):
+
+    def sum_row(row: tuple[int, ...]) -> None:
         products = np.multiply(a[row].real, b[row].real, dtype=float)
         zonal = products[: lmax + 1].copy()
         products += np.multiply(a[row].imag, b[row].imag, dtype=float)
         sums[row] = 2 * np.bincount(alm_ell(lmax), products) - zonal
+
+    for_each(sum_row, np.ndindex(a.shape[:-1]))
     return sums / (2 * np.arange(lmax + 1) + 1)
 
 
