@@ -1,6 +1,7 @@
 """Helpers that the tests share."""
 
 import hashlib
+import re
 import shutil
 import subprocess
 import tempfile
@@ -108,6 +109,12 @@ def store_bytes(path):
     """A digest of every file."""
     files = (file for file in sorted(path.rglob("*")) if file.is_file())
     return {str(file.relative_to(path)): hashlib.sha256(file.read_bytes()).hexdigest() for file in files}
+
+
+def files_naming(folder, among):
+    """The files in the folder `among` that hold the name of `folder`, also across the cards of a FITS header."""
+    files = (file for file in among.rglob("*") if file.is_file())
+    return [file for file in files if folder.name.encode() in re.sub(rb"&' *CONTINUE  '", b"", file.read_bytes())]
 
 
 def blocks_done(path):

@@ -11,7 +11,14 @@ from lenssim.cli.options import Quantity
 from lenssim.cli.terminal import print_tables, tell
 from lenssim.errors import InputError
 from lenssim.files.output import check_named, check_unnamed, replacing
-from lenssim.files.provenance import as_attributes, figure_bytes, provenance, sidecar, write_csv
+from lenssim.files.provenance import (
+    as_attributes,
+    attributes_without_folders,
+    figure_bytes,
+    provenance,
+    sidecar,
+    write_csv,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -82,4 +89,5 @@ def _write_forecast(out: Path, theory: "xr.Dataset", quantity: Quantity, options
         with replacing(out) as path, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")
             names = {name: theory[name].astype(object) for name in ("estimator", "other")}
-            in_quantity(theory, quantity).assign_coords(names).assign_attrs(as_attributes(record)).to_zarr(path)
+            result = in_quantity(theory, quantity).assign_coords(names)
+            result.assign_attrs(attributes_without_folders(result.attrs) | as_attributes(record)).to_zarr(path)

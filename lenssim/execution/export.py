@@ -27,7 +27,7 @@ from lenssim.execution.tasks import Context
 from lenssim.files.estimates import write_fields
 from lenssim.files.fits import open_fits
 from lenssim.files.output import STAGING, check_folder, check_named, is_unchanged
-from lenssim.files.provenance import provenance
+from lenssim.files.provenance import attributes_without_folders, provenance
 from lenssim.files.text import read_bytes
 from lenssim.simulation.block import Results
 from lenssim.simulation.chain import Chain, filter_class
@@ -74,7 +74,8 @@ def export(
             raise InputError(
                 f"This campaign's filter weights the noise in pixels of nside {needed}. Leave out --nside."
             )
-        fixed = made.dataset.assign_attrs(export=f"maps of nside {nside}" if nside else "coefficients")
+        form = f"maps of nside {nside}" if nside else "coefficients"
+        fixed = made.dataset.assign_attrs(attributes_without_folders(made.dataset.attrs), export=form)
         _check_folder(folder, location, fixed)
         read_back = ReadBack(plan, folder, estimators, campaign_file, partners=partners)
         writer = _Writer(folder.absolute(), nside)

@@ -107,8 +107,8 @@ def is_older_export(path: Path) -> bool:
 
 
 def _settings(plan: Plan, estimators: Sequence[str], copies: dict[str, str]) -> dict[str, Any]:
-    """The campaign's settings under dotted keys, with the files in the place of its draws and of its inputs."""
-    settings = flattened(plan.campaign.model_dump(mode="json", exclude_none=True))
+    """The baseline's settings under dotted keys, with the files in the place of its draws and of its inputs."""
+    settings = flattened(plan.campaign.model_dump(mode="json", exclude_none=True, exclude={"variants"}))
     for setting, copy in copies.items():
         if setting == "reconstruction.harden":
             settings[setting] = [x | {"file": copy} if isinstance(x, dict) else x for x in settings[setting]]

@@ -68,18 +68,21 @@ def _in_quantity(phi: ComplexArray, quantity: Quantity) -> ComplexArray:
 
 
 def write_fields(path: Path, fields: Mapping[str, Any], record: Record, unit: str | None = None, **more: Any) -> None:
-    """Real arrays as the columns of a HEALPix map in RING order, or complex ones as a table of coefficients each."""
+    """Real arrays as the columns of a HEALPix map in RING order, or complex ones as a table of coefficients each.
+
+    Coefficients are in double precision, since healpy takes no cross-spectrum of any others.
+    """
     first = next(iter(fields.values()))
-    real = "D" if first.real.dtype == float else "E"
     if np.iscomplexobj(first):
         lmax = alm_lmax(first)
         index = fits.Column("index", "J", "l*l+l+m+1", array=fits_index(lmax))
         columns = {
-            name: [index, *(fits.Column(part, real, unit, array=getattr(alm, part)) for part in ("real", "imag"))]
+            name: [index, *(fits.Column(part, "D", unit, array=getattr(alm, part)) for part in ("real", "imag"))]
             for name, alm in fields.items()
         }
         cards: dict[str, Any] = {"MAX-LPOL": lmax, "MAX-MPOL": lmax}
     else:
+        real = "D" if first.dtype == float else "E"
         columns = {"MAPS": [fits.Column(name, real, unit, array=values) for name, values in fields.items()]}
         cards = {"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": nside_of(first), "INDXSCHM": "IMPLICIT"}
         cards["OBJECT"] = "FULLSKY"

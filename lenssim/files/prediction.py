@@ -58,7 +58,7 @@ def read_prediction(path: Path, lmax: int) -> Prediction:
     """Any of the columns A_TT, N_TT, N_TT_TE and R_TT against L, which may have gaps."""
     table = read_table(path)
     columns = _curve_columns(table)
-    rows, prediction = _rows(table, lmax), Prediction(str(path))
+    rows, prediction = _rows(table, lmax), Prediction(Path(path).name)
     for index, label in columns.items():
         symbol, *estimators = label.split("_")
         values, remark = _values(rows, index, is_cross_term=len(set(estimators)) > 1), ""

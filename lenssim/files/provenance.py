@@ -3,8 +3,9 @@
 import csv
 import io
 import json
+import re
 from collections.abc import Iterable, Mapping
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
 
 from lenssim.files.output import check_unnamed, digest, write_recorded
@@ -27,6 +28,8 @@ _CARDS = {
     "verdict": "VERDICT",
     "not_established": "UNPROVEN",
 }
+# The settings in which a slash is no part of a path, as in "uK/pixel".
+_NOT_PATHS = ("units", "column", "columns", "hdu")
 
 
 def provenance(
@@ -34,17 +37,41 @@ def provenance(
 ) -> Record:
     """From the attributes of a store or a forecast; further input `files`; and the command's own `options`.
 
-    It holds no date, so that the same inputs give the same bytes.
+    It holds no date and names no folder, so that the same inputs give the same bytes wherever they lie.
     """
     inputs = json.loads(attributes.get("inputs", "{}"))
     inputs |= {name: digest(path) for name, path in files.items()}
+    settings = json.loads(attributes.get("campaign", "{}")) | ({"command": dict(options)} if options else {})
     return {
         "lenssim": __version__,
         "quantity": quantity,
         "polarization": "COSMO",
-        "settings": json.loads(attributes.get("campaign", "{}")) | ({"command": dict(options)} if options else {}),
+        "settings": settings_without_folders(settings),
         "inputs": inputs,
     }
+
+
+def settings_without_folders(settings: Any) -> Any:
+    """Nested settings, in which each file has its name alone."""
+    if isinstance(settings, Mapping):
+        return {key: x if key in _NOT_PATHS else settings_without_folders(x) for key, x in settings.items()}
+    if isinstance(settings, list):
+        return [settings_without_folders(x) for x in settings]
+    return PurePath(settings).name if isinstance(settings, str) else settings
+
+
+def attributes_without_folders(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes of a store or a forecast, in whose campaign each file has its name alone."""
+    if "campaign" not in attributes:
+        return dict(attributes)
+    return {**attributes, "campaign": json.dumps(settings_without_folders(json.loads(attributes["campaign"])))}
+
+
+def text_without_folders(text: str, files: Iterable[str | Path]) -> str:
+    """A message, without the folders of these `files`, and without those of any other absolute path."""
+    folders = {str(folder) for file in files if (folder := PurePath(file).parent).name}
+    known = [re.escape(f"{folder}/") for folder in sorted(folders, key=len, reverse=True)]
+    return re.sub(rf"(?<![^\s'\"(=])({'|'.join([*known, '/'])})([^\s/]+/)*(?=\S)", "", text)
 
 
 def as_attributes(record: Record) -> dict[str, str]:
@@ -83,10 +110,14 @@ def check_table(table: Path, inputs: Iterable[str | Path] = ()) -> None:
     check_unnamed(sidecar(table), inputs)
 
 
-def write_csv(out: Path, columns: Mapping[str, "FloatArray"], record: Record) -> None:
-    """The table, and a record that holds the table's own digest, so that a stale one can be told."""
+def csv_bytes(columns: Mapping[str, "FloatArray"]) -> bytes:
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
     writer.writerow(columns)
     writer.writerows([f"{value:.10g}" for value in row] for row in zip(*columns.values(), strict=True))
-    content = text.getvalue().encode()
+    return text.getvalue().encode()
+
+
+def write_csv(out: Path, columns: Mapping[str, "FloatArray"], record: Record) -> None:
+    """The table, and a record that holds the table's own digest, so that a stale one can be told."""
+    content = csv_bytes(columns)
     write_recorded(sidecar(out), record | {"table": digest(content)}, {out: content})

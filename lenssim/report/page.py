@@ -16,7 +16,7 @@ from lenssim.campaign.add_ons import hooks_of
 from lenssim.campaign.plan import Plan, plan_of
 from lenssim.campaign.settings import ADD_ONS
 from lenssim.files.parsing import flattened
-from lenssim.files.provenance import Record, figure_bytes, figure_metadata
+from lenssim.files.provenance import Record, figure_bytes, figure_metadata, settings_without_folders
 from lenssim.report.add_on_figures import FigureHooks
 from lenssim.report.tables import FAILED, LEGEND, check_tables, failure_lines
 from lenssim.validation.verdict import Validation
@@ -122,7 +122,7 @@ def write_pages(
 def effective_settings(plan: Plan) -> dict[str, Any]:
     """The settings that a page lists: not those that are off or overridden, or change only how the work is done."""
     campaign, experiment = plan.campaign, plan.campaign.experiment
-    settings = flattened(campaign.model_dump(mode="json", exclude_none=True))
+    settings = flattened(settings_without_folders(campaign.model_dump(mode="json", exclude_none=True)))
     depth_sets_noise = experiment.depth is not None and experiment.depth.kind == "noise"
     white_p = not (experiment.noise_ee and experiment.noise_bb)
     idle = {

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from made_files import X, Z, healpix, saved
-from support import ROOT, compute, relative_error
+from support import ROOT, compute, files_naming, relative_error
 from user_maps import reconstruct_with_store
 
 import lenssim
@@ -76,7 +76,7 @@ def test_healpy_reads_the_files_and_its_estimates_are_judged(export, tmp_path):
     beam = np.genfromtxt("out/spectra.csv", delimiter=",", names=True)["beam"]
     np.testing.assert_allclose(beam, hp.gauss_beam(np.radians(2), 32))
     for n in range(3, 8):
-        power = hp.alm2cl(hp.read_alm(f"out/sky_{n:04}.fits", 2).astype(complex)) / beam**2
+        power = hp.alm2cl(*[hp.read_alm(f"out/sky_{n:04}.fits", 2)] * 2) / beam**2
         assert relative_error(power, direct["cl_cmb"].sel(realization=n, spectrum="EE").values) < 1e-6
         hp.write_alm(f"out/estimates/TT_{n:04}.fits", direct["alm_estimate"].sel(realization=n, estimator="TT").values)
     judged = compute(lenssim.Campaign.from_toml("out/campaign.toml"))
@@ -125,13 +125,23 @@ def test_files_of_others_are_not_overwritten(export, tmp_path):
         ("sky.paired = true\nreconstruction.curl = true\nbiases.pairs = true", ["--nside=16"]),
         ("experiment.sources.depth = 5\nexperiment.sources.density = 0.1", ["--set=reconstruction.harden=u.txt"]),
         ("biases.mean_field = 2", ["--set=experiment.mask=mask.fits", "--set=experiment.beam=u.txt"]),
+        ('experiment.beam = "u.txt"\nvariants.cut.experiment.mask = "mask.fits"', []),
     ],
-    ids=["splits", "optimal on a whole sky", "another estimator", "paired with curl", "a profile", "relative paths"],
+    ids=[
+        "splits",
+        "optimal on a whole sky",
+        "another estimator",
+        "paired curl",
+        "profile",
+        "relative paths",
+        "variant",
+    ],
 )
 def test_what_is_exported_runs_wherever_the_folder_goes(export, tmp_path, text, words):
     saved(tmp_path / "mask.fits", healpix({"MASK": np.clip(4 * abs(Z) - 1, 0, 1)}))
     np.savetxt("u.txt", np.column_stack([np.arange(200), np.exp(-np.arange(200) / 900)]))
     export(text, *words)
+    assert not files_naming(tmp_path, tmp_path / "out")
     moved = (tmp_path / "out").rename(tmp_path / "moved {n}")
     for name in ("mask.fits", "u.txt"):
         (tmp_path / name).unlink()

@@ -16,7 +16,7 @@ from support import relative_error
 
 import lenssim
 from lenssim.cli.app import app
-from lenssim.files.provenance import fits_cards
+from lenssim.files.provenance import fits_cards, settings_without_folders, text_without_folders
 
 
 def digest(path):
@@ -36,7 +36,7 @@ def test_a_reconstruction_and_its_table(tmp_path, form):
     assert record["table"] == digest(tmp_path / "kappa_noise.csv")
     assert record["inputs"]["map"] == digest(sky)
     assert "experiment.beam" in record["inputs"]
-    assert record["settings"]["experiment"]["beam"]["file"] == str(beam)
+    assert record["settings"]["experiment"]["beam"]["file"] == beam.name
     assert record["settings"]["command"]["convention"] == "iau"
     for header in (fits.getheader(tmp_path / "kappa.fits", number) for number in (0, 1)):
         assert header["CREATOR"] == f"lenssim {lenssim.__version__}"
@@ -57,6 +57,19 @@ def test_any_path_survives_in_a_fits_header(path):
     assert json.loads(fits.Header.fromstring(header.tostring())["SETTINGS"]) == {"beam": path}
 
 
+def test_folders_go_and_other_slashes_stay():
+    depth = {"file": "/my maps/hits.fits", "units": "uK/pixel", "column": "I/N"}
+    assert settings_without_folders({"depth": depth, "harden": ["source", "a/u.txt"], "sky": "/a/b/sky_{n}.fits"}) == {
+        "depth": depth | {"file": "hits.fits"},
+        "harden": ["source", "u.txt"],
+        "sky": "sky_{n}.fits",
+    }
+    text = "/my maps/sky.fits, like n/null.fits (/moved/to/sky_3.fits), has n / mean(n) − 1 in uK/pixel and mean/2."
+    assert text_without_folders(text, ["/my maps/sky.fits", "n/null.fits", "here.fits"]) == (
+        "sky.fits, like null.fits (sky_3.fits), has n / mean(n) − 1 in uK/pixel and mean/2."
+    )
+
+
 def test_a_forecast_in_each_format(tmp_path):
     beam = text_table(tmp_path / "beam.txt", "l b_l", ELL, BEAM)
     outputs = [f"--out={tmp_path}/noise.{ending}" for ending in ("csv", "zarr", "png", "svg", "pdf")]
@@ -69,3 +82,5 @@ def test_a_forecast_in_each_format(tmp_path):
     assert json.loads(xr.open_zarr(tmp_path / "noise.zarr").attrs["inputs"]) == record["inputs"]
     for ending in ("png", "svg", "pdf"):
         assert record["inputs"]["experiment.beam"].encode() in (tmp_path / f"noise.{ending}").read_bytes()
+    written = [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert not [path for path in written if tmp_path.name.encode() in path.read_bytes()]
