@@ -82,6 +82,7 @@ def _export_estimates(
     profile: "Profile",
 ) -> None:
     from lenssim.analysis.band_powers import BandSamples, map_response
+    from lenssim.analysis.noise_curves import exported_noise
     from lenssim.execution.export_estimates import EstimateWriter, export_estimates
     from lenssim.files.estimates import check_nside
     from lenssim.store.location import Location
@@ -94,8 +95,9 @@ def _export_estimates(
         raise InputError(f"The store has no estimator {unknown[0]}. Give any of {', '.join(bands.fixed.names)}.")
     check_nside(nside, maps=len(names))
     writer = EstimateWriter(out.absolute(), variant or BASELINE, names, map_response(bands), nside)
+    noise, origins = exported_noise(dataset, bands.fixed, writer.response, names)
     try:
-        count = export_estimates(Location.of(store), dataset, bands.fixed, writer, scheduler, profile)
+        count = export_estimates(Location.of(store), dataset, bands.fixed, writer, noise, origins, scheduler, profile)
     except KeyboardInterrupt:
         raise _stopped(out) from None
     print(plain(f"Wrote {', '.join(names)} of {count} realizations to {out}, as kappa_N.fits with input_kappa_N.fits."))

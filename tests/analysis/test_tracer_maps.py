@@ -1,11 +1,13 @@
 """A user's maps of the CMB and of a tracer, which healpy makes; and a store's estimates as files."""
 
+import json
+
 import healpy as hp
 import numpy as np
 import pytest
 import sacc
 import xarray as xr
-from support import command, random_alm, random_sky, relative_error
+from support import command, files_naming, random_alm, random_sky, relative_error
 from tracers import CAP, ELL, FOOTPRINTS, KAPPA, NSIDE, SCALE, SKY_LMAX, UNLENSED, spectra, survey, tracer, written
 
 import lenssim
@@ -135,6 +137,14 @@ def test_exported_estimates_are_normalized_less_the_mean_field_and_come_with_the
     (response,) = map_response(BandSamples.of(dataset))
     expected = [hp.almxfl(x, to_kappa[:25] / np.where(response, response, 1)) for x in less_mean_field]
     assert relative_error(estimates, np.array(expected)) < 1e-5
+    table = np.genfromtxt(folder / "released/noise.csv", delimiter=",", names=True)
+    power = np.mean([hp.alm2cl(x)[2:] for x in estimates], axis=0) / np.mean(CAP**4)
+    # The files keep the noise of the mean field, of 16 skies, which the table's spectrum is without.
+    assert 1 < np.mean(power / table["total_mc_GMV"]) < 1 + 2 / 16
+    origins = json.loads((folder / "released/noise.csv.json").read_text())["columns"]
+    assert list(origins) == list(table.dtype.names)
+    assert all(("Monte Carlo" in origin) == ("_mc_" in name) for name, origin in origins.items())
+    assert not files_naming(folder, folder / "released")
     assert "already holds every estimate" in command(*words, cwd=folder).stderr
     (folder / "released/kappa_0003.fits").write_text("mine")
     assert "is not from lenssim" in command(*words, cwd=folder, status=2).stderr
