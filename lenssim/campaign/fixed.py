@@ -3,14 +3,17 @@
 import json
 from dataclasses import replace
 from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from lenssim.campaign.add_ons import Hooks, hooks_of
 from lenssim.campaign.expected import with_expectations
+from lenssim.campaign.identity import deciding_settings
 from lenssim.campaign.inputs import Inputs
 from lenssim.campaign.plan import Plan
+from lenssim.campaign.settings import ADD_ONS
 from lenssim.campaign.variables import COORDINATES, FORMAT_VERSION, Fixed
 from lenssim.errors import InputError
 from lenssim.sky.gaussian import stream_sample
@@ -35,14 +38,14 @@ class FixedHooks(Hooks):
         """Refuse another pipeline that does not give the estimates which the add-on needs."""
 
 
-def make_fixed(plan: Plan) -> Fixed:
-    """The fixed part of a plan's dataset: its inputs, read from their files, and its theory."""
+def make_fixed(plan: Plan, known: xr.Dataset | None = None) -> Fixed:
+    """The fixed part of a plan's dataset: its inputs, read from their files, and its theory.
+
+    `known` is a store's fixed part, without its add-ons. If it has the same settings and inputs, its theory is taken.
+    """
     inputs = Inputs(plan)
-    pp, theory, footprint = inputs.unlensed.pp[: plan.sky.lmax_phi + 1], inputs.theory(), _footprint(inputs)
+    pp, footprint = inputs.unlensed.pp[: plan.sky.lmax_phi + 1], _footprint(inputs)
     kept_orders, transfer = inputs.kept_orders, inputs.transfer
-    if not np.isfinite(theory["normalization"][:, 2:]).any():
-        raise InputError("No estimator has any response: the experiment observes none of the multipoles used. "
-                         "Check its beam and noise against reconstruction.lmin and lmax.")  # fmt: skip
     if (cut := plan.campaign.experiment.fourier_cut) and cut.ky and not cut.latitudes:
         latitudes = footprint.latitudes or POLE_TO_POLE
         plan = plan.changed({"experiment.fourier_cut.latitudes": latitudes})
@@ -59,9 +62,7 @@ def make_fixed(plan: Plan) -> Fixed:
         "coordinate_system": inputs.footprint.frame or "",
         "observed_skies": "before the filter",
     }
-    coordinates = {"spectrum": [name.upper() for name in CMB_SPECTRA], "ell": np.arange(plan.multipoles.lmax + 1)}
-    dataset = with_realizations(theory.assign_coords(coordinates).assign_attrs(attributes), plan)
-    fixed = Fixed(dataset, plan).with_arrays(
+    arrays = dict(  # noqa: C408
         cl_unlensed=cmb_rows(inputs.unlensed.up_to(plan.sky.lmax)),
         cl_potential=pp,
         cl_response=cmb_rows(inputs.response),
@@ -78,10 +79,38 @@ def make_fixed(plan: Plan) -> Fixed:
         transfer=transfer,
         noise_pattern=inputs.footprint.pattern,
     )
-    fixed = with_expectations(fixed)
+    if known is not None and _has_theory_of(Fixed(known), plan, inputs.digests):
+        fixed = Fixed(with_realizations(known.drop_attrs(deep=False).assign_attrs(attributes), plan), plan)
+    else:
+        dataset = with_realizations(_theory(inputs).assign_attrs(attributes), plan)
+        fixed = with_expectations(Fixed(dataset, plan).with_arrays(**arrays))
     for add_on in hooks_of(FixedHooks, plan.add_ons):
         fixed = add_on.with_theory(fixed, inputs)
     return Fixed(fixed.dataset.assign_attrs(inputs=json.dumps(inputs.digests, sort_keys=True)), plan)
+
+
+def _theory(inputs: Inputs) -> xr.Dataset:
+    """The estimators' normalization and noise, with the coordinates of the CMB's spectra."""
+    theory = inputs.theory()
+    if not np.isfinite(theory["normalization"][:, 2:]).any():
+        raise InputError("No estimator has any response: the experiment observes none of the multipoles used. "
+                         "Check its beam and noise against reconstruction.lmin and lmax.")  # fmt: skip
+    return theory.assign_coords(spectrum=[name.upper() for name in CMB_SPECTRA], ell=np.arange(inputs.lmax + 1))
+
+
+def _has_theory_of(known: Fixed, plan: Plan, digests: dict[str, str]) -> bool:
+    """Whether a store holds all the theory of a plan whose files have these digests.
+
+    That of another pipeline has only its estimators, and one of the first release lacks the expected response.
+    """
+
+    def deciding(settings: dict[str, Any]) -> dict[str, Any]:
+        return {
+            key: value for key, value in settings.items() if key.partition(".")[0] not in ("realizations", *ADD_ONS)
+        }
+
+    is_whole = known.is_ours and "response_expected" in known.dataset
+    return is_whole and deciding(known.settings) == deciding(deciding_settings(plan, json.dumps(digests)))
 
 
 def _footprint(inputs: Inputs) -> Footprint:
