@@ -9,6 +9,7 @@ import numpy as np
 
 from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, IntArray, Precision, inverse
 from lenssim.sphere.alm import alm_ell, alm_m, alm_size, per_mode
+from lenssim.sphere.threads import threaded_map
 from lenssim.theory.spectra import B, E, Spectra, T, field_covariance
 
 # A campaign whose skies reach this far has loaded Numba for its transforms.
@@ -83,12 +84,11 @@ def draw_sky(stream: Stream, spectra: Spectra, precision: Precision = "double") 
     """T, E, B as (3, nalm), with the correlation TE. A multipole of infinite variance is unobserved, and left zero."""
     factor = cholesky_factor(spectra) / 2**0.5
     sky = np.zeros((3, alm_size(spectra.lmax)), COMPLEX[precision])
-    for source in (T, E, B):
-        targets = np.flatnonzero(factor[:, source].any(axis=-1))
-        if len(targets):
-            unit = unit_alm(stream, source, spectra.lmax, precision)
-            for target in targets:
-                sky[target] += unit * per_mode(factor[target, source], unit)
+    sources = [source for source in (T, E, B) if factor[:, source].any()]
+    units = threaded_map(lambda source: unit_alm(stream, source, spectra.lmax, precision), sources)
+    for source, unit in zip(sources, units, strict=True):
+        for target in np.flatnonzero(factor[:, source].any(axis=-1)):
+            sky[target] += unit * per_mode(factor[target, source], unit)
     return sky
 
 

@@ -1,6 +1,6 @@
 """What a survey does to a sky, in the one order: beam, noise, holes, mask, Fourier cut, transfer, and beam undone."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,12 @@ from lenssim.sphere.grid import Grid, rectangular_grid, thinned_grid
 from lenssim.sphere.healpix import on_grid, under_grid
 from lenssim.sphere.products import Field, Transform, sky_fields
 from lenssim.sphere.sizes import maps_held_at_once
+from lenssim.sphere.threads import for_each
 from lenssim.theory.cuts import Cut
 from lenssim.theory.instrument import Footprint
+
+# Threads cut a map in k_y by strips of longitude. Their number is fixed, so that no bit depends on the threads.
+_STRIPS = 16
 
 
 def survey_grid(band: int, lmax: int, *, rectangular: bool = False) -> Grid:
@@ -106,7 +110,8 @@ class Survey:
                 weighting.mask(total, slice(None))
                 if cut.ky:
                     images = total.reshape(len(total), len(self._grid.theta), -1)
-                    images -= self._slow_waves @ (self._slow_waves.T @ images)
+                    strips = np.array_split(images, _STRIPS, axis=-1)
+                    for_each(partial(_project_out, self._slow_waves), strips)
             self._transform.from_pixels(self._grid, maps[:, : output.maps], [output.of(skies)])
 
     @cached_property
@@ -132,6 +137,11 @@ class Survey:
         phases = np.outer(theta, self._cut.removed_ky)
         waves = np.hstack([np.cos(phases), np.sin(phases[:, 1:])])
         return np.asarray(root_of_share * np.linalg.qr(root_of_share * waves)[0], np.float32)
+
+
+def _project_out(waves: FloatArray, images: FloatArray) -> None:
+    """Take from `images`, (map, ring, longitude), their projection on `waves`, (ring, wave)."""
+    images -= waves @ (waves.T @ images)
 
 
 def _add_untouched(field: Field, output: Field) -> None:
