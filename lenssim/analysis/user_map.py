@@ -45,6 +45,7 @@ class MapReconstruction:
     curl: dict[str, ComplexArray] | None = None
     fixed: Fixed | None = None
     analysed: MapMeasurement | None = None
+    response: FloatArray | None = None
 
     def windows(self) -> FloatArray:
         """The windows of the measurement's bands on the convergence's C_L, (band, L)."""
@@ -81,7 +82,7 @@ def reconstruct_request(dataset: xr.Dataset, request: MapRequest, remaker: SkyRe
     estimates = sky.less_mean_field.astype(complex)
     theory = analysis.fixed.dataset.assign(cl_potential=analysis.fixed.dataset["cl_input_expected"])
     result = _result(estimates * per_mode(inverse(response), estimates), theory, sky.sky)
-    result = replace(result, analysed=measurement)
+    result = replace(result, analysed=measurement, response=response)
     if (curl := sky.estimates.curl) is not None:
         result = replace(result, curl=_result(curl[0].astype(complex), theory, sky.sky).estimates)
     if not measurement.powers:
