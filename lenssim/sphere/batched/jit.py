@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import platformdirs
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, UserProvidedCacheLocator
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,7 +28,7 @@ def compiled(function: Function) -> Function:
     dispatcher = numba.njit(**_OPTIONS)(function)
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder()
     try:
-        with suppress(RuntimeError):  # no folder takes a file
+        with suppress(RuntimeError):  # the function has no source file
             if numba.config.CACHE_DIR:
                 dispatcher._cache = _OptionalCache(function)
     finally:
@@ -36,8 +36,21 @@ def compiled(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
+class _Locator(UserProvidedCacheLocator):  # type: ignore[misc]
+    def ensure_cache_path(self) -> None:
+        """Make the folder if that can be done. Numba's own would pass over one that can only be read."""
+        with suppress(OSError):
+            super().ensure_cache_path()
+
+
+class _CacheFiles(CompileResultCacheImpl):  # type: ignore[misc]
+    _locator_classes = (_Locator,)
+
+
 class _OptionalCache(FunctionCache):  # type: ignore[misc]
-    """A cache that is full or damaged costs a compilation, and nothing more."""
+    """A cache that is full, damaged or read-only costs at most a compilation."""
+
+    _impl_class = _CacheFiles
 
     def load_overload(self, *arguments: Any) -> Any:
         try:
@@ -54,7 +67,7 @@ class _OptionalCache(FunctionCache):  # type: ignore[misc]
 
 @cache
 def _cache_folder() -> str:
-    """The first usable folder of the user's own, or "" for none. The install itself may be read-only.
+    """The first folder of the user's own that can be written or holds these kernels, or "" for none.
 
     Numba notices a change only in a function's own file, and two processor types could race for one file name,
     so the folder is named after all the sources and the processor.
@@ -68,6 +81,6 @@ def _cache_folder() -> str:
     for folder in (Path(root, f"lenssim-{os.getuid()}") for root in roots if root):
         with suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if folder.lstat().st_uid == os.getuid() and os.access(folder, os.W_OK):
+            if folder.lstat().st_uid == os.getuid() and (os.access(folder, os.W_OK) or (folder / digest).is_dir()):
                 return str(folder / digest)
     return ""
