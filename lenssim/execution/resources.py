@@ -45,6 +45,7 @@ def worker_environment(threads: int, memory: float) -> dict[str, str]:
         "OMP_NUM_THREADS": "1",
         "OPENBLAS_NUM_THREADS": "1",
         "MKL_NUM_THREADS": "1",
+        "VECLIB_MAXIMUM_THREADS": "1",
         "DUCC0_NUM_THREADS": str(threads),
         "MALLOC_TRIM_THRESHOLD_": str(int(min(TRIM_THRESHOLD, memory / 8))),
         "MALLOC_MMAP_THRESHOLD_": str(MMAP_THRESHOLD),

@@ -80,6 +80,26 @@ def test_sigterm_releases_the_jobs(tmp_path):
     assert not jobs("--states=PENDING,RUNNING")
 
 
+def test_jobs_on_another_cluster_are_watched_and_cancelled_there(tmp_path):
+    """A second cluster needs an accounting database. So scripts make this one answer only to --clusters=far."""
+    only_far = '[ "${@: -1}" = --clusters=far ] && touch "$0.asked" && exec REAL "${@:1:$#-1}"'
+    scripts = {
+        "sbatch": 'grep -q clusters=far "$1" && echo "$(grep -v clusters=far "$1" | REAL) on cluster far"',
+        "squeue": only_far,
+        "scancel": '[ "$1" = --clusters=far ] && exec REAL "$2"',
+    }
+    for name, script in scripts.items():
+        (tmp_path / name).write_text("#!/bin/bash\n" + script.replace("REAL", shutil.which(name)))
+        (tmp_path / name).chmod(0o755)
+    profile = slurm_profile(tmp_path, 'directives = ["--clusters=far", "--hold"]')
+    driver = start(*RUN, *profile, env={"PATH": f"{tmp_path}:{os.environ['PATH']}"})
+    wait_until(lambda: (tmp_path / "squeue.asked").exists() or driver.poll() is not None, timeout=90, interval=0.2)
+    assert len(jobs("--states=PENDING")) == 1
+    driver.send_signal(signal.SIGTERM)
+    assert "is replaced" not in finish(driver).stderr
+    assert not jobs("--states=PENDING,RUNNING")
+
+
 def test_a_job_that_slurm_refuses_is_explained(tmp_path):
     assert "invalid partition" in command(*RUN, *slurm_profile(tmp_path, 'queue = "absent"'), status=2).stderr.lower()
 

@@ -32,6 +32,18 @@ from lenssim.store.location import Location, writable
 log = logging.getLogger(__name__)
 
 
+class _SlurmJob(SLURMCluster.job_cls):  # type: ignore[misc]
+    """A job that remembers which cluster took it. Under `--clusters`, squeue and scancel must be told that one."""
+
+    slurm_cluster = ""
+
+    def _job_id_from_submit_output(self, printed: str) -> Any:
+        if match := re.search(r"\d(?: on cluster |;)([\w.-]+)", printed):  # the second is that of --parsable
+            self.slurm_cluster = match[1]
+            self.cancel_command = f"scancel --clusters={match[1]}"
+        return super()._job_id_from_submit_output(printed)
+
+
 class _LSFJob(LSFCluster.job_cls):  # type: ignore[misc]
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, use_stdin=True, **options)  # or it would ask LSF for its version
@@ -57,7 +69,7 @@ class _HTCondorJob(HTCondorCluster.job_cls):  # type: ignore[misc]
 
 
 _JOBS = {
-    "slurm": SLURMCluster.job_cls,
+    "slurm": _SlurmJob,
     "pbs": PBSCluster.job_cls,
     "sge": SGECluster.job_cls,
     "lsf": _LSFJob,

@@ -5,8 +5,6 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
-from dask_jobqueue.lsf import lsf_detect_units, lsf_format_bytes_ceil
-
 from lenssim.errors import InputError
 from lenssim.execution.clusters.profile import Profile
 from lenssim.execution.clusters.requests import check_requests
@@ -101,13 +99,14 @@ def _grid_engine(profile: Profile, logs: Path) -> Lines:
         (f"-l h_rt={_walltime(profile)}", "h_rt="),
         (f"-e {logs}/", "-e"),
         (f"-o {logs}/", "-o"),
+        ("-S /bin/bash", "-S"),  # or the queue's shell would run the script, whatever its first line says
         ("-cwd", "-c?wd"),
         ("-j y", "-j"),
     ]
 
 
 def _lsf(profile: Profile, logs: Path) -> Lines:
-    memory = lsf_format_bytes_ceil(profile.bytes, lsf_detect_units())
+    memory = f"{_megabytes(profile)}MB"  # the unit of a bare number is the site's, and may differ between the two lines
     return [
         ("-J lenssim", "-J"),
         (f"-e {logs}/lenssim-%J.err", r"-eo?\s"),

@@ -22,7 +22,7 @@ _MOST_STILLBORN_JOBS = 3
 
 
 class JobKeeper:
-    """A job is lost when its workers have left or, on Slurm, when it has left the queue without any."""
+    """A job is lost when its workers have left or, on Slurm and Grid Engine, when it ended without any."""
 
     def __init__(self, cluster: Any, client: Client, kind: str, jobs: int, folder: Path) -> None:
         self._cluster, self._client, self._kind, self._jobs, self._folder = cluster, client, kind, jobs, folder
@@ -78,15 +78,30 @@ class JobKeeper:
 
     def _not_queued(self) -> set[str]:
         jobs = dict(self._cluster.workers)
-        if self._kind == "slurm":
-            with suppress(OSError, subprocess.SubprocessError):
-                listed = slurm_queue()
-                return {name for name, job in jobs.items() if job.job_id not in listed}
+        with suppress(OSError, subprocess.SubprocessError):
+            if self._kind == "slurm":
+                listed = {each: slurm_queue(each) for each in {job.slurm_cluster for job in jobs.values()}}
+                return {name for name, job in jobs.items() if job.job_id not in listed[job.slurm_cluster]}
+            if self._kind == "sge":
+                alive = grid_engine_queue()
+                return {name for name, job in jobs.items() if job.job_id not in alive}
         return {name for name, job in jobs.items() if not job.job_id}
 
 
-def slurm_queue() -> set[str]:
-    """The user's jobs, in hidden partitions too, and whatever filters the user has set as squeue's defaults."""
+def slurm_queue(cluster: str = "") -> set[str]:
+    """The user's jobs on a cluster, by default the local one.
+
+    Those in hidden partitions count too, whatever filters the user has set as squeue's defaults.
+    """
     query = ["squeue", "--all", "--noheader", "--format=%i", f"--user={getpass.getuser()}"]
+    if cluster:
+        query.append(f"--clusters={cluster}")
     unfiltered = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
     return set(subprocess.check_output(query, env=unfiltered, stderr=subprocess.DEVNULL, text=True, timeout=20).split())
+
+
+def grid_engine_queue() -> set[str]:
+    """The user's jobs that wait or run. One that could not start stays listed for ever, with an E in its state."""
+    query = ["qstat", "-s", "prs", "-u", getpass.getuser()]
+    table = subprocess.check_output(query, stderr=subprocess.DEVNULL, text=True, timeout=20)
+    return {job for job, state in re.findall(r"(?m)^ *(\d+)(?: +\S+){3} +(\S+)", table) if "E" not in state}

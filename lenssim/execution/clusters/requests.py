@@ -87,8 +87,10 @@ def _lsf(text: str, cores: int) -> Iterator[Request]:
     for match in _options(r"(?:-n\s*|ptile=)(\d+)", text):
         yield Request(match[0], "cores", int(match[1]))
     for match in _options(rf"(-M\s*|rusage\[[^]]*\bmem=){_SIZE}", text):
-        copies = 1 if match[1].startswith("-M") else _count(r"-n\s*", text) or cores
-        yield Request(match[0], "memory", copies * _bytes(match[2], match[3] or lsf_detect_units()[0]))
+        amount = _bytes(match[2], match[3] or lsf_detect_units()[0])
+        if match[1].startswith("rusage"):  # a bare number may be in MB here, where that of -M is in KB
+            amount = (_count(r"-n\s*", text) or cores) * max(amount, _bytes(match[2], match[3] or "m"))
+        yield Request(match[0], "memory", amount)
     for match in _options(rf"-W\s*{_CLOCK}", text):
         yield Request(match[0], "walltime", 60 * _clock(match[1]))
 
