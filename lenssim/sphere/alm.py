@@ -16,6 +16,7 @@ Number = TypeVar("Number", bound=np.inexact[Any])
 
 # Up to here one indexed copy is quicker than a loop over m, and its index is small.
 _HIGHEST_INDEXED_LMAX = 256
+_MODES_IN_CACHE = 1 << 13
 
 
 def alm_size(lmax: int) -> int:
@@ -79,20 +80,28 @@ def per_mode(factor: FloatArray, like: ComplexArray) -> FloatArray:
     return factor.astype(like.real.dtype).take(alm_ell(alm_lmax(like)), axis=-1)
 
 
-def mixed(skies: ComplexArray, mixing: FloatArray, out: ComplexArray | None = None) -> ComplexArray:
+def mixed(
+    skies: ComplexArray | Sequence[ComplexArray], mixing: FloatArray, out: ComplexArray | None = None
+) -> ComplexArray:
     """The fields (n, field, nalm) that `mixing`, (field, T E B, l), makes of skies. `out` may be `skies` itself."""
     lmax = mixing.shape[-1] - 1
-    out = np.empty((len(skies), len(mixing), alm_size(lmax)), skies.dtype) if out is None else out
-    weights = {(i, j): per_mode(mixing[i, j], out) for i, j in np.argwhere(mixing.any(axis=-1))}
+    out = np.empty((len(skies), len(mixing), alm_size(lmax)), skies[0].dtype) if out is None else out
+    real, used = out.real.dtype, np.argwhere(mixing.any(axis=-1)).tolist()
+    sources = [np.ascontiguousarray(resize_alm(sky, lmax), out.dtype) for sky in skies]
+    weights = mixing.astype(real)
 
-    def mix(row: int) -> None:
-        fields = out[row]
-        sky = skies[row].copy() if out is skies else resize_alm(skies[row], lmax)
-        fields[:] = 0
-        for (i, j), weight in weights.items():
-            fields[i] += sky[j] * weight
+    def mix(start: int) -> None:
+        """Real arithmetic on a piece that stays in the cache is several times as fast."""
+        piece = slice(start, start + _MODES_IN_CACHE)
+        ell = alm_ell(lmax)[piece].repeat(2)
+        on_modes = [weights[i, j].take(ell) for i, j in used]
+        for fields, sky in zip(out, sources, strict=True):
+            numbers, total = sky[:, piece].view(real), np.zeros((len(mixing), len(ell)), real)
+            for (i, j), weight in zip(used, on_modes, strict=True):
+                total[i] += numbers[j] * weight
+            fields[:, piece] = total.view(out.dtype)
 
-    for_each(mix, range(len(skies)))
+    for_each(mix, range(0, alm_size(lmax), _MODES_IN_CACHE))
     return out
 
 
