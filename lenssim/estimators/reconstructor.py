@@ -1,5 +1,6 @@
 """The full-sky quadratic estimators."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,8 @@ from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, Precision
 from lenssim.errors import InputError
 from lenssim.notebook import html_table, sample_multipoles
 from lenssim.sphere.alm import alm_lmax, alm_size, as_sky, mixed, per_mode
-from lenssim.sphere.products import Part, Product, Transform
+from lenssim.sphere.pairs import SkyPair
+from lenssim.sphere.products import Part, Product, RowsOfAlm, Transform
 from lenssim.sphere.transforms import choose_transform, make_transform
 from lenssim.theory.noise import noise_dataset, product_factors
 from lenssim.theory.spectra import Spectra, field_covariance
@@ -107,33 +109,47 @@ class Reconstructor:
         )
         self.theory = noise_dataset(self._products, response, total, multipoles, curl=curl)
 
-    def __call__(self, sky: ComplexArray) -> dict[str, ComplexArray]:
+    def __call__(self, sky: ComplexArray, *, gradient: ComplexArray | None = None) -> dict[str, ComplexArray]:
         """Normalized estimates of φ_LM, by estimator.
 
         Parameters
         ----------
         sky : complex array, (..., 3, nalm)
             Beam-deconvolved T, E and B in µK, in healpy's layout. Leading axes are a batch.
+        gradient : complex array, optional
+            Another sky, from which the gradient leg is taken. Its leading axes broadcast against those of `sky`. With
+            Q(a) for the estimate from one sky, the two orders of a and b add up to Q(a + b) − Q(a) − Q(b).
 
         Returns
         -------
         dict of complex arrays, (..., nalm)
             With ``curl``, it also has "curl_TT" and so on.
         """
-        sky = as_sky(sky)
+        skies, pairs = self._checked(sky, "sky"), None
+        batch_shape = skies.shape[:-2]
+        rows = list(skies.reshape(-1, *skies.shape[-2:]))
+        if gradient is not None:
+            others = self._checked(gradient, "gradient")
+            batch_shape, pairs = _broadcast_pairs(batch_shape, others.shape[:-2])
+            rows += list(others.reshape(-1, *others.shape[-2:]))
+        transform = self._transform(batch=math.prod(batch_shape) > 1)
+        estimates = estimate(rows, self._products, self.theory, transform, curl=self._curl, pairs=pairs)
+        names = [str(name) for name in self.theory["estimator"].values]
+        found = {name: estimates.gradient[:, row] for row, name in enumerate(names)}
+        if estimates.curl is not None:
+            found |= {f"curl_{name}": estimates.curl[:, row] for row, name in enumerate(names)}
+        return {name: alm.reshape(*batch_shape, alm.shape[-1]) for name, alm in found.items()}
+
+    def _checked(self, sky: ComplexArray, name: str) -> ComplexArray:
+        sky = as_sky(sky, name)
+        if not sky.size:
+            raise InputError(f"The {name} has shape {sky.shape}, which is an empty batch. Give one sky or more.")
         if alm_lmax(sky) < self._lmax:
             raise InputError(
-                f"The sky ends at l = {alm_lmax(sky)}, but the reconstruction needs l = {self._lmax}. "
+                f"The {name} ends at l = {alm_lmax(sky)}, but the reconstruction needs l = {self._lmax}. "
                 "Give more multipoles, or lower lmax."
             )
-        skies = sky.reshape(-1, *sky.shape[-2:]).astype(COMPLEX[self._precision], copy=False)
-        transform = self._transform(batch=len(skies) > 1)
-        gradient, curl = estimate(skies, self._products, self.theory, transform, curl=self._curl)
-        names = [str(name) for name in self.theory["estimator"].values]
-        found = {name: gradient[:, row] for row, name in enumerate(names)}
-        if curl is not None:
-            found |= {f"curl_{name}": curl[:, row] for row, name in enumerate(names)}
-        return {name: alm.reshape(*sky.shape[:-2], alm.shape[-1]) for name, alm in found.items()}
+        return sky.astype(COMPLEX[self._precision], copy=False)
 
     def _repr_html_(self) -> str:
         noise, names = np.einsum("iiL->Li", self.theory["noise"].values), self.theory["estimator"].values
@@ -149,13 +165,33 @@ class Reconstructor:
         return self._transforms[name]
 
 
+def _broadcast_pairs(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[tuple[int, ...], list[SkyPair]]:
+    """The common shape of two batches, and the pair at each place in it. The second's rows follow the first's."""
+    left = np.arange(math.prod(first)).reshape(first)
+    right = left.size + np.arange(math.prod(second)).reshape(second)
+    try:
+        both = np.broadcast(left, right)
+    except ValueError:
+        raise InputError(
+            f"The sky is a batch of shape {first}, and the gradient one of {second}. Give as many of each, or one."
+        ) from None
+    return both.shape, [SkyPair(int(a), int(b), symmetric=False) for a, b in both]
+
+
 def estimate(
-    skies: ComplexArray, products: Mapping[ProductKey, Product], theory: xr.Dataset, transform: Transform, *, curl: bool
+    skies: RowsOfAlm,
+    products: Mapping[ProductKey, Product],
+    theory: xr.Dataset,
+    transform: Transform,
+    *,
+    curl: bool,
+    pairs: Sequence[SkyPair] | None = None,
 ) -> Estimates:
-    """The estimates that `theory` lists, in its order, from skies (n, 3, nalm)."""
+    """The estimates that `theory` lists, in its order, for each of the skies (n, 3, nalm) or of their `pairs`."""
     names, lmax = [str(name) for name in theory["estimator"].values], theory.sizes["L"] - 1
     prefixes = ("", "curl_") if curl else ("",)
-    results = {prefix: np.zeros((len(skies), len(names), alm_size(lmax)), skies.dtype) for prefix in prefixes}
+    shape = (len(pairs or skies), len(names), alm_size(lmax))
+    results = {prefix: np.zeros(shape, skies[0].dtype) for prefix in prefixes}
     parts = []
     for prefix, result in results.items():
         factors = product_factors(products, theory, prefix)
@@ -165,10 +201,10 @@ def estimate(
             if owner in names and (product.spin or not prefix):
                 row = names.index(owner)
                 parts.append(Part(index, result[:, row], factors[row, index], curl=bool(prefix)))
-    fields = list(skies.swapaxes(0, 1))
+    fields: list[RowsOfAlm] = [[sky[field] for sky in skies] for field in range(len(skies[0]))]
     if isinstance(products, Estimators) and len(products.mixing) > len(fields):
         fields += list(mixed(skies, products.mixing[len(fields) :]).swapaxes(0, 1))
-    transform(fields, list(products.values()), parts)
+    transform(fields, list(products.values()), parts, pairs)
     for prefix, result in results.items():
         add_minimum_variance(result, names, per_mode(theory[prefix + "mv_weight"].values, result))
     return Estimates(*results.values())

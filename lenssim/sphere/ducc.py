@@ -1,6 +1,5 @@
 """Spin transforms by ducc0, one field at a time, in either precision."""
 
-from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, cycle, pairwise
@@ -12,7 +11,20 @@ import numpy as np
 from lenssim.arrays import ComplexArray, FloatArray, resized
 from lenssim.sphere.alm import alm_lmax, alm_size, per_mode, resize_alm
 from lenssim.sphere.grid import Grid, remapping_grid, thinned_grid
-from lenssim.sphere.products import Field, Leg, OnPixels, Part, Product, Term, product_band, raising
+from lenssim.sphere.pairs import PairGroup, Side, SkyPair, each_with_itself, pair_groups
+from lenssim.sphere.products import (
+    Field,
+    Leg,
+    OnPixels,
+    Part,
+    Product,
+    RowsOfAlm,
+    Term,
+    distinct_legs,
+    product_band,
+    raising,
+)
+from lenssim.sphere.sizes import PRODUCT_POINTS
 
 _CACHED_PIXELS, _PIXELS_AT_ONCE = 1 << 14, 1 << 24
 
@@ -57,31 +69,46 @@ def analysis(field: ComplexArray, spin: int, grid: Grid, lmax: int, *, threads: 
 
 @dataclass(frozen=True)
 class DuccTransform:
-    """A `Transform` that takes the skies of a batch in turn, and keeps each leg's map until its last use."""
+    """A `Transform` that takes the skies of a batch in turn, or the groups of them that pairs join."""
 
     threads: int = 1
 
-    def __call__(self, fields: Sequence[ComplexArray], products: Sequence[Product], parts: Sequence[Part]) -> None:
-        lmax = alm_lmax(parts[0].out)
-        grid = thinned_grid(product_band(products, lmax))
-        for sky in range(len(parts[0].out)):
-            uses = Counter(leg.key for p in products for term in p.terms for leg in (term.left, term.right))
-            maps: dict[Hashable, ComplexArray] = {}
-            for index, product in enumerate(products):
-                if not product.terms:
-                    continue
+    def __call__(
+        self,
+        fields: Sequence[RowsOfAlm],
+        products: Sequence[Product],
+        parts: Sequence[Part],
+        pairs: Sequence[SkyPair] | None = None,
+    ) -> None:
+        grid = thinned_grid(product_band(products, alm_lmax(parts[0].out)))
+        for group in pair_groups(pairs or each_with_itself(len(parts[0].out))):
+            for zone, _ in grid.zones(PRODUCT_POINTS):
+                self._multiply(zone, group, fields, products, parts)
+
+    def _multiply(
+        self,
+        grid: Grid,
+        group: PairGroup,
+        fields: Sequence[RowsOfAlm],
+        products: Sequence[Product],
+        parts: Sequence[Part],
+    ) -> None:
+        """Add one group's products on some rings to `parts`. Each leg's maps are kept until their last use."""
+        maps: dict[Hashable, dict[Side, ComplexArray]] = {}
+        for index, product in enumerate(products):
+            for leg in distinct_legs([product]):
+                if leg.key not in maps:
+                    maps[leg.key] = self._leg_maps(leg, fields[leg.field], group, grid)
+            for row, pair in group.pairs.items() if product.terms else ():
                 total = np.zeros(grid.npix, parts[0].out.dtype)
-                for term in product.terms:
-                    for leg in (term.left, term.right):
-                        if leg.key not in maps:
-                            maps[leg.key] = self._leg_map(leg, fields[leg.field][sky], grid)
-                    _add_term(total, term, maps[term.left.key], maps[term.right.key])
-                    uses.subtract([term.left.key, term.right.key])
-                    maps = {key: value for key, value in maps.items() if uses[key]}
-                alm = analysis(total, product.spin, grid, lmax, threads=self.threads)
+                for left, right in pair.ways:
+                    for term in product.terms:
+                        _add_term(total, term, maps[term.left.key][left], maps[term.right.key][right])
+                alm = analysis(total, product.spin, grid, alm_lmax(parts[0].out), threads=self.threads)
                 for part in parts:
-                    if part.product == index:
-                        part.out[sky] += alm[int(part.curl)] * per_mode(part.weight, alm)
+                    if part.product == index and (pair.curl or not part.curl):
+                        part.out[row] += alm[int(part.curl)] * per_mode(part.weight / len(pair.ways), alm)
+            maps = {leg.key: maps[leg.key] for leg in distinct_legs(products[index + 1 :]) if leg.key in maps}
 
     def through_pixels(self, grid: Grid, inputs: Sequence[Field], change: OnPixels, outputs: Sequence[Field]) -> None:
         for zone, places in grid.zones(_PIXELS_AT_ONCE):
@@ -124,10 +151,16 @@ class DuccTransform:
             alm *= _signed_weight(field, alm)
             field.alm[sky] += resize_alm(alm, alm_lmax(field.alm))
 
-    def _leg_map(self, leg: Leg, alm: ComplexArray, grid: Grid) -> ComplexArray:
-        alm = resize_alm(alm, leg.lmax)
-        weighted = alm * per_mode(resized(leg.weight, leg.lmax), alm)
-        return synthesis(weighted[None], abs(leg.spin), grid, threads=self.threads)
+    def _leg_maps(self, leg: Leg, field: RowsOfAlm, group: PairGroup, grid: Grid) -> dict[Side, ComplexArray]:
+        """The map of one leg for each sky of a group, and for each of its sums of skies."""
+        maps: dict[Side, ComplexArray] = {}
+        for sky in group.skies:
+            alm = resize_alm(field[sky], leg.lmax)
+            weighted = alm * per_mode(resized(leg.weight, leg.lmax), alm)
+            maps[sky] = synthesis(weighted[None], leg.spin, grid, threads=self.threads)
+        for skies in group.sums:
+            maps[skies] = np.asarray(sum(weight * maps[sky] for sky, weight in skies))
+        return maps
 
 
 def _add_term(total: ComplexArray, term: Term, left: ComplexArray, right: ComplexArray) -> None:

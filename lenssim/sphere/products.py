@@ -13,6 +13,10 @@ import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.sphere.grid import Grid
+from lenssim.sphere.pairs import SkyPair
+
+# Coefficients of many skies: an array with a row for each, or a list of such rows.
+RowsOfAlm = ComplexArray | Sequence[ComplexArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +123,17 @@ OnPixels = Callable[[FloatArray, slice], None]
 class Transform(Protocol):
     """Spin transforms of a batch, fused with the work between them so that maps stay inside."""
 
-    def __call__(self, fields: Sequence[ComplexArray], products: Sequence[Product], parts: Sequence[Part]) -> None:
-        """Evaluate `products` of `fields`, each (n, nalm) with its own lmax, and add the results to `parts`."""
+    def __call__(
+        self,
+        fields: Sequence[RowsOfAlm],
+        products: Sequence[Product],
+        parts: Sequence[Part],
+        pairs: Sequence[SkyPair] | None = None,
+    ) -> None:
+        """Evaluate `products` of `fields`, each (n, nalm) with its own lmax, and add the results to `parts`.
+
+        The parts have a row for each of the `pairs` of skies. By default each sky is paired with itself.
+        """
 
     def through_pixels(self, grid: Grid, inputs: Sequence[Field], change: OnPixels, outputs: Sequence[Field]) -> None:
         """Synthesize `inputs` on the grid, `change` their maps, and add the analysis of the first ones to `outputs`."""

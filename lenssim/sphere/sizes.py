@@ -5,6 +5,8 @@ import math
 from lenssim.sphere.alm import alm_size
 
 BUFFER_BYTES = 640 << 20
+# ducc0 multiplies maps on so many points at a time. It is the same for any batch, or rounding would depend on that.
+PRODUCT_POINTS = 1 << 22
 
 # The batched remapping keeps an oversampled copy of each sky of a group.
 OVERSAMPLING = 1.5

@@ -7,20 +7,21 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
-from itertools import accumulate, groupby
+from itertools import accumulate, groupby, product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lenssim.arrays import ComplexArray, FloatArray, IntArray, resized
+from lenssim.arrays import FloatArray, IntArray, resized
 from lenssim.sphere.alm import alm_lmax
 from lenssim.sphere.batched import legendre
 from lenssim.sphere.batched.simd import TILE, VECTOR
 from lenssim.sphere.grid import Grid
+from lenssim.sphere.pairs import MOST_SKIES
+from lenssim.sphere.products import RowsOfAlm
 
 # Each band reads every coefficient once, so wide bands save memory traffic, and narrow ones memory.
 _TILES_IN_BAND = 2
-_MOST_SKIES = 16
 
 Space = Callable[[str, tuple[int, ...]], FloatArray]
 Share = Callable[[Callable[[Any], None], IntArray], None]
@@ -29,9 +30,20 @@ Share = Callable[[Callable[[Any], None], IntArray], None]
 class Channel(NamedTuple):
     """One weighted field of every sky of a batch, (n, nalm). It is used as far as `weight` reaches."""
 
-    alm: ComplexArray
+    alm: RowsOfAlm
     spin: int
     weight: FloatArray
+
+
+class Bundle(NamedTuple):
+    """The signals whose cells meet on a tile, each as its channel and its row: those read, and those written."""
+
+    read: list[tuple[int, int]]
+    written: list[tuple[int, int]]
+
+    @property
+    def slots(self) -> int:
+        return max(len(self.read), len(self.written))
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,66 +136,96 @@ class Sweeper:
         inputs: Sequence[Channel],
         on_tile: Callable[[Tile, int, FloatArray], None],
         outputs: Sequence[Channel],
+        bundles: Sequence[Bundle] | None = None,
     ) -> None:
-        """Synthesize `inputs`, call `on_tile(tile, sky, cells)`, and add the analysis of the cells to `outputs`.
+        """Synthesize `inputs`, call `on_tile(tile, bundle, cells)`, and add the analysis of the cells to `outputs`.
 
-        `cells` is (channel, m, CELL). It comes with the inputs' sums over l, and must leave with the outputs' rings.
+        `cells` is (signal, m, CELL). It comes with the inputs' sums over l, and must leave with the outputs' rings.
+        By default each sky is one of the `bundles`, with a signal for each channel.
         """
-        channels, count = (*inputs, *outputs), len((inputs or outputs)[0].alm)
-        inputs = [x if x.alm.strides[-1] == 8 else x._replace(alm=np.ascontiguousarray(x.alm)) for x in inputs]
-        for alm, _, _ in (*inputs, *outputs):
-            if alm.dtype != np.complex64 or alm.strides[-1] != 8 or len(alm) != count:
-                raise TypeError("The batched transform needs complex64 rows, and equally many of each field.")
-        slots = max(len(inputs), len(outputs))
-        orders = max(len(channel.weight) for channel in channels)
-        shape = (min(_TILES_IN_BAND, len(tiles)), slots, orders, legendre.CELL)
-        groups = even_groups(count, min(self.buffer_bytes // (4 * math.prod(shape)), _MOST_SKIES))
+        bundles = bundles or _bundle_for_each_sky(inputs, outputs)
+        inputs = [channel._replace(alm=[np.ascontiguousarray(row) for row in channel.alm]) for channel in inputs]
+        orders = max(len(channel.weight) for channel in (*inputs, *outputs))
+        tiles_in_band = min(_TILES_IN_BAND, len(tiles))
+        fitting = self.buffer_bytes // (4 * tiles_in_band * orders * legendre.CELL)
+        most_slots = min(fitting, MOST_SKIES * max(len(inputs), len(outputs)))
 
-        def on_tiles(buffer: FloatArray, band: Sequence[Tile], skies: range, items: IntArray) -> None:
-            for tile, sky in (divmod(item, len(skies)) for item in items.tolist()):
-                on_tile(band[tile], skies[sky], buffer[tile, sky * slots : (sky + 1) * slots])
+        def on_tiles(buffer: FloatArray, band: Sequence[Tile], slots: dict[int, slice], items: IntArray) -> None:
+            for tile, bundle in items.tolist():
+                on_tile(band[tile], bundle, buffer[tile, slots[bundle]])
 
         with self.sharing() as share:
-            for skies in groups:
-                buffer = self.space("band", (shape[0], len(skies) * slots, *shape[2:]))
+            for slots in _packed(bundles, most_slots):
+                buffer = self.space("band", (tiles_in_band, max(x.stop for x in slots.values()), orders, legendre.CELL))
+                read = _signals_by_spin(inputs, [(x.start, bundles[index].read) for index, x in slots.items()])
+                written = _signals_by_spin(outputs, [(x.start, bundles[index].written) for index, x in slots.items()])
                 for start in range(0, len(tiles), _TILES_IN_BAND):
                     band = tiles[start : start + _TILES_IN_BAND]
-                    _legendre_step(legendre.synthesize, buffer, slots, band, inputs, skies, share)
-                    share(partial(on_tiles, buffer, band, skies), np.arange(len(band) * len(skies)))
-                    _legendre_step(legendre.analyse, buffer, slots, band, outputs, skies, share)
+                    _legendre_step(legendre.synthesize, buffer, band, read, share)
+                    share(partial(on_tiles, buffer, band, slots), np.array(list(product(range(len(band)), slots))))
+                    _legendre_step(legendre.analyse, buffer, band, written, share)
+
+
+def _bundle_for_each_sky(inputs: Sequence[Channel], outputs: Sequence[Channel]) -> list[Bundle]:
+    return [
+        Bundle([(index, sky) for index in range(len(inputs))], [(index, sky) for index in range(len(outputs))])
+        for sky in range(len((inputs or outputs)[0].alm))
+    ]
+
+
+def _packed(bundles: Sequence[Bundle], most_slots: int) -> Iterator[dict[int, slice]]:
+    """For each filling of the band buffer, the slots of its bundles by their index. A large bundle goes alone."""
+    slots: dict[int, slice] = {}
+    used = 0
+    for index, bundle in enumerate(bundles):
+        if slots and used + bundle.slots > most_slots:
+            yield slots
+            slots, used = {}, 0
+        slots[index] = slice(used, used + bundle.slots)
+        used += bundle.slots
+    if slots:
+        yield slots
+
+
+class _Signals(NamedTuple):
+    """The signals of one spin, as `legendre.synthesize` takes them."""
+
+    table: IntArray
+    weights: FloatArray
+    spin: int
+
+
+def _signals_by_spin(
+    channels: Sequence[Channel], bundles: Sequence[tuple[int, list[tuple[int, int]]]]
+) -> list[_Signals]:
+    """The signals of some bundles, each given as its first slot and its list of channels and rows."""
+    placed = sorted((*signal, slot) for first, signals in bundles for slot, signal in enumerate(signals, first))
+    result = []
+    for spin in sorted({channels[index].spin for index, _, _ in placed}):
+        lmax, table = lmax_of_spin(channels, spin), []
+        for index, row, slot in placed:
+            if channels[index].spin == spin:
+                alm = channels[index].alm[row]
+                if alm.dtype != np.complex64 or alm.strides != (8,):
+                    raise TypeError("The batched transform needs contiguous complex64 rows.")
+                table.append((alm.ctypes.data, alm_lmax(alm), index, slot))
+        weights = np.array([resized(channel.weight, lmax) for channel in channels], np.float32).repeat(2, axis=1)
+        result.append(_Signals(np.array(table), weights, spin))
+    return result
 
 
 def _legendre_step(
-    step: Callable[..., None],
-    buffer: FloatArray,
-    slots: int,
-    band: Sequence[Tile],
-    channels: Sequence[Channel],
-    skies: range,
-    share: Share,
+    step: Callable[..., None], buffer: FloatArray, band: Sequence[Tile], signals: Sequence[_Signals], share: Share
 ) -> None:
     geometry = np.array([tile.angles for tile in band])
-    for spin in sorted({channel.spin for channel in channels}):
-        group = [(slot, channel) for slot, channel in enumerate(channels) if channel.spin == spin]
-        lmax = lmax_of_spin(channels, spin)
-        weights = np.array([resized(channel.weight, lmax) for _, channel in group], np.float32).repeat(2, axis=1)
-        signals = []
-        for row, (slot, (alm, _, _)) in enumerate(group):
-            address, stride, own_lmax = alm.ctypes.data, alm.strides[0], alm_lmax(alm)
-            signals += [(address + sky * stride, own_lmax, row, (sky - skies.start) * slots + slot) for sky in skies]
-        mmax = np.array([tile.mmax(lmax) for tile in band])
-        share(partial(step, buffer, geometry, mmax, np.array(signals), weights, spin), np.arange(mmax.max() + 1))
+    for table, weights, spin in signals:
+        mmax = np.array([tile.mmax(weights.shape[1] // 2 - 1) for tile in band])
+        share(partial(step, buffer, geometry, mmax, table, weights, spin), np.arange(mmax.max() + 1))
 
 
 def lmax_of_spin(channels: Sequence[Channel], spin: int) -> int:
     """The channels of one spin share their tables, so the cells of each reach as far as the longest one's."""
     return max(len(channel.weight) for channel in channels if channel.spin == spin) - 1
-
-
-def even_groups(count: int, most: int) -> list[range]:
-    """range(count) in the fewest groups of at most `most` (or 1), of about equal size."""
-    size = max(1, math.ceil(count / max(1, math.ceil(count / max(1, most)))))
-    return [range(first, min(count, first + size)) for first in range(0, count, size)]
 
 
 def _aligned(size: int) -> FloatArray:

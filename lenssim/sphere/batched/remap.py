@@ -13,7 +13,7 @@ import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray, IntArray
 from lenssim.sphere.alm import alm_lmax, alm_size
-from lenssim.sphere.batched.bands import Space, Sweeper, Tile, even_groups, highest_order, tiles_of
+from lenssim.sphere.batched.bands import Space, Sweeper, Tile, highest_order, tiles_of
 from lenssim.sphere.batched.orders import lay_out_weighted, padded, to_orders
 from lenssim.sphere.batched.pixels import channels_of, from_maps, places_of, to_maps
 from lenssim.sphere.batched.pointing import deflect, interpolate
@@ -32,7 +32,7 @@ def remap(bands: Sweeper, skies: ComplexArray, potentials: ComplexArray, lmax: i
     lensed = np.zeros((len(potentials), 3, alm_size(lmax)), skies.dtype)
     lmax_sky, lmax_phi = alm_lmax(skies), alm_lmax(potentials)
     tiles = tiles_of(remapping_grid(lmax_sky, lmax_phi, lmax, order=1))
-    groups = even_groups(len(skies), skies_remapped_at_once(lmax_sky))
+    groups = _even_groups(len(skies), skies_remapped_at_once(lmax_sky))
     rows = _fft_size(OVERSAMPLING * (lmax_sky + 1)) + 2 * _MARGIN
     sources = np.empty((max(map(len, groups), default=0), 3, rows, padded(lmax_sky)), np.float32)
     for group in groups:
@@ -45,6 +45,12 @@ def remap(bands: Sweeper, skies: ComplexArray, potentials: ComplexArray, lmax: i
             outputs = sky_fields(lensed[run], np.ones(lmax + 1))
             _lens(bands, tiles, sources[: len(group)], lmax_sky, gradient, outputs)
     return lensed
+
+
+def _even_groups(count: int, most: int) -> list[range]:
+    """range(count) in the fewest groups of at most `most` (or 1), of about equal size."""
+    size = max(1, math.ceil(count / max(1, math.ceil(count / max(1, most)))))
+    return [range(first, min(count, first + size)) for first in range(0, count, size)]
 
 
 def _oversample(bands: Sweeper, skies: ComplexArray, sources: FloatArray) -> None:

@@ -59,14 +59,24 @@ def from_fourier(
 
 
 @compiled
-def multiply(totals: FloatArray, maps: FloatArray, terms: IntArray, factors: FloatArray) -> None:
+def multiply(
+    totals: FloatArray, maps: FloatArray, terms: IntArray, factors: FloatArray, sums: IntArray, weights: FloatArray
+) -> None:
     """Sum products of `maps` (leg, point, 2·TILE) into `totals` (product, point, 2·TILE), a few points at a time.
 
     A row of `terms` is the product, and the two legs. A row of `factors` is the coefficient's real and imaginary
-    parts, and for each leg 1, or −1 to conjugate it.
+    parts, and for each leg 1, or −1 to conjugate it. Some legs are first made as sums of others: a row of `sums` is
+    such a leg and one of its parts, which has a row of `weights`. The rows of one leg follow each other.
     """
     points, rings = maps.shape[1], maps.shape[2] // 2
     for start in range(0, points, _POINTS_IN_CACHE):
+        for row in range(len(sums)):
+            leg = maps[sums[row, 0], start : start + _POINTS_IN_CACHE].reshape(-1)
+            part, weight = maps[sums[row, 1], start : start + _POINTS_IN_CACHE].reshape(-1), weights[row]
+            if row == 0 or sums[row, 0] != sums[row - 1, 0]:
+                leg[:] = 0
+            for i in range(len(leg)):
+                leg[i] += weight * part[i]
         totals[:, start : start + _POINTS_IN_CACHE] = 0
         for term in range(len(terms)):
             total, a, b = totals[terms[term, 0], start:], maps[terms[term, 1], start:], maps[terms[term, 2], start:]
