@@ -18,8 +18,8 @@ from lenssim.analysis.share import mean_of
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.errors import InputError
 from lenssim.estimators.reconstructor import Estimates
+from lenssim.estimators.splits import cross_only_power, split_pairs
 from lenssim.files.sky import MapOptions, UserSky
-from lenssim.simulation.batch import split_power
 from lenssim.simulation.chain import Chain
 from lenssim.simulation.measurements import MeanField, cmb_spectra
 from lenssim.simulation.memo import Memo
@@ -125,7 +125,8 @@ class AnalysedSky(Memo):
         self.estimates: Estimates = chain.ours(self.filtered, [0], curl=analysis.plan.estimator.curl)
         self._cross_only = None
         if self.splits and analysis.plan.measurement.pairs:
-            self._cross_only = split_power(chain, analysis.filtered(self.splits), 0, analysis.mean_field)
+            mixed = chain.ours.on_pairs(analysis.filtered(self.splits), split_pairs(range(len(self.splits)))).gradient
+            self._cross_only = cross_only_power(mixed, len(self.splits), analysis.mean_field.noiseless)
 
     @property
     def names(self) -> list[str]:

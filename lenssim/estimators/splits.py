@@ -1,36 +1,39 @@
 """The lensing power from splits, without any product of a split's noise with itself (Madhavacheril et al. 2020)."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray
-from lenssim.sphere.alm import pair_spectra
+from lenssim.sphere.alm import cross_spectra
+from lenssim.sphere.pairs import Side, SkyPair
 
 MIN_SPLITS, MAX_SPLITS = 4, 16
 
 
-def cross_only_power(
-    splits: ComplexArray, estimates: Callable[[ComplexArray], ComplexArray], mean_field: ComplexArray
-) -> FloatArray:
-    """The mean of φ^ij × φ^kl over distinct i, j, k, l, as (estimator, L), from splits (m, 3, nalm).
+def split_pairs(splits: Sequence[Side], *, curl: bool = False) -> list[SkyPair]:
+    """Every pair of two different splits, in the order that `cross_only_power` takes."""
+    return [SkyPair(first, second, curl=curl) for first, second in combinations(splits, 2)]
 
-    φ^ij = [Q(i + j) − Q(i) − Q(j)] / 2 has a leg on each of two splits. `mean_field` holds the two halves of that of
-    noiseless skies.
+
+def cross_only_power(estimates: ComplexArray, splits: int, mean_field: ComplexArray | None = None) -> FloatArray:
+    """The mean of φ^ij × φ^kl over distinct splits i, j, k and l, as (estimator, L).
+
+    `estimates` is (pair, estimator, nalm), where φ^ij has a leg on each of two splits. `mean_field` holds the two
+    halves of that of noiseless skies: one is taken from each factor.
     """
-    m, pairs = len(splits), list(combinations(range(len(splits)), 2))
-    own, mixed = estimates(splits), estimates(np.array([splits[i] + splits[j] for i, j in pairs]))
-    for estimate, (i, j) in zip(mixed, pairs, strict=True):
-        estimate -= own[i] + own[j]
-        estimate /= 2
+    pairs = [set(pair) for pair in combinations(range(splits), 2)]
+    disjoint = np.array([[first.isdisjoint(second) for second in pairs] for first in pairs])
+    halves = np.broadcast_to(0j if mean_field is None else mean_field, (2, *estimates.shape[1:]))
+    powers = []
+    for row in range(estimates.shape[1]):
+        spectra = cross_spectra([*estimates[:, row], *halves[:, row]])
+        with_halves = spectra[:-2, -2:].mean(axis=0).sum(axis=0)
+        powers.append(spectra[:-2, :-2][disjoint].mean(axis=0) - with_halves + spectra[-2, -1])
+    return np.array(powers)
 
-    def power(rows: list[int]) -> FloatArray:
-        total = mixed[rows].sum(axis=0)
-        return pair_spectra(*(total - len(rows) * half for half in mean_field))
 
-    # All products, less those that share a split. That takes a pair with itself away twice.
-    everything = list(range(len(pairs)))
-    total = power(everything) + sum(power([row]) for row in everything)
-    total -= sum(power([row for row in everything if i in pairs[row]]) for i in range(m))
-    return total * 4 / (m * (m - 1) * (m - 2) * (m - 3))
+def between_splits(spectra: FloatArray) -> FloatArray:
+    """The mean over two different splits of spectra (split, split, ...)."""
+    return np.asarray(spectra[~np.eye(len(spectra), dtype=bool)].mean(axis=0))

@@ -48,7 +48,7 @@ def measure_block(
     for some, of_batch in zip(batches, in_parts(progress, [len(batch) for batch in batches]), strict=True):
         in_share = bool(plan.in_share(some[0]))
         halves = MeanField.of(mean_field, len(chain.fixed.names))
-        batch = Batch(chain, some, halves, in_share=in_share and not only_add_ons)
+        batch = Batch(chain, some, halves, in_share=in_share, only_add_ons=only_add_ons)
         work = work_for(plan, in_share=in_share)
         if only_add_ons:
             needed = {Estimated, *(each.needs for each in wanted.values())}

@@ -28,10 +28,21 @@ from lenssim.simulation.optimal import OptimalFilter
 from lenssim.simulation.residual import ResidualSums
 from lenssim.simulation.series import require_files
 from lenssim.simulation.shared import CopiedSkies, SharedSource, digest, observing_alike
-from lenssim.simulation.stages import Cache, Data, Estimator, Filter, Filtered, FilteredSkies, Simulated, SkySource
+from lenssim.simulation.stages import (
+    Cache,
+    Data,
+    Estimator,
+    Filter,
+    Filtered,
+    FilteredSkies,
+    Simulated,
+    SkySource,
+    SplitOffsets,
+)
 from lenssim.sky.gaussian import Family
 from lenssim.sky.steps import StepsOfFiles
-from lenssim.sphere.products import Transform
+from lenssim.sphere.pairs import SkyPair
+from lenssim.sphere.products import RowsOfAlm, Transform
 from lenssim.sphere.sizes import buffer_bytes
 from lenssim.sphere.transforms import TransformName, make_transform
 
@@ -46,6 +57,11 @@ class OurEstimator:
 
     def __call__(self, skies: ComplexArray, numbers: Sequence[int], *, curl: bool = False) -> Estimates:
         return estimate(skies, self.fixed.products, self._theory, self.transform, curl=curl)
+
+    def on_pairs(self, skies: RowsOfAlm, pairs: Sequence[SkyPair]) -> Estimates:
+        """The estimates with a leg on each sky of a pair. Each sky's legs are synthesized once."""
+        curl = any(pair.curl for pair in pairs)
+        return estimate(skies, self.fixed.products, self._theory, self.transform, curl=curl, pairs=pairs)
 
     @cached_property
     def _theory(self) -> xr.Dataset:
@@ -120,11 +136,20 @@ class Chain(Memo):
         """The part of those skies that is noise."""
         return self.input(self.source.noise(numbers, family))
 
-    def split_offsets(self, number: int) -> ComplexArray:
-        """Each split of one realization less their coadd, (split, 3, nalm), in the same form."""
-        data, scale, weights = self.source.split_noise(number, self.fixed.plan.measurement.splits)
-        noise = self.input(data)
-        return np.asarray(scale * (noise - np.average(noise, axis=0, weights=weights)), noise.dtype)
+    def split_offsets(self, numbers: Sequence[int], *, observed: bool = False) -> list[SplitOffsets]:
+        """Each realization's splits less their coadd, in the same form, or else as they are `observed`."""
+        each = [self.source.split_noise(number, self.fixed.plan.measurement.splits) for number in numbers]
+        data = [split_noise.data for split_noise in each]
+        if drawn := [one for one in data if isinstance(one, Simulated)]:  # which a survey takes faster in one batch
+            data = [drawn[0]._replace(noise=[stream for one in drawn for stream in one.noise])]
+        noise = [self.through_filter(one).observed if observed else self.input(one) for one in data]
+        results = []
+        for splits, (_, scale, weights) in zip(np.split(noise[0], len(each)) if drawn else noise, each, strict=True):
+            weights = np.full(len(splits), 1 / len(splits)) if weights is None else weights
+            splits -= sum(weight * split for weight, split in zip(weights.tolist(), splits, strict=True))
+            splits *= scale
+            results.append(SplitOffsets(splits, weights))
+        return results
 
 
 def build_chain(

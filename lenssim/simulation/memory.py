@@ -7,13 +7,15 @@ from lenssim.campaign.plan import Plan
 from lenssim.campaign.variants import JointPlan
 from lenssim.simulation.batch import SampleHooks, work_for
 from lenssim.simulation.chain import filter_class
-from lenssim.simulation.measurements import Estimated, dimension_sizes, dtype_of, measured
+from lenssim.simulation.measurements import dimension_sizes, dtype_of, measured
+from lenssim.simulation.realizations import estimate_counts, own_skies, realizations_at_once
 from lenssim.sphere.alm import alm_size
-from lenssim.sphere.sizes import buffer_bytes, oversampled_bytes, skies_remapped_at_once
+from lenssim.sphere.pairs import MOST_SKIES
+from lenssim.sphere.sizes import PRODUCT_POINTS, buffer_bytes, oversampled_bytes, skies_remapped_at_once
 
 _PYTHON_BYTES, HEALPY_BYTES = 400e6, 80e6
 # The batched transform keeps a cell for each order of each map of a batch, and a few rings of each map.
-_CELL_BYTES, _SKIES_IN_BATCH, _RING_BYTES = 2048, 16, 600
+_CELL_BYTES, _RING_BYTES = 2048, 400
 # A thinned grid has this many points for each l² that it integrates exactly.
 _POINTS = 0.36
 # Exact lensing by ducc0 holds at each point two angles, a rotation and its own work space, in double precision.
@@ -42,30 +44,21 @@ def _one_analysis(plan: Plan) -> int:
     used, count, item = plan.multipoles, plan.output.at_once, 8 if plan.sky.precision == "single" else 16
     unlensed, observed = (sky_bytes(plan, lmax) for lmax in (plan.sky.lmax, plan.sky.lmax_observed))
     phi = item * alm_size(plan.sky.lmax_phi)
-    estimates, skies = estimate_bytes(plan), count * int(work_for(plan)[Estimated].reconstructed)
-    maps = 9 if plan.estimator.te == "optimal" else 7  # that the estimators' legs fill at once
-    buffer = min(buffer_bytes(used.lmax), _CELL_BYTES * plan.sky.lmax * maps * min(skies, _SKIES_IN_BATCH))
+    estimates, own = estimate_bytes(plan), count * own_skies(plan, in_share=True)
+    most_at_once = max(_at_once(plan, in_share=in_share)[1] for in_share in _kinds_of_realization(plan))
+    buffer = min(buffer_bytes(used.lmax), _CELL_BYTES * plan.sky.lmax * _legs(plan) * min(most_at_once, MOST_SKIES))
 
     lensing = _lensing(plan, item, buffer) + count * (unlensed + (3 if plan.sky.paired else 1) * observed) + unlensed
-    reconstruction = _transform(plan, 2 * used.lmax + used.lmax_phi, used.lmax, maps, item, buffer)
-    reconstruction += (skies * (2 if plan.estimator.curl else 1) + 2) * estimates
-    filtered = sky_bytes(plan, used.lmax)
-    if "GMV" in plan.estimator.shown:  # its legs read four mixtures of T and E
-        reconstruction += skies * 4 * filtered / 3
-    if plan.measurement.pairs:  # both partners, and one of them again with its sum, where `held` has room for one
+    reconstruction = max(_reconstruction(plan, item, buffer, in_share=x) for x in _kinds_of_realization(plan))
+    if plan.measurement.pairs:  # both partners, where `held` has room for one
         lensing += count * phi
-        reconstruction += 3 * count * filtered
     solving, solver = filter_class(plan).memory(plan, observed)
     peak = max(lensing, reconstruction, solving + buffer if solving else 0)
 
     draws = 16 / item * unlensed  # one sky's, in double precision
-    held = _PYTHON_BYTES + count * phi + skies * observed + draws + solver
+    held = _PYTHON_BYTES + count * phi + own * observed + draws + solver
     if plan.measurement.pairs:
         held += count * (estimates + phi)
-    if plan.measurement.splits:
-        held += (
-            plan.measurement.splits * (plan.measurement.splits + 1) // 2 * (estimates + 2 * observed) + 4 * estimates
-        )
     held += sum(add_on.held_bytes(plan) for add_on in hooks_of(SampleHooks, plan.add_ons))
     if plan.measurement.mean_field_skies:
         held += 6 * estimates
@@ -74,6 +67,45 @@ def _one_analysis(plan: Plan) -> int:
     if plan.survey.uneven:
         held += HEALPY_BYTES + FOOTPRINT_BYTES * used.lmax**2
     return int(held + peak + 3 * result_bytes(plan))  # results are computed, stacked and encoded
+
+
+def _kinds_of_realization(plan: Plan) -> list[bool]:
+    """Whether each kind that the plan has is in the share."""
+    return [True] if plan.measurement.share == 1 else [True, False]
+
+
+def _legs(plan: Plan) -> int:
+    """About how many maps the legs of one sky fill at once."""
+    return 9 if plan.estimator.te == "optimal" else 7
+
+
+def _at_once(plan: Plan, *, in_share: bool) -> tuple[int, int, int]:
+    """The realizations, the skies and the estimates in one call of the estimator."""
+    each = estimate_counts(plan, in_share=in_share)
+    count = realizations_at_once(plan, each.skies)
+    return count, count * each.skies, math.ceil(count * each.estimates)
+
+
+def _reconstruction(plan: Plan, item: int, buffer: int, *, in_share: bool) -> float:
+    """The bytes that one call of the estimator takes, with its results and with the skies that only it reads."""
+    used, measured = plan.multipoles, plan.measurement
+    count, skies, rows = _at_once(plan, in_share=in_share)
+    filtered, own = sky_bytes(plan, used.lmax), own_skies(plan, in_share=in_share)
+    # The maps of all the skies that pairs join are held together: at most those of two neighbours.
+    joined = min(count, 2 if measured.pairs_neighbours and not in_share else 1)
+    maps = _legs(plan) * (joined * (skies // count - own + 1 + (measured.splits > 0)))
+    if plan.estimator.transform == "batched":  # which also holds each pair's products, for both hemispheres
+        maps += joined * (rows // count - own) * len(plan.estimator.shown)
+    band = 2 * used.lmax + used.lmax_phi
+    total = _transform(plan, band, used.lmax, maps, item, buffer, most_points=PRODUCT_POINTS)
+    kept = plan.output.at_once * own if rows > count * own or count < plan.output.at_once else 0
+    with_curl = kept + count * own if plan.estimator.curl else 0
+    total += (rows + kept + with_curl + 2) * estimate_bytes(plan)
+    if "GMV" in plan.estimator.shown:  # its legs read four mixtures of T and E
+        total += skies * 4 * filtered / 3
+    if measured.pairs and in_share:
+        total += 2 * plan.output.at_once * filtered
+    return total + count * measured.splits * (filtered + sky_bytes(plan, plan.sky.lmax_observed))
 
 
 def sky_bytes(plan: Plan, lmax: int) -> int:
@@ -92,11 +124,13 @@ def result_bytes(plan: Plan) -> int:
     return sum(math.prod(sizes[d] for d in x.dimensions) * dtype_of(x, plan).itemsize for x in measured(plan).values())
 
 
-def _transform(plan: Plan, band: int, lmax: int, maps: int, item: int, buffer: int) -> float:
+def _transform(
+    plan: Plan, band: int, lmax: int, maps: int, item: int, buffer: int, most_points: float = math.inf
+) -> float:
     """The bytes for products of `maps` maps up to `lmax`, on a grid that is exact up to `band`."""
     if plan.estimator.transform == "batched":
         return buffer + _RING_BYTES * maps * band
-    return item * (_POINTS * maps * band**2 + 1.5 * band * lmax)
+    return item * (maps * min(_POINTS * band**2, most_points) + 1.5 * band * lmax)
 
 
 def _lensing(plan: Plan, item: int, buffer: int) -> float:

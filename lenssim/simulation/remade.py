@@ -15,6 +15,7 @@ from lenssim.simulation.measurements import cmb_spectra
 from lenssim.simulation.stages import Filtered
 from lenssim.sky.gaussian import Family
 from lenssim.sphere.alm import pair_spectra
+from lenssim.sphere.pairs import SkyPair
 
 Rows = dict[str, FloatArray]
 # Takes the chain, the numbers, the stored cl_cmb of those, and the user's filtered sky or other maps if it needs them.
@@ -40,13 +41,13 @@ def noise_power(chain: Chain, numbers: Sequence[int], stored: FloatArray, data: 
 def mixed_power(chain: Chain, numbers: Sequence[int], stored: FloatArray | None, data: ComplexArray | None) -> Rows:
     """4 q(d, S)² of the user's sky d with each sky S, (sky, estimator, L): the term of RDN0 that follows the data.
 
-    q(d, S) = [Q(d + S) − Q(d − S)] / 4 has one leg on each sky.
+    q(d, S) has one leg on each sky. `data` is that one sky, or another for each S.
     """
     assert data is not None
     skies = skies_again(chain, numbers, stored)
-    difference = chain.ours(data + skies, numbers).gradient
-    difference -= chain.ours(data - skies, numbers).gradient
-    return {"mixed": pair_spectra(difference, difference) / 4}
+    pairs = [SkyPair(row % len(data), len(data) + row, curl=False) for row in range(len(skies))]
+    mixed = chain.ours.on_pairs([*data, *skies], pairs).gradient
+    return {"mixed": 4 * pair_spectra(mixed, mixed)}
 
 
 def stored_spectra(dataset: xr.Dataset, numbers: Iterable[int]) -> FloatArray:

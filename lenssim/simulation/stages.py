@@ -53,6 +53,13 @@ class SplitNoise(NamedTuple):
     weights: FloatArray | None = None
 
 
+class SplitOffsets(NamedTuple):
+    """One sky's splits less their coadd, (split, 3, nalm), and the weight of each split in the coadd."""
+
+    offsets: ComplexArray
+    weights: FloatArray
+
+
 class SkySource(Protocol):
     """Gives skies and their potentials by number, in the plan's precision."""
 

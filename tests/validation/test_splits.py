@@ -1,6 +1,6 @@
 """Noise splits and their cross-only power."""
 
-from itertools import permutations
+from itertools import combinations, permutations
 
 import healpy as hp
 import numpy as np
@@ -24,7 +24,7 @@ def test_it_is_the_literal_mean_over_distinct_splits(count):
     spectra = [
         hp.alm2cl(legs[i, j] - halves[0, 0], legs[k, m] - halves[1, 0]) for i, j, k, m in permutations(range(count), 4)
     ]
-    ours = cross_only_power(splits, lambda skies: reconstruct(skies)["TT"][:, None], halves)
+    ours = cross_only_power(np.array([[legs[pair]] for pair in combinations(range(count), 2)]), count, halves)
     np.testing.assert_allclose(ours[0], np.mean(spectra, axis=0), rtol=1e-8, atol=1e-12)
 
 
