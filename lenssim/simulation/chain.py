@@ -217,14 +217,22 @@ def filter_class(plan: Plan) -> type[DiagonalFilter] | type[OptimalFilter]:
 
 
 def prepared_analyses(
-    plans: Mapping[str, Plan], reconstruct: Reconstruct | None = None, stored: Mapping[str, Plan] = {}
+    plans: Mapping[str, Plan],
+    reconstruct: Reconstruct | None = None,
+    stored: Mapping[str, Plan] = {},
+    known: Mapping[str, xr.Dataset] = {},
 ) -> dict[str, xr.Dataset]:
-    """The fixed part of each analysis by name. `plans` has the baseline's first, and `stored` a store's own."""
+    """The fixed part of each analysis by name. `plans` has the baseline's first, and `stored` a store's own.
+
+    `known` has the store's fixed parts, whose theory need not be computed again.
+    """
     fixed: dict[str, xr.Dataset] = {}
     for name, plan in plans.items():
         baseline = Fixed(fixed[BASELINE]) if fixed else None
         with naming(name):
-            fixed[name] = prepared(plan, reconstruct, variant=name, stored=stored.get(name), baseline=baseline)
+            fixed[name] = prepared(
+                plan, reconstruct, variant=name, stored=stored.get(name), known=known.get(name), baseline=baseline
+            )
     return fixed
 
 
@@ -234,6 +242,7 @@ def prepared(
     *,
     variant: str = BASELINE,
     stored: Plan | None = None,
+    known: xr.Dataset | None = None,
     baseline: Fixed | None = None,
 ) -> xr.Dataset:
     """The fixed part of a campaign's dataset. A function and the first files are tried, so that faults show at once.
@@ -271,7 +280,7 @@ def prepared(
         from lenssim.simulation.lensing_files import with_headed_quantities  # healpy and astropy are slow to import
 
         plan = with_headed_quantities(plan, stored)
-    fixed = make_fixed(plan)
+    fixed = make_fixed(plan, known)
     if files := plan.source.files:
         from lenssim.simulation.from_files import for_files
 
