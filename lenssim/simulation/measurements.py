@@ -24,17 +24,33 @@ from lenssim.theory.spectra import CMB_SPECTRA, B, E, T
 MODES_LMAX = 64
 
 
-class MeanField(NamedTuple):
-    """Two independent halves, (half, estimator, nalm), of the mean field, and of that of skies without noise."""
+class MeanField:
+    """Two independent halves, (half, estimator, nalm), of the mean field, and of that of skies without noise.
 
-    halves: ComplexArray
-    noiseless: ComplexArray
+    `read` gives a store's `mean_field`, if it has one. It is called at the first need, so work can begin before that.
+    """
+
+    def __init__(self, read: Callable[[], ComplexArray | None], estimators: int) -> None:
+        self._read, self._estimators = read, estimators
 
     @classmethod
     def of(cls, stored: ComplexArray | None, estimators: int) -> "MeanField":
-        """From a store's `mean_field`, if it has one. With splits, the noiseless skies' rows follow the others."""
-        rows = np.zeros((2, 1, 1), np.complex64) if stored is None else stored
-        return cls(rows[:, :estimators], rows[:, -estimators:])
+        """From a store's `mean_field`, if it has one."""
+        return cls(lambda: stored, estimators)
+
+    @cached_property
+    def _rows(self) -> ComplexArray:
+        """With splits, the noiseless skies' rows follow the others."""
+        stored = self._read()
+        return np.zeros((2, 1, 1), np.complex64) if stored is None else stored
+
+    @property
+    def halves(self) -> ComplexArray:
+        return self._rows[:, : self._estimators]
+
+    @property
+    def noiseless(self) -> ComplexArray:
+        return self._rows[:, -self._estimators :]
 
     @property
     def mean(self) -> ComplexArray:
