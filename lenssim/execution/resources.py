@@ -35,9 +35,13 @@ def require_memory(plan: Plan, memory: float, where: str, workers: int = 1) -> i
 
 
 def share(need: int, cores: int, memory: float) -> Share:
-    """One worker for each core, as far as the memory goes; the cores left over become threads."""
-    workers = max(1, min(cores, int(memory // need)))
-    return Share(workers, max(1, cores // workers))
+    """One worker for each core if the memory allows, and else fewer, whose threads fill the cores.
+
+    Threads gain less than workers do. So a number of cores that nothing divides may leave a few of them unused.
+    """
+    fit = max(1, min(cores, int(memory // need)))
+    choices = [Share(min(fit, cores // threads), threads) for threads in range(1, min(cores, 2 * cores // fit) + 1)]
+    return max(choices, key=lambda choice: choice.workers * choice.threads)
 
 
 def worker_environment(threads: int, memory: float) -> dict[str, str]:
