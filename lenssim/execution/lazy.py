@@ -70,8 +70,8 @@ def _lazy(analyses: Mapping[str, xr.Dataset], analysis: str, reconstruct: Recons
             delayed(mean_field_half)(plan.measurement.mean_field_skies, half) for half in (sums[:middle], sums[middle:])
         ]
         mean_field = delayed(np.array)(halves)
-        for name, values in (("mean_field_sum", sums), ("mean_field", halves)):
-            pieces[name] = [da.from_delayed(x, layout.shape(name)[1:], layout.dtype(name))[None] for x in values]
+        shape, dtype = layout.shape("mean_field"), layout.dtype("mean_field")
+        pieces["mean_field"] = [da.from_delayed(half, shape[1:], dtype)[None] for half in halves]
     for block in layout.blocks:
         results = delayed(measure_block)(chain, numbers := layout.numbers(block), mean_field)
         for name in layout.measured:

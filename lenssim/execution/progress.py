@@ -18,12 +18,16 @@ def duration(seconds: float) -> str:
 
 
 class Meter:
-    """Counts finished work, and estimates the time left from the last few hundred tasks."""
+    """Counts what is finished, and estimates the time left from the last few hundred tasks.
 
-    def __init__(self, label: str, done: int, total: int) -> None:
+    `work` is the amount that is left, in any unit that is proportional to time. By default it is the count.
+    """
+
+    def __init__(self, label: str, done: int, total: int, work: float | None = None) -> None:
         self.label, self.done, self.total = label, done, total
-        self._history = deque([(time.monotonic(), float(done))], maxlen=500)
-        self._begun = 0.0
+        self._share_before, self._work = done / max(1, total), work or total - done
+        self._finished = self._begun = 0.0
+        self._history = deque([(time.monotonic(), 0.0)], maxlen=500)
         self._shown = -float("inf")
 
     @property
@@ -31,22 +35,27 @@ class Meter:
         (start, before), (end, after) = self._history[0], self._history[-1]
         if after <= before:
             return None
-        return max(0.0, (self.total - after) * (end - start) / (after - before) - (time.monotonic() - end))
+        return max(0.0, (self._work - after) * (end - start) / (after - before) - (time.monotonic() - end))
 
     @property
     def share(self) -> float:
         """The fraction of all the work that is done, with the parts of running tasks."""
-        return min(1.0, (self.done + self._begun) / self.total)
+        if self.done == self.total:
+            return 1.0
+        return min(1.0, self._share_before + (1 - self._share_before) * (self._finished + self._begun) / self._work)
 
-    def begun(self, amount: float) -> None:
-        if amount != self._begun:
-            self._begun = amount
-            self._history.append((time.monotonic(), self.done + amount))
+    def begun(self, work: float) -> None:
+        if work != self._begun:
+            self._begun = work
+            self._history.append((time.monotonic(), self._finished + work))
 
-    def advance(self, count: int, counted: float) -> None:
-        """A task has ended, of which this fraction was counted as begun."""
-        self.done, self._begun = self.done + count, max(0.0, self._begun - count * counted)
-        self._history.append((time.monotonic(), self.done + self._begun))
+    def advance(self, count: int, counted: float, work: float | None = None) -> None:
+        """A chunk is finished, of whose work this fraction was counted as begun."""
+        work = count if work is None else work
+        self.done += count
+        self._finished += work
+        self._begun = max(0.0, self._begun - work * counted)
+        self._history.append((time.monotonic(), self._finished + self._begun))
 
     def __str__(self) -> str:
         return f"{self.done}/{self.total} {self.label} ({int(100 * self.share)}%)"
@@ -60,7 +69,7 @@ class Meter:
     def idle(self) -> None:
         """Time spent waiting for the first workers says nothing about their speed."""
         if len(self._history) == 1:
-            self._history[0] = (time.monotonic(), self.done)
+            self._history[0] = (time.monotonic(), 0.0)
 
     def line_is_due(self) -> bool:
         due = time.monotonic() - self._shown > _SECONDS_BETWEEN_LINES * (1 + self.total // 2000)

@@ -4,8 +4,9 @@ import logging
 import os
 import posixpath
 import shutil
+import time
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import xarray as xr
@@ -16,7 +17,7 @@ from lenssim.campaign.plan import Plan, recorded_plan
 from lenssim.campaign.settings import Campaign
 from lenssim.campaign.variant_settings import BASELINE
 from lenssim.campaign.variants import JointPlan
-from lenssim.errors import IncompleteRunError
+from lenssim.errors import IncompleteRunError, InputError
 from lenssim.execution.clusters.choice import Starter, chosen_profile, cluster_for
 from lenssim.execution.scheduling import run_stages
 from lenssim.execution.work_left import work_left
@@ -25,9 +26,10 @@ from lenssim.simulation.function import Reconstruct
 from lenssim.simulation.measurements import add_on_variables
 from lenssim.simulation.memory import worker_memory
 from lenssim.store.add_ons import add_ons_of, without_add_ons
-from lenssim.store.location import Location, writable
+from lenssim.store.layout import Layout
+from lenssim.store.location import SECONDS_TO_APPEAR, Location, writable
 from lenssim.store.lock import Driver, driving
-from lenssim.store.reading import open_store, stored_attributes
+from lenssim.store.reading import fixed_part, open_store, stored_attributes, stored_chunks
 from lenssim.store.record import variant_records
 from lenssim.store.stamps import (
     STAMPS,
@@ -38,6 +40,7 @@ from lenssim.store.stamps import (
     forget_changed,
     stamps_are_lost,
 )
+from lenssim.store.sums import discard_sums
 from lenssim.store.variants import (
     analysis_attributes,
     check_analyses,
@@ -119,7 +122,8 @@ def fill_store(
     plan = JointPlan(campaign)
     profile = chosen_profile(cluster, workers, client)
     with cluster_for(plan, client, profile) as start, ExitStack() as stack:
-        fixed = prepared_analyses(plan.analyses, reconstruct, _stored_plans(location, plan.analyses))
+        stored = _stored_plans(location, plan.analyses)
+        fixed = prepared_analyses(plan.analyses, reconstruct, stored, _stored_theory(location, stored))
         check_analyses(location, fixed)
         with writable(location):
             driver = stack.enter_context(driving(location))
@@ -134,6 +138,7 @@ def fill_store(
             raise
         changes = _changes(location, plan)
         for name, each in plan.analyses.items():
+            discard_sums(location_of(location, name))
             forget_changed(location_of(location, name), each, changes[name])
         if files := next((each for each in changes.values() if each.changed), None):
             raise IncompleteRunError(f"{files} changed during the run, so what depends on that was dropped.")
@@ -143,6 +148,16 @@ def _stored_plans(location: Location, analyses: Iterable[str]) -> dict[str, Plan
     """The plan that the store records for each of these analyses that it has."""
     attributes = {name: analysis_attributes(location, name) for name in analyses}
     return {name: recorded_plan(each["campaign"]) for name, each in attributes.items() if each}
+
+
+def _stored_theory(location: Location, analyses: Iterable[str]) -> dict[str, xr.Dataset]:
+    """The fixed part of each of these analyses, without its add-ons. One that is damaged is left out."""
+    found = {}
+    for name in analyses:
+        with suppress(InputError):
+            dataset = open_store(location_of(location, name))
+            found[name] = fixed_part(without_add_ons(dataset, add_ons_of(dataset.attrs)))
+    return found
 
 
 def _changes(location: Location, plan: JointPlan) -> dict[str, Changes]:
@@ -188,7 +203,9 @@ def _run_stages(
     *,
     progress: bool,
 ) -> None:
-    stages, analyses, remaining = work_left({name: _as_asked(location, name, x) for name, x in plan.analyses.items()})
+    datasets = {name: _as_asked(location, name, each) for name, each in plan.analyses.items()}
+    # The bits of a user's function may depend on its batch, which must then not depend on the cluster.
+    stages, analyses, remaining = work_left(location, datasets, may_cut=reconstruct is None)
     if not stages:
         log.info("%s already holds every realization", location)
         return
@@ -206,3 +223,13 @@ def _run_stages(
         reconstruct=reconstruct,
         progress=progress,
     )
+    for name in analyses:
+        _await_chunks(location_of(location, name), Layout(datasets[name]))
+
+
+def _await_chunks(location: Location, layout: Layout) -> None:
+    """Wait until this node sees every chunk that the workers wrote. The verdict names any that never appears."""
+    deadline = time.monotonic() + SECONDS_TO_APPEAR
+    for name in layout.variables:
+        while len(stored_chunks(location, name)) < layout.chunk_count(name) and time.monotonic() < deadline:
+            time.sleep(0.5)

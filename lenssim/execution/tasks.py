@@ -7,10 +7,11 @@ import posixpath
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -22,22 +23,46 @@ from lenssim.campaign.variables import Fixed
 from lenssim.campaign.variant_settings import BASELINE, naming
 from lenssim.errors import ConvergenceError, InputError
 from lenssim.execution.resources import MMAP_THRESHOLD, TRIM_THRESHOLD
-from lenssim.simulation.block import Results, blank_results, mean_field_half, mean_field_sum, measure_block
+from lenssim.simulation.block import (
+    Results,
+    blank_results,
+    mean_field_estimates,
+    mean_field_half,
+    mean_field_sum,
+    measure_block,
+    summed,
+)
 from lenssim.simulation.chain import build_chains, in_turn
 from lenssim.simulation.function import Reconstruct
 from lenssim.simulation.stages import Progress, in_parts
+from lenssim.sphere.threads import using_threads
 from lenssim.store.layout import Layout
 from lenssim.store.location import Location, space_in
-from lenssim.store.reading import fixed_part, lacks_only_add_ons, open_store, stored_attributes
+from lenssim.store.reading import (
+    fixed_part,
+    lacks_only_add_ons,
+    open_store,
+    stored_attributes,
+    stored_chunks,
+    whole_row,
+)
+from lenssim.store.sums import SUMS, sums_array
 from lenssim.store.variants import folder_of, location_of
 from lenssim.store.writing import write_chunk
 from lenssim.version import __version__
 
 _loading = threading.Lock()
+_task = threading.local()  # has the `start` of the task that this thread runs
+# A task waits for a file for a few seconds, or for so many times as long as it has worked, which it would lose.
+_SHORTEST_WAIT, _WAIT_OVER_WORK = 2.0, 4
 
 
 class OwnInputError(InputError):
     """Bad input that one task met, and that the others may not."""
+
+
+class AbsentError(InputError):
+    """A task lacks a file that another has yet to write, or that has yet to appear on this node."""
 
 
 @dataclass(frozen=True)
@@ -73,11 +98,9 @@ class Job:
         if self.version != __version__:
             raise InputError(f"A worker has lenssim {__version__}, and the driver {self.version}. Install one on both.")
         for name, attributes in ((BASELINE, self.attributes), *self.variants):
-            if stored_attributes(location := location_of(self.location, name)) != json.loads(attributes):
-                raise InputError(
-                    f"A worker cannot see the store {location}, or it has changed. "
-                    "Put it on a file system that all workers share, or on S3."
-                )
+            location = location_of(self.location, name)
+            if _awaited(partial(stored_attributes, location), f"the store {location}") != json.loads(attributes):
+                raise InputError(f"The store {location} has changed during the run. The same command resumes it.")
 
 
 class Context:
@@ -96,8 +119,10 @@ class Context:
         _keep_freed_memory()
 
     def mean_field_of(self, analysis: str) -> ComplexArray | None:
+        """An analysis's mean field, if it has one. Other workers may still be making it."""
         if analysis not in self._mean_fields and "mean_field" in self.datasets[analysis]:
-            self._mean_fields[analysis] = self.datasets[analysis]["mean_field"].values
+            location, array = location_of(self.job.location, analysis), self.datasets[analysis]["mean_field"].variable
+            self._mean_fields[analysis] = np.array(list(_awaited_rows(location, "mean_field", array, range(2))))
         return self._mean_fields.get(analysis)
 
 
@@ -110,20 +135,26 @@ def _cached_context(job: Job) -> Context:
     return Context(job)
 
 
-def perform(compute: Compute, job: Job, index: int, *arguments: object) -> None:
+def perform(compute: Compute, job: Job, index: int, ticket: int, *arguments: object) -> None:
     """Compute and write one chunk of each array."""
+    _write(job, index, computed(compute, job, index, ticket, *arguments))
+
+
+def computed(compute: Compute, job: Job, index: int, ticket: int, *arguments: object) -> Results:
+    """What `compute` returns. Its progress goes to the driver under the number `ticket`."""
+    _task.start = time.monotonic()
     job.check()
     with _loading:
         context = _cached_context(job)
     try:
-        results = compute(context, index, _reporter(job, compute, index), *arguments)
-    except ConvergenceError:
+        with using_threads(job.threads):
+            return compute(context, index, _reporter(job, ticket), *arguments)
+    except (ConvergenceError, AbsentError):
         raise
     except InputError as error:
         raise OwnInputError(str(error)) from None
     except MemoryError:
         raise InputError("A worker ran out of memory. Use more memory, or a new campaign with a lower lmax.") from None
-    _write(job, index, results)
 
 
 def _write(job: Job, index: int, results: Results) -> None:
@@ -134,15 +165,24 @@ def _write(job: Job, index: int, results: Results) -> None:
 
 def block(context: Context, index: int, progress: Progress, *analyses: str) -> Results:
     """One block of each of these analyses."""
-    numbers = context.layout.numbers(index)
     try:
-        found = _measured(context, index, analyses, context.layout.plan.batches(numbers), progress)
+        return part_of_block(context, index, progress, range(len(context.layout.numbers(index))), *analyses)
     except InputError as error:
-        if context.layout.plan.source.draws_skies or isinstance(error, ConvergenceError):
+        if context.layout.plan.source.draws_skies or isinstance(error, ConvergenceError | AbsentError):
             raise
-    else:
-        return _by_path({name: results | {"done": np.ones(len(numbers), bool)} for name, results in found.items()})
     return _around_bad_files(context, index, analyses)
+
+
+def part_of_block(context: Context, index: int, progress: Progress, rows: range, *analyses: str) -> Results:
+    """Some rows of one block of each of these analyses."""
+    numbers = context.layout.numbers(index)[rows.start : rows.stop]
+    found = _measured(context, index, analyses, context.layout.plan.batches(numbers), progress)
+    return _by_path({name: results | {"done": np.ones(len(numbers), bool)} for name, results in found.items()})
+
+
+def joined_block(context: Context, index: int, progress: Progress, *parts: Results) -> Results:
+    """A block, from its parts in order."""
+    return {path: np.concatenate([part[path] for part in parts]) for path in parts[0]}
 
 
 def _measured(
@@ -156,7 +196,7 @@ def _measured(
     for batch in batches:
         for name, chain in in_turn(chains):
             with naming(name):
-                mean_field = context.mean_field_of(name)
+                mean_field = partial(context.mean_field_of, name)
                 parts[name].append(measure_block(chain, batch, mean_field, next(turns), only_add_ons=light[name]))
     return {name: {x: np.concatenate([part[x] for part in each]) for x in each[0]} for name, each in parts.items()}
 
@@ -173,7 +213,7 @@ def _around_bad_files(context: Context, index: int, analyses: Sequence[str]) -> 
         for row, number in enumerate(numbers):
             try:
                 measured = measure_block(context.chains[analysis], [number], context.mean_field_of(analysis))
-            except ConvergenceError:
+            except (ConvergenceError, AbsentError):
                 raise
             except InputError as error:
                 errors.append(str(error))
@@ -190,23 +230,65 @@ def _around_bad_files(context: Context, index: int, analyses: Sequence[str]) -> 
 
 
 def group(context: Context, index: int, progress: Progress, *analyses: str) -> Results:
+    """The sum over one group of the mean field's skies, for each of these analyses."""
     found, turns = {}, in_parts(progress, [1] * len(analyses))
     for name, chain in in_turn({name: context.chains[name] for name in analyses}):
         with naming(name):
-            found[name] = {"mean_field_sum": mean_field_sum(chain, index, next(turns))[None]}
+            found[name] = {SUMS: mean_field_sum(chain, index, next(turns))[None]}
     return _by_path(found)
+
+
+def part_of_group(context: Context, index: int, progress: Progress, rows: range, *analyses: str) -> Results:
+    """The estimates on some skies of a group. They are not summed, since the order of a sum decides its last bit."""
+    found, turns = {}, in_parts(progress, [1] * len(analyses))
+    for name, chain in in_turn({name: context.chains[name] for name in analyses}):
+        # A variant's group may be shorter than another's.
+        if skies := chain.fixed.plan.measurement.mean_field_groups[index][rows.start : rows.stop]:
+            with naming(name):
+                found[name] = {SUMS: np.array(list(mean_field_estimates(chain, skies, next(turns))))}
+    return _by_path(found)
+
+
+def joined_group(context: Context, index: int, progress: Progress, *parts: Results) -> Results:
+    """The sum over a group, from its parts in order."""
+    return {path: summed(sky for part in parts for sky in part.get(path, ()))[None] for path in parts[0]}
 
 
 def half(context: Context, index: int, progress: Progress, *analyses: str) -> Results:
+    """One half of the mean field of each of these analyses."""
     found = {}
     for name in analyses:
-        stored = context.datasets[name]["mean_field_sum"]
-        size = len(stored) // 2
-        sums = (stored[i].values for i in range(index * size, (index + 1) * size))
-        found[name] = {
-            "mean_field": mean_field_half(context.chains[name].fixed.plan.measurement.mean_field_skies, sums)[None]
-        }
+        location, measurement = location_of(context.job.location, name), context.chains[name].fixed.plan.measurement
+        size = len(measurement.mean_field_groups) // 2
+        sums = _awaited_rows(location, SUMS, sums_array(location, 2 * size), range(index * size, (index + 1) * size))
+        found[name] = {"mean_field": mean_field_half(measurement.mean_field_skies, sums)[None]}
     return _by_path(found)
+
+
+def _awaited_rows(location: Location, name: str, array: Any, rows: range) -> Iterator[ComplexArray]:
+    """Rows of the mean field or of its sums, each once it is whole.
+
+    The folder is listed first: that makes an NFS client look anew, where asking for a name makes it remember its lack.
+    """
+
+    def look(row: int) -> Any:
+        return whole_row(array, row) if row in stored_chunks(location, name) else None
+
+    now = time.monotonic()
+    patience = max(_SHORTEST_WAIT, _WAIT_OVER_WORK * (now - getattr(_task, "start", now)))
+    return (_awaited(partial(look, row), f"chunk {row} of {location}/{name}", patience) for row in rows)
+
+
+def _awaited(look: Callable[[], Any], what: str, patience: float = _SHORTEST_WAIT) -> Any:
+    """What `look` finds, once that is not None. The wait ends, since the file's writer may need this very worker."""
+    now = time.monotonic()
+    while (found := look()) is None:
+        if time.monotonic() > now + patience:
+            raise AbsentError(
+                f"A worker cannot see {what}. Put the store on a file system that all workers share, or on S3."
+            )
+        time.sleep(min(2, patience / 40))
+    return found
 
 
 def _by_path(found: Mapping[str, Results]) -> Results:
@@ -214,12 +296,7 @@ def _by_path(found: Mapping[str, Results]) -> Results:
     return {posixpath.join(folder_of(name), x): rows for name, results in found.items() for x, rows in results.items()}
 
 
-def step_name(job: Job, compute: Compute) -> str:
-    """Names a step's tasks, and the topic of their progress."""
-    return f"{compute.__name__}-{job.run}"
-
-
-def _reporter(job: Job, compute: Compute, index: int) -> Progress:
+def _reporter(job: Job, ticket: int) -> Progress:
     """Tells the driver, at most once a second, so that short tasks send nothing."""
     worker, last = get_worker(), time.monotonic()
 
@@ -227,7 +304,7 @@ def _reporter(job: Job, compute: Compute, index: int) -> Progress:
         nonlocal last
         if time.monotonic() - last > 1:
             last = time.monotonic()
-            worker.log_event(step_name(job, compute), [index, float(fraction)])
+            worker.log_event(job.run, [ticket, float(fraction)])
 
     return report
 

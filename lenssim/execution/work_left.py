@@ -3,21 +3,74 @@
 import logging
 from collections.abc import Callable, Mapping
 from functools import partial
-from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from lenssim.arrays import BoolArray, IntArray
-from lenssim.campaign.plan import plan_of
+from lenssim.arrays import BoolArray, FloatArray, IntArray
+from lenssim.campaign.plan import Plan
 from lenssim.campaign.variant_settings import BASELINE
 from lenssim.execution import tasks
-from lenssim.execution.scheduling import TaskSet
+from lenssim.execution.dealing import Cutting, TaskSet
+from lenssim.simulation.batch import work_for
+from lenssim.simulation.memory import worker_memory
+from lenssim.simulation.stages import Work
 from lenssim.store.layout import Layout
-from lenssim.store.reading import blocks_with, missing_chunks, whole_realizations
+from lenssim.store.location import Location
+from lenssim.store.reading import blocks_with, missing_chunks, stored_chunks, whole_realizations, whole_row
+from lenssim.store.sums import SUMS, sums_array
+from lenssim.store.variants import location_of
 
 log = logging.getLogger(__name__)
+
+# The estimates of a group that is cut come together on one worker, and may take this share of its memory.
+_MEMORY_FOR_A_JOIN = 0.25
+# Rough times of one sky's steps, over that of its reconstruction. They order and cut the tasks, and change no result.
+_EXACT_LENSING, _MASKING, _SOLVE = 2.5, 0.4, 30
+
+
+class Times(NamedTuple):
+    """The time of a realization `inside` the share and `outside` it, of a sky of the mean field, and of a plain sky.
+
+    The last is lensed, filtered and reconstructed once, as the neighbour is that a task lacks for N0.
+    """
+
+    inside: float
+    outside: float
+    mean_field: float
+    sky: float
+
+    @classmethod
+    def relative(cls, plan: Plan, *, with_solves: bool = True) -> "Times":
+        """The times that follow from counting skies, in units of one reconstruction."""
+        lensing, filtering = _EXACT_LENSING if plan.sky.exact else 1, _MASKING if plan.survey.uneven else 0
+        if plan.filter.optimal and with_solves:
+            filtering = _SOLVE
+
+        def effort(work: Work) -> float:
+            return lensing * work.made + filtering * work.filtered + work.reconstructed
+
+        forms = 2 if plan.measurement.splits else 1  # a sky of the mean field is also taken without its noise
+        return cls(
+            inside=sum(map(effort, work_for(plan, in_share=True).values())),
+            outside=sum(map(effort, work_for(plan, in_share=False).values())),
+            mean_field=effort(Work(made=1, filtered=forms, reconstructed=forms)),
+            sky=effort(Work(made=1, filtered=1, reconstructed=1)),
+        )
+
+
+class Lacking(NamedTuple):
+    """For each group and each half of an analysis's mean field, and for each of its blocks, whether it is lacking."""
+
+    groups: BoolArray
+    halves: BoolArray
+    blocks: BoolArray
+
+    @classmethod
+    def everything(cls, layout: Layout) -> "Lacking":
+        groups = len(layout.plan.measurement.mean_field_groups)
+        return cls(*(np.ones(count, bool) for count in (groups, 2 if groups else 0, len(layout.blocks))))
 
 
 class WorkLeft(NamedTuple):
@@ -28,30 +81,136 @@ class WorkLeft(NamedTuple):
     nbytes: int
 
 
-def work_left(datasets: Mapping[str, xr.Dataset]) -> WorkLeft:
-    """The work that a store's analyses, given by name, still need."""
-    with_mean_field = {name: dataset for name, dataset in datasets.items() if "mean_field" in dataset}
-    own_groups = [plan_of(dataset).measurement.mean_field_groups for dataset in with_mean_field.values()]
-    skies = np.array([max(map(len, each)) for each in zip_longest(*own_groups, fillvalue=range(0))], int)
-    groups = _lacking_rows(with_mean_field, "mean_field_sum", len(skies))
-    halves = _lacking_rows(with_mean_field, "mean_field", 2)
-    layout = Layout(datasets[BASELINE])
-    blocks = {name: _lacking_blocks(name, dataset) for name, dataset in datasets.items()}
-    realizations = np.diff(np.arange(0, len(layout.plan.numbers), layout.block_size), append=len(layout.plan.numbers))
+def work_left(location: Location, datasets: Mapping[str, xr.Dataset], *, may_cut: bool = True) -> WorkLeft:
+    """The work that the analyses of a store, given by name, still need. Unless it `may_cut`, chunks stay whole."""
+    layouts = {name: Layout(dataset) for name, dataset in datasets.items()}
+    lacking = {
+        name: Lacking(*_lacking_mean_field(location_of(location, name), dataset), _lacking_blocks(name, dataset))
+        for name, dataset in datasets.items()
+    }
+    times = {name: Times.relative(layout.plan) for name, layout in layouts.items()}
+    stages = stages_for(layouts, lacking, times, may_cut=may_cut)
+    unfinished = [name for name, each in lacking.items() if any(flags.any() for flags in each)]
+    nbytes = sum(
+        layout.nbytes() * lacking[name].blocks.mean() + layout.bytes_of_a_sum() * lacking[name].groups.sum()
+        for name, layout in layouts.items()
+    )
+    return WorkLeft(stages, unfinished, int(nbytes))
+
+
+def stages_for(
+    layouts: Mapping[str, Layout], lacking: Mapping[str, Lacking], times: Mapping[str, Times], *, may_cut: bool = True
+) -> list[TaskSet]:
+    """The stages that compute what each analysis lacks, with the work of their tasks in the unit of `times`."""
+    groups, halves, blocks = {}, {}, {}
+    for name, layout in layouts.items():
+        plan, own = layout.plan, times[name]
+        skies = [len(group) for group in plan.measurement.mean_field_groups]
+        nothing = np.zeros(sum(skies))
+        groups[name] = _Rows(lacking[name].groups, np.cumsum([0, *skies]), nothing + own.mean_field, nothing)
+        halves[name] = _Rows(lacking[name].halves, np.arange(len(lacking[name].halves) + 1), np.ones(2), np.zeros(2))
+        in_share, edges = (
+            plan.in_share(plan.numbers),
+            [*range(0, len(plan.numbers), layout.block_size), len(plan.numbers)],
+        )
+        needs_neighbour = plan.has_n0(plan.numbers) & ~in_share
+        work = np.where(in_share, own.inside, own.outside)
+        blocks[name] = _Rows(lacking[name].blocks, np.array(edges), work, own.sky * needs_neighbour)
+    joined_bytes = sum(layouts[name].bytes_of_a_sum() * rows.sizes.max(initial=0) for name, rows in groups.items())
+    can_join = joined_bytes < _MEMORY_FOR_A_JOIN * worker_memory(layouts[BASELINE].plan)
     stages = [
-        _stage("mean-field skies", tasks.group, groups, skies, "Group {} of the mean field".format),
-        _stage("halves of the mean field", tasks.half, halves, np.ones(2, int), "Half {} of the mean field".format),
-        _stage("realizations", tasks.block, blocks, realizations, partial(_block_name, layout)),
+        _stage(
+            "mean-field skies",
+            groups,
+            "Group {} of the mean field".format,
+            tasks.group,
+            tasks.part_of_group,
+            tasks.joined_group if may_cut and can_join else None,
+        ),
+        _stage("halves of the mean field", halves, "Half {} of the mean field".format, tasks.half),
+        _stage(
+            "realizations",
+            blocks,
+            partial(_block_name, layouts[BASELINE]),
+            tasks.block,
+            tasks.part_of_block,
+            tasks.joined_block if may_cut else None,
+            early=True,
+        ),
     ]
-    unfinished = [
-        name for name in datasets if any(each[name].any() for each in (groups, halves, blocks) if name in each)
-    ]
-    nbytes = sum(Layout(dataset).nbytes() * blocks[name].mean() for name, dataset in datasets.items())
-    return WorkLeft([stage for stage in stages if stage.left], unfinished, int(nbytes))
+    return [stage for stage in stages if stage.left]
 
 
-def _lacking_rows(datasets: Mapping[str, xr.Dataset], array: str, count: int) -> dict[str, BoolArray]:
-    return {name: np.isin(np.arange(count), missing_chunks(dataset, array)) for name, dataset in datasets.items()}
+class _Rows:
+    """The rows of one analysis in one stage. Chunk i has those from `edges[i]` to `edges[i + 1]`.
+
+    Each row has its `work`, and more work `if_first` in a task.
+    """
+
+    def __init__(self, lacking: BoolArray, edges: IntArray, work: FloatArray, if_first: FloatArray) -> None:
+        self._lacking, self._edges, self._if_first = lacking, edges, if_first
+        self._work_before = np.concatenate([[0], np.cumsum(work)])
+        self.sizes = np.diff(edges)
+        self.work_of_chunks = lacking * (np.diff(self._work_before[edges]) + if_first[edges[:-1]])
+
+    def lacks(self, chunk: int) -> bool:
+        return chunk < len(self._lacking) and bool(self._lacking[chunk])
+
+    def work(self, chunk: int, rows: range) -> float:
+        """The work of some rows of a chunk, as far as this analysis has and lacks them."""
+        if not self.lacks(chunk) or rows.start >= self.sizes[chunk]:
+            return 0.0
+        first, end = self._edges[chunk] + rows.start, self._edges[chunk] + min(rows.stop, self.sizes[chunk])
+        return float(self._work_before[end] - self._work_before[first] + self._if_first[first])
+
+
+def _stage(
+    label: str,
+    analyses: Mapping[str, _Rows],
+    name: Callable[[int], str],
+    compute: tasks.Compute,
+    part: tasks.Compute | None = None,
+    join: tasks.Compute | None = None,
+    *,
+    early: bool = False,
+) -> TaskSet:
+    """The tasks for the rows that these analyses lack, with the longest chunk first."""
+    count = max(len(rows.sizes) for rows in analyses.values())
+    sizes, work = np.zeros(count, int), np.zeros(count)
+    for rows in analyses.values():
+        own = slice(len(rows.sizes))
+        sizes[own] = np.maximum(sizes[own], rows.sizes)
+        work[own] += rows.work_of_chunks
+    # Single precision keeps equal chunks in their order, whatever the rounding of the sums.
+    pending = np.argsort(-work.astype(np.float32), kind="stable")[: np.count_nonzero(work)]
+
+    def work_of(chunk: int, some: range) -> float:
+        return sum(rows.work(chunk, some) for rows in analyses.values())
+
+    return TaskSet(
+        label,
+        compute,
+        pending,
+        left=int(sizes[pending].sum()),
+        total=int(sizes.sum()),
+        size=lambda chunk: int(sizes[chunk]),
+        name=name,
+        arguments=lambda chunk: tuple(analysis for analysis, rows in analyses.items() if rows.lacks(chunk)),
+        cutting=Cutting(work_of, float(work.sum()), part, join) if part else None,
+        early=early,
+    )
+
+
+def _lacking_mean_field(location: Location, dataset: xr.Dataset) -> tuple[BoolArray, BoolArray]:
+    """Whether each group is lacking, and each half. The sums of a half that is whole are neither needed nor read."""
+    if "mean_field" not in dataset:
+        return np.zeros(0, bool), np.zeros(0, bool)
+    count = len(Layout(dataset).plan.measurement.mean_field_groups)
+    halves = np.isin(range(2), missing_chunks(dataset, "mean_field"))
+    groups, sums = halves.repeat(count // 2), sums_array(location, count)
+    for group in stored_chunks(location, SUMS) & set(np.flatnonzero(groups).tolist()):
+        groups[group] = whole_row(sums, group) is None
+    return groups, halves
 
 
 def _lacking_blocks(analysis: str, dataset: xr.Dataset) -> BoolArray:
@@ -66,16 +225,3 @@ def _lacking_blocks(analysis: str, dataset: xr.Dataset) -> BoolArray:
 
 def _block_name(layout: Layout, block: int) -> str:
     return f"Block {block} (realizations {layout.numbers(block)[0]} to {layout.numbers(block)[-1]})"
-
-
-def _stage(
-    label: str, compute: tasks.Compute, lacking: Mapping[str, BoolArray], sizes: IntArray, name: Callable[[int], str]
-) -> TaskSet:
-    """`lacking` says for each analysis which chunks it lacks, and `sizes` gives each chunk's share of the work."""
-
-    def analyses(index: int) -> tuple[str, ...]:
-        return tuple(analysis for analysis, flags in lacking.items() if flags[index])
-
-    pending = np.flatnonzero(np.any(list(lacking.values()), axis=0))
-    left, total = int(sizes[pending].sum()), int(sizes.sum())
-    return TaskSet(label, compute, pending, left, total, lambda index: int(sizes[index]), name, analyses)

@@ -1,6 +1,6 @@
 """The work of one task: the samples that the measurements need, for a block of realizations or for the mean field."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -28,26 +28,27 @@ Results = dict[str, NDArray[Any]]
 def measure_block(
     chain: Chain,
     numbers: Sequence[int],
-    mean_field: ComplexArray | None = None,
+    mean_field: ComplexArray | Callable[[], ComplexArray | None] | None = None,
     progress: Progress = lambda _: None,
     *,
     only_add_ons: bool = False,
 ) -> Results:
     """Each of the campaign's variables for these realizations. `mean_field` is the store's, if it has one.
 
-    `only_add_ons` is for realizations that have all the other variables.
+    It may be a function, which is called when the mean field is first needed. `only_add_ons` is for realizations
+    that have all the other variables.
     """
     plan = chain.fixed.plan
     wanted = measurements_of(plan)
     if only_add_ons:
         wanted = {name: wanted[name] for names in add_on_variables(plan).values() for name in names}
     results = blank_results(chain, len(numbers))
+    halves = MeanField(mean_field if callable(mean_field) else lambda: mean_field, len(chain.fixed.names))
     row_of = {number: row for row, number in enumerate(numbers)}
     alike = (list(some) for _, some in groupby(numbers, lambda number: bool(plan.in_share(number))))
     batches = [batch for some in alike for batch in plan.batches(some)]
     for some, of_batch in zip(batches, in_parts(progress, [len(batch) for batch in batches]), strict=True):
         in_share = bool(plan.in_share(some[0]))
-        halves = MeanField.of(mean_field, len(chain.fixed.names))
         batch = Batch(chain, some, halves, in_share=in_share, only_add_ons=only_add_ons)
         work = work_for(plan, in_share=in_share)
         if only_add_ons:
@@ -79,13 +80,13 @@ def _finite(name: str, values: NDArray[Any]) -> NDArray[Any]:
     return values
 
 
-def mean_field_sum(chain: Chain, group: int, progress: Progress = lambda _: None) -> ComplexArray:
-    """The sum of the estimates, (estimator, nalm), over one group of the mean field's own skies.
+def mean_field_estimates(chain: Chain, skies: range, progress: Progress = lambda _: None) -> Iterator[ComplexArray]:
+    """The estimates, (estimator, nalm), of each of these skies of the mean field.
 
-    With splits, the same rows follow for those skies without their noise.
+    With splits, the same rows follow for the sky without its noise.
     """
-    plan, total = chain.fixed.plan, np.zeros((), complex)
-    batches = plan.batches(plan.measurement.mean_field_groups[group])
+    plan = chain.fixed.plan
+    batches = plan.batches(skies)
     for some, of_batch in zip(batches, in_parts(progress, [len(batch) for batch in batches]), strict=True):
         with reporting(of_batch, len(some) * (2 if plan.measurement.splits else 1)):
             kinds = [chain.skies(some, Family.MEAN_FIELD)]
@@ -94,14 +95,23 @@ def mean_field_sum(chain: Chain, group: int, progress: Progress = lambda _: None
         found = [
             chain.estimator(skies, [plan.measurement.set_aside[index] for index in some]).gradient for skies in kinds
         ]
-        for estimates in zip(*found, strict=True):
-            total = total + np.concatenate(estimates, dtype=complex)
-    return total.astype(found[0].dtype)
+        del kinds
+        yield from map(np.concatenate, zip(*found, strict=True))
+
+
+def mean_field_sum(chain: Chain, group: int, progress: Progress = lambda _: None) -> ComplexArray:
+    """The sum of the estimates over one group of the mean field's own skies."""
+    return summed(mean_field_estimates(chain, chain.fixed.plan.measurement.mean_field_groups[group], progress))
 
 
 def mean_field_half(skies: int, sums: Iterable[ComplexArray]) -> ComplexArray:
     """The mean over one half of the skies, from the sums of its groups in order."""
+    return summed(sums, divisor=skies // 2)
+
+
+def summed(terms: Iterable[ComplexArray], divisor: int = 1) -> ComplexArray:
+    """The sum over `divisor`, in the terms' precision. They are added in order, in double precision."""
     total: Any = 0
-    for group in sums:
-        total += group.astype(complex)
-    return np.asarray(total / (skies // 2), group.dtype)
+    for term in terms:
+        total += term.astype(complex)
+    return np.asarray(total / divisor, term.dtype)

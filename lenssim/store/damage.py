@@ -33,17 +33,11 @@ def _damaged_files(dataset: xr.Dataset, layout: Layout, done: BoolArray, damaged
     location = dataset.encoding.get("location")
     if location and not running_driver(dataset.encoding.get("store", location)):  # a variant has its store's driver
         yield from _lost_metadata_and_marks(location, layout)
-    # The steps of a run, from the last: once one has begun, all before it were complete.
-    expected = bool(done.any() or damaged.any())
-    for name in reversed([name for name in layout.variables if name not in (*layout.measured, "done")]):
-        begun = False
-        for index in range(dataset[name].shape[0]):
-            values = read_rows(dataset[name].variable, slice(index, index + 1))
-            whole = values is not None and bool(np.isfinite(values).all())
-            if values is None or (expected and not whole):
-                yield chunk_key(name, index, dataset[name].ndim)
-            begun |= whole
-        expected |= begun
+    has_blocks = bool(done.any() or damaged.any())  # so the mean field was complete
+    for half in range(2) if "mean_field" in layout.variables else ():
+        values = read_rows(dataset["mean_field"].variable, slice(half, half + 1))
+        if values is None or (has_blocks and not np.isfinite(values).all()):
+            yield chunk_key("mean_field", half, 3)
     for block in blocks_with(damaged, layout.block_size):
         rows = layout.rows(block)
         for name in (name for name in (*layout.measured, "done") if name in dataset):

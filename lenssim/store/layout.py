@@ -17,20 +17,15 @@ from lenssim.sphere.alm import alm_ell, alm_lmax, alm_m
 _OWN_DIMENSION = "variant_"
 
 _DONE = {"done": Variable(("realization",), "whether the realization is stored")}
-_MEAN_FIELD = {
-    "mean_field_sum": Variable(("group", "estimator", "mode"), "sum of the estimates of a group of skies"),
-    "mean_field": Variable(("half", "estimator", "mode"), "mean field, from each half of the groups"),
-}
 
 
 def filled(plan: Plan) -> dict[str, Variable]:
     """The arrays that tasks fill. All others are fixed."""
-    mean_field = _MEAN_FIELD if plan.measurement.mean_field_skies else {}
-    if plan.measurement.splits:  # the rows of noiseless skies follow
-        mean_field = {
-            k: x._replace(dimensions=(x.dimensions[0], "estimator_twice", "mode")) for k, x in mean_field.items()
-        }
-    return measured(plan) | _DONE | mean_field
+    variables = measured(plan) | _DONE
+    if plan.measurement.mean_field_skies:
+        rows = "estimator_twice" if plan.measurement.splits else "estimator"  # those of noiseless skies follow
+        variables["mean_field"] = Variable(("half", rows, "mode"), "mean field, from each half of the groups")
+    return variables
 
 
 def chunk_key(name: str, index: int, dimensions: int) -> str:
@@ -91,7 +86,10 @@ class Layout:
         return tuple(self.sizes[dimension] for dimension in self.variables[name].dimensions)
 
     def chunks(self, name: str) -> tuple[int, ...]:
-        return (1 if name in _MEAN_FIELD else self.block_size, *self.shape(name)[1:])
+        return (1 if name == "mean_field" else self.block_size, *self.shape(name)[1:])
+
+    def chunk_count(self, name: str) -> int:
+        return -(-self.shape(name)[0] // self.chunks(name)[0])
 
     def dtype(self, name: str) -> np.dtype[Any]:
         return np.dtype(bool) if name == "done" else dtype_of(self.variables[name], self.plan)
@@ -99,7 +97,13 @@ class Layout:
     def nbytes(self) -> int:
         return sum(math.prod(self.shape(name)) * self.dtype(name).itemsize for name in self.variables)
 
+    def bytes_of_a_sum(self) -> int:
+        """The size of one of the mean field's partial sums, or 0 if there is no mean field."""
+        if "mean_field" not in self.variables:
+            return 0
+        return math.prod(self.chunks("mean_field")) * self.dtype("mean_field").itemsize
+
     def file_count(self) -> int:
         """Each array's chunks and metadata, those of l and m, and the copy of the root."""
-        chunks = sum(-(-self.shape(name)[0] // self.chunks(name)[0]) for name in self.variables)
+        chunks = sum(map(self.chunk_count, self.variables))
         return chunks + len(self.variables) + 2 * len(self.mode_coordinates) + 1

@@ -19,6 +19,8 @@ from lenssim.errors import IncompleteRunError, InputError
 from lenssim.files.output import check_folder, check_name, is_read_only, move_into_place
 
 _S3_OPTIONS = {"use_listings_cache": False}
+# An NFS client remembers for so long that a name was absent, even after another node has made the file.
+SECONDS_TO_APPEAR = 60
 
 
 @dataclass(frozen=True)

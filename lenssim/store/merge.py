@@ -120,9 +120,8 @@ def _block(datasets: Sequence[xr.Dataset], origin: Any, layout: Layout, block: i
 
 def _copy_mean_field(datasets: Sequence[xr.Dataset], target: xr.Dataset, out: Location) -> None:
     """Every range has the same mean field, since that has skies of its own."""
-    for name in ("mean_field_sum", "mean_field") if "mean_field" in target else ():
-        wanted = set(missing_chunks(target, name))
-        for dataset in datasets:
-            for index in wanted and wanted - set(missing_chunks(dataset, name)):
-                write_chunk(out, index, {name: dataset[name][index : index + 1].values})
-                wanted = wanted - {index}
+    wanted = set(missing_chunks(target, "mean_field")) if "mean_field" in target else set()
+    for dataset in datasets:
+        for half in wanted and wanted - set(missing_chunks(dataset, "mean_field")):
+            write_chunk(out, half, {"mean_field": dataset["mean_field"][half : half + 1].values})
+            wanted = wanted - {half}

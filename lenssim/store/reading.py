@@ -15,6 +15,7 @@ from lenssim.simulation.measurements import add_on_variables
 from lenssim.store.layout import Layout, filled, with_plain_dimensions
 from lenssim.store.location import Location
 from lenssim.store.record import ROOT, Record, array_of, read_record
+from lenssim.store.sums import SUMS
 
 # What Zarr raises for a chunk that fails its checksum, or is too short to have one.
 DAMAGE = (ValueError, IndexError)
@@ -47,12 +48,12 @@ def open_store(location: Location, *, dask: bool = False) -> xr.Dataset:
 def fixed_part(dataset: xr.Dataset) -> xr.Dataset:
     """The fixed part of a campaign's dataset, in memory."""
     layout = Layout(dataset)
-    return dataset.drop_vars([*layout.variables, *layout.mode_coordinates], errors="ignore").compute()
+    return dataset.drop_vars([*layout.variables, *layout.mode_coordinates, SUMS], errors="ignore").compute()
 
 
 def damaged_fixed(location: Location, record: Record) -> list[str]:
     """The chunks of fixed arrays that are lost, or fail their checksum."""
-    damaged, by_tasks = [], filled(recorded_plan(record.attributes["campaign"]))
+    damaged, by_tasks = [], {*filled(recorded_plan(record.attributes["campaign"])), SUMS}
     for name, metadata in record.arrays.items():
         if name not in by_tasks and metadata["node_type"] == "array":
             array = array_of(location, name, metadata)
@@ -162,8 +163,13 @@ def whole_realizations(dataset: xr.Dataset) -> tuple[BoolArray, BoolArray]:
 
 def missing_chunks(dataset: xr.Dataset, name: str) -> list[int]:
     """The rows of a mean-field array that are not stored whole."""
-    rows = (read_rows(dataset[name].variable, slice(i, i + 1)) for i in range(dataset[name].shape[0]))
-    return [index for index, values in enumerate(rows) if values is None or not np.isfinite(values).all()]
+    return [index for index in range(dataset[name].shape[0]) if whole_row(dataset[name].variable, index) is None]
+
+
+def whole_row(array: Any, index: int) -> Any:
+    """One row of the mean field or of its sums, or None if it is absent or damaged."""
+    values = read_rows(array, slice(index, index + 1))
+    return values[0] if values is not None and np.isfinite(values).all() else None
 
 
 def blocks_with(flags: BoolArray, size: int) -> IntArray:

@@ -24,6 +24,7 @@ from lenssim.simulation.series import NEIGHBOURS, needed_files
 from lenssim.store.layout import chunk_key
 from lenssim.store.location import Location
 from lenssim.store.record import read_record
+from lenssim.store.sums import SUMS
 
 log = logging.getLogger(__name__)
 
@@ -204,12 +205,13 @@ def _dependents(plan: Plan, changed: list[int]) -> list[str]:
     changed = [number % plan.source.partner_step for number in changed] if plan.source.partner_step else changed
     aside = {plan.measurement.set_aside.index(number) for number in changed if number in plan.measurement.set_aside}
     groups = [index for index, group in enumerate(plan.measurement.mean_field_groups) if not aside.isdisjoint(group)]
+    halves = {2 * group // len(plan.measurement.mean_field_groups) for group in groups}
     numbers = plan.numbers if groups else {number + step for number in changed for step in (0, *NEIGHBOURS)}
     blocks = _blocks_of(plan, numbers)
     return [
         *(f"done/c.{block}" for block in blocks),
-        *(f"mean_field/c.{half}.0.0" for half in range(2) if groups),
-        *(f"mean_field_sum/c.{group}.0.0" for group in groups),
+        *(f"mean_field/c.{half}.0.0" for half in halves),
+        *(f"{SUMS}/c.{group}.0.0" for group in groups),
     ]
 
 

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import posixpath
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,6 +22,7 @@ from lenssim.store.location import Location
 from lenssim.store.reading import damaged_fixed
 from lenssim.store.record import ROOT, Metadata, Record, array_of, mark_unfinished, publish, read_metadata, read_record
 from lenssim.store.stamps import Changes, forget_changed
+from lenssim.store.sums import SUMS, sums_metadata
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +43,9 @@ def prepare_store(location: Location, fixed: xr.Dataset, baseline: xr.Dataset | 
     # An add-on that the campaign lacks stays in the store, which holds its inputs.
     inherited = add_ons_of(record.attributes) - add_ons_of(fixed.attrs)
     fixed = fixed.assign_attrs(with_add_ons_of(record.attributes, inherited, fixed.attrs))
-    inherited_inputs = {name for add_on in inherited for name in add_on_inputs(add_on)} & record.arrays.keys()
+    kept_arrays = {name for add_on in inherited for name in add_on_inputs(add_on)} & record.arrays.keys()
+    if SUMS in record.arrays and read_metadata(location, SUMS) == record.arrays[SUMS]:
+        kept_arrays.add(SUMS)
     layout = Layout(fixed)
     fixed = layout.with_modes(fixed)
     renamed = {} if baseline is None else own_dimensions(fixed, baseline)
@@ -65,13 +69,15 @@ def prepare_store(location: Location, fixed: xr.Dataset, baseline: xr.Dataset | 
     coordinates = {"coordinates": " ".join(layout.mode_coordinates)} if layout.mode_coordinates else {}  # for xarray
     kept = {key: value for key, value in record.attributes.items() if key not in _OF_THE_FILES}
     current = {key: value for key, value in fixed.attrs.items() if key in ("campaign", "inputs", *_OF_THE_FILES)}
-    publish(location, kept | current | coordinates, arrays | {name: record.arrays[name] for name in inherited_inputs})
+    publish(location, kept | current | coordinates, arrays | {name: record.arrays[name] for name in kept_arrays})
 
 
 def write_chunk(location: Location, index: int, values: Mapping[str, Any]) -> None:
     """Write chunk `index` of each array, in order, and force it to the disk."""
     for name, rows in values.items():
-        if not (metadata := read_metadata(location, name)):
+        is_sum = posixpath.basename(name) == SUMS
+        metadata = sums_metadata(location, name, index + 1) if is_sum else read_metadata(location, name)
+        if not metadata:
             raise InputError(f"{location} lost {name}/{ROOT} during the run. The same command repairs it.")
         array = array_of(location, name, metadata)
         start = index * array.chunks[0]

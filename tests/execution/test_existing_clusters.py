@@ -6,6 +6,7 @@ import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import xarray as xr
@@ -13,6 +14,7 @@ from distributed import LocalCluster
 from support import blocks_done, campaign, command, finish, private_mounts, start, store_bytes, wait_until
 
 import lenssim
+from lenssim.execution.clusters.pool import Pool
 
 pytestmark = pytest.mark.slow
 
@@ -46,11 +48,32 @@ def test_a_worker_with_another_version_is_reported(tmp_path):
     assert not blocks_done(tmp_path / "store")
 
 
-def test_a_worker_that_cannot_see_the_store_is_reported(tmp_path):
+def test_a_worker_that_cannot_see_the_store_is_reported(tmp_path, monkeypatch):
+    monkeypatch.setattr("lenssim.execution.clusters.pool.SECONDS_TO_APPEAR", 1)
     hidden = [*private_mounts(), "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', tmp_path]
-    with scheduler_with_worker(*hidden) as address:
-        done = command(*RUN, "--scheduler", address, "--out", tmp_path / "store", status=2)
-    assert "cannot see the store" in done.stderr
+    with scheduler_with_worker(*hidden) as address, pytest.raises(lenssim.InputError, match="cannot see the store"):
+        lenssim.run(campaign(20), tmp_path / "store", address, progress=False)
+
+
+def test_a_store_that_is_slow_to_appear_on_a_node_is_waited_for(tmp_path, undisturbed):
+    """As on NFS. A mount hides the store from the worker until that has been asked about it."""
+    script = 'mount -t tmpfs none "$0" && { (until [ -e "$0.show" ]; do sleep 0.1; done; umount "$0") & exec "$@"; }'
+    (shared := tmp_path / "shared").mkdir()
+    may_yet_see = Pool._may_yet_see
+
+    def show(*arguments):
+        (tmp_path / "shared.show").touch()
+        return may_yet_see(*arguments)
+
+    with (
+        scheduler_with_worker(*private_mounts(), "sh", "-c", script, shared) as address,
+        mock.patch.object(Pool, "_may_yet_see", show),
+    ):
+        try:
+            lenssim.run(campaign(20), shared / "store", address, progress=False)
+        finally:
+            (tmp_path / "shared.show").touch()
+    assert store_bytes(shared / "store") == undisturbed(campaign(20))
 
 
 def test_no_scheduler_at_the_address(tmp_path):

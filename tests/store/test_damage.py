@@ -24,7 +24,7 @@ SURVEY |= {"reconstruction": {"estimators": ["TT"]}, "output": {"alms": True}}
 # The survey's store has every kind of file that the plain one has, and those of the mean field.
 CAMPAIGNS = {"plain": campaign(10, lmax=16), "survey": campaign(10, lmax=16, **SURVEY)}
 KINDS = ["root", "copy of the root", "fixed metadata", "filled metadata", "coordinate", "fixed", "measured", "done"]
-KINDS += ["mean_field", "mean_field_sum"]
+KINDS += ["mean_field"]
 WAYS = ["deleted", "emptied", "truncated", "flipped"]
 
 
@@ -45,7 +45,7 @@ def kind_of(key, dataset):
         return "filled metadata" if filled else "fixed metadata"
     if not filled:
         return "coordinate" if name in dataset.coords else "fixed"
-    return name if name in ("done", "mean_field", "mean_field_sum") else "measured"
+    return name if name in ("done", "mean_field") else "measured"
 
 
 def damage(path, way, rng):

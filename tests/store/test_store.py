@@ -177,7 +177,9 @@ def test_a_store_of_format_1_opens_validates_and_extends(name, tmp_path, client)
     assert lenssim.validate(store).realizations == 12
     # Today's code draws the same skies. N1 and the signal are differences of powers as large as N0, and round as N0.
     # Format 1 expected the tabulated spectra of a real sky, and today's are computed for its mask and band limits.
-    for variable, today in compute(settings)[[x for x in old.data_vars if x != "cl_cmb_expected"]].data_vars.items():
+    for variable, today in compute(settings)[
+        [x for x in old.data_vars if x not in ("cl_cmb_expected", "mean_field_sum")]
+    ].data_vars.items():
         scale = np.abs(old["cl_n0" if variable in ("cl_n1", "cl_signal") else variable].values * 1.0)
         np.testing.assert_allclose(today * 1.0, old[variable] * 1.0, atol=1e-4 * scale[np.isfinite(scale)].max())
 

@@ -151,11 +151,11 @@ def test_datasets_bring_their_variants_along(finished):
 
 def test_damage_in_a_variant_is_named_and_mended_alone(store, copy, run):
     (copy / "variants/narrow/cl_cross/c.1.0.0").write_bytes(b"spoilt")
-    (copy / "variants/pol/mean_field_sum/c.0.0.0").unlink()
+    (copy / "variants/pol/mean_field/c.0.0.0").unlink()
     (copy / "variants/whole/variant_L/c.0").unlink()
     lines = CliRunner().invoke(app, ["validate", str(copy)]).stdout.splitlines()
     assert lines[-3].startswith("Variant narrow: inconclusive: 2 realizations are damaged")
-    assert "mean_field_sum/c.0.0.0" in lines[-2]
+    assert "mean_field/c.0.0.0" in lines[-2]
     assert "variant_L/c.0 cannot be read" in lines[-1]
     root = (copy / "zarr.json").read_text()
     (copy / "zarr.json").write_text(root.replace("variants/pol/done", "variants/pol/dome"))

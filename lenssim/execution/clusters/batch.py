@@ -129,7 +129,8 @@ def batch_pool(plan: Plan, profile: Profile, tasks: int) -> Iterator[Pool]:
             "Submitted %d %s jobs, each with %d workers of %d threads, %s TLS. Their logs go to %s",
             jobs, profile.kind, workers, threads, "with" if profile.tls else "without", folder,
         )  # fmt: skip
-        yield Pool(client, threads, tend=keeper.replace_lost_jobs, patience=math.inf)  # a queue may take days
+        # A queue may take days.
+        yield Pool(client, threads, tend=keeper.replace_lost_jobs, patience=math.inf, planned=jobs * workers)
 
 
 def _job_options(plan: Plan, profile: Profile, folder: Path) -> dict[str, Any]:

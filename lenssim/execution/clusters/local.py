@@ -87,7 +87,9 @@ def local_pool(plan: Plan, profile: Profile, tasks: int) -> Iterator[Pool]:
         Client(cluster, security=security, set_as_default=False) as client,
     ):
         log.info("Dashboard: http://127.0.0.1:%d/%s/status", cluster.scheduler.http_server.port, secret)
-        yield Pool(client, threads, tend=lambda: cluster.sync(_keep_up, cluster, workers), trusted=True)
+        yield Pool(
+            client, threads, tend=lambda: cluster.sync(_keep_up, cluster, workers), trusted=True, planned=workers
+        )
 
 
 async def _keep_up(cluster: SpecCluster, workers: int) -> None:

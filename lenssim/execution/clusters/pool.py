@@ -11,7 +11,7 @@ from distributed import Client
 
 from lenssim.errors import IncompleteRunError, InputError
 from lenssim.execution.progress import duration
-from lenssim.store.location import Location
+from lenssim.store.location import SECONDS_TO_APPEAR, Location
 from lenssim.version import __version__
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ SECONDS_FOR_A_RESTART = 60
 class Pool:
     """`threads` is for each task. `tend` is called every second or so, to replace lost workers or jobs.
 
-    `patience` is how many seconds the pool may be without a worker.
+    `patience` is how many seconds the pool may be without a worker. `planned` counts the workers that were asked for.
     """
 
     client: Client
@@ -31,11 +31,13 @@ class Pool:
     tend: Callable[[], None] = lambda: None
     trusted: bool = False
     patience: float = field(default_factory=lambda: SECONDS_FOR_A_RESTART)
+    planned: int = 0
     _empty_since: float | None = None
     _checked: set[str] = field(default_factory=set)
+    _blind_since: dict[str, float] = field(default_factory=dict)
 
-    def slots(self, location: Location, need: int) -> int:
-        """How many tasks can run at once. Workers are checked as they arrive."""
+    def slots(self, location: Location, need: int) -> dict[str, int]:
+        """How many tasks each worker can run at once, by its address. Workers are checked as they arrive."""
         self.tend()
         workers: dict[str, int] = self.client.nthreads()
         self._empty_since = None if workers else self._empty_since or time.monotonic()
@@ -43,10 +45,18 @@ class Pool:
             raise IncompleteRunError(f"The cluster has had no worker for {duration(self.patience)}.")
         if not self.trusted and (new := sorted(set(workers) - self._checked)):
             reports = self.client.run(_inspection(location), workers=new, on_error="ignore")
-            for address, report in reports.items():
-                _judge(address, report, location, need * workers[address])
             self._checked = set(workers)
-        return sum(workers.values())
+            for address, report in reports.items():
+                if report["version"] == __version__ and not report["sees"] and self._may_yet_see(address):
+                    self._checked.remove(address)
+                    del workers[address]
+                else:
+                    _judge(address, report, location, need * workers[address])
+        return workers
+
+    def _may_yet_see(self, address: str) -> bool:
+        """Whether a store that a worker cannot see may only be slow to appear on its node."""
+        return time.monotonic() - self._blind_since.setdefault(address, time.monotonic()) < SECONDS_TO_APPEAR
 
 
 def _inspection(location: Location) -> Callable[[Any], dict[str, Any]]:
