@@ -73,31 +73,53 @@ def _print_dry_run(campaign: "Campaign", cluster: Path | None, workers: int | No
     from lenssim.execution.clusters.profile import BATCH_SYSTEMS
     from lenssim.execution.cost import estimate_cost
     from lenssim.execution.progress import duration
+    from lenssim.execution.resources import Share
+    from lenssim.execution.wall_time import Schedules
 
     plan = JointPlan(campaign)
     profile = chosen_profile(cluster, workers)
-    script, count = None, None
+    script, share, jobs = None, Share(1, profile.cores or 1), profile.jobs or 1
     if profile.kind in BATCH_SYSTEMS:
-        script, count = job_script(plan, profile), job_share(plan, profile).workers * (profile.jobs or 1)
+        script, share = job_script(plan, profile), job_share(plan, profile)
     elif profile.kind == "local":
-        count = local_share(plan, profile).workers
+        share = local_share(plan, profile)
     tell("Timing a sample…")
-    cost = estimate_cost(plan)
+    cost = estimate_cost(plan, share.threads)
     if script:
         print(plain(script))
     print(f"Core-hours: {cost.core_hours:.3g} on this processor, from a sample at lmax {cost.sample_lmax}")
     if cost.suggestion:
         print("With biases.share = {:g}: {:.3g}, and a map's errors grow by under 1%".format(*cost.suggestion))
     print(f"One block: {duration(cost.seconds_per_block)} on one core")
-    if count := count and min(count, cost.blocks):
-        print(f"Wall time: {duration(3600 * cost.core_hours / count)} on {count} workers of one thread")
+    schedules = Schedules(cost, share.threads)
+    if profile.kind != "mpi":  # whose number of ranks only mpirun knows
+        workers = share.workers * schedules.started(jobs, share.workers) if script else schedules.started(share.workers)
+        schedule = schedules.on(workers)
+        # Cores that a job holds and gives to no worker are idle too.
+        used = share.workers * share.threads / (profile.cores or 1) if script else 1
+        print(
+            f"Wall time: {duration(cost.theory_seconds + schedule.seconds)} on {_counted(workers, 'worker')} of "
+            f"{_counted(share.threads, 'thread')}, with {duration(cost.theory_seconds)} for the theory"
+        )
+        print(f"Cores busy: {used * schedule.busy:.0%}")
+    enough, fastest = schedules.enough(share.workers if script else 1)
+    print(
+        f"More than {_counted(enough, 'job' if script else 'worker')} would not help: those take "
+        f"{duration(cost.theory_seconds + fastest.seconds)}"
+    )
     print(f"Memory for each worker: {format_bytes(cost.worker_bytes)}")
     print(f"Store size: {format_bytes(cost.store_bytes)} in {cost.files} files")
+    if cost.scratch_bytes:
+        print(f"Until the run ends, the mean field's sums take {format_bytes(cost.scratch_bytes)} more")
     if script and 4 * cost.seconds_per_block > lifetime(profile)[0]:
         tell(
             "Warning: a job lasts fewer than four blocks, and loses the last. "
             "Raise walltime, or lower output.block_size."
         )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def status(store: options.Store, variant: Variant = None) -> None:

@@ -1,10 +1,12 @@
 """What a campaign will cost, from a timed sample."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
+from dask.system import CPU_COUNT
 
 from lenssim.campaign.identity import deciding_settings
 from lenssim.campaign.plan import Plan
@@ -12,14 +14,16 @@ from lenssim.campaign.settings import effect_of
 from lenssim.campaign.variables import Fixed
 from lenssim.campaign.variant_settings import BASELINE
 from lenssim.campaign.variants import JointPlan
+from lenssim.execution.work_left import Times
 from lenssim.simulation.batch import work_for
-from lenssim.simulation.block import measure_block
-from lenssim.simulation.chain import build_chain, build_chains, in_turn, prepared_analyses
+from lenssim.simulation.block import mean_field_estimates, measure_block
+from lenssim.simulation.chain import Chain, build_chain, build_chains, in_turn, prepared_analyses
 from lenssim.simulation.measurements import Response
 from lenssim.simulation.memory import worker_memory
 from lenssim.simulation.shared import observing_alike
 from lenssim.sky.lensing import first_order_change
 from lenssim.sphere.alm import alm_size
+from lenssim.sphere.threads import using_threads
 from lenssim.store.layout import Layout
 
 _SAMPLE_LMAX = 1000
@@ -27,66 +31,83 @@ _EQUAL_WORK_LMAX = 700
 # With so many realizations in the share, the corrections add under 1% to a map's errors.
 _ENOUGH_IN_SHARE = 100
 
+_Clock = Callable[[], float]
+
 
 @dataclass(frozen=True)
 class Cost:
-    """`suggestion` is a value of biases.share that would save time, with its core-hours."""
+    """`suggestion` is a value of biases.share that would save time, with its core-hours.
+
+    `seconds` has each analysis's times in full batches on one core. Of a full batch's time, the share `for_any_batch`
+    is spent however few its skies, and the share `serial` on one thread however many there are.
+    """
 
     sample_lmax: int
     seconds_per_block: float
-    blocks: int
     core_hours: float
     worker_bytes: int
     store_bytes: int
+    scratch_bytes: int
     files: int
     suggestion: tuple[float, float] | None
+    layouts: Mapping[str, Layout]
+    seconds: Mapping[str, Times]
+    for_any_batch: float
+    serial: float
+    theory_seconds: float
+    worker_start_seconds: float
 
 
-def estimate_cost(plan: Plan) -> Cost:
-    """Time one batch on one core, and one solve of any optimal filter. Above lmax 1000 the sample is scaled down."""
+def estimate_cost(plan: Plan, threads: int = 1, known: Mapping[str, xr.Dataset] = {}) -> Cost:
+    """Time a batch of each kind, and one solve of any optimal filter. Above lmax 1000 the sample is scaled down.
+
+    The gain from `threads` is timed only if there are several. The theory in any `known` fixed parts is not computed.
+    """
+    imports = time.process_time()  # a worker starts as this process did
     plans = plan.analyses if isinstance(plan, JointPlan) else {BASELINE: plan}
-    fixed, lmax = _fixed_parts(plans), max(each.multipoles.lmax for each in plans.values())
+    fixed, lmax = _fixed_parts(plans, known), max(each.multipoles.lmax for each in plans.values())
+    theory_seconds = time.process_time()
     scale = min(1.0, _SAMPLE_LMAX / lmax)
     samples = fixed if scale == 1 else _fixed_parts({name: _scaled(each.plan, scale) for name, each in fixed.items()})
     sample_lmax = max(each.plan.multipoles.lmax for each in samples.values())
     growth = _work(lmax) / _work(sample_lmax)
-    without_solves = _seconds_without_solves(samples)
-    inside, outside, mean_field = dict.fromkeys(fixed, 0.0), dict.fromkeys(fixed, 0.0), 0.0
     share = suggested_share(plan)
     suggested = {x: f.plan.changed({"biases.share": share}) for x, f in fixed.items() if share}
     own = {name: each.plan for name, each in fixed.items()}
-    with_share = suggested or own
+    sample = _Sample(samples)
+    seconds = {name: growth * np.array(sample.times(name, each)) for name, each in (suggested or own).items()}
     for names in observing_alike(samples):
         solve = growth * build_chain(samples[names[0]]).filter.seconds_for_a_sky()
-        alike = [with_share[name] for name in names]
-        inside[names[0]] += solve * _solves(alike, in_share=True)
-        outside[names[0]] += solve * _solves(alike, in_share=False)
-        mean_field += solve * _solves_for_mean_field(alike)
-    for name, each in fixed.items():
-        step = growth * without_solves[name] / _steps(each.plan, in_share=True)
-        inside[name] += step * _steps(each.plan, in_share=True)
-        outside[name] += step * _steps(with_share[name], in_share=False)
-        # A sky of the mean field is made, filtered and reconstructed. With splits, so is its noise.
-        mean_field += step * (3 if each.plan.measurement.splits else 2) * each.plan.measurement.mean_field_skies
+        alike = [(suggested or own)[name] for name in names]
+        solves = Times(_solves(alike, in_share=True), _solves(alike, in_share=False), _solves_for_mean_field(alike), 1)
+        seconds[names[0]] += solve * np.array(solves)
+    times = {name: Times(*map(float, each)) for name, each in seconds.items()}
 
     def core_hours(analyses: Mapping[str, Plan]) -> float:
-        seconds = mean_field
+        total = 0.0
         for name, each in analyses.items():
             count = int(each.in_share(each.numbers).sum())
-            seconds += count * inside[name] + (len(each.numbers) - count) * outside[name]
-        return seconds / 3600
+            total += count * times[name].inside + (len(each.numbers) - count) * times[name].outside
+            total += each.measurement.mean_field_skies * times[name].mean_field
+        return total / 3600
 
     layouts = {name: Layout(each.dataset) for name, each in fixed.items()}
     return Cost(
         sample_lmax=sample_lmax,
-        seconds_per_block=sum(inside.values()) * plan.output.block_size,
-        blocks=len(layouts[BASELINE].blocks),
+        seconds_per_block=sum(each.inside for each in times.values()) * plan.output.block_size,
         core_hours=core_hours(own),
         worker_bytes=worker_memory(plan),
         store_bytes=sum(layouts[name].nbytes() + each.dataset.nbytes for name, each in fixed.items()),
+        scratch_bytes=sum(each.bytes_of_a_sum() * each.sizes["group"] for each in layouts.values()),
         files=sum(layouts[name].file_count() + 2 * len(each.dataset.variables) + 1 for name, each in fixed.items())
         + (1 if len(fixed) > 1 else 0),  # of the group that holds the variants
         suggestion=(share, core_hours(suggested)) if share else None,
+        layouts=layouts,
+        seconds=times,
+        for_any_batch=sample.share_for_any_batch(),
+        serial=sample.serial_share(min(threads, CPU_COUNT)),
+        theory_seconds=theory_seconds,
+        worker_start_seconds=imports + sample.start_seconds,
     )
 
 
@@ -94,11 +115,6 @@ def suggested_share(plan: Plan) -> float | None:
     """The lowest of 1/2, 1/4 and so on that leaves enough partner skies, for a campaign that gives them to all."""
     halvings = int(np.log2(len(plan.numbers) / _ENOUGH_IN_SHARE))
     return 0.5 ** min(halvings, 6) if plan.measurement.pairs and plan.measurement.share == 1 and halvings > 0 else None
-
-
-def _steps(plan: Plan, *, in_share: bool) -> float:
-    """How many skies one realization makes and reconstructs. Each takes about the same time."""
-    return sum(work.made + work.reconstructed for work in work_for(plan, in_share=in_share).values())
 
 
 def _solves(alike: Sequence[Plan], *, in_share: bool) -> float:
@@ -112,29 +128,81 @@ def _solves(alike: Sequence[Plan], *, in_share: bool) -> float:
     return of_response + (max(of_skies) if alike[0].source.draws_skies else sum(of_skies))
 
 
-def _solves_for_mean_field(alike: Sequence[Plan]) -> int:
+def _solves_for_mean_field(alike: Sequence[Plan]) -> float:
+    """How many skies those analyses filter for each sky of the first one's mean field."""
     skies = [(2 if plan.measurement.splits else 1) * plan.measurement.mean_field_skies for plan in alike]
-    return max(skies) if alike[0].source.draws_skies else sum(skies)
+    return (max(skies) if alike[0].source.draws_skies else sum(skies)) / max(1, alike[0].measurement.mean_field_skies)
 
 
-def _fixed_parts(plans: Mapping[str, Plan]) -> dict[str, Fixed]:
-    return {name: Fixed(dataset) for name, dataset in prepared_analyses(plans).items()}
+def _fixed_parts(plans: Mapping[str, Plan], known: Mapping[str, xr.Dataset] = {}) -> dict[str, Fixed]:
+    return {name: Fixed(dataset) for name, dataset in prepared_analyses(plans, known=known).items()}
 
 
-def _seconds_without_solves(samples: Mapping[str, Fixed]) -> dict[str, float]:
-    """For one realization of each analysis in turn, with its partners, so that what they share counts once."""
-    diagonal = {"reconstruction.filter": "diagonal", "biases.share": None}
-    chains = build_chains({x: Fixed(f.dataset, f.plan.changed(diagonal)) for x, f in samples.items()})
-    plan, tiny, seconds = chains[BASELINE].fixed.plan, np.ones((1, 3, alm_size(8)), np.complex64), {}
-    numbers = plan.numbers[: plan.output.at_once]
-    for name, chain in in_turn(chains):
-        first_order_change(tiny, tiny[:, 0], 8, chain.ours.transform)  # so that compiling is not timed
-        if plan.sky.exact:
-            chain.ours.transform.remap(tiny, 0 * tiny[:, 0], 8)
-        start = time.thread_time()
-        measure_block(chain, numbers)
-        seconds[name] = (time.thread_time() - start) / len(numbers)
-    return seconds
+class _Sample:
+    """Timed batches, without any solves. The analyses take turns on each, so that what they share counts once."""
+
+    def __init__(self, samples: Mapping[str, Fixed]) -> None:
+        start, diagonal = time.process_time(), {"reconstruction.filter": "diagonal"}
+        self._fixed = {name: Fixed(each.dataset, each.plan.changed(diagonal)) for name, each in samples.items()}
+        self._chains, self._at_once = self._built(threads=1), samples[BASELINE].plan.output.at_once
+        self.start_seconds = time.process_time() - start
+        kinds = ("mean_field", "outside", "inside")  # from the quickest
+        self._seconds = {kind: self._timed(self._chains, kind, self._at_once) for kind in kinds}
+        self._quickest = next(kind for kind in kinds if self._seconds[kind])
+
+    def times(self, analysis: str, plan: Plan) -> Times:
+        """The seconds for one sky of each kind. Those that the campaign lacks follow from counting `plan`'s skies."""
+        timed = {kind: seconds[analysis] for kind, seconds in self._seconds.items() if analysis in seconds}
+        counted, kind = Times.relative(plan, with_solves=False), list(timed)[-1]
+        return Times(*(each * timed[kind] / getattr(counted, kind) for each in counted))._replace(**timed)
+
+    def share_for_any_batch(self) -> float:
+        """The share of a full batch's time that a batch of any size takes, from a batch of one."""
+        if self._at_once == 1:
+            return 0.0
+        return float(np.clip((self._slowdown(self._chains, 1) - 1) / (self._at_once - 1), 0, 1))
+
+    def serial_share(self, threads: int) -> float:
+        """The share of the time that more threads do not shorten, by Amdahl's law from a run on so many."""
+        if threads == 1:
+            return 1.0
+        with using_threads(threads):
+            slowdown = self._slowdown(self._built(threads), self._at_once, time.perf_counter)
+        return float(np.clip((slowdown * threads - 1) / (threads - 1), 0, 1))
+
+    def _slowdown(self, chains: Mapping[str, Chain], count: int, clock: _Clock = time.thread_time) -> float:
+        """The time of a sky of the quickest kind in a batch of `count`, over that in a full batch on one thread."""
+        return sum(self._timed(chains, self._quickest, count, clock).values()) / sum(
+            self._seconds[self._quickest].values()
+        )
+
+    def _built(self, threads: int) -> dict[str, Chain]:
+        """The chains, with their kernels loaded, so that compiling is not timed."""
+        chains, tiny = build_chains(self._fixed, threads=threads), np.ones((1, 3, alm_size(8)), np.complex64)
+        for chain in chains.values():
+            first_order_change(tiny, tiny[:, 0], 8, chain.ours.transform)
+            if chain.fixed.plan.sky.exact:
+                chain.ours.transform.remap(tiny, 0 * tiny[:, 0], 8)
+        return chains
+
+    @staticmethod
+    def _timed(
+        chains: Mapping[str, Chain], kind: str, count: int, clock: _Clock = time.thread_time
+    ) -> dict[str, float]:
+        """The seconds for a sky in a batch of up to `count`, for each analysis that has skies of this kind."""
+        seconds = {}
+        for name, chain in in_turn(chains):
+            plan, start = chain.fixed.plan, clock()
+            if kind == "mean_field":
+                skies: Sequence[int] = range(min(count, plan.measurement.mean_field_skies))
+                list(mean_field_estimates(chain, range(len(skies))))
+            else:
+                rows = np.flatnonzero(plan.in_share(plan.numbers) == (kind == "inside"))[:count]
+                skies, start = [plan.numbers[row] for row in rows], clock()
+                measure_block(chain, skies)
+            if skies:
+                seconds[name] = (clock() - start) / len(skies)
+        return seconds
 
 
 def _work(lmax: int) -> float:

@@ -9,6 +9,8 @@ import lenssim
 from lenssim.campaign.plan import Plan
 from lenssim.execution.clusters import batch
 from lenssim.execution.clusters.profile import Profile
+from lenssim.execution.resources import share
+from lenssim.simulation.memory import worker_memory
 
 
 def job_script(settings, profile):
@@ -57,6 +59,22 @@ def test_cores_that_the_memory_cannot_feed_become_threads(profile):
         job_script(campaign(lmax=2000), profile('kind = "slurm"\nmemory = "1GB"'))
 
 
+@pytest.mark.parametrize(
+    ("cores", "fit", "expected"),
+    [(32, 40, (32, 1)), (32, 21, (16, 2)), (32, 11, (8, 4)), (48, 17, (16, 3)), (3, 2, (1, 3)), (31, 10, (10, 3))],
+)
+def test_workers_and_threads_fill_a_node(cores, fit, expected):
+    assert share(10, cores, 10 * fit + 5) == expected
+
+
+def test_the_full_ground_survey_uses_every_core_with_4_gigabytes_for_each():
+    plan = Plan(lenssim.Campaign.from_toml(ROOT / "workflows/ground-full.toml"))
+    for cores in (4, 8, 16, 24, 32, 36, 40, 48, 56, 64, 96, 128):
+        workers, threads = batch.job_share(plan, Profile(kind="slurm", cores=cores, memory=f"{4 * cores}GB"))
+        assert (workers * threads, threads <= 4) == (cores, True)
+        assert workers * worker_memory(plan) <= 4e9 * cores
+
+
 def test_a_path_with_spaces_stays_one_word(profile):
     script = job_script(campaign(), profile('kind = "slurm"\nmemory = "2GB"\npython = "/my env/$HOME/python"'))
     assert "'/my env/$HOME/python' -m" in script
@@ -81,7 +99,15 @@ def test_bad_profiles_are_explained(profile, line, message):
 def test_a_dry_run_prints_the_script_and_the_cost_and_writes_nothing(tmp_path, undisturbed):
     arguments = ["run", "--lmax", 32, "--realizations", 20, "--cluster", ROOT / "cluster/slurm.toml", "--dry-run"]
     printed = command(*arguments, cwd=tmp_path, env={"HOME": str(tmp_path)}).stdout
-    for words in ("#SBATCH", "Core-hours: ", "Memory for each worker: ", f" in {len(undisturbed(campaign(20)))} files"):
+    for words in (
+        "#SBATCH",
+        "Core-hours: ",
+        " on 8 workers of 1 thread",
+        "Cores busy: ",
+        " would not help",
+        "Memory for each worker: ",
+        f" in {len(undisturbed(campaign(20)))} files",
+    ):
         assert words in printed
     assert {path.name for path in tmp_path.iterdir()} <= {".config"}  # dask-jobqueue writes its defaults there
 

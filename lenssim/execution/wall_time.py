@@ -1,0 +1,102 @@
+"""How long a campaign takes on so many workers: a run's own tasks are dealt out, and each takes its estimated time."""
+
+import heapq
+import itertools
+import math
+from typing import NamedTuple
+
+from lenssim.campaign.variant_settings import BASELINE
+from lenssim.execution.cost import Cost
+from lenssim.execution.dealing import Dealer, Kind, Task
+from lenssim.execution.work_left import Lacking, Times, stages_for
+
+# The driver and the scheduler take this long for each task, one after another, and a worker this long for each file.
+_SECONDS_TO_DEAL, _SECONDS_TO_WRITE = 0.007, 0.004
+# The pace at which one worker fetches or reads the mean field's estimates and adds them up.
+_BYTES_SUMMED_IN_A_SECOND = 3e8
+# More workers are said to help if they could shorten the time by more than this factor.
+_WORTH_HAVING = 1.1
+
+
+class Schedule(NamedTuple):
+    """The seconds from the workers' start to the last task's end, and the share of them that their cores compute."""
+
+    seconds: float
+    busy: float
+
+
+class Schedules:
+    """The schedules of a campaign with a known cost, on workers of so many threads."""
+
+    def __init__(self, cost: Cost, threads: int) -> None:
+        self._cost, self._threads, self._plan = cost, threads, cost.layouts[BASELINE].plan
+        lacking = {name: Lacking.everything(layout) for name, layout in cost.layouts.items()}
+        # A run knows only the relative times, and deals by those.
+        relative = {name: Times.relative(layout.plan) for name, layout in cost.layouts.items()}
+        self._stages, self._timed = (stages_for(cost.layouts, lacking, times) for times in (relative, cost.seconds))
+        self._most_tasks = max(stage.most_tasks for stage in self._stages)
+        self._speed = 1 / (cost.serial + (1 - cost.serial) / threads)
+
+    def started(self, jobs: int, workers_in_a_job: int = 1) -> int:
+        """How many of these jobs a run starts: no more than it has tasks for."""
+        return min(jobs, math.ceil(self._most_tasks / workers_in_a_job))
+
+    def enough(self, workers_in_a_job: int) -> tuple[int, Schedule]:
+        """The number of jobs, to a tenth, past which no number would save a tenth of the time; and their schedule."""
+        most = self.started(self._most_tasks, workers_in_a_job)
+        limit = _WORTH_HAVING * self.on(most * workers_in_a_job).seconds
+        jobs = max(1, int(3600 * self._cost.core_hours / self._speed / limit / workers_in_a_job))
+        while (schedule := self.on(min(jobs, most) * workers_in_a_job)).seconds > limit:
+            jobs = math.ceil(1.1 * jobs)
+        return min(jobs, most), schedule
+
+    def on(self, workers: int) -> Schedule:
+        dealer, order = Dealer(self._stages), itertools.count()
+        now = dealt = self._cost.worker_start_seconds
+        free, core_seconds = workers, 0.0
+        running: list[tuple[float, int, float, Task]] = []  # by the time at which each ends
+        early: list[tuple[float, Task]] = []  # whose ends are known only when the mean field is whole
+        while True:
+            while free and (task := dealer.deal(now, workers)):
+                free, dealt = free - 1, max(now, dealt) + _SECONDS_TO_DEAL
+                core_seconds += self.core_seconds(task)
+                if task.stage > dealer.current:
+                    early.append((dealt, task))
+                else:
+                    heapq.heappush(running, (dealt + self.seconds(task), next(order), dealt, task))
+            if not running:
+                return Schedule(now, core_seconds / (now * workers * self._threads))
+            now, _, start, task = heapq.heappop(running)
+            dealer.ended(task, start, now)
+            dealer.done(task)
+            free += 1
+            while early and early[-1][1].stage == dealer.current:
+                start, task = early.pop()
+                wait = max(0.0, now - start - self.seconds_before_mean_field(task))
+                heapq.heappush(running, (start + wait + self.seconds(task), next(order), start, task))
+
+    def core_seconds(self, task: Task) -> float:
+        """The processor time of a task's skies. Those of a batch that is not full take longer."""
+        cutting, at_once = self._timed[task.stage].cutting, self._plan.output.at_once
+        if cutting is None or task.kind is Kind.JOIN:
+            return 0.0
+        room_over_skies = math.ceil(len(task.rows) / at_once) * at_once / len(task.rows)
+        return cutting.work(task.chunk, task.rows) * (1 + self._cost.for_any_batch * (room_over_skies - 1))
+
+    def seconds(self, task: Task) -> float:
+        """The time for which a task holds its worker, apart from any wait."""
+        layouts, is_block = self._cost.layouts.values(), self._stages[task.stage].early
+        seconds = self.core_seconds(task) / self._speed
+        if task.kind is Kind.PART:
+            return seconds
+        if is_block:
+            return seconds + _SECONDS_TO_WRITE * sum(len(layout.variables) for layout in layouts)
+        for layout in layouts:
+            sums = len(task.rows) if task.kind is Kind.JOIN else 0 if task.work else layout.sizes["group"] / 2
+            seconds += _SECONDS_TO_WRITE + (sums + 1) * layout.bytes_of_a_sum() / _BYTES_SUMMED_IN_A_SECOND
+        return seconds
+
+    def seconds_before_mean_field(self, task: Task) -> float:
+        """How long a block works before it needs the mean field: while its first skies are lensed and reconstructed."""
+        skies = min(len(task.rows), self._plan.output.at_once)
+        return min(self.core_seconds(task), skies * self._cost.seconds[BASELINE].sky) / self._speed
