@@ -215,6 +215,50 @@ class Matrices(Paper):
         )
 
 
+class TwoMaps(Paper):
+    """SHEAR and TT_CLEANED, as sums over a first leg on the map a and a second on the map b.
+
+    `total` has the spectra "aa", "ab" and "bb". TT_CLEANED takes its gradient from b, and SHEAR reads b on both legs.
+    """
+
+    def __init__(self, response, total, limits):
+        super().__init__(response, total, {"T": limits, "stored": (0, len(response["tt"]) - 1)})
+
+    def g(self, name, l1, L, l2):
+        (low, high), c, total = self.ranges["T"], self.response["tt"], self.total
+        if (l1 + l2 + L) % 2 or not (low <= l1 <= high and low <= l2 <= high):
+            return 0
+        if name == "TT_CLEANED":
+            return c[l2] * big_f(0, l1, L, l2) / (total["aa"][l1] * total["bb"][l2])
+        weight = sqrt((l2 - 1) * (l2 + 2) / (l2 * (l2 + 1))) * c[l2] * self.response["slope"][l2] / total["bb"][l2] ** 2
+        return weight * sqrt((2 * l1 + 1) * (2 * l2 + 1) * (2 * L + 1)) * three_j(l1, l2, L, 0, 2, -2)
+
+    def f(self, name, l1, L, l2):
+        return super().f("TT", l1, L, l2)
+
+    def noise(self, first, second, L):
+        (a, b), (c, d) = ({"SHEAR": "bb", "TT_CLEANED": "ab"}[name] for name in (first, second))
+        total = sum(
+            self.g(first, l1, L, l2)
+            * (
+                self.c(a, c, l1) * self.c(b, d, l2) * self.g(second, l1, L, l2)
+                + self.c(a, d, l1) * self.c(b, c, l2) * self.g(second, l2, L, l1)
+            )
+            for l1, l2 in self.pairs
+        )
+        return self.normalization(first, L) * self.normalization(second, L) * total / (2 * L + 1)
+
+    def mode(self, name, a, b, L, M):
+        """φ_LM."""
+        first, second = (unpack(alm, self.lmax) for alm in (b if name == "SHEAR" else a, b))
+        total = sum(
+            three_j(l1, l2, L, m1, M - m1, -M) * self.g(name, l1, L, l2) * first[l1, m1] * second[l2, M - m1]
+            for l1, l2 in self.pairs
+            for m1 in range(max(-l1, M - l2), min(l1, M + l2) + 1)
+        )
+        return (-1) ** M * self.normalization(name, L) * total
+
+
 class Dense:
     """Matrices over (T, E or B, l, m) for a sky that is lensed to first order, and has no multipoles beyond lmax."""
 

@@ -33,6 +33,15 @@ MEASUREMENTS = {
         },
         "cl_template_cross",
     ),
+    "channels": (
+        {
+            "channels.a": {"frequency": 90, "beam_fwhm": 200},
+            "channels.b": {"frequency": 150, "depth": {"file": "hits.fits", "kind": "hits"}},
+            "foregrounds.clusters": {"power": {"file": "power.txt", "scaling": "Cl"}, "law": "tsz"},
+            "reconstruction.deproject": ["clusters"],
+        },
+        "channel_weight",
+    ),
     "noise and partners": (
         {
             "simulations.noise": "noise_{n}_{split}.fits",
@@ -60,6 +69,7 @@ def folder(tmp_path_factory):
     hp.write_map(folder / "mask.fits", 1.0 * (hp.pix2vec(8, np.arange(768))[2] > -0.6), dtype="f4")
     hp.write_map(folder / "mask_p.fits", 1.0 * (hp.pix2vec(8, np.arange(768))[0] > -0.6), dtype="f4")
     hp.write_map(folder / "holes.fits", 1.0 * (np.arange(768) != 300), dtype="f4")
+    hp.write_map(folder / "hits.fits", 2 + hp.pix2vec(8, np.arange(768))[0], dtype="f4")
     np.save(folder / "transfer.npy", np.full(hp.Alm.getsize(LMAX), 0.9))
     ell = np.arange(2, BAND + 1)
     for name, factor in (("cross", 1), ("power", 2)):

@@ -21,8 +21,8 @@ import lenssim
 from lenssim.add_ons.delensing.measurements import TEMPLATE_MEASUREMENTS
 from lenssim.add_ons.delensing.variables import TemplateTheory
 from lenssim.add_ons.tracers.measurements import tracer_measurements
-from lenssim.add_ons.tracers.settings import Tracer
 from lenssim.add_ons.tracers.variables import TRACER_INPUTS, tracer_variable
+from lenssim.campaign.settings import NAMED_SECTIONS
 from lenssim.campaign.variables import Fixed
 from lenssim.cli.app import app
 from lenssim.simulation.measurements import MEASUREMENTS
@@ -72,8 +72,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def section(name: str) -> type[BaseModel]:
     if name == "campaign":
         return lenssim.Campaign
-    if name == "tracers":
-        return Tracer
+    if name in NAMED_SECTIONS:
+        return NAMED_SECTIONS[name]
     annotation = lenssim.Campaign.model_fields[name].annotation
     return (get_args(annotation) or [annotation])[0]
 

@@ -132,7 +132,7 @@ def _iterated(inputs: Inputs, signal: Spectra) -> xr.Dataset:
         raise InputError('Iteration is for exactly lensed skies. Set sky.lensing = "exact", or forecast the real sky.')
 
     def noise(name: str, total: Spectra) -> FloatArray:
-        products = plan.products(response, total, inputs.profile).only(name)
+        products = plan.products(response, total, inputs.profile, inputs.channels.to_plain).only(name)
         return np.asarray(noise_dataset(products, response, total, plan.multipoles, curl=False)["noise"][0, 0])
 
     names, lensed = inputs.products.names, resized(inputs.lensed.bb, inputs.lmax)

@@ -3,6 +3,8 @@
 input + window @ (C^φφ − fiducial) + Σ correction @ (C − fiducial), summed over TT, EE, BB, TE and PP
 """
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -37,7 +39,8 @@ def linear_model(
         of_signal = 2 * area.response[:, None] * matrix * pp[: lmax_phi + 1]  # that of response² C^φφ, by the response
         of_response = response_derivatives(area.products, fixed.dataset, of_signal)
         observed = cmb + foregrounds(fixed)[:, : lmax + 1] if cross_only else fixed.cl_total + area.extra_noise
-        of_n0 = noise_derivatives(area.products, fixed.dataset, from_rows(observed), matrix)
+        products = replace(area.products, to_plain=fixed.channels.noiseless.to_plain) if cross_only else area.products
+        of_n0 = noise_derivatives(products, fixed.dataset, from_rows(observed), matrix)
         correction[:, :, NAMES.index("pp")] += area.fraction * of_n1.pop("pp")
         for name, slopes in of_n1.items():
             # N1's grid reaches to lmax + 1, where `fiducial` is zero and a theory code's spectra are not.

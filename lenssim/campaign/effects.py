@@ -81,7 +81,7 @@ def declared(section: type[BaseModel]) -> dict[str, Effect]:
 @cache
 def effects_under(section: type[BaseModel], key: str) -> tuple[Effect, ...]:
     """The effect of the setting that a dotted key names or is an option of, or those of all settings in its section."""
-    parts = re.sub(r"\[\d+\]", "", key).split(".")
+    parts = re.sub(r"\[[\w-]+\]", "", key).split(".")
     return tuple(
         effect
         for setting, effect in declared(section).items()

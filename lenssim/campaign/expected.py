@@ -206,7 +206,7 @@ def assumed_cmb(fixed: Fixed) -> FloatArray:
 
 def foregrounds(fixed: Fixed) -> FloatArray:
     """The spectra of the Gaussian foregrounds and the point sources together."""
-    rows, sky = fixed.cl_foreground.copy(), fixed.plan.sky
+    rows, sky = fixed.cl_foreground + fixed.channels.cl_foreground, fixed.plan.sky
     if sky.sources:
         rows[0] += sky.sources.spectrum(_potential_spectrum(fixed), sky.lmax_observed)
     return rows

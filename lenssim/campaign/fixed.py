@@ -78,12 +78,14 @@ def make_fixed(plan: Plan, known: xr.Dataset | None = None) -> Fixed:
         kept_orders=kept_orders,
         transfer=transfer,
         noise_pattern=inputs.footprint.pattern,
+        channel_pattern=inputs.channel_patterns,
     )
     if known is not None and _has_theory_of(Fixed(known), plan, inputs.digests):
         fixed = Fixed(with_realizations(known.drop_attrs(deep=False).assign_attrs(attributes), plan), plan)
     else:
         dataset = with_realizations(_theory(inputs).assign_attrs(attributes), plan)
-        fixed = with_expectations(Fixed(dataset, plan).with_arrays(**arrays))
+        fixed = Fixed(dataset, plan).with_arrays(**arrays)
+        fixed = with_expectations(fixed.with_channels(inputs.channels) if plan.survey.channels else fixed)
     for add_on in hooks_of(FixedHooks, plan.add_ons):
         fixed = add_on.with_theory(fixed, inputs)
     return Fixed(fixed.dataset.assign_attrs(inputs=json.dumps(inputs.digests, sort_keys=True)), plan)

@@ -28,6 +28,8 @@ def deciding_settings(plan: Plan, inputs: str) -> dict[str, Any]:
         "harden": plan.estimator.harden,
         "reference": plan.estimator.reference,
     }
+    if plan.survey.channels:
+        resolved["channels"] = plan.survey.channels
     kept |= {f"reconstruction.{key}": value for key, value in resolved.items()}
     kept["output.diagnostics"] = bool(plan.campaign.output.diagnostics)
     return kept | {key: digest.encode() for key, digest in json.loads(inputs).items()}

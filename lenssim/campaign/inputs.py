@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import math
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import cast
@@ -11,18 +12,21 @@ import numpy as np
 import xarray as xr
 
 from lenssim.arrays import FloatArray, resized
+from lenssim.campaign.combination import combined_channels, on_common_mask
+from lenssim.campaign.instrument import Instrument
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.plan_parts import SKY_MARGIN
 from lenssim.campaign.settings import Campaign
 from lenssim.errors import InputError
-from lenssim.files.curves import read_beam, read_foreground, read_noise, read_profile
-from lenssim.files.sources import BeamSource
+from lenssim.files.curves import read_foreground, read_profile
+from lenssim.files.sources import DepthSource
 from lenssim.files.spectra import load_potential, load_spectra
 from lenssim.sky.sources import MAX_CONTRAST, PointSources
+from lenssim.theory.channels import Channels
 from lenssim.theory.expected import first_order_spectra
-from lenssim.theory.instrument import Footprint, gaussian_beam, of_each_field, usable_beam, white_noise
+from lenssim.theory.instrument import Footprint, of_each_field
 from lenssim.theory.noise import noise_dataset
-from lenssim.theory.spectra import Kind, Spectra, cmb_rows, from_rows
+from lenssim.theory.spectra import CMB_SPECTRA, E, Kind, Spectra, T, cmb_rows, from_rows
 from lenssim.theory.weights import Estimators
 
 log = logging.getLogger(__name__)
@@ -126,26 +130,50 @@ class Inputs:
 
     @cached_property
     def footprint(self) -> Footprint:
-        if not self.plan.survey.has_footprint:
-            return Footprint()
-        from lenssim.files.footprint import read_footprint  # healpy is slow to import
+        """That of the combined map. Channels with their own depth count by their mean shares of its noise."""
+        if (patterns := self.channel_patterns) is None:
+            return self._common_footprint
+        used = self.plan.multipoles
+        shares = self.channels.shares[:, T, used.lmin_t : used.lmax_t + 1].mean(axis=-1)
+        pattern = np.sqrt(np.average(patterns**2, axis=0, weights=shares)).astype(np.float32)
+        return replace(next(iter(self._own_footprints.values())), pattern=pattern, level=None)
 
-        given = self.campaign.experiment
-        footprint = read_footprint(given.mask, given.depth, given.mask_p, given.holes)
-        for setting, values in footprint.originals.items():
-            self.recorded(setting, values)
-        footprint.originals.clear()
-        return footprint
+    @cached_property
+    def channel_patterns(self) -> FloatArray | None:
+        """The pattern of each channel's noise, (channel, pixel), if any has a depth map of its own."""
+        return np.array([x.pattern for x in self._own_footprints.values()]) if self._own_footprints else None
+
+    @cached_property
+    def channels(self) -> Channels:
+        """The survey's channels with their weights; or its one map, as a single channel."""
+        experiment, uneven = self.campaign.experiment, self.plan.survey.uneven
+        if not self.campaign.channels:
+            noise = self._instrument.noise(self._common_footprint.level, uneven=uneven)
+            return Channels.of_one_map(self._instrument.beams, noise)
+        beams, noises = [], []
+        for name, channel in self.campaign.channels.items():
+            instrument = Instrument(channel.within(experiment), self.band, self.recorded, name, channel.own)
+            footprint = self._own_footprints[name] if self._own_footprints else self._common_footprint
+            beams.append(instrument.beams)
+            noises.append(instrument.noise(footprint.level, uneven=uneven))
+        foregrounds = self.campaign.foregrounds or {}
+        power = np.zeros((len(foregrounds), len(CMB_SPECTRA), self.band + 1))
+        for rows, (name, foreground) in zip(power, foregrounds.items(), strict=True):
+            setting = f"foregrounds.{name}.power"
+            rows[:] = self.recorded(setting, cmb_rows(read_foreground(foreground.power, self.band, setting)))
+        return combined_channels(self.plan, np.array(beams), np.array(noises), power)
 
     @cached_property
     def beam(self) -> FloatArray:
-        return self._beam("experiment.beam", self.campaign.experiment.beam, self.campaign.experiment.beam_fwhm)
+        return self.channels.common_beams[T] if self.campaign.channels else self._instrument.beam
 
     @cached_property
     def beam_p(self) -> FloatArray | None:
         """The beam of Q and U, if it differs from that of T."""
-        source, fwhm = self.campaign.experiment.beam_p, self.campaign.experiment.beam_fwhm_p
-        return None if source is None and fwhm is None else self._beam("experiment.beam_p", source, fwhm or 0.0)
+        if not self.campaign.channels:
+            return self._instrument.beam_p
+        beam = self.channels.common_beams[E]
+        return None if np.array_equal(beam, self.beam) else beam
 
     @property
     def beams(self) -> FloatArray:
@@ -182,23 +210,8 @@ class Inputs:
     @cached_property
     def noise(self) -> Spectra:
         """The noise spectra, beam-deconvolved and averaged over the footprint."""
-        experiment, level = self.campaign.experiment, self.footprint.level
-        depth_t, depth_p = experiment.noise_t, experiment.noise_p
-        if level is not None:
-            depth_t, depth_p = level, level * (depth_p / depth_t if depth_t else 2**0.5)
-            log.info("The depth map sets the mean white noise: %.3g µK·arcmin in T, %.3g in P", depth_t, depth_p)
-        curves = {}
-        for name, depth, beam in zip(("tt", "ee", "bb"), (depth_t, depth_p, depth_p), self.beams, strict=True):
-            if source := getattr(experiment, f"noise_{name}"):
-                curves[name] = self.recorded(f"experiment.noise_{name}", read_noise(source, name, self.band))
-            else:
-                curves[name] = white_noise(depth, beam)
-                if experiment.noise_tt or experiment.noise_ee or experiment.noise_bb:
-                    log.info("%s has no noise file, and gets white noise of %.3g µK·arcmin", name.upper(), depth)
-            curves[name][:2] = 0
-            if self.plan.survey.uneven:  # a masked sky passes through the beam, and cannot be recovered where it is 0
-                curves[name][2:][usable_beam(beam[2:]) == 0] = np.inf
-        return Spectra(**curves)
+        tt, ee, bb = self.channels.cl_noise
+        return Spectra(tt=tt, ee=ee, bb=bb)
 
     @cached_property
     def foreground(self) -> Spectra:
@@ -217,7 +230,7 @@ class Inputs:
             signal = self.lensed.up_to(self.lmax).replace(pp=None)
         else:
             signal = from_rows(first_order_spectra(self.unlensed, plan.sky.lmax, plan.sky.lmax_phi, self.lmax))
-        total = signal + self.foreground + self.noise
+        total = signal + self.foreground + from_rows(self.channels.cl_foreground) + self.noise
         return total + self._sources(plan.sky.sources) if plan.sky.sources else total
 
     @cached_property
@@ -230,17 +243,44 @@ class Inputs:
 
     @cached_property
     def products(self) -> Estimators:
-        return self.plan.products(self.response, self.total, self.profile)
+        return self.plan.products(self.response, self.total, self.profile, self.channels.to_plain)
 
     def theory(self) -> xr.Dataset:
         return noise_dataset(
             self.products, self.response, self.total, self.plan.multipoles, curl=self.plan.estimator.curl
         )
 
-    def _beam(self, setting: str, source: BeamSource | None, fwhm: float) -> FloatArray:
-        if source is None:
-            return gaussian_beam(fwhm, self.band)
-        return self.recorded(setting, read_beam(source, self.band, setting))
+    @cached_property
+    def _instrument(self) -> Instrument:
+        return Instrument(self.campaign.experiment, self.band, self.recorded)
+
+    @cached_property
+    def _common_footprint(self) -> Footprint:
+        """The footprint with the depth map of [experiment]."""
+        return self._footprint(self.campaign.experiment.depth, "experiment.depth")
+
+    @cached_property
+    def _own_footprints(self) -> dict[str, Footprint]:
+        """The footprint of each channel if any has a depth map of its own, and otherwise none."""
+        channels = self.campaign.channels or {}
+        own = {name: self._footprint(x.depth, f"channels.{name}.depth") for name, x in channels.items() if x.depth}
+        return on_common_mask({name: own.get(name) or self._common_footprint for name in channels}) if own else {}
+
+    def _footprint(self, depth: DepthSource | None, of_depth: str) -> Footprint:
+        """The footprint with this depth map, which the setting `of_depth` names."""
+        if not self.plan.survey.has_footprint:
+            return Footprint()
+        from lenssim.files.footprint import read_footprint  # healpy is slow to import
+
+        given = self.campaign.experiment
+        try:
+            footprint = read_footprint(given.mask, depth, given.mask_p, given.holes)
+        except InputError as error:
+            raise InputError(str(error).replace("experiment.depth", of_depth)) from None
+        for setting, values in footprint.originals.items():
+            self.recorded(of_depth if setting == "experiment.depth" else setting, values)
+        footprint.originals.clear()
+        return footprint
 
     def _sources(self, sources: PointSources) -> Spectra:
         pp = self.unlensed.pp[: self.plan.sky.lmax_phi + 1] if self.simulated else self.potential

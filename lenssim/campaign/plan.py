@@ -19,7 +19,7 @@ from lenssim.campaign.plan_parts import (
     SourcePlan,
     SurveyPlan,
 )
-from lenssim.campaign.settings import ADD_ONS, Campaign, multipoles
+from lenssim.campaign.settings import ADD_ONS, Campaign, chosen_channels, multipoles
 from lenssim.campaign.upgrade import recorded_settings
 from lenssim.errors import InputError
 from lenssim.estimators.splits import MIN_SPLITS
@@ -58,7 +58,7 @@ class Plan:
         self.numbers = range(campaign.first, campaign.first + campaign.realizations)
         self.multipoles = multipoles(campaign)
         self.add_ons = [name for name in ADD_ONS if getattr(campaign, name)]
-        self.survey = SurveyPlan.of(campaign.experiment)
+        self.survey = SurveyPlan.of(campaign)
         self.sky = SkyPlan.of(campaign, uneven=self.survey.uneven)
         self.source = SourcePlan.of(campaign)
         self.filter = FilterPlan.of(campaign.reconstruction, self.survey)
@@ -144,8 +144,10 @@ class Plan:
             return 'Run a new campaign with sky.potential = "random" and biases.pairs = true.'
         return "Run a new campaign with biases.pairs = true."
 
-    def products(self, response: Spectra, total: Spectra, profile: FloatArray | None) -> Estimators:
-        """`profile` is the sources' u_l, if the plan names a table of it."""
+    def products(
+        self, response: Spectra, total: Spectra, profile: FloatArray | None, to_plain: FloatArray | None = None
+    ) -> Estimators:
+        """The plan's estimators. `profile` is any table of the sources' u_l, and `to_plain` is for TT_CLEANED."""
         harden: list[Any] = [
             profile if name == "source" and profile is not None else name for name in self.estimator.harden
         ]
@@ -157,13 +159,15 @@ class Plan:
             bb=self.estimator.bb,
             estimators=self.estimator.names,
             harden=harden,
+            to_plain=to_plain,
         )
 
 
 def _with_splits_found(campaign: Campaign) -> Campaign:
     """The campaign, with the splits of any team's noise written out. Four or more also give the cross-only power."""
     files = campaign.simulations
-    if files is None or not (splits := files.splits_found(campaign.first)):
+    channel = next(iter(chosen_channels(campaign)), "")
+    if files is None or not (splits := files.splits_found(campaign.first, channel)):
         return campaign
     if (stated := campaign.experiment.splits) and stated != len(splits):
         raise InputError(

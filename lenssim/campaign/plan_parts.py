@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 
 from lenssim.arrays import Precision
-from lenssim.campaign.sections import Experiment, Reconstruction, survey_steps
-from lenssim.campaign.settings import Campaign, multipoles, numbered_files
+from lenssim.campaign.sections import Reconstruction, survey_steps
+from lenssim.campaign.settings import Campaign, chosen_channels, multipoles, numbered_files
 from lenssim.campaign.simulations import Numbered, PowerFiles, Simulations, set_aside
 from lenssim.errors import InputError
 from lenssim.sky.gaussian import Component, Family, Stream
@@ -79,17 +79,22 @@ class SkyPlan:
 
 @dataclass(frozen=True)
 class SurveyPlan:
-    """What the survey does to a sky. It `has_footprint` with a mask, holes or a depth map."""
+    """What the survey does to a sky. It `has_footprint` with a mask, holes or a depth map.
+
+    `channels` are the names of those that it combines, and none for a survey of one map.
+    """
 
     steps: list[Step]
     cuts_modes: bool
     has_footprint: bool
+    channels: tuple[str, ...]
 
     @classmethod
-    def of(cls, experiment: Experiment) -> "SurveyPlan":
-        steps = survey_steps(experiment)
+    def of(cls, campaign: Campaign) -> "SurveyPlan":
+        steps = survey_steps(campaign.experiment)
         cuts_modes = [step.cuts_modes for step in steps if step.settings]
-        return cls(steps, any(cuts_modes), has_footprint=bool(experiment.depth) or not all(cuts_modes))
+        has_depth = bool(campaign.experiment.depth) or any(x.depth for x in (campaign.channels or {}).values())
+        return cls(steps, any(cuts_modes), has_depth or not all(cuts_modes), chosen_channels(campaign))
 
     @property
     def uneven(self) -> bool:
@@ -201,6 +206,11 @@ class EstimatorPlan:
             response=given.response or (real_response if sky.exact else "unlensed"),
             transform=fastest if given.transform == "auto" else given.transform,
         )
+
+    @property
+    def reads_two_maps(self) -> bool:
+        """Whether a sky must bring T of the plain ILC, beside the deprojected one."""
+        return "TT_CLEANED" in self.names
 
     @property
     def shown(self) -> tuple[str, ...]:

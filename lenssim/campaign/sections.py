@@ -53,6 +53,7 @@ _MULTIPOLE = Effect(
 
 Multipole = Annotated[Whole, Field(ge=2, le=2 * MAX_LMAX)]
 Depth = Annotated[Real, Field(ge=0, le=1e6)]
+BeamWidth = Annotated[Real, Field(ge=0, le=10800)]
 Latitude = Annotated[Real, Field(ge=-90, le=90)]
 
 
@@ -120,9 +121,7 @@ class Experiment(Settings):
     """White noise in temperature, in µK·arcmin. Default: the preset's."""
     noise_p: Annotated[Depth, SURVEY] = Field(default_factory=_default_noise_p)
     """The same in Q and U. Default: the preset's, or √2 times a `noise_t` of your own."""
-    beam_fwhm: Annotated[Real, Field(ge=0, le=10800), SURVEY] = Field(
-        default_factory=lambda given: PRESETS[given["preset"]].beam_fwhm
-    )
+    beam_fwhm: Annotated[BeamWidth, SURVEY] = Field(default_factory=lambda given: PRESETS[given["preset"]].beam_fwhm)
     """The width of a Gaussian beam, in arcmin. Default: the preset's."""
     noise_tt: Annotated[NoiseSource | None, SURVEY] = None
     """A table of N_l, in place of the white noise in T."""
@@ -148,7 +147,7 @@ class Experiment(Settings):
     """Divide the noise into 4 to 16 splits, for the cross-only power."""
     beam_p: Annotated[BeamSource | None, SURVEY] = None
     """A table of b_l for Q and U. Default: the beam of T."""
-    beam_fwhm_p: Annotated[Annotated[Real, Field(ge=0, le=10800)] | None, SURVEY] = None
+    beam_fwhm_p: Annotated[BeamWidth | None, SURVEY] = None
     """The width of a Gaussian beam for Q and U, in arcmin. Default: the beam of T."""
     mask_p: Annotated[MaskSource | None, _MASK] = None
     """The mask of Q and U. Default: `mask`."""
@@ -206,6 +205,17 @@ def _contaminants(given: Any) -> tuple[str | ProfileSource, ...] | None:
     return (*sources, *named) or None
 
 
+def _names(given: Any) -> tuple[str, ...] | None:
+    """The names in a list, in the order of the alphabet; None if there are none."""
+    names = as_list(given) or []
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise ValueError("give a list of names in quotes")
+    return tuple(sorted(set(names))) or None
+
+
+Names = Annotated[tuple[str, ...] | None, BeforeValidator(_names)]
+
+
 class Reconstruction(Settings):
     lmin: Annotated[Whole, _MULTIPOLE] = 2
     """The lowest CMB multipole used."""
@@ -246,13 +256,19 @@ class Reconstruction(Settings):
         Annotated[tuple[str, ...], BeforeValidator(lambda x: chosen_estimators(as_list(x)))] | None,
         Effect(Stage.ESTIMATOR, suspects="an error of gain or polarization efficiency, or foregrounds in T"),
     ] = None
-    """A list of any of TT, TE, EE, TB, EB, MV, GMV and POL. Default: the first six."""
+    """A list of any of TT, TE, EE, TB, EB, MV, GMV, POL, SHEAR and TT_CLEANED. Default: the first six."""
     harden: Annotated[
         tuple[str | ProfileSource, ...] | None,
         BeforeValidator(_contaminants),
         Effect(Stage.ESTIMATOR, suspects="point sources or other non-Gaussian foregrounds"),
     ] = None
     """The fields that the estimators must not respond to: "source" or the table of a profile, and "mask"."""
+    channels: Annotated[Names, Effect(Stage.SURVEY, suspects="the gain, the beam or the foregrounds of a channel")] = (
+        None
+    )
+    """The channels to combine, such as `["f090", "f150"]`. Default: all."""
+    deproject: Annotated[Names, Effect(Stage.SURVEY, suspects="foregrounds, or the gain of a channel")] = None
+    """The laws that the combined map must not respond to: "tsz", "cib", or names of `[foregrounds.NAME]`."""
 
     @property
     def profile(self) -> ProfileSource | None:

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any, get_args
@@ -11,6 +12,7 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from lenssim.add_ons.delensing.settings import Delensing, template_changes, template_conflicts
 from lenssim.add_ons.tracers.settings import Tracer, parsed_tracers, tracer_conflicts
+from lenssim.campaign.channel_settings import Channel, Foreground, Null, channel_conflicts
 from lenssim.campaign.conflicts import conflicts_of
 from lenssim.campaign.effects import OUTPUT, SKY, Effect, Settings, Stage, effects_under
 from lenssim.campaign.sections import (
@@ -24,7 +26,7 @@ from lenssim.campaign.sections import (
     as_list,
 )
 from lenssim.campaign.simulations import Numbered, Simulations, in_folder
-from lenssim.campaign.variant_settings import changes_of, naming, nested_variants
+from lenssim.campaign.variant_settings import changes_of, naming, nested_variants, parsed_sections
 from lenssim.errors import InputError
 from lenssim.estimators.splits import MAX_SPLITS, MIN_SPLITS
 from lenssim.files.parsing import explained, flattened, overridden, parsed, read_toml
@@ -40,6 +42,18 @@ from lenssim.theory.weights import Multipoles
 
 # The folders of lenssim/add_ons, each named after its section of `Campaign`. One may use those before it.
 ADD_ONS = ("tracers", "delensing")
+_OF_THE_COMBINATION = {"reconstruction.channels", "reconstruction.deproject"}
+# The sections that come by name, as [channels.NAME] does.
+NAMED_SECTIONS: dict[str, type[Settings]] = {
+    "channels": Channel,
+    "foregrounds": Foreground,
+    "nulls": Null,
+    "tracers": Tracer,
+}
+
+
+def _by_name(kind: str) -> BeforeValidator:
+    return BeforeValidator(partial(parsed_sections, NAMED_SECTIONS[f"{kind}s"], kind))
 
 
 class Campaign(Settings):
@@ -48,9 +62,9 @@ class Campaign(Settings):
     Parameters
     ----------
     **settings
-        ``seed``, ``realizations`` and ``first``; and the sections ``spectra``, ``experiment``, ``sky``,
-        ``reconstruction``, ``biases``, ``simulations``, ``tracers``, ``delensing``, ``variants`` and ``output``,
-        each as a dictionary.
+        ``seed``, ``realizations`` and ``first``; and the sections ``spectra``, ``experiment``, ``channels``,
+        ``foregrounds``, ``nulls``, ``sky``, ``reconstruction``, ``biases``, ``simulations``, ``tracers``,
+        ``delensing``, ``variants`` and ``output``, each as a dictionary.
 
     Examples
     --------
@@ -74,6 +88,9 @@ class Campaign(Settings):
     biases: Biases = Biases()
     output: Output = Output()
     simulations: Simulations | None = None
+    channels: Annotated[dict[str, Channel] | None, _by_name("channel")] = None
+    foregrounds: Annotated[dict[str, Foreground] | None, _by_name("foreground")] = None
+    nulls: Annotated[dict[str, Null] | None, _by_name("null")] = None
     tracers: Annotated[dict[str, Tracer] | None, BeforeValidator(parsed_tracers)] = None
     variants: Annotated[dict[str, dict[str, Any]] | None, BeforeValidator(nested_variants), OUTPUT] = None
 
@@ -128,6 +145,14 @@ class Campaign(Settings):
                 f"split. Give {MIN_SPLITS} to {MAX_SPLITS}, or leave it out."
             )
         conflicts = conflicts_of(self.sky, self.experiment, self.reconstruction, self.biases, self.simulations)
+        conflicts |= channel_conflicts(
+            self.channels or {}, self.foregrounds or {}, self.nulls or {}, self.reconstruction, self.simulations
+        )
+        for name in self.nulls or ():
+            conflicts[f"nulls.{name} has the name of another test. Rename it."] = name in (
+                "curl",
+                *(self.variants or ()),
+            )
         conflicts |= tracer_conflicts(self.tracers or {}, self.sky, self.simulations)
         conflicts |= template_conflicts(self.delensing, self.sky, self.simulations)
         if message := next((message for message, found in conflicts.items() if found), None):
@@ -160,6 +185,8 @@ def variant_of(campaign: Campaign, name: str) -> Campaign:
             "the estimates are files, which no setting changes. "
             "Give the variant its own simulations.estimates, or {} for our estimators."
         )
+    if files and files.came_combined and (keys := sorted({*changes} & _OF_THE_COMBINATION)):
+        raise InputError(f"{keys[0]} cannot change skies that are combined already. Write {{channel}} in their names.")
     if files and files.power:  # those spectra are of the baseline's estimates
         changes = {"simulations.power": {}} | changes
     if files and files.curl:  # and so are those curls
@@ -171,8 +198,10 @@ def variant_of(campaign: Campaign, name: str) -> Campaign:
 def _with_paths_from(campaign_file: Path, settings: dict[str, Any]) -> dict[str, Any]:
     """The settings, with their paths taken from the campaign file's folder."""
     folder, given = campaign_file.absolute().parent, flattened(settings)
-    tracers = settings["tracers"] if isinstance(settings.get("tracers"), dict) else {}
-    sections = {"spectra": SpectraSettings, "experiment": Experiment} | {f"tracers.{name}": Tracer for name in tracers}
+    sections: dict[str, type[Settings]] = {"spectra": SpectraSettings, "experiment": Experiment}
+    for kind, section in NAMED_SECTIONS.items():
+        if isinstance(settings.get(kind), dict):
+            sections |= {f"{kind}.{name}": section for name in settings[kind]}
     of_files = [f"{name}.{key}" for name, section in sections.items() for key in _file_settings(section)]
     for key in (*of_files, *(f"{key}.file" for key in of_files)):
         name = given.get(key)
@@ -201,8 +230,9 @@ def _beside(campaign_file: Path, item: Any) -> Any:
 
 def _given(section: Section) -> dict[str, Any]:
     values = {name: getattr(section, name) for name in section.model_fields_set}
-    if values.get("tracers") and isinstance(section, Campaign):
-        values["tracers"] = {name: _given(tracer) for name, tracer in values["tracers"].items()}
+    for kind in NAMED_SECTIONS if isinstance(section, Campaign) else ():
+        if values.get(kind):
+            values[kind] = {name: _given(each) for name, each in values[kind].items()}
     return {name: _given(value) if isinstance(value, Section) else value for name, value in values.items()}
 
 
@@ -225,13 +255,20 @@ def input_files(campaign: Campaign) -> dict[str, str]:
 def numbered_files(campaign: Campaign) -> dict[str, Numbered]:
     """Every pattern of files with one for each realization, by its setting."""
     maps = {f"tracers.{name}.maps": each.maps for name, each in (campaign.tracers or {}).items() if each.maps}
-    return (campaign.simulations.series() if campaign.simulations else {}) | maps
+    return (campaign.simulations.series(chosen_channels(campaign)) if campaign.simulations else {}) | maps
+
+
+def chosen_channels(campaign: Campaign) -> tuple[str, ...]:
+    """The names of the channels that an analysis combines; none if the survey has one map."""
+    return campaign.reconstruction.channels or tuple(campaign.channels or ())
 
 
 def inputs_at_risk(campaign: Campaign, outputs: Sequence[Path]) -> list[str | Path]:
     """A campaign's input files, and its variants'. Of numbered ones, only those whose number is in an output's path."""
     numbers = {int(digits) for path in outputs for digits in re.findall(r"[0-9]+", f"{path} {os.path.realpath(path)}")}
     series = numbered_files(campaign)
+    if campaign.simulations:  # a null reads the other channels too
+        series |= campaign.simulations.series(list(campaign.channels or ()))
     numbered = (files.path(number - (files.offset or 0)) for files in series.values() for number in numbers)
     of_variants = (inputs_at_risk(variant_of(campaign, name), outputs) for name in campaign.variants or ())
     return [*input_files(campaign).values(), *numbered, *chain.from_iterable(of_variants)]

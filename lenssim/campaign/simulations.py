@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
@@ -18,6 +18,7 @@ from lenssim.theory.quantities import power_factor
 
 _NUMBER = re.compile(r"(?<!\{)\{n(?::(0?[0-9]?d?))?\}")
 _SPLIT = re.compile(r"\{split(?::(0?[0-9]?d?))?\}")
+_CHANNEL = "{channel}"
 
 
 class Numbered(Source):
@@ -60,11 +61,20 @@ Series = TypeVar("Series", bound=Numbered)
 
 
 class SkyFiles(Numbered):
+    """`file` may also have a place for the name of a channel, {channel}."""
+
     hdu: Whole | str | None = None
     columns: tuple[Whole | str, ...] | None = None
     units: MapUnits | None = None
     convention: Convention | None = None
     pixel_window: Flag = False
+
+    @property
+    def has_channel(self) -> bool:
+        return _CHANNEL in self.file
+
+    def of_channel(self, channel: str) -> Self:
+        return self.model_copy(update={"file": self.file.replace(_CHANNEL, channel)})
 
 
 class NoiseFiles(SkyFiles):
@@ -100,12 +110,12 @@ class Simulations(Settings):
     """The potentials, as coefficients or maps. Options: `hdu`, `column`, and `quantity`, which is "phi", "deflection"
     or "convergence"."""
     sky: Annotated[tuple[SkyFiles, ...], Effect(Stage.SKY, identifies=False)] = ()
-    """The lensed skies, as T, E, B or T, Q, U. A list is summed. Options: `units`, `convention`, `columns`, `hdu` and
-    `pixel_window`."""
+    """The lensed skies, as T, E, B or T, Q, U. A list is summed. Observed ones may hold `{channel}`. Options: `units`,
+    `convention`, `columns`, `hdu` and `pixel_window`."""
     partner: Annotated[tuple[SkyFiles, ...] | None, Effect(Stage.SKY, identifies=False)] = None
     """Other CMB skies that are lensed by the same potentials, in the form of `sky`. Default: lenssim draws them."""
     noise: Annotated[NoiseFiles | None, SURVEY] = None
-    """Your own noise, which is added to `sky`. The pattern may hold `{split}` or `{split:02d}`."""
+    """Your own noise, which is added to `sky`. The pattern may hold `{channel}`, and `{split}` or `{split:02d}`."""
     splits: Annotated[Annotated[tuple[Whole | str, ...], Field(min_length=1, max_length=MAX_SPLITS)] | None, SURVEY] = (
         None
     )
@@ -144,14 +154,27 @@ class Simulations(Settings):
             return [value | {"file": part} for part in value["file"]]
         return value if value is None or isinstance(value, list | tuple) else [value]
 
-    def series(self) -> dict[str, Numbered]:
-        """Every pattern, by its setting. The parts of a sum of skies are numbered from 1."""
-        skies = _numbered("simulations.sky", self.sky) | _numbered("simulations.partner", self.partner or ())
-        skies |= _numbered("simulations.noise", self.noise_files())
+    def series(self, channels: Sequence[str] = ()) -> dict[str, Numbered]:
+        """Every pattern, by its setting. The parts of a sum of skies are numbered from 1, and `channels` are named."""
+        parts = _numbered("simulations.sky", self.sky) | _numbered("simulations.partner", self.partner or ())
+        parts |= _numbered("simulations.noise", self.noise_files())
+        skies: dict[str, Numbered] = {}
+        for setting, part in parts.items():
+            skies |= {f"{setting}[{x}]": part.of_channel(x) for x in channels} if part.has_channel else {setting: part}
         estimates = {f"simulations.estimates.{name}": files for name, files in self.estimates.items()}
         curl = {f"simulations.curl.{name}": files for name, files in (self.curl or {}).items()}
         power = {f"simulations.power.{name}": files for name, files in self.power.items()}
         return {"simulations.potential": self.potential, **skies, **estimates, **curl, **power}
+
+    @property
+    def skies(self) -> tuple[SkyFiles, ...]:
+        """The parts of the skies and of their partners."""
+        return (*self.sky, *(self.partner or ()))
+
+    @property
+    def came_combined(self) -> bool:
+        """Whether any part of the observed skies is one map for all channels."""
+        return self.observed and not all(part.has_channel for part in self.skies)
 
     @property
     def has_split_noise(self) -> bool:
@@ -163,21 +186,22 @@ class Simulations(Settings):
             return [self.noise] if self.noise else []
         return [self.noise.of_split(split) for split in self.splits or range(MAX_SPLITS + 1)]
 
-    def splits_found(self, number: int) -> tuple[int | str, ...] | None:
+    def splits_found(self, number: int, channel: str) -> tuple[int | str, ...] | None:
         """The splits that are named, or else those that this realization has, numbered from 0 or from 1."""
         if self.splits or self.noise is None or not self.has_split_noise:
             return self.splits
-        present = [os.path.isfile(files.path(number)) for files in self.noise_files()]  # noqa: PTH113
+        present = [os.path.isfile(x.of_channel(channel).path(number)) for x in self.noise_files()]  # noqa: PTH113
         found = [split for split, is_there in enumerate(present) if is_there]
         if not found or found[0] > 1 or found != list(range(found[0], found[-1] + 1)):
             raise InputError(
-                f"simulations.noise has {f'the splits {found}' if found else 'no split'} at {self.noise.path(number)}. "
+                f"simulations.noise has {f'the splits {found}' if found else 'no split'} at "
+                f"{self.noise.of_channel(channel).path(number)}. "
                 'Number them from 0 or 1 without a gap, or name them, as simulations.splits = ["a", "b", "c", "d"].'
             )
         return tuple(found)
 
 
-def _numbered(setting: str, parts: Sequence[Numbered]) -> dict[str, Numbered]:
+def _numbered(setting: str, parts: Sequence[SkyFiles]) -> dict[str, SkyFiles]:
     if len(parts) == 1:
         return {setting: parts[0]}
     return {f"{setting}[{place}]": part for place, part in enumerate(parts, 1)}
@@ -204,13 +228,13 @@ def in_folder(settings: Any, folder: Path) -> Any:
     return _below(folder, settings) if is_pattern else settings
 
 
-def found_near(files: Simulations, store: Path, number: int) -> Simulations:
+def found_near(files: Simulations, store: Path, number: int, channel: str = "") -> Simulations:
     """The settings of `files`, with any that has moved found by the end of its path, in the folders above the store."""
 
     def first_of(series: Numbered) -> Path:
         if isinstance(series, NoiseFiles) and files.splits:
-            return series.of_split(files.splits[0]).path(number)
-        return series.path(number)
+            series = series.of_split(files.splits[0])
+        return (series.of_channel(channel) if isinstance(series, SkyFiles) else series).path(number)
 
     def found(series: Series) -> Series:
         parts = Path(series.file).parts

@@ -13,6 +13,7 @@ from lenssim.campaign.plan import Plan, plan_of
 from lenssim.campaign.upgrade import records_observed_skies
 from lenssim.errors import InputError
 from lenssim.sky.steps import FILTERED, Processing, Steps, StepsOfFiles
+from lenssim.theory.channels import Channels
 from lenssim.theory.cuts import Cut
 from lenssim.theory.instrument import Footprint, of_each_field
 from lenssim.theory.spectra import from_rows
@@ -83,7 +84,7 @@ class Fixed(StoredArrays):
     cl_response = Always(("spectrum", "ell"), "spectra in the estimators' response", "uK2")
     cl_total = Always(("spectrum", "ell"), "total spectra in the filters and of the control sky", "uK2")
     cl_noise = Always(("spectrum", "ell_observed"), "beam-deconvolved noise; infinite where unobserved", "uK2")
-    cl_foreground = Always(("spectrum", "ell_observed"), "Gaussian foreground power", "uK2")
+    cl_foreground = Always(("spectrum", "ell_observed"), "Gaussian foreground power that no law scales", "uK2")
     cl_filter = Sometimes(("spectrum", "ell_observed"), "spectra of the sky that the optimal filter assumes", "uK2")
     beam = Always(("ell_observed",), "beam transfer function")
     beam_p = Sometimes(("ell_observed",), "beam transfer function of Q and U")
@@ -94,6 +95,14 @@ class Fixed(StoredArrays):
     kept_orders = Sometimes(("order",), "1 for each m that the Fourier cut keeps")
     transfer = Sometimes(("field", "cmb_mode"), "factor on each coefficient of T, E and B, in healpy's layout")
     noise_pattern = Sometimes(("depth_pixel",), "rms noise over its mean, HEALPix RING")
+    channel_beam = Sometimes(("channel", "field", "ell_observed"), "beam of T, E and B in each channel, sorted by name")
+    channel_noise = Sometimes(("channel", "field", "ell_observed"), "beam-deconvolved noise of each channel", "uK2")
+    channel_weight = Sometimes(
+        ("channel", "row", "ell_observed"), "weight in T, E and B; for TT_CLEANED also in the plain T less that T"
+    )
+    channel_pattern = Sometimes(("channel", "depth_pixel"), "noise_pattern of each channel, if any has its own")
+    foreground_power = Sometimes(("foreground", "spectrum", "ell_observed"), "power of each, sorted by name", "uK2")
+    foreground_factor = Sometimes(("foreground", "channel"), "amplitude of each foreground in each channel")
     cl_input_expected = Always(("L",), "expected cl_input")
     cl_cmb_expected = Always(("spectrum", "ell"), "expected cl_cmb", "uK2")
     response_expected = Always(("estimator", "L"), "expected cl_cross over cl_input")
@@ -125,6 +134,25 @@ class Fixed(StoredArrays):
         variables = {name: (each.dimensions, arrays[name], each.attributes) for name, each in declared.items()}
         return Fixed(self.dataset.assign(variables), self.plan)
 
+    def with_channels(self, channels: Channels) -> "Fixed":
+        """A copy whose skies are this sum of channels."""
+        has_foregrounds = len(channels.power) > 0
+        return self.with_arrays(
+            channel_beam=channels.beams,
+            channel_noise=channels.noise,
+            channel_weight=channels.weights,
+            foreground_power=channels.power if has_foregrounds else None,
+            foreground_factor=channels.factors if has_foregrounds else None,
+        )
+
+    def of_null(self, name: str) -> "Fixed":
+        """A copy whose skies are one of the campaign's nulls. Its beam, filter and estimators stay those of this."""
+        weights = (self.plan.campaign.nulls or {})[name].weights
+        null = self.channels.null(np.array([weights.get(channel, 0.0) for channel in self.channels.names]))
+        result = Fixed(self.dataset.assign_attrs(null=name), self.plan).with_channels(null)
+        result.products = self.products  # TT_CLEANED's filter follows the channels' weights
+        return result
+
     def only(self, names: list[str]) -> "Fixed":
         return Fixed(self.dataset.sel(estimator=names, other=names), self.plan)
 
@@ -136,12 +164,24 @@ class Fixed(StoredArrays):
     @cached_property
     def products(self) -> Estimators:
         """Our estimators, whoever made the campaign's estimates."""
-        return self.plan.products(from_rows(self.cl_response), from_rows(self.cl_total), self.source_profile)
+        response, total = from_rows(self.cl_response), from_rows(self.cl_total)
+        return self.plan.products(response, total, self.source_profile, self.channels.to_plain)
 
     @property
     def beams(self) -> FloatArray:
         """The beam of each field, (T E B, l)."""
         return of_each_field(self.beam, self.beam_p)
+
+    @cached_property
+    def channels(self) -> Channels:
+        """The survey's channels with their weights; or its one map, as a single channel."""
+        if self.channel_beam is None or self.channel_noise is None or self.channel_weight is None:
+            return Channels.of_one_map(self.beams, self.cl_noise[:3])
+        names, power, factors = tuple(self.plan.campaign.channels or ()), self.foreground_power, self.foreground_factor
+        if power is None or factors is None:
+            power, factors = np.zeros((0, *self.cl_noise.shape)), np.zeros((0, len(names)))
+        is_null = "null" in self.dataset.attrs
+        return Channels(names, self.channel_beam, self.channel_noise, power, factors, self.channel_weight, is_null)
 
     @property
     def footprint(self) -> Footprint:

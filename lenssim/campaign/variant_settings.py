@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from lenssim.errors import InputError
-from lenssim.files.parsing import overridden
+from lenssim.files.parsing import Model, overridden, parsed
 
 BASELINE = "baseline"
 MOST_SECTIONS = 64  # of one kind, such as variants
@@ -32,6 +32,19 @@ def named_sections(given: Any, kind: str) -> Iterator[tuple[str, Any]]:
                 f"{name!r} cannot name a {kind}. Use up to 40 letters, digits, - and _, from a letter or a digit on."
             )
         yield name, settings
+
+
+def parsed_sections(section: type[Model], kind: str, given: Any) -> dict[str, Model] | None:
+    """The settings of each section of a kind, such as [channels.NAME], in the order of the names."""
+    sections = {}
+    for name, settings in named_sections({} if given is None else given, kind):
+        if not isinstance(settings, Mapping | section):
+            raise InputError(f"{kind}s.{name} = {settings!r} cannot be used. Give a section [{kind}s.{name}].")
+        try:
+            sections[name] = settings if isinstance(settings, section) else parsed(section, dict(settings))
+        except InputError as error:
+            raise InputError(f"In {kind}s.{name}, {error}") from None
+    return dict(sorted(sections.items())) or None
 
 
 def nested_variants(given: Any) -> dict[str, dict[str, Any]] | None:

@@ -15,7 +15,7 @@ from lenssim.sphere.pairs import SkyPair
 from lenssim.sphere.products import Part, Product, RowsOfAlm, Transform
 from lenssim.sphere.transforms import choose_transform, make_transform
 from lenssim.theory.noise import noise_dataset, product_factors
-from lenssim.theory.spectra import Spectra, field_covariance
+from lenssim.theory.spectra import B, E, Spectra, T, field_covariance
 from lenssim.theory.weights import FIVE, Estimators, Harden, Multipoles, ProductKey, TEFilter, estimator_products
 
 _MODES_IN_CACHE = 1 << 13
@@ -57,7 +57,7 @@ class Reconstructor:
     curl : bool
         Also treat the curl of the deflection, which lensing does not make.
     estimators : sequence of str, optional
-        Any of TT, TE, EE, TB, EB, MV, GMV and POL. Default: the first six.
+        Any of TT, TE, EE, TB, EB, MV, GMV, POL and SHEAR. Default: the first six.
     harden : sequence, optional
         The fields that the estimators must not respond to: "source", "mask", or an array u_l from l = 0 in the place of
         "source", for sources of that profile.
@@ -201,9 +201,9 @@ def estimate(
             if owner in names and (product.spin or not prefix):
                 row = names.index(owner)
                 parts.append(Part(index, result[:, row], factors[row, index], curl=bool(prefix)))
-    fields: list[RowsOfAlm] = [[sky[field] for sky in skies] for field in range(len(skies[0]))]
+    fields: list[RowsOfAlm] = [[sky[field] for sky in skies] for field in (T, E, B)]
     if isinstance(products, Estimators) and len(products.mixing) > len(fields):
-        fields += list(mixed(skies, products.mixing[len(fields) :]).swapaxes(0, 1))
+        fields += list(mixed(skies, products.mixing_of(len(skies[0]))[len(fields) :]).swapaxes(0, 1))
     transform(fields, list(products.values()), parts, pairs)
     for prefix, result in results.items():
         add_minimum_variance(result, names, per_mode(theory[prefix + "mv_weight"].values, result))

@@ -35,16 +35,14 @@ log = logging.getLogger(__name__)
 _FIELD = r"(?<![A-Z])(?:TT|EE|BB|TE)(?![A-Za-z])"
 _BEAM_SYMBOLS = r"(b|w|beam|window|beam(window|transfer)(function)?|beamb)l?"
 _BEAMS = {
-    "experiment.beam": Wanted("experiment.beam", "the beam b_l", _BEAM_SYMBOLS, ("tt",)),
-    "experiment.beam_p": Wanted(
-        "experiment.beam_p", "the beam b_l of Q and U", _BEAM_SYMBOLS, ("ee", "polarization", "bb")
-    ),
+    "beam": ("the beam b_l", _BEAM_SYMBOLS, ("tt",)),
+    "beam_p": ("the beam b_l of Q and U", _BEAM_SYMBOLS, ("ee", "polarization", "bb")),
 }
 
 
-def read_noise(source: NoiseSource, field: str, lmax: int) -> FloatArray:
+def read_noise(source: NoiseSource, field: str, lmax: int, setting: str = "") -> FloatArray:
     """Beam-deconvolved N_l in µK² for `field` ("tt", "ee" or "bb"), infinite outside the file's multipoles."""
-    setting, fields = f"experiment.noise_{field}", (field,) if field == "tt" else (field, "polarization")
+    setting, fields = setting or f"experiment.noise_{field}", (field,) if field == "tt" else (field, "polarization")
     wanted = Wanted(setting, f"the noise N_l of {field.upper()}", "(n|c|d|noisen?)l?", fields)
     table = curve_table(source.file, wanted)
     refuse_other_tables(table, allowed="noise")
@@ -85,7 +83,7 @@ def read_noise(source: NoiseSource, field: str, lmax: int) -> FloatArray:
 
 def read_beam(source: BeamSource, lmax: int, setting: str = "experiment.beam") -> FloatArray:
     """b_l, which is 0 outside the file's multipoles, and from its first zero beyond them on."""
-    wanted = _BEAMS[setting]
+    wanted = Wanted(setting, *_BEAMS[setting.rpartition(".")[2]])
     table = curve_table(source.file, wanted)
     if not _central_value(table, int(multipole_index(table) == 0)):
         refuse_other_tables(table, allowed="beam")
@@ -127,9 +125,8 @@ def read_profile(source: ProfileSource, lmin: int, lmax: int) -> FloatArray:
     return rows.from_zero(rows.finite(column, "u_l"), lmax)
 
 
-def read_foreground(source: ForegroundSource, lmax: int) -> Spectra:
+def read_foreground(source: ForegroundSource, lmax: int, setting: str = "experiment.foreground") -> Spectra:
     """Extra power in any of TT, EE, BB and TE. A table of two columns is TT."""
-    setting = "experiment.foreground"
     table = read_table(Path(source.file), Wanted(setting, "power in any of TT, EE, BB and TE").advice)
     width, headings = table.values.shape[1], source.columns or table.headings
     names = plain_names(headings)

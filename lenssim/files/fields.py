@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -40,12 +41,7 @@ def open_layers(
     `advice` ends the refusal of a file that holds neither.
     """
     if is_numpy(path):
-        arrays = read_arrays(path, MAX_BYTES)
-        arrays = {name: in_healpy_layout(x) if x.dtype.kind == "c" else x for name, x in arrays.items()}
-        if all(x.dtype.kind == "c" and x.ndim in (1, 2) and 0 < len(np.atleast_2d(x)) <= 64 for x in arrays.values()):
-            yield [Layer(name, "", None, partial(array_alm, path, x, lmax, least)) for name, x in named_rows(arrays)]
-        else:
-            yield array_layers(path, arrays, advice)
+        yield layers_of_arrays(path, read_arrays(path, MAX_BYTES), lmax, least, advice)
         return
     with open_fits(path, advice) as extensions:
         extensions = chosen_extensions(path, extensions, hdu)
@@ -56,6 +52,14 @@ def open_layers(
             ]
         else:
             yield fits_layers(path, extensions, advice)
+
+
+def layers_of_arrays(path: Path, arrays: dict[str, Any], lmax: int, least: int, advice: str) -> Sequence[AnyLayer]:
+    """The maps in real arrays, or the sets of coefficients in complex ones. `path` names them in messages."""
+    arrays = {name: in_healpy_layout(x) if x.dtype.kind == "c" else x for name, x in arrays.items()}
+    if all(x.dtype.kind == "c" and x.ndim in (1, 2) and 0 < len(np.atleast_2d(x)) <= 64 for x in arrays.values()):
+        return [Layer(name, "", None, partial(array_alm, path, x, lmax, least)) for name, x in named_rows(arrays)]
+    return array_layers(path, arrays, advice)
 
 
 def sky_fields(path: Path, layers: Sequence[AnyLayer], option: str) -> Fields:

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.errors import InputError
-from lenssim.files.fields import Fields, open_layers, sky_fields
+from lenssim.files.fields import Fields, layers_of_arrays, open_layers, sky_fields
 from lenssim.files.maps import AnyLayer, chosen_layer, names_of
 from lenssim.files.pixels import mask_weights, read_maps, warn_if_masked
 from lenssim.files.sky_units import TO_MICROKELVIN, checked_units, declared_units, variances
@@ -26,7 +27,22 @@ from lenssim.theory.instrument import Footprint
 log = logging.getLogger(__name__)
 
 _NO_SURVEY, _ON_PIXELS = StepsOfFiles({}, {}), frozenset[type[Step]]({Holes, Mask})
+_AN_ARRAY = "Give HEALPix maps in RING order, or complex coefficients as healpy orders them. A CAR map needs its file."
 _CONVENTIONS: dict[str, Convention] = {"COSMO": "cosmo", "HEALPIX": "cosmo", "IAU": "iau"}
+
+
+@dataclass(frozen=True, eq=False)
+class NamedArray:
+    """What a user gives in the place of a file: the array that a .npy file would hold. Messages call it `name`."""
+
+    name: str
+    values: NDArray[Any]
+
+    def __str__(self) -> str:
+        return self.name
+
+
+GivenMap = Path | NamedArray
 
 
 @dataclass(frozen=True)
@@ -67,7 +83,7 @@ class UserSky:
     maps: FloatArray | None = None  # with `keep_maps`, those of a HEALPix file in µK, unless a window is undone
 
 
-def load_sky(path: Path, lmax: int, options: MapOptions) -> UserSky:
+def load_sky(path: GivenMap, lmax: int, options: MapOptions) -> UserSky:
     """A whole CMB sky, checked as such, with a note on how it was read."""
     sky = read_sky(path, lmax, options)
     if MASKED in sky.keywords:
@@ -87,7 +103,7 @@ def sky_of_maps(maps: FloatArray, lmax: int, footprint: Footprint) -> UserSky:
 
 
 def read_sky(
-    files: Path | Sequence[Path],
+    files: GivenMap | Sequence[Path],
     lmax: int,
     options: MapOptions,
     footprint: Footprint | None = None,
@@ -97,7 +113,7 @@ def read_sky(
     band: int = 0,
     maps_to_band: bool = False,
 ) -> UserSky:
-    """The sky in one file, or in three that hold one field each.
+    """The sky in one file or array, or in three files that hold one field each.
 
     Maps are given the holes and masks of `footprint`, unless `steps` tells from their header that they have had them.
     With `part_in`, the file is noise or foregrounds to add to a sky in those units, and may have any size.
@@ -105,9 +121,12 @@ def read_sky(
     Maps are transformed up to `lmax` or, with `maps_to_band`, as far toward `band` as their pixels allow.
     """
     option, footprint = f"{options.prefix}units", footprint or Footprint()
-    paths = [files] if isinstance(files, Path) else files
+    paths = files if isinstance(files, Sequence) else [Path(str(files))]
     with ExitStack() as stack:
-        each = [stack.enter_context(open_layers(x, max(lmax, band), lmax, options.hdu)) for x in paths]
+        if isinstance(files, NamedArray):
+            each = [layers_of_arrays(paths[0], {"": files.values}, max(lmax, band), lmax, _AN_ARRAY)]
+        else:
+            each = [stack.enter_context(open_layers(x, max(lmax, band), lmax, options.hdu)) for x in paths]
         path, layers = paths[0], [layer for of_file in each for layer in of_file]
         fields = _fields(path, layers, options) if len(paths) == 1 else _apart(paths, each)
         chosen, pixels = fields.layers, fields.layers[0].pixels

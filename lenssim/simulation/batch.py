@@ -40,7 +40,7 @@ from lenssim.simulation.residual import Fit
 from lenssim.simulation.series import of_a_neighbour
 from lenssim.simulation.stages import Data, FilteredSkies, Work
 from lenssim.simulation.two_legs import mixed_estimates
-from lenssim.sky.gaussian import Component, Family, draw_sky
+from lenssim.sky.gaussian import Component, Family, draw_sky, with_fourth_row
 from lenssim.sphere.alm import alm_size, pair_spectra, resize_alm
 from lenssim.theory.spectra import from_rows
 
@@ -214,10 +214,18 @@ class Batch(Memo):
             if plan.sky.paired:
                 own["twin"] = _row(skies, count + row)
             if self._in_share and not plan.source.given_estimates:  # it is isotropic, whatever the footprint
-                (stream,) = plan.sky.streams([number], Component.CONTROL)
-                own["control"] = draw_sky(stream, from_rows(self.chain.fixed.cl_total), plan.sky.precision)
+                own["control"] = self._control_sky(number)
             both = (_row(partners[0], row), _row(partners[1], row)) if partners else None
             yield RealizationSkies(number, own, both, neighbours.get(number))
+
+    def _control_sky(self, number: int) -> ComplexArray:
+        """A Gaussian sky with the spectra that the estimators assume."""
+        fixed, (stream,) = self.chain.fixed, self.plan.sky.streams([number], Component.CONTROL)
+        total = from_rows(fixed.cl_total)
+        sky = draw_sky(stream, total, self.plan.sky.precision)
+        if not self.plan.estimator.reads_two_maps:
+            return sky
+        return with_fourth_row(stream, sky, fixed.products.of_observed_sky(total))
 
     @cached_property
     def _partners(self) -> tuple[ComplexArray, ComplexArray]:

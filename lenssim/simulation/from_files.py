@@ -27,6 +27,7 @@ from lenssim.simulation.series import (
 from lenssim.simulation.sky_files import SkyReader
 from lenssim.simulation.stages import Cache, Data, Filter, Recorded, Simulated, SplitNoise
 from lenssim.simulation.team_noise import TeamNoise
+from lenssim.sky.channels import combined_signal
 from lenssim.sky.gaussian import Family
 from lenssim.sky.steps import StepsOfFiles
 from lenssim.sphere.alm import alm_ell, alm_size, per_mode
@@ -170,12 +171,13 @@ class FileSource:
         """The skies of `data`, with the team's noise in place of ours if it gives any."""
         if not self._noise:
             return data
-        pairs = zip(np.asarray(data.signal), self._noise_files(numbers, family), strict=True)
+        signals = combined_signal(np.asarray(data.signal), data.noise, self._fixed.channels)
+        pairs = zip(signals, self._noise_files(numbers, family), strict=True)
         return Recorded([self._like_a_file(signal, noise), noise] for signal, (noise,) in pairs)
 
     def _like_a_file(self, signal: ComplexArray, noise: UserSky) -> UserSky:
         """A true sky with its beam: as coefficients, or on the pixels of the noise if the filter needs maps."""
-        alm = signal * per_mode(self._fixed.beams, signal)
+        alm = signal * per_mode(self._fixed.beams[self._fixed.channels.fields], signal)
         if noise.maps is None:
             return replace(noise, alm=alm, polarized=True, steps=frozenset())
         return sky_of_maps(to_stokes(alm, nside_of(noise.maps)), self._plan.multipoles.lmax, self._fixed.footprint)

@@ -96,6 +96,10 @@ def for_function(fixed: Fixed, reconstruct: Reconstruct, variant: str) -> Fixed:
     if not callable(reconstruct):
         raise InputError(f"reconstruct = {reconstruct!r} is not a function. Give one that takes a sky (3, nalm).")
     known, plan = fixed.names, fixed.plan
+    if plan.estimator.reads_two_maps:
+        raise InputError(
+            "A function gets one map, and TT_CLEANED reads two. Leave it out of reconstruction.estimators."
+        )
     if variant != BASELINE:
         fixed = Fixed(fixed.dataset.assign_attrs(variant=variant), plan)
     sky = draw_sky(Stream(plan.sky.seed, 0, Component.CONTROL), from_rows(fixed.cl_total))

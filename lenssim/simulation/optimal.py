@@ -18,7 +18,9 @@ from lenssim.estimators.reconstructor import unfiltered
 from lenssim.estimators.wiener import WienerFilter, weighted_sum
 from lenssim.simulation.control import Scores
 from lenssim.simulation.stages import Data, Estimator, Filtered, Recorded, Simulated, Work, report_solved, reporting
+from lenssim.sky.channels import combined_maps, combined_signal
 from lenssim.sky.gaussian import Component, Family, Stream, draw_sky, generator
+from lenssim.sky.noise_model import NoiseModel, noise_variances
 from lenssim.sphere.alm import alm_size, mixed, pair_spectra, per_mode, resize_alm
 from lenssim.sphere.products import Transform
 from lenssim.sphere.sizes import dense_bytes, skies_solved_at_once, solved_bytes
@@ -152,7 +154,7 @@ class _Pixels:
         from lenssim.sphere.healpix import to_stokes  # healpy is slow to import
 
         maps = to_stokes(sky, self.nside)
-        maps += np.concatenate([self._noise(stream, field, 1.0, floor=False) for field in range(2)])
+        maps += np.concatenate(list(self._noise(stream, floor=False, weighted=False)))
         maps[0, np.isnan(self._variances[0])] = 0
         maps[1:, np.isnan(self._variances[1])] = 0
         return maps
@@ -161,9 +163,10 @@ class _Pixels:
         """Yᵀ N⁻¹ d of each of those maps, without making them. With `floor`, the noise is the filter's own."""
         for sky, stream in zip(skies, streams, strict=True):
             (weighted,) = self.solver.weigh(sky[None].astype(complex))
-            for field, rows in enumerate((weighted[:1], weighted[1:])):
-                noise = self._noise(stream, field, self._inverse_variance(field), floor=floor)
-                rows += pixel_sum(noise, 2 * field, self._band, self._threads)
+            for field, noise in enumerate(self._noise(stream, floor=floor, weighted=True)):
+                weighted[slice(1, None) if field else slice(1)] += pixel_sum(
+                    noise, 2 * field, self._band, self._threads
+                )
             yield weighted
 
     def weighted_maps(self, maps: FloatArray) -> ComplexArray:
@@ -199,7 +202,47 @@ class _Pixels:
         extra = np.float32(pixels * self.model.floor[field] if floor else 0)
         return np.asarray(np.float32(pixels * self.model.white[field]) * self._variances[field] + extra)
 
-    def _noise(self, stream: Stream, field: int, weight: FloatArray | float, *, floor: bool) -> FloatArray:
+    def _noise(self, stream: Stream, *, floor: bool, weighted: bool) -> Iterator[FloatArray]:
+        """The noise of the pixels in T, and then in Q and U; if `weighted`, times their inverse variance."""
+        weights = (self._inverse_variance(field) if weighted else 1.0 for field in range(2))
+        if floor or not self.fixed.plan.survey.channels:
+            return (self._one_noise(stream, field, weight, floor=floor) for field, weight in enumerate(weights))
+        white = (self._white_noise(stream, channel) for channel in self._channel_models)
+        maps = combined_maps(white, self._matching[list(self._channel_models)])
+        return (rows * weight for rows, weight in zip(np.split(maps, [1]), weights, strict=True))
+
+    def excess_noise(self, stream: Stream) -> ComplexArray:
+        """The isotropic noise beyond that of the pixels, with the beam."""
+        if not self.fixed.plan.survey.channels:
+            return draw_sky(stream, self.model.excess, self.precision)
+        total = np.zeros((3, alm_size(self._band)), COMPLEX[self.precision])
+        for channel, model in self._channel_models.items():
+            own = draw_sky(stream._replace(part=channel), model.excess, self.precision)
+            total += own * per_mode(self._matching[channel], own)
+        return total
+
+    @cached_property
+    def _matching(self) -> FloatArray:
+        return self.fixed.channels.beam_matching(usable_beam(self.fixed.beams))
+
+    @cached_property
+    def _channel_models(self) -> dict[int, NoiseModel]:
+        channels, signal = self.fixed.channels, np.asarray(self.fixed.cl_filter)
+        noise = np.pad(channels.noise, [(0, 0), (0, 1), (0, 0)])  # it has no TE
+        return {channel: NoiseModel.of(signal, noise[channel], channels.beams[channel]) for channel in channels.used}
+
+    def _white_noise(self, stream: Stream, channel: int) -> FloatArray:
+        """Maps of T, Q and U of one channel's noise. They go on under the mask, as a real map's noise does."""
+        fixed, maps = self.fixed, []
+        pattern = fixed.noise_pattern if fixed.channel_pattern is None else fixed.channel_pattern[channel]
+        variances = noise_variances(None, pattern, self.nside)
+        for field in range(2):
+            rms = np.sqrt(len(variances) / (4 * np.pi) * self._channel_models[channel].white[field] * variances)
+            draws = generator(stream._replace(part=channel), _FIRST_PIXEL_FIELD + field)
+            maps.append(rms * draws.standard_normal((1 + field, len(rms))))
+        return np.concatenate(maps)
+
+    def _one_noise(self, stream: Stream, field: int, weight: FloatArray | float, *, floor: bool) -> FloatArray:
         """One map for T, or two for Q and U, of noise times `weight`."""
         rms = np.sqrt(self._variance(field, floor=floor))
         rms *= weight
@@ -231,9 +274,11 @@ class _SimulatedMaps:
     def __init__(self, pixels: _Pixels, data: Simulated) -> None:
         shape = (len(data.noise), 3, alm_size(len(pixels.fixed.beam) - 1))
         skies = np.zeros(shape, COMPLEX[pixels.precision]) if data.signal is None else data.signal
+        if data.signal is not None:
+            skies = combined_signal(skies, data.noise, pixels.fixed.channels)
         np.multiply(skies, per_mode(pixels.fixed.beams, skies), out=skies)
         for sky, stream in zip(skies, data.noise, strict=True):
-            sky += draw_sky(stream, pixels.model.excess, pixels.precision)
+            sky += pixels.excess_noise(stream)
         self._pixels, self._skies, self._streams = pixels, skies, data.noise
 
     def maps(self) -> Iterator[FloatArray]:

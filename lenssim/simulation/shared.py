@@ -21,9 +21,10 @@ from lenssim.sphere.products import Transform
 
 def observing_alike(analyses: Mapping[str, Fixed]) -> list[list[str]]:
     """The names of the analyses, in groups that have the same settings up to the filter."""
-    groups: dict[str, list[str]] = {}
+    groups: dict[tuple[str, bool], list[str]] = {}
     for name, fixed in analyses.items():
-        groups.setdefault(settings_up_to(Stage.FILTER, fixed.settings), []).append(name)
+        key = settings_up_to(Stage.FILTER, fixed.settings), fixed.plan.estimator.reads_two_maps
+        groups.setdefault(key, []).append(name)
     return list(groups.values())
 
 

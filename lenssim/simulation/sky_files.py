@@ -10,8 +10,9 @@ import numpy as np
 from lenssim.campaign.simulations import Simulations, SkyFiles
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
-from lenssim.files.sky import MapOptions, UserSky, holds_one_field, read_sky
+from lenssim.files.sky import GivenMap, MapOptions, UserSky, holds_one_field, read_sky
 from lenssim.files.sky_units import TO_MICROKELVIN
+from lenssim.simulation.channel_maps import combined
 from lenssim.simulation.series import (
     TELLING_LMAX,
     Read,
@@ -40,8 +41,20 @@ class SkyReader:
         return [self._series(setting, group, added=index > 0) for index, group in enumerate(self._grouped(patterns))]
 
     def _series(self, setting: str, group: Sequence[SkyFiles], *, added: bool) -> Series[UserSky]:
-        read = partial(self._read_sky, setting, group, added)
-        return Series(f"simulations.{setting}", group[0], self._plan.numbers, read)
+        name, channels = f"simulations.{setting}", self._fixed.channels
+        if not group[0].has_channel:
+            return Series(name, group[0], self._plan.numbers, partial(self._read_sky, setting, group, added))
+        each = {
+            channel: self._series(setting, [part.of_channel(channel) for part in group], added=added)
+            for channel in (channels.names[index] for index in channels.used)
+        }
+
+        def read(number: int) -> Read[UserSky]:
+            skies = {channel: series(number) for channel, series in each.items()}
+            sky = combined(skies, channels, self._fixed.beams)
+            return Read(sky, 1.0, sky.description, sky.units)  # each channel's own series has checked its size
+
+        return Series(name, group[0], self._plan.numbers, read)
 
     def _options(self, setting: str, part: SkyFiles) -> MapOptions:
         stated = part.units, part.convention, part.columns, part.hdu, part.pixel_window
@@ -60,9 +73,10 @@ class SkyReader:
         return groups
 
     def _holds_one_field(self, part: SkyFiles) -> bool:
+        channel = next(iter(self._plan.survey.channels), "")
         for number in self._plan.numbers[:3]:
             with suppress(InputError):  # the series reports a damaged file
-                return holds_one_field(part.path(number), self._options("sky", part))
+                return holds_one_field(part.of_channel(channel).path(number), self._options("sky", part))
         return False
 
     def _read_sky(self, setting: str, group: Sequence[SkyFiles], added: bool, number: int) -> Read[UserSky]:
@@ -81,7 +95,7 @@ class SkyReader:
 
 
 def read_for_campaign(
-    files: Path | Sequence[Path],
+    files: GivenMap | Sequence[Path],
     options: MapOptions,
     fixed: Fixed,
     steps: StepsOfFiles,

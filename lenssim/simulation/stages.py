@@ -20,6 +20,7 @@ Cache = dict[Hashable, Any]  # results that the analyses of one task share
 Progress = Callable[[float], None]  # gets the fraction of a task that is done
 
 # Skies (n, 3, nalm) for our estimators, whose own filter in l turns them into the inverse-variance filtered X̄.
+# For TT_CLEANED they have a fourth row: see theory/channels.py.
 Filtered = NewType("Filtered", ComplexArray)
 
 

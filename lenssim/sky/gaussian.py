@@ -44,11 +44,14 @@ class Stream(NamedTuple):
     component: Component
     family: Family = Family.MAIN
     split: int = 0  # from 1 for the noise of a split
+    part: int = 0  # from 1 for the noise of a later channel, and for a foreground with a law
 
 
 def generator(stream: Stream, field: int) -> np.random.Generator:
     key: tuple[int, ...] = (stream.realization, stream.component, stream.family, field)
-    if stream.split > 0:
+    if stream.part > 0:
+        key += (stream.split, stream.part)
+    elif stream.split > 0:
         key += (stream.split,)
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(stream.seed, spawn_key=key)))
 
@@ -90,6 +93,15 @@ def draw_sky(stream: Stream, spectra: Spectra, precision: Precision = "double") 
         for target in np.flatnonzero(factor[:, source].any(axis=-1)):
             sky[target] += unit * per_mode(factor[target, source], unit)
     return sky
+
+
+def with_fourth_row(stream: Stream, sky: ComplexArray, covariance: FloatArray) -> ComplexArray:
+    """A Gaussian sky of T, E and B, with a fourth row that gives them all this `covariance`, (4, 4, l)."""
+    cross = covariance[-1, :-1]
+    slopes = np.einsum("lXY,Yl->Xl", np.linalg.pinv(covariance[:-1, :-1].T, rtol=1e-14), cross)
+    rest = (covariance[-1, -1] - (slopes * cross).sum(axis=0)).clip(0)
+    own = draw_potential(stream, rest, "single" if sky.dtype == np.complex64 else "double", field=len(sky))
+    return np.vstack([sky, own + (sky * per_mode(slopes, sky)).sum(axis=0)])
 
 
 def cholesky_factor(spectra: Spectra) -> FloatArray:

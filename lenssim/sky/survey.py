@@ -15,8 +15,10 @@ from lenssim.sphere.healpix import on_grid, under_grid
 from lenssim.sphere.products import Field, Transform, sky_fields
 from lenssim.sphere.sizes import maps_held_at_once
 from lenssim.sphere.threads import for_each
+from lenssim.theory.channels import FIELD_OF_ROW, TO_PLAIN
 from lenssim.theory.cuts import Cut
 from lenssim.theory.instrument import Footprint
+from lenssim.theory.spectra import T
 
 # Threads cut a map in k_y by strips of longitude. Their number is fixed, so that no bit depends on the threads.
 _STRIPS = 16
@@ -29,6 +31,7 @@ def survey_grid(band: int, lmax: int, *, rectangular: bool = False) -> Grid:
 
 class Survey:
     """Observes skies (n, 3, nalm) as a map-maker does. They come up to the last l of `beams`, (T E B, l).
+    A fourth row is treated as T is.
 
     The footprint's HEALPix maps are interpolated to Gauss-Legendre rings, where a mask of ones and an even pattern of
     the noise change nothing. Every method takes and gives skies with the beam undone, and gives them up to `cut.lmax`.
@@ -59,15 +62,14 @@ class Survey:
     def _processed(
         self, parts: list[ComplexArray], pattern: FloatArray | None, footprint: Footprint, cut: Cut
     ) -> ComplexArray:
-        lmax = cut.lmax
+        lmax, rows = cut.lmax, FIELD_OF_ROW[: parts[0].shape[1]]
         masks = self._masks if footprint.is_masked else (None, None)
         fillings = () if footprint.holes is None else self._fillings
         if fillings or cut.ky or any(x is not None for x in (pattern, *masks)):
-            observed = np.zeros((len(parts[0]), 3, alm_size(lmax)), parts[0].dtype)
-            outputs = sky_fields(observed, inverse(self._beams[:, : lmax + 1]))
-            for field, (output, *inputs) in enumerate(
-                zip(outputs, *(sky_fields(x, self._beams) for x in parts), strict=True)
-            ):
+            observed = np.zeros((*parts[0].shape[:2], alm_size(lmax)), parts[0].dtype)
+            outputs = _fields(observed, inverse(self._beams[:, : lmax + 1]))
+            for output, *inputs in zip(outputs, *(_fields(x, self._beams) for x in parts), strict=True):
+                field = int(output.spin > 0)
                 if fillings or cut.ky:
                     weighting = _Weighting(output.maps, pattern, masks[field])
                     self._through_whole_maps(inputs, weighting, fillings[field] if fillings else None, cut, output)
@@ -75,9 +77,10 @@ class Survey:
                     self._through_rings(inputs, pattern, masks[field], output)
         else:
             observed = resize_alm(parts[0], lmax).copy()
-            observed *= per_mode((self._beams > 0) * 1.0, observed)
+            observed *= per_mode((self._beams[rows] > 0) * 1.0, observed)
         if cut.m or cut.transfer is not None:
-            observed *= cut.on_coefficients
+            for row, field in enumerate(rows):
+                observed[:, row] *= cut.on_coefficients[field]
         return observed
 
     def _through_rings(
@@ -142,6 +145,12 @@ class Survey:
 def _project_out(waves: FloatArray, images: FloatArray) -> None:
     """Take from `images`, (map, ring, longitude), their projection on `waves`, (ring, wave)."""
     images -= waves @ (waves.T @ images)
+
+
+def _fields(skies: ComplexArray, weight: FloatArray) -> list[Field]:
+    """T, polarization and any fourth row of skies, with the `weight` of each, (T E B, l)."""
+    fourth = [Field(skies[:, TO_PLAIN:], 0, weight[T])] if skies.shape[1] > TO_PLAIN else []
+    return [*sky_fields(skies[:, :TO_PLAIN], weight), *fourth]
 
 
 def _add_untouched(field: Field, output: Field) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lenssim.arrays import FloatArray
+from lenssim.arrays import FloatArray, inverse
 from lenssim.errors import InputError
 from lenssim.sphere.products import Leg, Term
 from lenssim.theory.first_order import PHASE
@@ -55,6 +55,9 @@ CATALOGUE = {
     "BB": (Pairing(B, B, B, "bb"),),
     # E and B are uncorrelated, so without T the joint filter weights each of them alone.
     "POL": (Pairing(E, E, E, "ee"), Pairing(B, E, E, "ee"), Pairing(E, B, B, "bb"), Pairing(B, B, B, "bb")),
+    # Two forms of TT that foregrounds bias less: its part that is due to shear, and one with a cleaned gradient.
+    "SHEAR": (Pairing(T, T, T, "tt"),),
+    "TT_CLEANED": (Pairing(T, T, T, "tt"),),
 }
 
 
@@ -149,6 +152,21 @@ def lensing_terms(pairs: Iterable[Pair], ladder: Ladder) -> Iterator[Term]:
             continue
         yield Term(pair.phase / 2, Leg(observed, -2, bar), Leg(source, 3, weight * ladder(2)))
         yield Term(pair.phase.conjugate() / 2, Leg(observed, 2, bar), Leg(source, -1, weight * ladder(-2)))
+
+
+def shear_terms(pairs: Iterable[Pair], response: FloatArray, total: FloatArray, ladder: Ladder) -> Iterator[Term]:
+    """T times a spin-2 map of T: a product whose gradient part reads φ from the shear alone (Schaan & Ferraro 2019).
+
+    `pairs` are those of TT. With C its `response` and C^total its `total` spectrum, the first leg is unfiltered, and
+    the second has the weight C (d ln C / d ln l) / (C^total)².
+    """
+    total, slope = np.nan_to_num(total, posinf=0), np.zeros(len(response))
+    if len(ell := 2 + np.flatnonzero(response[2:] > 0)) > 1:
+        slope[ell] = np.gradient(np.log(response[ell]), np.log(ell))
+    for pair in pairs:
+        (observed, bar), (source, weight) = pair.filtered, pair.predicted
+        quadrupole = weight * slope * inverse(total) * ladder(1) * inverse(ladder(0))
+        yield Term(1, Leg(observed, 0, bar * total), Leg(source, 2, quadrupole))
 
 
 def modulation_terms(pairs: Iterable[Pair]) -> Iterator[Term]:

@@ -9,7 +9,7 @@ from lenssim.arrays import FloatArray
 from lenssim.sphere.products import raising
 from lenssim.theory.covariance import ProductSpectra
 from lenssim.theory.noise import product_factors, unit_spectra
-from lenssim.theory.spectra import CMB_SPECTRA, Spectra, field_covariance
+from lenssim.theory.spectra import CMB_SPECTRA, Spectra
 from lenssim.theory.weights import Estimators, lensing_kernel
 
 
@@ -33,8 +33,8 @@ def noise_derivatives(
     products: Estimators, theory: xr.Dataset, observed: Spectra, windows: FloatArray
 ) -> dict[str, FloatArray]:
     """d(`windows` @ N0)/dC_l by the `observed` spectra, each (estimator, band, l)."""
-    lmax, factors = products.multipoles.lmax, product_factors(products, theory)
-    covariance = products.covariance(field_covariance(observed.up_to(lmax))[:3, :3])
+    factors = product_factors(products, theory)
+    covariance = products.covariance(products.of_observed_sky(observed))
     spectra = ProductSpectra(covariance, products.multipoles.lmax_phi)
     total = np.zeros((len(factors), len(windows), *covariance.shape))
     for (i, first), (j, second) in combinations_with_replacement(enumerate(products.values()), 2):

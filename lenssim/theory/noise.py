@@ -10,7 +10,7 @@ import xarray as xr
 from lenssim.arrays import FloatArray, inverse
 from lenssim.sphere.products import Product, raising
 from lenssim.theory.covariance import ProductSpectra
-from lenssim.theory.spectra import B, Spectra, field_covariance
+from lenssim.theory.spectra import B, Spectra
 from lenssim.theory.weights import (
     FIVE,
     Estimators,
@@ -78,7 +78,7 @@ def reconstruction_noise(
     curl : bool
         Also treat the curl of the deflection, which lensing does not make.
     estimators : sequence of str, optional
-        Any of TT, TE, EE, TB, EB, MV, GMV and POL. Default: the first six.
+        Any of TT, TE, EE, TB, EB, MV, GMV, POL and SHEAR. Default: the first six.
     harden : sequence, optional
         The fields that the estimators must not respond to: "source", "mask", or an array u_l from l = 0 in the place of
         "source", for sources of that profile.
@@ -145,7 +145,7 @@ def hardened_response(products: Estimators, response: Spectra) -> tuple[FloatArr
             [[spectra(products[a], b) * _ladder_factor(products[a], b, lmax) for b in own.values()] for a in own]
         )
         floor = _ROUNDING_FLOOR * np.array(
-            [spectra.magnitude(products[a], b) * _ladder_factor(b, b, lmax) for a, b in own.items()]
+            [spectra.magnitude(products[a], b) * _ladder_factor(products[a], b, lmax) for a, b in own.items()]
         )
         responses[0, row], weights[0, row, [keys.index(key) for key in own]] = _hardened(matrix[:, :, 0], floor)
         responses[1, row], weights[1, row, [keys.index(ProductKey(name))]] = _hardened(matrix[:1, :1, 1], floor[:1])
@@ -212,8 +212,8 @@ def curve_variables(curves: NoiseCurves, prefix: str, of: str) -> dict[str, Any]
 
 def raw_covariance(products: Estimators, total: Spectra) -> FloatArray:
     """The Gaussian covariance of the unnormalized estimators, as (gradient or curl, product, other, L)."""
-    lmax, lmax_phi = products.multipoles.lmax, products.multipoles.lmax_phi
-    spectra = ProductSpectra(products.covariance(field_covariance(total.up_to(lmax))[:3, :3]), lmax_phi)
+    lmax_phi = products.multipoles.lmax_phi
+    spectra = ProductSpectra(products.covariance(products.of_observed_sky(total)), lmax_phi)
     result = np.zeros((2, len(products), len(products), lmax_phi + 1))
     for (i, first), (j, second) in combinations_with_replacement(enumerate(products.values()), 2):
         result[:, i, j] = result[:, j, i] = spectra(first, second) * _ladder_factor(first, second, lmax_phi)
@@ -272,10 +272,10 @@ def _finite(normalization: FloatArray) -> FloatArray:
 
 
 def _ladders(products: Mapping[ProductKey, Product], lmax: int) -> FloatArray:
-    """A spin-1 product's gradient part becomes an estimate of φ through √(L(L+1))."""
+    """A product's gradient part becomes an estimate of φ through √(L(L+1)) for each unit of its spin."""
     return np.array([raising(0, lmax) ** product.spin for product in products.values()])
 
 
 def _ladder_factor(first: Product, second: Product, lmax: int) -> FloatArray:
-    """√(L(L+1)) for each of two products that is of a deflection."""
+    """√(L(L+1)) for each unit of spin of two products."""
     return (np.arange(lmax + 1.0) * np.arange(1.0, lmax + 2)) ** ((first.spin + second.spin) / 2)

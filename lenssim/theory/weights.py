@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from lenssim.arrays import FloatArray, inverse, resized
 from lenssim.errors import InputError
 from lenssim.sphere.products import Product, raising
+from lenssim.theory.channels import TO_PLAIN
 from lenssim.theory.couplings import (
     CATALOGUE,
     LENSING_KERNEL,
@@ -23,15 +24,17 @@ from lenssim.theory.couplings import (
     optimal_te_pairs,
     pairs_of,
     plain_filters,
+    shear_terms,
     source_term,
 )
-from lenssim.theory.spectra import Spectra, cmb_rows
+from lenssim.theory.spectra import Spectra, T, cmb_rows, field_covariance
 
 TEFilter = Literal["separable", "optimal"]
 Harden = str | ArrayLike | Sequence[str | ArrayLike]
 
 FIVE = ("TT", "TE", "EE", "TB", "EB")
 ESTIMATORS = (*FIVE, "MV")  # the default choice
+OF_TEMPERATURE = ("TT", "SHEAR", "TT_CLEANED")  # these read no polarization
 MAX_LMAX = 10_000
 
 
@@ -98,6 +101,9 @@ class Estimators(dict[ProductKey, Product]):
 
     Each estimator in `pairs` has a product for φ, and one for each contaminant that it responds to. `names` are the
     estimators shown. Legs read the fields `mixing`, (field, T E B, l).
+
+    With TT_CLEANED, the last field is T of the plain ILC, which also adds a sky's fourth row. That row holds no CMB,
+    and so has no part in any response. `to_plain` has its spectra with each row, (row, l).
     """
 
     names: tuple[str, ...]
@@ -108,6 +114,7 @@ class Estimators(dict[ProductKey, Product]):
     response: Spectra
     total: Spectra
     multipoles: Multipoles
+    to_plain: FloatArray | None = None
 
     def __post_init__(self) -> None:
         self.update(self.products(partial(raising, lmax=self.multipoles.lmax)))
@@ -116,7 +123,11 @@ class Estimators(dict[ProductKey, Product]):
         """With `ladder` as the gradient's factor, which differs between the sphere and the plane."""
         products = {}
         for name, pairs in self.pairs.items():
-            products[ProductKey(name)] = Product.of(1, lensing_terms(pairs, ladder))
+            if name == "SHEAR":
+                response, total = (resized(x.tt, self.multipoles.lmax) for x in (self.response, self.total))
+                products[ProductKey(name)] = Product.of(2, shear_terms(pairs, response, total, ladder))
+            else:
+                products[ProductKey(name)] = Product.of(1, lensing_terms(pairs, ladder))
             for field in self.contaminants:
                 if field == "mask" or name == "GMV" or CATALOGUE[name][0].spectrum == "tt":
                     products[ProductKey(name, field)] = self._contaminant(field, pairs)
@@ -144,9 +155,24 @@ class Estimators(dict[ProductKey, Product]):
         pairs = _unfiltered_pairs(self.response, self.multipoles.lmax)
         return {field: self._contaminant(field, pairs) for field in self.contaminants}
 
+    def mixing_of(self, rows: int) -> FloatArray:
+        """The fields that the legs read, (field, row, l), of skies with 3 rows or 4."""
+        mixing = np.pad(self.mixing, [(0, 0), (0, rows - TO_PLAIN), (0, 0)])
+        mixing[-1, TO_PLAIN:] = mixing[-1, T]
+        return mixing
+
     def covariance(self, of_sky: FloatArray) -> FloatArray:
-        """The covariance of the fields which the legs read, from that of T, E and B as (3, 3, l)."""
-        return np.asarray(np.einsum("aXl,XYl,bYl->abl", self.mixing, of_sky, self.mixing))
+        """The covariance of the fields which the legs read, from that of a sky's rows as (row, row, l)."""
+        mixing = self.mixing_of(len(of_sky))
+        return np.asarray(np.einsum("aXl,XYl,bYl->abl", mixing, of_sky, mixing))
+
+    def of_observed_sky(self, spectra: Spectra) -> FloatArray:
+        """The covariance, (row, row, l), of a sky whose T, E and B have these spectra."""
+        covariance = field_covariance(spectra.up_to(self.multipoles.lmax))  # its fourth field is overwritten
+        if self.to_plain is None:
+            return covariance[:TO_PLAIN, :TO_PLAIN]
+        covariance[TO_PLAIN] = covariance[:, TO_PLAIN] = resized(self.to_plain, self.multipoles.lmax)
+        return covariance
 
     def _contaminant(self, field: str, pairs: Sequence[Pair]) -> Product:
         if field == "mask":
@@ -163,8 +189,9 @@ def estimator_products(
     bb: bool,
     estimators: Sequence[str] | None = None,
     harden: Harden | None = None,
+    to_plain: FloatArray | None = None,
 ) -> Estimators:
-    """The chosen estimators, and BB on request. The arguments are those of `reconstruction_noise`."""
+    """The chosen estimators, and BB on request. The arguments are those of `reconstruction_noise`, and `to_plain`."""
     if te not in ("separable", "optimal"):
         raise InputError(f'te = {te!r} is unknown. Use "separable" or "optimal".')
     check_spectra(response, total, lmax := multipoles.lmax)
@@ -178,11 +205,28 @@ def estimator_products(
         if name == "GMV":
             mixing = np.concatenate([mixing, joint_mixing(spectrum, resized(total.te, lmax), weights)])
             pairs[name] = joint_pairs(spectrum, mixing, weights)
+        elif name == "TT_CLEANED":
+            (pair,) = pairs_of(CATALOGUE[name], spectrum, plain_filters(weights))
+            pairs[name] = [pair._replace(filtered=(len(mixing), _of_plain_map(total, to_plain, weights[T])))]
+            mixing = np.concatenate([mixing, mixing[T, None]])
         elif name == "TE" and te == "optimal":
             pairs[name] = list(optimal_te_pairs(spectrum, resized(total.te, lmax), weights))
         else:
             pairs[name] = list(pairs_of(CATALOGUE[name], spectrum, plain_filters(weights)))
-    return Estimators(names, pairs, mixing, *_contaminants(harden, multipoles), response, total, multipoles)
+    contaminants, profile = _contaminants(harden, multipoles)
+    return Estimators(names, pairs, mixing, contaminants, profile, response, total, multipoles, to_plain)
+
+
+def _of_plain_map(total: Spectra, to_plain: FloatArray | None, weights: FloatArray) -> FloatArray:
+    """1/C_l of the plain ILC's T, where the deprojected map's `weights` are not 0."""
+    if to_plain is None:
+        raise InputError(
+            "TT_CLEANED reads two maps of T, so it needs a campaign with channels. For two maps of your own, use TT "
+            "and give the cleaned one as `gradient`."
+        )
+    lmax = len(weights) - 1
+    power = resized(total.tt, lmax) + resized(2 * to_plain[T] + to_plain[TO_PLAIN], lmax)
+    return np.asarray(inverse(power) * (weights > 0))
 
 
 def lensing_kernel(response: Spectra, lmax: int, ladder: Ladder | None = None) -> Product:

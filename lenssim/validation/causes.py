@@ -172,7 +172,7 @@ def _of_theory(fixed: Fixed) -> Iterator[Cause]:
         bias = response_to(ours, theory, points) * sources.power * sources.contrast(used.lmax_phi)
         yield Cause('the point sources; set reconstruction.harden = ["source"]', 1 + bias)
     for kind, other in _other_responses(fixed):
-        theirs = fixed.plan.products(other, ours.total, fixed.source_profile)
+        theirs = fixed.plan.products(other, ours.total, fixed.source_profile, ours.to_plain)
         their_theory = noise_dataset(theirs, other, ours.total, used, curl=False)
         rows = [theirs.names.index(name) for name in fixed.names]
         for factor in (  # in the weights and A_L; in A_L's kernel alone; in both of A_L's factors

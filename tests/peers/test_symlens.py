@@ -9,6 +9,8 @@ from support import FIVE, realistic, relative_error
 from symlens import qe
 
 import lenssim
+from lenssim.theory.noise import noise_dataset
+from lenssim.theory.weights import Multipoles, estimator_products
 
 # Products of modes up to LMAX do not alias below L = 1000 on these pixels.
 SIDE, PIXEL, LMIN, LMAX = 128, 6.0, 60, 1100
@@ -86,3 +88,33 @@ def test_noise_on_the_infinite_plane(both):
     for name in FIVE:
         ours = theory.normalization.sel(estimator=name).sel(L=both.ell[ring]) * both.ell[ring] ** 2
         assert np.mean(ours.values / np.asarray(both.norms[name])[ring]) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(("name", "theirs"), [("SHEAR", "shear"), ("TT_CLEANED", "hdv")])
+def test_noise_of_the_sphere_in_the_flat_limit(name, theirs):
+    """symlens calls the gradient's map X and the other one Y. Its wavenumber is our l + ½.
+
+    Its own normalization of the shear has only one of the two terms of f, so it is given both.
+    """
+    response, plain = realistic(LMAX + 1)
+    ell, extra = np.arange(plain.lmax + 1), np.full(plain.lmax + 1, 0.1)
+    total, to_plain = plain + lenssim.Spectra(tt=extra), np.outer([-1, 0, 0, 1], extra)
+    used = Multipoles.of(LMIN, LMAX - 1, 400)
+    products = estimator_products(response, total, used, te="separable", bb=False, estimators=[name], to_plain=to_plain)
+    ours = noise_dataset(products, response, total, used, curl=False)["noise"].values[0, 0]
+
+    shape, wcs = enmap.geometry(shape=(512, 512), res=np.radians(PIXEL / 60), pos=(0, 0), proj="plain")
+    wavenumber, cl = np.asarray(enmap.modlmap(shape, wcs)), response.tt[ell].clip(1e-9)
+    spectra = {"uC_T_T": cl, "duC_T_T": ell * np.gradient(cl) / cl, "tC_T_T": total.tt, "tC_X_T_X_T": total.tt}
+    spectra |= dict.fromkeys(["tC_Y_T_Y_T", "tC_X_T_Y_T", "tC_Y_T_X_T"], plain.tt)
+    feed = {key: np.interp(wavenumber, ell + 0.5, values) for key, values in spectra.items()}
+    fields, mask = None if name == "SHEAR" else ["X", "Y"], ((wavenumber >= LMIN) & (wavenumber <= LMAX)) * 1.0
+    weight = qe.get_mc_expressions(theirs, "TT", field_names=fields)[1]
+    swapped = qe.get_mc_expressions(theirs, "TT", field_names=fields and fields[::-1])[2]  # each filter follows its leg
+    norm = qe.A_l_custom(shape, wcs, feed, qe.lensing_response_f("TT"), weight, mask, mask)
+    named = {"field_names_alpha": fields, "field_names_beta": fields, "Aalpha": norm, "Abeta": norm}
+    noise = np.asarray(qe.N_l_cross_custom(shape, wcs, feed, "TT", "TT", weight, weight, swapped, mask, mask, **named))
+    for low in (100, 200, 300):  # the response of SHEAR ends near L = 550
+        ring = (wavenumber > low) & (wavenumber < low + 100)
+        ratio = np.interp(wavenumber[ring], np.arange(401) + 0.5, ours) * wavenumber[ring] ** 4 / 4 / noise[ring]
+        assert ratio.mean() == pytest.approx(1, abs=0.01)

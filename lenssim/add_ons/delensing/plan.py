@@ -58,6 +58,11 @@ class TemplatePlanning(PlanHooks):
                 f"delensing.tracers has {unknown[0]!r}, which is no estimator or tracer of this campaign. Choose from "
                 f"{', '.join(known)}, or add it to reconstruction.estimators or [tracers]."
             )
+        if "TT_CLEANED" in fields:
+            raise InputError(
+                "The template's theory is that of one map of T, and TT_CLEANED reads two. Name other estimators in "
+                "delensing.tracers."
+            )
         return {"delensing.lmax": lmax, "delensing.tracers": fields}
 
 

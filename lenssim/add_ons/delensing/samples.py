@@ -3,8 +3,6 @@
 from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
-import numpy as np
-
 from lenssim.add_ons.delensing.measurements import Delensed, DelensedWhole
 from lenssim.add_ons.delensing.plan import lmax_template, template_tracers
 from lenssim.add_ons.delensing.template import Template
@@ -14,9 +12,9 @@ from lenssim.campaign.plan import Plan
 from lenssim.simulation.batch import Batch, Maker, SampleHooks
 from lenssim.simulation.memory import estimate_bytes, sky_bytes
 from lenssim.simulation.stages import Simulated, Work
-from lenssim.sky.gaussian import draw_sky
+from lenssim.sky.channels import add_noise, combined_signal
 from lenssim.sphere.alm import resize_alm
-from lenssim.theory.spectra import B, E, from_rows
+from lenssim.theory.spectra import B, E
 
 
 def _polarization(batch: Batch) -> tuple[ComplexArray, ComplexArray]:
@@ -41,9 +39,9 @@ def _on_the_whole_sky(batch: Batch) -> Iterator[DelensedWhole]:
     chain, plan, numbers, data = batch.chain, batch.plan, batch.numbers, batch.data
     assert isinstance(data, Simulated) and data.signal is not None
     lmax, without_twins = plan.multipoles.lmax, slice(len(numbers))
-    noise = from_rows(chain.fixed.cl_noise).up_to(lmax)
-    skies = np.array([draw_sky(stream, noise, plan.sky.precision) for stream in data.noise[without_twins]])
-    skies += resize_alm(data.signal[without_twins], lmax)
+    channels, streams = chain.fixed.channels, data.noise[without_twins]
+    skies = combined_signal(resize_alm(data.signal[without_twins], lmax).copy(), streams, channels)
+    add_noise(skies, streams, channels)
     tracers = {}
     if used := template_tracers(plan):
         from lenssim.add_ons.tracers.source import TracerSource  # healpy is slow to import
