@@ -3,13 +3,15 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, get_args
 
+import numpy as np
 from pydantic import BeforeValidator, Field
 
+from lenssim.arrays import FloatArray
 from lenssim.campaign.effects import SKY, Effect, Settings, Stage
 from lenssim.campaign.sections import BeamWidth, Depth, Experiment, Reconstruction
 from lenssim.campaign.simulations import Simulations
 from lenssim.files.sources import BeamSource, DepthSource, ForegroundSource, NoiseSource, Real
-from lenssim.theory.frequencies import NamedLaw
+from lenssim.theory.frequencies import NamedLaw, spectral_factors
 
 _OF_A_CHANNEL = Effect(Stage.SURVEY, for_all_analyses=True)
 _Factors = dict[str, Annotated[Real, Field(ge=-1e6, le=1e6)]]
@@ -67,10 +69,31 @@ def _is_a_law(law: Any) -> Any:
     raise ValueError('give "tsz", "cib", an index from -10 to 10, or factors such as { f090 = 1.6, f150 = 1 }')
 
 
+Law = Annotated[_Factors | NamedLaw | Real, BeforeValidator(_is_a_law)]
+
+
+def law_factors(law: Law, channels: Mapping[str, Channel]) -> FloatArray:
+    """The amplitude of a foreground with this law in each channel."""
+    if isinstance(law, dict):
+        return np.array([law[channel] for channel in channels])
+    return spectral_factors(law, np.array([channel.frequency for channel in channels.values()]))
+
+
+def law_conflicts(section: str, law: Law, channels: Mapping[str, Channel]) -> dict[str, object]:
+    """Each reason why the law of a section cannot give every channel a factor, and whether it holds."""
+    if isinstance(law, Mapping):
+        lacking = {f"{section}.law has no factor for {x}. Add it.": x not in law for x in channels}
+        return _unknown(f"{section}.law", law, channels) | lacking
+    name = section.removeprefix("foregrounds.")
+    return {
+        f"The law of {name} needs channels.{x}.frequency. Give it in GHz.": not y.frequency for x, y in channels.items()
+    }
+
+
 class Foreground(Settings):
     power: Annotated[ForegroundSource, SKY]
     """A table of its power at 150 GHz, in the form of `experiment.foreground`."""
-    law: Annotated[_Factors | NamedLaw | Real, BeforeValidator(_is_a_law), SKY]
+    law: Annotated[Law, SKY]
     """How its amplitude depends on the channel: by name, as the index of a flux density ∝ ν^index, or as a factor for
     each channel, such as `{ f090 = 1.6, f150 = 1 }`."""
 
@@ -100,17 +123,11 @@ def channel_conflicts(
             "{channel} in simulations": files and any(x.has_channel for x in (*files.skies, *files.noise_files())),
         }
         return {f"{key} needs several maps. Give a section [channels.NAME] for each.": x for key, x in needs.items()}
-    laws = {name: name for name in get_args(NamedLaw) if name in deproject}
+    laws: dict[str, Law] = {name: name for name in get_args(NamedLaw) if name in deproject}
     laws |= {name: foreground.law for name, foreground in foregrounds.items()}
     conflicts = _unknown("reconstruction.channels", chosen, channels)
     for name, law in laws.items():
-        if isinstance(law, Mapping):
-            conflicts |= _unknown(f"foregrounds.{name}.law", law, channels)
-            lacking = [f"foregrounds.{name}.law has no factor for {x}. Add it." for x in channels if x not in law]
-        else:
-            without = [x for x, channel in channels.items() if channel.frequency is None]
-            lacking = [f"The law of {name} needs channels.{x}.frequency. Give it in GHz." for x in without]
-        conflicts |= dict.fromkeys(lacking, True)
+        conflicts |= law_conflicts(f"foregrounds.{name}", law, channels)
     for name in deproject:
         message = f'reconstruction.deproject names {name!r}. Give "tsz", "cib" or the name of a [foregrounds.NAME].'
         conflicts[message] = name not in laws

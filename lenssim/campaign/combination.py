@@ -7,11 +7,11 @@ from functools import reduce
 import numpy as np
 
 from lenssim.arrays import FloatArray
+from lenssim.campaign.channel_settings import law_factors
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.settings import Campaign
 from lenssim.errors import InputError
 from lenssim.theory.channels import Channels, ilc_weights
-from lenssim.theory.frequencies import spectral_factors
 from lenssim.theory.instrument import Footprint
 from lenssim.theory.spectra import B, E, T
 
@@ -80,8 +80,5 @@ def _factors(campaign: Campaign, names: Sequence[str]) -> FloatArray:
     rows = np.zeros((len(names), len(channels)))
     for row, name in zip(rows, names, strict=True):
         law = foregrounds[name].law if name in foregrounds else "tsz" if name == "tsz" else "cib"
-        if isinstance(law, dict):
-            row[:] = [law[channel] for channel in channels]
-        else:
-            row[:] = spectral_factors(law, np.array([channel.frequency for channel in channels.values()]))
+        row[:] = law_factors(law, channels)
     return rows

@@ -214,11 +214,13 @@ def _with_paths_from(campaign_file: Path, settings: dict[str, Any]) -> dict[str,
 
 
 def _file_settings(section: Any) -> Iterator[str]:
-    """The names of a section's settings that name one file each."""
+    """The names of a section's settings, and of their options, that name one file each."""
     for name, field in section.model_fields.items():
         kinds = [kind for kind in (field.annotation, *get_args(field.annotation)) if isinstance(kind, type)]
         if any(issubclass(kind, Source) and not issubclass(kind, Numbered) for kind in kinds):
             yield name
+        for kind in (kind for kind in kinds if issubclass(kind, Section)):
+            yield from (f"{name}.{option}" for option in _file_settings(kind))
 
 
 def _beside(campaign_file: Path, item: Any) -> Any:

@@ -54,6 +54,7 @@ class SampleHooks(Hooks):
 
     module = "samples"
     makers: ClassVar[Mapping[type, Maker]]  # by the kind of sample
+    takes_estimates = True  # those of the campaign's own skies
     takes_paired_estimates = False
 
     def work_on_true_skies(self, plan: Plan) -> dict[type, Work]:

@@ -86,7 +86,7 @@ class DiagonalFilter:
         if fixed.channel_pattern is not None or (channels.is_null and fixed.footprint.changes_maps):
             return self._observed_apart(data)
         if signal is not None:
-            signal = combined_signal(signal, data.noise, channels)
+            signal = combined_signal(signal, data.noise, channels, data.changes)
         if signal is None or (self._survey and self._survey.scales_noise):
             noise = self._zeros(len(data.noise), len(channels.fields))
             add_noise(noise, data.noise, channels)
@@ -105,7 +105,9 @@ class DiagonalFilter:
         for channel, survey in self._surveys_of_channels.items():
             alone, noise = channels.alone(channel), self._zeros(count, 3)
             add_noise(noise, data.noise, alone)
-            signal = None if data.signal is None else combined_signal(data.signal.copy(), data.noise, alone)
+            signal = (
+                None if data.signal is None else combined_signal(data.signal.copy(), data.noise, alone, data.changes)
+            )
             observed = survey(signal, noise)[:, channels.fields]
             observed *= per_mode(channels.map_weights[channel], observed)
             total += resize_alm(observed, self._band)

@@ -275,7 +275,7 @@ class _SimulatedMaps:
         shape = (len(data.noise), 3, alm_size(len(pixels.fixed.beam) - 1))
         skies = np.zeros(shape, COMPLEX[pixels.precision]) if data.signal is None else data.signal
         if data.signal is not None:
-            skies = combined_signal(skies, data.noise, pixels.fixed.channels)
+            skies = combined_signal(skies, data.noise, pixels.fixed.channels, data.changes)
         np.multiply(skies, per_mode(pixels.fixed.beams, skies), out=skies)
         for sky, stream in zip(skies, data.noise, strict=True):
             sky += pixels.excess_noise(stream)

@@ -27,11 +27,13 @@ Filtered = NewType("Filtered", ComplexArray)
 class Simulated(NamedTuple):
     """True skies, (n, 3, nalm), that are yet to be observed, and the stream of each one's noise.
 
-    Without a `signal`, the noise is observed alone. A filter may overwrite the signal.
+    Without a `signal`, the noise is observed alone. A filter may overwrite the signal. Any `changes`,
+    (n, channel, 3, nalm), are added to the sky that each channel sees.
     """
 
     signal: ComplexArray | None
     noise: Sequence[Stream]
+    changes: ComplexArray | None = None
 
 
 class Recorded(NamedTuple):

@@ -17,10 +17,12 @@ from lenssim.theory.channels import FIELD_OF_ROW, TO_PLAIN, Channels
 from lenssim.theory.spectra import E, T, from_rows
 
 
-def combined_signal(true_skies: ComplexArray, streams: Sequence[Stream], channels: Channels) -> ComplexArray:
+def combined_signal(
+    true_skies: ComplexArray, streams: Sequence[Stream], channels: Channels, changes: ComplexArray | None = None
+) -> ComplexArray:
     """The sum of the channels without its noise, (n, row, nalm), from true skies, which may be overwritten.
 
-    `streams` are those of the skies' noise.
+    `streams` are those of the skies' noise. Any `changes`, (n, channel, 3, nalm), are in one channel each.
     """
     skies = true_skies
     if len(channels.fields) > TO_PLAIN:
@@ -28,6 +30,9 @@ def combined_signal(true_skies: ComplexArray, streams: Sequence[Stream], channel
     if channels.is_null:
         skies[:] = 0
     add_foregrounds(skies, streams, channels.power, channels.residuals)
+    if changes is not None:
+        for channel in channels.used:
+            skies += changes[:, channel, channels.fields] * per_mode(channels.map_weights[channel], skies)
     return skies
 
 
