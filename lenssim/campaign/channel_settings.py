@@ -26,7 +26,7 @@ _SUPERSEDED = {
 }
 
 
-class Channel(Settings):
+class ChannelSettings(Settings):
     frequency: Annotated[Annotated[Real, Field(ge=1, le=2000)] | None, _OF_A_CHANNEL] = None
     """In GHz. Only the laws of foregrounds need it."""
     noise_t: Annotated[Depth | None, _OF_A_CHANNEL] = None
@@ -72,14 +72,14 @@ def _is_a_law(law: Any) -> Any:
 Law = Annotated[_Factors | NamedLaw | Real, BeforeValidator(_is_a_law)]
 
 
-def law_factors(law: Law, channels: Mapping[str, Channel]) -> FloatArray:
+def law_factors(law: Law, channels: Mapping[str, ChannelSettings]) -> FloatArray:
     """The amplitude of a foreground with this law in each channel."""
     if isinstance(law, dict):
         return np.array([law[channel] for channel in channels])
     return spectral_factors(law, np.array([channel.frequency for channel in channels.values()]))
 
 
-def law_conflicts(section: str, law: Law, channels: Mapping[str, Channel]) -> dict[str, object]:
+def law_conflicts(section: str, law: Law, channels: Mapping[str, ChannelSettings]) -> dict[str, object]:
     """Each reason why the law of a section cannot give every channel a factor, and whether it holds."""
     if isinstance(law, Mapping):
         lacking = {f"{section}.law has no factor for {x}. Add it.": x not in law for x in channels}
@@ -104,7 +104,7 @@ class Null(Settings):
 
 
 def channel_conflicts(
-    channels: Mapping[str, Channel],
+    channels: Mapping[str, ChannelSettings],
     foregrounds: Mapping[str, Foreground],
     nulls: Mapping[str, Null],
     reconstruction: Reconstruction,
@@ -144,8 +144,6 @@ def channel_conflicts(
         'TT_CLEANED takes its gradient from a deprojected map. Name a law: reconstruction.deproject = ["tsz"].': (
             cleaned and not deproject
         ),
-        "TT_CLEANED reads two maps of T, and the optimal filter inverts the covariance of one. Use "
-        'reconstruction.filter = "diagonal".': cleaned and reconstruction.filter == "optimal",
     }
     if files is None:
         return conflicts

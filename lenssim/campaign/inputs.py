@@ -130,7 +130,7 @@ class Inputs:
 
     @cached_property
     def footprint(self) -> Footprint:
-        """That of the combined map. Channels with their own depth count by their mean shares of its noise."""
+        """The combined map's footprint. Channels with their own depth count by their shares of its noise."""
         if (patterns := self.channel_patterns) is None:
             return self._common_footprint
         used = self.plan.multipoles

@@ -171,6 +171,11 @@ class FilterPlan:
                 "The optimal filter takes the noise as independent from pixel to pixel, which it is not after a "
                 'Fourier cut or a transfer function. Use reconstruction.filter = "diagonal".'
             )
+        if optimal and "TT_CLEANED" in (settings.estimators or ()):
+            raise InputError(
+                "TT_CLEANED reads two maps of T, and the optimal filter inverts the covariance of one. Use "
+                'reconstruction.filter = "diagonal".'
+            )
         holds_whole_maps = not optimal and any(step.joins_rings for step in survey.steps)
         measures_response = optimal or survey.cuts_modes or holds_whole_maps
         predicts_cmb = not measures_response or not (survey.has_footprint or holds_whole_maps)

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from lenssim.add_ons.delensing.settings import Delensing, template_changes, template_conflicts
 from lenssim.add_ons.tracers.settings import Tracer, parsed_tracers, tracer_conflicts
-from lenssim.campaign.channel_settings import Channel, Foreground, Null, channel_conflicts
+from lenssim.campaign.channel_settings import ChannelSettings, Foreground, Null, channel_conflicts
 from lenssim.campaign.conflicts import conflicts_of
 from lenssim.campaign.effects import OUTPUT, SKY, Effect, Settings, Stage, effects_under
 from lenssim.campaign.sections import (
@@ -45,7 +45,7 @@ ADD_ONS = ("tracers", "delensing")
 _OF_THE_COMBINATION = {"reconstruction.channels", "reconstruction.deproject"}
 # The sections that come by name, as [channels.NAME] does.
 NAMED_SECTIONS: dict[str, type[Settings]] = {
-    "channels": Channel,
+    "channels": ChannelSettings,
     "foregrounds": Foreground,
     "nulls": Null,
     "tracers": Tracer,
@@ -88,7 +88,7 @@ class Campaign(Settings):
     biases: Biases = Biases()
     output: Output = Output()
     simulations: Simulations | None = None
-    channels: Annotated[dict[str, Channel] | None, _by_name("channel")] = None
+    channels: Annotated[dict[str, ChannelSettings] | None, _by_name("channel")] = None
     foregrounds: Annotated[dict[str, Foreground] | None, _by_name("foreground")] = None
     nulls: Annotated[dict[str, Null] | None, _by_name("null")] = None
     tracers: Annotated[dict[str, Tracer] | None, BeforeValidator(parsed_tracers)] = None

@@ -77,7 +77,7 @@ class Channels:
 
     @property
     def noiseless(self) -> "Channels":
-        """The same sum, as products of different splits see it."""
+        """This sum without its noise, as products of different splits see it."""
         return replace(self, noise=np.zeros(self.noise.shape))
 
     @property

@@ -137,7 +137,7 @@ CLEANED = {"reconstruction.estimators": ["TT_CLEANED"], "reconstruction.deprojec
         ({"nulls.curl.weights": {"f090": 1, "f150": -1}}, "name of another test"),
         ({"variants.x.channels.f090.noise_t": 1}, "all analyses share"),
         ({"reconstruction.estimators": ["TT_CLEANED"]}, "Name a law"),
-        (CLEANED | {"reconstruction.filter": "optimal"}, "covariance of one"),
+        (CLEANED | {"reconstruction.filter": "optimal", "experiment.mask.latitude": 9}, "covariance of one"),
         (CLEANED | {"delensing": {}}, "TT_CLEANED reads two"),
         (CLEANED | COMBINED, "are the combined map"),
         (COMBINED | {"variants.x.reconstruction.channels": ["f090"]}, "combined already"),
