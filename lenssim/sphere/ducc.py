@@ -186,18 +186,24 @@ def _remap(sky: ComplexArray, phi: ComplexArray, lmax: int, threads: int) -> Com
     lmax_sky, lmax_phi = alm_lmax(sky), alm_lmax(phi)
     grid = remapping_grid(lmax_sky, lmax_phi, lmax, order=1 if sky.dtype == np.complex64 else 2)
     gradient = synthesis((phi * per_mode(-raising(0, lmax_phi), phi))[None], 1, grid, threads=threads)
+    temperature, polarization = deflected(sky, gradient, grid, threads=threads)
+    del gradient
+    scalar = analysis(temperature, 0, grid, lmax, threads=threads)
+    return np.concatenate([scalar, analysis(polarization, 2, grid, lmax, threads=threads)])
+
+
+def deflected(sky: ComplexArray, offset: ComplexArray, grid: Grid, *, threads: int = 1) -> tuple[Any, ComplexArray]:
+    """The maps that `synthesis` gives of T and of E and B, with the sky read at n + d. `offset` is d_θ + i d_φ."""
     # Angles need double precision: an error of 1e-7 rad is 1e-4 of a wavelength at l = 1000.
-    deflection = real_pair(gradient.astype(np.complex128, copy=False)).T
+    deflection = real_pair(offset.astype(np.complex128, copy=False)).T
     pointing = ducc0.misc.get_deflected_angles(
         **grid.geometry, deflect=deflection, calc_rotation=True, nthreads=reserve_threads(threads)
     )
-    del gradient, deflection
+    del deflection
     epsilon = 1.1e-6 if sky.dtype == np.complex64 else 1e-11
-    options = {"lmax": lmax_sky, "loc": pointing[:, :2], "epsilon": epsilon, "nthreads": threads}
+    options = {"lmax": alm_lmax(sky), "loc": pointing[:, :2], "epsilon": epsilon, "nthreads": threads}
     temperature = ducc0.sht.synthesis_general(alm=sky[:1], spin=0, **options)[0]
-    scalar = analysis(temperature, 0, grid, lmax, threads=threads)
-    del temperature
     polarization = np.empty(grid.npix, sky.dtype)
     ducc0.sht.synthesis_general(alm=sky[1:], spin=2, map=real_pair(polarization), **options)
     ducc0.misc.lensing_rotate(polarization, pointing[:, 2].astype(sky.real.dtype), 2, threads)
-    return np.concatenate([scalar, -analysis(polarization, 2, grid, lmax, threads=threads)])
+    return temperature, np.negative(polarization, out=polarization)
