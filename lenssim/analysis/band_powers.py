@@ -174,6 +174,14 @@ class BandSamples(Samples):
         of_n0 = (by_chance + band_covariance(excess) / 2) / measured_rows(self.samples["n0"][:rdn0_skies]).sum()
         return np.asarray(one_sky + band_covariance(rest) / count + 4 * by_chance / rdn0_skies + of_n0)
 
+    def amplitude_slope(self) -> FloatArray:
+        """How the debiased band powers, (estimator, band), grow with the amplitude of C^φφ.
+
+        The CMB's spectra are held fixed. N1 and the coupling grow with the amplitude too.
+        """
+        corrections, fiducial = self.corrections(), self.matrix @ self.fixed.cl_input_expected
+        return np.asarray(fiducial + corrections["coupling"] + corrections["n1"] * inverse(corrections["scale"]))
+
     def coupling_samples(self) -> FloatArray:
         """Each realization's part in the coupling, with the scatter of its own φ taken out."""
         return spread_out(self.samples["signal"] * inverse(self.corrections()["scale"]) - self.samples["input"])
