@@ -116,7 +116,7 @@ def amplitudes(store: xr.Dataset, folder: Path, numbers: range) -> str:
         splits = [folder / f"split{i}_{n}.fits" for i in range(len(DEPTHS))]
         sky = AnalysedSky(analysis, MapRequest(folder / f"data_{n}.fits", splits=splits))
         ordinary.append(sky.powers(0).values[0])
-        cross_only.append(sky.cross_only_powers().values[0])
+        cross_only.append(sky.powers(0, cross_only=True).values[0])
     return f"ordinary {fitted(ordinary, bands)}, cross-only {fitted(cross_only, bands.of_splits())}"
 
 

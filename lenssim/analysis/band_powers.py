@@ -115,7 +115,9 @@ class BandSamples(Samples):
         samples = self.samples
         if "split" not in samples:
             raise InputError("Cross-only power needs a new campaign that draws its noise, with experiment.splits = 4.")
-        return replace(self, samples=samples | {"raw": samples["split"], "n0": samples["split_n0"]}, cross_only=True)
+        of_coadd = {"raw_of_coadd": samples["raw"], "n0_of_coadd": samples["n0"]}
+        cross_only = {"raw": samples["split"], "n0": samples["split_n0"]}
+        return replace(self, samples=samples | of_coadd | cross_only, cross_only=True)
 
     def linear_model(self) -> xr.Dataset:
         return linear_model(self.fixed, self.matrix, self.corrections(), cross_only=self.cross_only)
@@ -170,9 +172,14 @@ class BandSamples(Samples):
             return one_sky + band_covariance(n0 + rest) / count
         # N0 is the mean of 4 q(d, S)² − 2 q(S, S′)². By chance these scatter twice and once as much as the part of a
         # sky's power that is N0. Their difference also keeps half the excess of S, less half that of S′.
-        by_chance = band_covariance((raw - excess) * n0.mean(axis=0) * inverse(raw.mean(axis=0)))
-        of_n0 = (by_chance + band_covariance(excess) / 2) / measured_rows(self.samples["n0"][:rdn0_skies]).sum()
-        return np.asarray(one_sky + band_covariance(rest) / count + 4 * by_chance / rdn0_skies + of_n0)
+        # With splits, only d has noise, so the first scatters as the geometric mean of the two kinds of N0.
+        total = mean_of(self.samples["raw_of_coadd" if self.cross_only else "raw"]) * scale
+        n0_of_coadd = mean_of(self.samples["n0_of_coadd" if self.cross_only else "n0"]) * scale
+        relative = (raw - excess) * inverse(total)
+        of_mixed = 4 * band_covariance(relative * np.sqrt(n0.mean(axis=0) * n0_of_coadd)) / rdn0_skies
+        of_n0 = band_covariance(relative * n0.mean(axis=0)) + band_covariance(excess) / 2
+        of_n0 /= measured_rows(self.samples["n0"][:rdn0_skies]).sum()
+        return np.asarray(one_sky + band_covariance(rest) / count + of_mixed + of_n0)
 
     def amplitude_slope(self) -> FloatArray:
         """How the debiased band powers, (estimator, band), grow with the amplitude of C^φφ.

@@ -48,10 +48,16 @@ def warn_of_power(sky: UserSky, alm: ComplexArray, expected: FloatArray) -> None
 
 @dataclass(frozen=True)
 class StoredPower:
-    """The CMB spectra of a store's skies, whose scatter is the measure of a map's."""
+    """The CMB spectra of a store's skies, whose scatter is the measure of a map's.
+
+    Warnings say what a misfit does to the band powers that are delivered: with or without `rdn0`, and cross-only if
+    the spectra of the skies' `noise`, (spectrum, l), are given.
+    """
 
     dataset: xr.Dataset
     bands: BandSamples
+    rdn0: bool = False
+    noise: FloatArray | None = None
 
     @cached_property
     def spectra(self) -> FloatArray:
@@ -66,35 +72,56 @@ class StoredPower:
             return np.zeros(self.spectra.shape[1:])
         lost = assumed_cmb(fixed) - lensed_cmb(fixed, plan.multipoles.lmax)
         # The share of power that masks and cuts keep. That of B is taken from E, which leaks into it.
-        of_t, of_p = self._n0.mean[:2] * inverse(fixed.cl_total[:2])
+        of_t, of_p = self.spectra.mean(axis=0)[:2] * inverse(fixed.cl_total[:2])
         return np.asarray(lost * [of_t, of_p, of_p, np.sqrt(of_t * of_p)])
 
     @cached_property
     def _n0(self) -> OwnN0:
-        return OwnN0(self.bands, self.spectra.mean(axis=0))
+        mean = self.spectra.mean(axis=0)
+        return OwnN0(self.bands, mean) if self.noise is None else OwnN0(self.bands.of_splits(), mean - self.noise)
 
-    def against_map(self, sky: UserSky, observed: ComplexArray, estimator: str, *, blind: bool = False) -> str:
+    def against_map(
+        self,
+        sky: UserSky,
+        observed: ComplexArray,
+        estimator: str,
+        *,
+        blind: bool = False,
+        noise: FloatArray | float = 0.0,
+    ) -> str:
         """A warning if the map, as `observed` by the chain, is further from the skies than chance allows, or nothing.
 
-        BB measures the lensing amplitude, so it is left out if `blind`.
+        BB measures the lensing amplitude, so it is left out if `blind`. `noise` is what the map's splits show of it.
         """
         fixed, power = self.bands.fixed, cmb_spectra(observed)
         used = (inverse_variance(from_rows(fixed.cl_total), fixed.plan.multipoles) > 0) & fixed.has_observed_skies
         used[1:, :REIONIZATION] = False
         skies, names = np.where(used, self.spectra[:, :3], 0), _FIELDS[: (2 if blind else 3) if sky.polarized else 1]
-        misfits = {
-            name: misfit
-            for i, name in enumerate(names)
-            if (misfit := _far_from_skies(power[i], skies[:, i], self.lost[i], _FALSE_ALARMS / len(names)))
-        }
-        if not misfits:
+
+        def misfits_of(spectra: FloatArray) -> dict[str, str]:
+            found = (
+                _far_from_skies(spectra[i], skies[:, i], self.lost[i], _FALSE_ALARMS / len(names))
+                for i in range(len(names))
+            )
+            return {name: misfit for name, misfit in zip(names, found, strict=True) if misfit}
+
+        if not (misfits := misfits_of(power)):
             return ""
         sentences = [f"The map's {name} power is {misfit}." for name, misfit in misfits.items()]
-        if fixed.plan.measurement.pairs and not blind:
+        if self.noise is not None:
+            mean = self.spectra.mean(axis=0)
+            if not misfits_of(power * mean * inverse(mean - self.noise + noise)):
+                return " ".join(
+                    [*sentences, "The splits show that this is noise, which does not bias cross-only power."]
+                )
+        if self.rdn0:
+            sentences.append("Realization-dependent N0 allows for that, but not for an error of gain or beam.")
+        elif fixed.plan.measurement.pairs and not blind:
             # The spectra that are off by chance alone have no part in the effect.
             off = [*(name in misfits for name in _FIELDS), "TT" in misfits or "EE" in misfits]
-            effect = self._effect(np.where(np.array(off)[:, None], power, self._n0.mean), estimator)
-            sentences.append(f"Without --rdn0 that {effect}. An error of gain or beam biases them with --rdn0 too.")
+            effect = self._effect(np.where(np.array(off)[:, None], power - noise, self._n0.mean), estimator)
+            cause = "that" if self.noise is None else "the part of it that is not noise"
+            sentences.append(f"Without --rdn0 {cause} {effect}. An error of gain or beam biases them with --rdn0 too.")
         sentences.append(
             _convention_hint(sky, power, skies.mean(axis=0), misfits)
             or "Check the units, the gain, the beam and the noise, and declare any modes removed from the map."
@@ -106,7 +133,7 @@ class StoredPower:
     def against_real_sky(self, estimator: str) -> str:
         """A warning if the skies lack so much lensed power that their N0 is too low for a real sky; or else nothing."""
         plan, mean = self.bands.fixed.plan, self._n0.mean
-        if not self.lost.any() or not (effect := self._effect(mean + self.lost, estimator, _HARMLESS)):
+        if self.rdn0 or not self.lost.any() or not (effect := self._effect(mean + self.lost, estimator, _HARMLESS)):
             return ""
         lmax = plan.multipoles.lmax
         share = lensed_cmb(self.bands.fixed, lmax)[2, lmax] * inverse(assumed_cmb(self.bands.fixed)[2])[lmax]
@@ -118,7 +145,7 @@ class StoredPower:
 
     def _effect(self, spectra: FloatArray, estimator: str, harmless: float = 0.0) -> str | None:
         """In words, what the store's N0 does to the band powers of a sky with these spectra; None if it is harmless."""
-        bands, row = self.bands, self.bands.fixed.names.index(estimator)
+        bands, row = self._n0.bands, self.bands.fixed.names.index(estimator)
         excess = self._n0.excess(spectra)[row]
         sigmas = excess * inverse(bands.samples["raw"].std(axis=0, ddof=1) * inverse(bands.corrections()["scale"]))[row]
         if np.linalg.norm(sigmas) < harmless:
@@ -127,8 +154,8 @@ class StoredPower:
         share = abs(excess * inverse(bands.matrix @ bands.fixed.cl_input_expected))[worst]
         low, high = bands.limits[worst]
         return (
-            f"{'raises' if sigmas[worst] > 0 else 'lowers'} the {estimator} band power at L = {low}–{high} by about "
-            f"{abs(sigmas[worst]):.1f}σ, or {share:.0%} of the signal"
+            f"{'raises' if sigmas[worst] > 0 else 'lowers'} the {'cross-only ' if bands.cross_only else ''}{estimator} "
+            f"band power at L = {low}–{high} by about {abs(sigmas[worst]):.1f}σ, or {share:.0%} of the signal"
         )
 
 

@@ -2,11 +2,14 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial, reduce
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from lenssim.analysis import suite
 from lenssim.analysis.add_on_hooks import UserMapHooks
@@ -14,9 +17,9 @@ from lenssim.analysis.band_powers import BandSamples
 from lenssim.analysis.chi_squared import bands_with_response
 from lenssim.analysis.likelihood import check_likelihood
 from lenssim.analysis.map_power import StoredPower
+from lenssim.analysis.null_maps import NullMaps, check_null_files
 from lenssim.analysis.rdn0 import own_chains, require_n0
 from lenssim.analysis.sky_powers import AnalysedSky, Analysis, MapRequest, Powers
-from lenssim.arrays import ComplexArray
 from lenssim.campaign.add_ons import hooks_of
 from lenssim.campaign.effects import Stage
 from lenssim.campaign.plan import Plan, plan_of
@@ -25,13 +28,16 @@ from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError, LenssimWarning
 from lenssim.execution.remaking import AnalysisToRemake, RemakeOrder, SkyRemaker
 from lenssim.files.sky import UserSky
-from lenssim.simulation.remade import Remake, mixed_power, noise_power, own_power
+from lenssim.simulation.remade import Remake, mixed_power, own_power
+from lenssim.simulation.remade_splits import split_mixed_power, split_power, split_spectra
 from lenssim.simulation.series import require_files
 from lenssim.sky.steps import FILTERED, OtherStepsError
 from lenssim.store.reading import missing_chunks, whole_realizations
 from lenssim.store.variants import BASELINE, analyses
 
 log = logging.getLogger(__name__)
+
+_ArraysBySky = dict[AnalysedSky, dict[str, NDArray[Any]]]  # what some work takes by keyword, for each analysis
 
 
 class MapMeasurement:
@@ -60,12 +66,10 @@ class MapMeasurement:
                 f"{request.rdn0_skies} skies are asked for N0, and the store has {count}. Ask for 1 to that."
             )
         for analysis in (baseline, *variants) if request.rdn0_skies else ():
-            require_n0(analysis.plan, analysis.bands.numbers[: request.rdn0_skies])
+            require_n0(analysis.plan, analysis.bands.numbers[: request.rdn0_skies], cross_only=bool(request.splits))
         self.baseline = AnalysedSky(baseline, request)
-        nulls = {
-            name: baseline.read(x, request.options, self.baseline.sky, null=True) for name, x in request.nulls.items()
-        }
-        for each in (self.baseline.sky, *self.baseline.splits, *nulls.values()):
+        self._nulls = NullMaps(self.baseline)
+        for each in (self.baseline.sky, *self.baseline.splits, *chain.from_iterable(self._nulls.maps.values())):
             log.info("Read %s: %s", each.name, each.description)
         if not self.baseline.names:
             raise InputError("The map has no polarization, which leaves TT alone. Add TT to reconstruction.estimators.")
@@ -82,17 +86,16 @@ class MapMeasurement:
         if refusal := _refusal(baseline.fixed.require_like_partners):
             warnings.warn(refusal, LenssimWarning, stacklevel=2)
             return
-        self._null_powers = {name: self.baseline.null_powers(null) for name, null in nulls.items()}
         self.skies[BASELINE] = self.baseline
         for analysis in variants:
             self._add_variant(analysis)
+        self._rescales_noise = self._check_splits_noise()
         for message in self._warnings[len(of_baseline) :]:
             warnings.warn(message, LenssimWarning, stacklevel=2)
         for name, rows in remaker(dataset, self._orders()).items():
             self.skies[name].remade = rows
-        self.powers = {
-            name: sky.cross_only_powers() or sky.powers(request.rdn0_skies) for name, sky in self.skies.items()
-        }
+        cross_only = bool(request.splits)
+        self.powers = {name: sky.powers(request.rdn0_skies, cross_only=cross_only) for name, sky in self.skies.items()}
 
     def dataset(self) -> xr.Dataset:
         """What `lenssim.measure` returns, without the verdicts."""
@@ -110,7 +113,8 @@ class MapMeasurement:
             quantity="convergence",
             realizations=len(bands.numbers),
             power="cross-only" if request.splits else "ordinary",
-            rdn0=0 if request.splits else request.rdn0_skies,
+            rdn0=request.rdn0_skies,
+            n0=request.n0_in_words,
             blind=int(request.blind),
             warnings="\n".join(self._warnings),
         )
@@ -155,8 +159,28 @@ class MapMeasurement:
 
     def _power_misfit(self, sky: AnalysedSky) -> str:
         """How the map's CMB power differs from that of an analysis's skies; empty if by no more than chance."""
-        stored = StoredPower(sky.analysis.dataset, sky.analysis.bands)
-        return stored.against_map(sky.sky, sky.observed, sky.names[0], blind=self._request.blind)
+        noise = sky.split_maps.noise if sky.split_maps else 0.0
+        stored = self._stored_power(sky.analysis)
+        return stored.against_map(sky.sky, sky.observed, sky.names[0], blind=self._request.blind, noise=noise)
+
+    def _stored_power(self, analysis: Analysis) -> StoredPower:
+        noise = analysis.noise.spectra if self._request.splits else None
+        return StoredPower(analysis.dataset, analysis.bands, self._request.rdn0_skies > 0, noise)
+
+    def _check_splits_noise(self) -> bool:
+        """Whether the skies are made again with the splits' noise power. A warning says so, or why they cannot be."""
+        for name, sky in self.skies.items():
+            if warning := sky.split_maps and sky.split_maps.noise_ratio.warning:
+                where = "" if name == BASELINE else f"In the variant {name}: "
+                if lacking := _refusal(partial(require_files, sky.analysis.plan)):
+                    outcome = f"But its errors and tests still have the campaign's noise. {lacking}"
+                else:
+                    outcome = (
+                        "Its errors and tests are from the campaign's skies, made again with the splits' noise power."
+                    )
+                self._warnings.append(f"{where}{warning} {outcome}")
+                return not lacking
+        return False
 
     @cached_property
     def _baseline_misfit(self) -> str:
@@ -164,11 +188,10 @@ class MapMeasurement:
 
     def _map_warnings(self) -> list[str]:
         """What a user should know of the map in the baseline, with the gravest first."""
-        request, sky, analysis = self._request, self.baseline, self.baseline.analysis
-        stored = StoredPower(analysis.dataset, analysis.bands)
+        sky, analysis = self.baseline, self.baseline.analysis
         messages = [_filtered_by_other_code(sky.sky, analysis.fixed), self._baseline_misfit]
-        if analysis.plan.measurement.pairs and (request.splits or not request.rdn0_skies):
-            messages.append(stored.against_real_sky(sky.names[0]))
+        if analysis.plan.measurement.pairs:
+            messages.append(self._stored_power(analysis).against_real_sky(sky.names[0]))
         for add_on in self._add_ons:
             messages += add_on.warnings(sky, self._datasets)
         return [message for message in messages if message]
@@ -184,40 +207,62 @@ class MapMeasurement:
 
     def _orders(self) -> list[RemakeOrder]:
         request, baseline = self._request, self.baseline
-
         numbers = baseline.analysis.bands.numbers.tolist()
 
-        def order(
-            purpose: str, remake: Remake, data: Mapping[AnalysedSky, ComplexArray | None], count: int | None = None
-        ) -> RemakeOrder:
+        def order(purpose: str, remake: Remake, skies: _ArraysBySky, count: int | None = None) -> RemakeOrder:
             parts = {
-                x.analysis.name: AnalysisToRemake(x.analysis.dataset, x.analysis.chain, maps)
-                for x, maps in data.items()
+                sky.analysis.name: AnalysisToRemake(sky.analysis.dataset, sky.analysis.chain, arrays)
+                for sky, arrays in skies.items()
             }
             return RemakeOrder(f"skies for {purpose}", remake, numbers[:count], parts)
 
-        with_rdn0 = []
+        orders = [order(*work) for work in (self._cross_only_work() if request.splits else self._ordinary_work())]
+        orders += [order("the null maps", remake, {baseline: arrays}) for remake, arrays in self._nulls.measure()]
+        for add_on in self._add_ons:
+            orders += [order(x.purpose, x.remake, {baseline: {"data": x.data}}) for x in add_on.skies_needed(baseline)]
         if request.rdn0_skies and not request.blind:
-            # Beside cross-only power, only the baseline's table has a use for realization-dependent N0.
-            with_rdn0 = [baseline] if request.splits else list(self.skies.values())
-        own = [
+            remake: Remake = split_mixed_power if request.splits else mixed_power
+            maps = {sky: self._for_rdn0(sky) for sky in self.skies.values()}
+            orders.append(order("realization-dependent N0", remake, maps, request.rdn0_skies))
+        return orders
+
+    def _for_rdn0(self, sky: AnalysedSky) -> dict[str, NDArray[Any]]:
+        """The user's maps that RDN0 takes. Beside cross-only power, the baseline's table has the ordinary one too."""
+        if not sky.split_maps:
+            return {"data": sky.filtered}
+        return {"splits": sky.split_maps.filtered} | ({"coadd": sky.filtered} if sky is self.baseline else {})
+
+    def _ordinary_work(self) -> list[tuple[str, Remake, _ArraysBySky]]:
+        """The work on all the store's skies for the curl test and the quick N0: its purpose, function and analyses."""
+        rdn0 = self._request.rdn0_skies
+        skies = [
             sky
             for sky in self.skies.values()
-            if sky is self._with_curl or (request.rdn0_skies and not sky.analysis.stores_filtered_spectra)
+            if sky is self._with_curl or (rdn0 and not sky.analysis.stores_filtered_spectra)
         ]
-        of_add_ons = [needed for add_on in self._add_ons for needed in add_on.skies_needed(baseline)]
-        return [
-            order("the curl test" if self._with_curl else "their own N0", own_power, dict.fromkeys(own)),
-            order("the null maps", noise_power, {baseline: None} if request.nulls else {}),
-            *(order(each.purpose, each.remake, {baseline: each.data}) for each in of_add_ons),
-            order("realization-dependent N0", mixed_power, {x: x.filtered for x in with_rdn0}, request.rdn0_skies),
-        ]
+        return [("the curl test" if self._with_curl else "their own N0", own_power, {sky: {} for sky in skies})]
+
+    def _cross_only_work(self) -> list[tuple[str, Remake, _ArraysBySky]]:
+        """The work on all the store's skies and their splits: its purpose, function and analyses."""
+        whole: _ArraysBySky = {}
+        noise_alone: _ArraysBySky = {}
+        for sky in self.skies.values():
+            analysis = sky.analysis
+            if sky.split_maps and self._rescales_noise:
+                whole[sky] = {"gain": sky.split_maps.noise_ratio.gain, "mean_field": analysis.mean_field.noiseless}
+            elif sky is self._with_curl:
+                whole[sky] = {}
+            elif self._request.rdn0_skies:
+                # A team's coadd is weighted, and so is not the plain mean of its splits.
+                has_coadds = analysis.stores_filtered_spectra and not analysis.plan.source.given_noise
+                (noise_alone if has_coadds else whole)[sky] = {}
+        return [("cross-only errors and tests", split_power, whole), ("their own N0", split_spectra, noise_alone)]
 
     def _tests(self) -> list[suite.NullTest]:
         tests, baseline, best = [], self.baseline, self.baseline.names[0]
         reference = self.powers[BASELINE].compared[:, baseline.best_row]
         if sky := self._with_curl:
-            powers = sky.curl_powers(own_n0=self._request.rdn0_skies > 0)
+            powers = sky.curl_powers(own_n0=self._request.rdn0_skies > 0, cross_only=bool(self._request.splits))
             tests.append(suite.curl_test(sky.names[0], powers[:, sky.best_row]))
         elif self._no_curl:
             tests.append(suite.curl_test(best, reference[:, :0], self._no_curl))
@@ -228,10 +273,7 @@ class MapMeasurement:
                 tests.append(suite.variant_test(name, f"{sky.names[0]} less the baseline's {best}", changed, rows))
             else:
                 tests.append(suite.variant_test(name, "A variant", changed, reference[:, :0], self._obstacles[name]))
-        for index, (name, powers) in enumerate(self._null_powers.items()):
-            # Null maps have independent noise, so each sky gets another simulation for each.
-            noise = np.roll(baseline.analysis.in_bands(baseline.remade["noise"]), index, axis=0)
-            tests.append(suite.null_map_test(name, best, np.array([powers, *noise])[:, baseline.best_row]))
+        tests += self._nulls.tests()
         return tests + [test for add_on in self._add_ons for test in add_on.null_tests(baseline)]
 
     def _band_powers(self) -> xr.Dataset:
@@ -275,6 +317,7 @@ def _check(request: MapRequest, plan: Plan, variants: Sequence[str]) -> None:
         )
     if len({path.resolve() for path in request.splits}) < len(request.splits):
         raise InputError("--split names one file twice, but the splits' noise must be independent. Give each once.")
+    check_null_files(request.nulls, plan.measurement.splits)
     of_add_ons = [name for add_on in hooks_of(UserMapHooks, ADD_ONS) for name in add_on.test_names(request)]
     if taken := set(request.nulls) & {suite.CURL, *variants, *of_add_ons}:
         raise InputError(

@@ -18,7 +18,7 @@ class OwnN0:
     """
 
     def __init__(self, bands: BandSamples, mean: FloatArray) -> None:
-        self._bands, self.mean = bands, mean
+        self.bands, self.mean = bands, mean
 
     def relative_change(self, spectra: FloatArray) -> FloatArray:
         """The N0 of skies with these spectra (..., spectrum, l) over the store's, less 1, as (..., estimator, band)."""
@@ -26,12 +26,18 @@ class OwnN0:
 
     def excess(self, spectra: FloatArray) -> FloatArray:
         """The bias, (..., estimator, band), of skies with these spectra from which the store's N0 is subtracted."""
-        corrections = self._bands.corrections()
+        corrections = self.bands.corrections()
         return self.relative_change(spectra) * corrections["n0"] * inverse(corrections["scale"])
 
     @cached_property
     def _slopes(self) -> FloatArray:
-        fixed = self._bands.fixed
-        by_name = noise_derivatives(fixed.products, fixed.dataset, from_rows(self.mean), self._bands.matrix)
+        fixed, spectra = self.bands.fixed, _possible(self.mean)
+        by_name = noise_derivatives(fixed.products, fixed.dataset, from_rows(spectra), self.bands.matrix)
         slopes = np.array([by_name[name] for name in CMB_SPECTRA])
-        return np.asarray(2 * slopes * inverse(np.einsum("sebl,sl->eb", slopes, self.mean))[..., None])
+        return np.asarray(2 * slopes * inverse(np.einsum("sebl,sl->eb", slopes, spectra))[..., None])
+
+
+def _possible(spectra: FloatArray) -> FloatArray:
+    """The nearest TT, EE, BB and TE that a sky can have. Where noise dominates, a mean between splits may be none."""
+    tt, ee, bb = spectra[:3].clip(0)
+    return np.array([tt, ee, bb, spectra[3].clip(-np.sqrt(tt * ee), np.sqrt(tt * ee))])

@@ -80,9 +80,9 @@ def own_chains(analyses: Mapping[str, Fixed], threads: int) -> dict[str, Chain]:
     return build_chains(analyses, threads=threads)
 
 
-def require_n0(plan: Plan, numbers: IntArray) -> None:
+def require_n0(plan: Plan, numbers: IntArray, *, cross_only: bool = False) -> None:
     """Refuse skies for realization-dependent N0 of which none has measured N0."""
-    if not plan.has_n0(numbers).any():
+    if not (plan.in_share(numbers) if cross_only else plan.has_n0(numbers)).any():
         raise InputError(f"With biases.share, none of the store's first {len(numbers)} skies has N0. Ask for more.")
 
 

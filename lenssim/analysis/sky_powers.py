@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,15 +16,17 @@ from lenssim.analysis.bands import Edges
 from lenssim.analysis.chi_squared import Amplitude, amplitude_in_usable_bands
 from lenssim.analysis.own_n0 import OwnN0
 from lenssim.analysis.share import mean_of
+from lenssim.analysis.split_noise import CampaignNoise, NoiseRatio
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.errors import InputError
 from lenssim.estimators.reconstructor import Estimates
-from lenssim.estimators.splits import cross_only_power, split_pairs
+from lenssim.estimators.splits import cross_only_power, noise_of_mean
 from lenssim.files.sky import MapOptions, UserSky
 from lenssim.simulation.chain import Chain
 from lenssim.simulation.measurements import MeanField, cmb_spectra
 from lenssim.simulation.memo import Memo
 from lenssim.simulation.remade import Rows, stored_spectra
+from lenssim.simulation.remade_splits import common_spectra, split_estimates
 from lenssim.simulation.sky_files import check_borrowed_unit, read_for_campaign
 from lenssim.simulation.stages import Filtered, Progress, Recorded, reporting
 from lenssim.sphere.alm import pair_spectra
@@ -35,17 +38,39 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class MapRequest:
-    """What a user asks for. With `splits` the band powers are cross-only."""
+    """What a user asks for. With `splits` the band powers are cross-only, as is a null map given by its splits."""
 
     sky: Path
     options: MapOptions = field(default_factory=MapOptions)
     edges: Edges = None
     rdn0_skies: int = 0
     splits: Sequence[Path] = ()
-    nulls: Mapping[str, Path] = field(default_factory=dict)
+    nulls: Mapping[str, Path | Sequence[Path]] = field(default_factory=dict)
     blind: bool = False
     likelihood: bool = False
     tracers: Mapping[str, Path] = field(default_factory=dict)
+
+    @property
+    def n0_in_words(self) -> str:
+        """Which N0 is subtracted from the band powers."""
+        n0 = "cross-only N0" if self.splits else "N0"
+        return f"realization-dependent {n0} from {self.rdn0_skies} skies" if self.rdn0_skies else f"the campaign's {n0}"
+
+
+class SplitMaps(NamedTuple):
+    """A user's splits behind the filter; and as they were observed, their mean's noise spectra and its level."""
+
+    filtered: Filtered
+    noise: FloatArray
+    noise_ratio: NoiseRatio
+
+
+class _OwnPower(NamedTuple):
+    """What is measured on a user's sky, or between its splits: the power of φ and of any curl, and the CMB spectra."""
+
+    gradient: FloatArray
+    curl: FloatArray | None
+    spectra: FloatArray
 
 
 class Analysis:
@@ -80,6 +105,16 @@ class Analysis:
         with reporting(_in_tenths(), len(skies)):
             return self.chain.filter(Recorded([sky] for sky in skies)).filtered
 
+    @cached_property
+    def noise(self) -> CampaignNoise:
+        return CampaignNoise(self.chain, self.bands.numbers)
+
+    def split_maps(self, splits: Sequence[UserSky]) -> "SplitMaps":
+        processed = self.chain.filter(Recorded([split] for split in splits))
+        noise, ratio = noise_of_mean(processed.observed, cmb_spectra), self.noise.ratio_of(processed.observed)
+        with reporting(_in_tenths(), len(splits)):
+            return SplitMaps(processed.filtered, noise, ratio)
+
     def in_bands(self, power: FloatArray) -> FloatArray:
         """Spectra of φ, (..., estimator, L), as band powers of the convergence on the whole sky, with their biases."""
         return np.asarray(power @ self.bands.matrix.T * inverse(self.bands.corrections()["scale"]))
@@ -90,12 +125,14 @@ class Powers:
     """The debiased band powers of one sky, (estimator, band), and what measures their errors.
 
     `compared` is (1 + sky, estimator, band): those of this sky and then of the store's, all treated exactly alike.
+    `n0` is the N0 that was subtracted for `values`.
     """
 
     bands: BandSamples
     values: FloatArray
     covariance: FloatArray
     compared: FloatArray
+    n0: FloatArray
 
     def amplitude(self, row: int) -> Amplitude:
         """The amplitude of C^φφ for one estimator, or NaN with too few skies.
@@ -113,6 +150,7 @@ class AnalysedSky(Memo):
 
     def __init__(self, analysis: Analysis, request: MapRequest) -> None:
         self.analysis, self.request, self.remade, self.made = analysis, request, Rows(), {}
+        self._excesses: dict[bool, FloatArray] = {}
         chain = analysis.chain
         self.sky = analysis.read(request.sky, request.options)
         self.splits = [analysis.read(split, request.options, self.sky) for split in request.splits]
@@ -123,10 +161,7 @@ class AnalysedSky(Memo):
         with reporting(_in_tenths(), 1):
             self.filtered = processed.filtered
         self.estimates: Estimates = chain.ours(self.filtered, [0], curl=analysis.plan.estimator.curl)
-        self._cross_only = None
-        if self.splits and analysis.plan.measurement.pairs:
-            mixed = chain.ours.on_pairs(analysis.filtered(self.splits), split_pairs(range(len(self.splits)))).gradient
-            self._cross_only = cross_only_power(mixed, len(self.splits), analysis.mean_field.noiseless)
+        self.split_maps = analysis.split_maps(self.splits) if self.splits else None
 
     @property
     def names(self) -> list[str]:
@@ -145,58 +180,85 @@ class AnalysedSky(Memo):
         """The estimates of φ, (estimator, nalm)."""
         return np.asarray(self.estimates.gradient[0] - self.analysis.mean_field.mean)
 
+    def split_estimates(self, *, curl: bool = False) -> Estimates:
+        """The estimates with a leg on each of two splits, (pair, estimator, nalm), with their mean field."""
+        assert self.split_maps is not None
+        return split_estimates(self.analysis.chain, [self.split_maps.filtered], curl=curl)[0]
+
+    def powers(self, rdn0_skies: int, *, cross_only: bool = False) -> Powers:
+        """The debiased band powers, with realization-dependent N0 from so many skies if their mixed power is remade."""
+        bands = self._bands(cross_only=cross_only)
+        corrections = bands.corrections()
+        raw = self._own_power(cross_only=cross_only).gradient @ bands.matrix.T
+        rows = np.array([raw, *bands.samples["raw"]])
+        if not rdn0_skies:
+            compared = debiased(rows, corrections)
+            return Powers(bands, compared[0], bands.covariance(), compared, corrections["n0"])
+        excess = self._excess_n0(cross_only=cross_only)
+        quick_n0 = corrections["n0"] * (1 + excess)
+        n0 = quick_n0[0]
+        if (mixed := self.remade.get("split_mixed" if cross_only else "mixed")) is not None:
+            n0 = mixed.mean(axis=0) @ bands.matrix.T - mean_of(bands.samples["n0"][:rdn0_skies])
+        values, compared = debiased(raw, corrections | {"n0": n0}), debiased(rows, corrections | {"n0": quick_n0})
+        return Powers(bands, values, bands.covariance(rdn0_skies, excess[1:]), compared, n0)
+
+    def curl_powers(self, *, own_n0: bool, cross_only: bool = False) -> FloatArray:
+        """The curl's band powers with their biases, for this sky and then the store's, (1 + sky, estimator, band)."""
+        curl, of_skies = (
+            self._own_power(cross_only=cross_only).curl,
+            self.remade["split_curl" if cross_only else "curl"],
+        )
+        powers = self.analysis.in_bands(np.array([curl, *of_skies]))
+        if own_n0:
+            powers -= self._excess_n0(cross_only=cross_only) * powers[1:].mean(axis=0)
+        return powers
+
+    def _bands(self, *, cross_only: bool) -> BandSamples:
+        """The store's samples. Cross-only ones are of the skies that were made again with the splits' noise, if any."""
+        if not cross_only:
+            return self.analysis.bands
+        bands = self.analysis.bands.of_splits()
+        if "split" not in self.remade:
+            return bands
+        return replace(bands, samples=bands.samples | {"raw": self.remade["split"] @ bands.matrix.T})
+
+    def _own_power(self, *, cross_only: bool) -> _OwnPower:
+        return self._between_splits if cross_only else self._of_coadd
+
     @cached_property
-    def own_n0(self) -> FloatArray:
+    def _of_coadd(self) -> _OwnPower:
+        (a, b), curl = self.analysis.mean_field.halves, self.estimates.curl
+        gradient = self.estimates.gradient[0].astype(complex)
+        return _OwnPower(
+            gradient=pair_spectra(gradient - a, gradient - b),
+            curl=None if curl is None else pair_spectra(curl[0], curl[0]),
+            spectra=cmb_spectra(self.filtered[0]),
+        )
+
+    @cached_property
+    def _between_splits(self) -> _OwnPower:
+        assert self.split_maps is not None
+        gradient, curl = self.split_estimates(curl=self.analysis.plan.estimator.curl)
+        return _OwnPower(
+            gradient=cross_only_power(gradient, len(self.splits), self.analysis.mean_field.noiseless),
+            curl=None if curl is None else cross_only_power(curl, len(self.splits)),
+            spectra=common_spectra(self.split_maps.filtered),
+        )
+
+    def _excess_n0(self, *, cross_only: bool) -> FloatArray:
         """The N0 of this sky and of the store's over their mean N0, less 1, (1 + sky, estimator, band).
 
         It follows from each one's CMB spectra behind the filter.
         """
-        analysis = self.analysis
-        if analysis.stores_filtered_spectra:
-            spectra = stored_spectra(analysis.dataset, analysis.bands.numbers)
-        else:
-            spectra = self.remade["spectra"]
-        own = cmb_spectra(self.filtered[0])
-        return OwnN0(analysis.bands, spectra.mean(axis=0)).relative_change(np.array([own, *spectra]))
-
-    def powers(self, rdn0_skies: int) -> Powers:
-        """The debiased band powers, with realization-dependent N0 from so many skies if their mixed power is remade."""
-        bands, (a, b) = self.analysis.bands, self.analysis.mean_field.halves
-        gradient = self.estimates.gradient[0].astype(complex)
-        raw, corrections = pair_spectra(gradient - a, gradient - b) @ bands.matrix.T, bands.corrections()
-        if not rdn0_skies:
-            return _with_campaigns_n0(bands, raw)
-        own = corrections | {"n0": corrections["n0"] * (1 + self.own_n0)}
-        compared = debiased(np.array([raw, *bands.samples["raw"]]), own)
-        values = compared[0]
-        if "mixed" in self.remade:
-            rdn0 = self.remade["mixed"].mean(axis=0) @ bands.matrix.T - mean_of(bands.samples["n0"][:rdn0_skies])
-            values = debiased(raw, corrections | {"n0": rdn0})
-        return Powers(bands, values, bands.covariance(rdn0_skies, self.own_n0[1:]), compared)
-
-    def cross_only_powers(self) -> Powers | None:
-        bands = self.analysis.bands
-        return (
-            None
-            if self._cross_only is None
-            else _with_campaigns_n0(bands.of_splits(), self._cross_only @ bands.matrix.T)
-        )
-
-    def curl_powers(self, *, own_n0: bool) -> FloatArray:
-        """The curl's band powers with their biases, for this sky and then the store's, (1 + sky, estimator, band)."""
-        curl = np.asarray(self.estimates.curl)[0]
-        powers = self.analysis.in_bands(np.array([pair_spectra(curl, curl), *self.remade["curl"]]))
-        return np.asarray(powers - self.own_n0 * powers[1:].mean(axis=0)) if own_n0 else powers
-
-    def null_powers(self, null: UserSky) -> FloatArray:
-        """The band powers of a null map with their biases, (estimator, band)."""
-        estimates = self.analysis.chain.ours(self.analysis.filtered([null]), [0]).gradient[0]
-        return self.analysis.in_bands(pair_spectra(estimates, estimates))
-
-
-def _with_campaigns_n0(bands: BandSamples, raw: FloatArray) -> Powers:
-    compared = debiased(np.array([raw, *bands.samples["raw"]]), bands.corrections())
-    return Powers(bands, compared[0], bands.covariance(), compared)
+        if cross_only not in self._excesses:
+            analysis = self.analysis
+            if cross_only or not analysis.stores_filtered_spectra:
+                spectra = self.remade["split_spectra" if cross_only else "spectra"]
+            else:
+                spectra = stored_spectra(analysis.dataset, analysis.bands.numbers)
+            rows = np.array([self._own_power(cross_only=cross_only).spectra, *spectra])
+            self._excesses[cross_only] = OwnN0(analysis.bands, spectra.mean(axis=0)).relative_change(rows)
+        return self._excesses[cross_only]
 
 
 def _in_tenths() -> Progress:

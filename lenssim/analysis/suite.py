@@ -68,9 +68,11 @@ def curl_test(estimator: str, rows: FloatArray, obstacle: str = "") -> NullTest:
     return NullTest(CURL, "curl", f"The curl of {estimator}, which lenses do not make", suspects, rows, obstacle)
 
 
-def null_map_test(name: str, estimator: str, rows: FloatArray) -> NullTest:
+def null_map_test(name: str, estimator: str, rows: FloatArray, how: str = "") -> NullTest:
+    """`how` says in a few words what makes the test independent of the noise model, if anything does."""
     suspects = "signal left in the null map, or noise that is not as simulated"
-    return NullTest(name, "null map", f"{estimator} of a null map, against noise alone", suspects, rows)
+    meaning = f"{estimator} of a null map, against noise alone" + (f"; {how}" if how else "")
+    return NullTest(name, "null map", meaning, suspects, rows)
 
 
 def difference(variant: FloatArray, baseline: FloatArray) -> FloatArray:

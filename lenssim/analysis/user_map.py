@@ -90,7 +90,7 @@ def reconstruct_request(dataset: xr.Dataset, request: MapRequest, remaker: SkyRe
     powers, likelihood = measurement.powers[BASELINE], None
     kinds = {"": sky.powers(request.rdn0_skies), "cross_only_": powers} if request.splits else {"": powers}
     if request.likelihood:
-        row, rdn0_skies = sky.best_row, 0 if request.splits else request.rdn0_skies
+        row, rdn0_skies = sky.best_row, request.rdn0_skies
         likelihood = band_likelihood(powers.bands, sky.names[0], powers.values[row], rdn0_skies, powers.covariance[row])
     return replace(
         result,

@@ -48,7 +48,7 @@ def reconstruct(
     ] = None,
     null: Annotated[
         list[str] | None,
-        typer.Option(metavar="[NAME=]FILE", help="A map that should hold the coadd's noise alone. Repeatable."),
+        typer.Option(metavar="[NAME=]FILE", help="A map of the coadd's noise alone. Repeat a NAME for its splits."),
     ] = None,
     tracer: Annotated[
         list[str] | None,
@@ -102,13 +102,17 @@ def reconstruct(
     if store is None and (given := [flag for flag, value in (of_store | of_measurement).items() if value]):
         raise InputError(f"{given[0]} needs a campaign's skies. Give its store with --store.")
     campaign = options.campaign_from(file, assignments, lmax, realizations, seed)
-    nulls = _named_files(null or [], "null")
+    nulls = _null_files(null or [])
     tracers = _named_files(tracer or [], "tracer")
     datasets = [] if store is None else list(analyses(store).values())
     plans = [plan_of(dataset) for dataset in datasets] or [Plan(campaign)]
     check_nside(nside, maps=len(plans[0].estimator.names))
     files = {"map": sky} | {f"split {number}": path for number, path in enumerate(split or (), 1)}
-    files |= {f"null {name}": path for name, path in nulls.items()}
+    for name, of_null in nulls.items():
+        if isinstance(of_null, Path):
+            files[f"null {name}"] = of_null
+        else:
+            files |= {f"null {name}, split {number}": path for number, path in enumerate(of_null, 1)}
     files |= {f"tracer {name}": path for name, path in tracers.items()}
     for path in files.values():
         check_name(path)
@@ -170,17 +174,29 @@ def _how_to_resume(work: str) -> str:
     return "Nothing was finished yet. To start again, run the same command."
 
 
+def _name_and_file(item: str) -> tuple[str, Path]:
+    """From NAME=FILE, or from a file that gives its own name."""
+    name, _, path = item.partition("=")
+    if not (name and path) or Path(item).exists():
+        return Path(item).stem, Path(item)
+    return name, Path(path)
+
+
 def _named_files(items: list[str], flag: str) -> dict[str, Path]:
-    """Each is NAME=FILE, or a file that gives its own name."""
     files: dict[str, Path] = {}
-    for item in items:
-        name, _, path = item.partition("=")
-        if not (name and path) or Path(item).exists():
-            name, path = Path(item).stem, item
+    for name, path in map(_name_and_file, items):
         if name in files:
             raise InputError(f"Two {flag} maps are named {name!r}. Give each a name of its own: --{flag} NAME=FILE.")
-        files[name] = Path(path)
+        files[name] = path
     return files
+
+
+def _null_files(items: list[str]) -> dict[str, Path | list[Path]]:
+    """Each null map's file by its name. Several files of one name are its splits."""
+    files: dict[str, list[Path]] = {}
+    for name, path in map(_name_and_file, items):
+        files.setdefault(name, []).append(path)
+    return {name: paths if len(paths) > 1 else paths[0] for name, paths in files.items()}
 
 
 def _print_measurement(measurement: "xr.Dataset") -> None:

@@ -1,6 +1,6 @@
 """The lensing power from splits, without any product of a split's noise with itself (Madhavacheril et al. 2020)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -34,6 +34,12 @@ def cross_only_power(estimates: ComplexArray, splits: int, mean_field: ComplexAr
     return np.array(powers)
 
 
-def between_splits(spectra: FloatArray) -> FloatArray:
-    """The mean over two different splits of spectra (split, split, ...)."""
-    return np.asarray(spectra[~np.eye(len(spectra), dtype=bool)].mean(axis=0))
+def between_splits(rows: ComplexArray) -> FloatArray:
+    """The mean cross-spectrum of two different splits, (L), from a row of coefficients for each."""
+    return np.asarray(cross_spectra(rows)[~np.eye(len(rows), dtype=bool)].mean(axis=0))
+
+
+def noise_of_mean(splits: ComplexArray, spectra_of: Callable[[ComplexArray], FloatArray]) -> FloatArray:
+    """The noise spectra of the splits' plain mean, from their differences. `spectra_of` takes one sky."""
+    mean = splits.mean(axis=0)
+    return np.asarray(sum(spectra_of(split - mean) for split in splits) / (len(splits) * (len(splits) - 1)))

@@ -19,8 +19,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 from distributed import Client
+from numpy.typing import NDArray
 
-from lenssim.arrays import ComplexArray, FloatArray
+from lenssim.arrays import FloatArray
 from lenssim.campaign.plan import Plan, plan_of
 from lenssim.campaign.variants import JointPlan
 from lenssim.errors import InputError
@@ -46,11 +47,11 @@ _TEXT = b"lenssim keeps finished parts of a measurement here, so that it can res
 
 
 class AnalysisToRemake(NamedTuple):
-    """One analysis's part in an order, with the user's maps as it takes them, if the work needs them."""
+    """One analysis's part in an order, with the `arrays` that the work takes by keyword, such as the user's maps."""
 
     dataset: xr.Dataset
     chain: Chain
-    data: ComplexArray | None = None
+    arrays: Mapping[str, NDArray[Any]] = {}
 
 
 class RemakeOrder(NamedTuple):
@@ -159,10 +160,10 @@ class _Batches:
     def on_cluster(self, pool: Pool, shown: Display) -> None:
         order, work, store = self._order, self._work, origin_of(self._baseline)
         assert work is not None and store is not None
-        data = {name: part.data for name, part in order.parts.items() if part.data is not None}
+        data = {name: part.arrays for name, part in order.parts.items() if part.arrays}
         stage = TaskSet(
             order.label,
-            _Task(order.remake, work, self._folders, bool(data)).batch,
+            _Task(order.remake, work, self._folders, list(data)).batch,
             np.array(self.missing),
             self.total - self.done,
             self.total,
@@ -172,8 +173,8 @@ class _Batches:
         )
         job = Job.of(store, pool.threads, order.parts)
         try:
-            for name, sky in data.items():
-                _write(work, f"{self._folders[name]}/{_DATA}", {"data": sky})
+            for name, arrays in data.items():
+                _write(work, f"{self._folders[name]}/{_DATA}", arrays)
             run_stage(stage, job, pool, worker_memory(_joint_plan(self._baseline)), Driver(store), shown)
         finally:
             for name in data:
@@ -202,16 +203,13 @@ class _Task:
     remake: Remake
     work: Location
     folders: Mapping[str, str]
-    needs_data: bool
+    with_arrays: Sequence[str]  # the analyses that have such a file
 
     def batch(self, context: Context, index: int, progress: Progress, numbers: list[int], names: list[str]) -> Results:
         data = {name: _read(self.work, f"{self.folders[name]}/{_DATA}") for name in names}
-        if not self.work.exists(_ABOUT) or (self.needs_data and not all(data.values())):
+        if not self.work.exists(_ABOUT) or not all(data[name] for name in names if name in self.with_arrays):
             raise InputError(f"A worker cannot see {self.work}. Give --work a folder that all of them share.")
-        parts = {
-            name: AnalysisToRemake(context.datasets[name], context.chains[name], data[name].get("data"))
-            for name in names
-        }
+        parts = {name: AnalysisToRemake(context.datasets[name], context.chains[name], data[name]) for name in names}
         _remade(self.remake, numbers, parts, self.work, self.folders)
         return {}
 
@@ -227,7 +225,7 @@ def _remade(
     results = {}
     for name, chain in in_turn({name: part.chain for name, part in parts.items()}):
         stored = stored_spectra(parts[name].dataset, numbers)
-        results[name] = remake(chain, numbers, stored, parts[name].data)
+        results[name] = remake(chain, numbers, stored, **parts[name].arrays)
         if work:
             _write(work, _key(folders[name], numbers, stored), results[name])
     return results
@@ -244,7 +242,7 @@ def _folder(remake: Remake, part: AnalysisToRemake) -> str:
     """The name of the folder for this work. It does not depend on the number of realizations, which may grow."""
     settings = json.loads(part.dataset.attrs["campaign"]) | {"realizations": None}
     identity = json.dumps([__version__, settings, part.dataset.attrs["inputs"]], sort_keys=True).encode()
-    data = b"" if part.data is None else part.data.tobytes()
+    data = b"".join(array.tobytes() for array in part.arrays.values())
     return f"{remake.__name__}-{_digest(identity + data)}"
 
 

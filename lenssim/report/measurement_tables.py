@@ -18,7 +18,7 @@ def headline(measurement: xr.Dataset) -> str:
     skies, bands = measurement.attrs["realizations"], int(best["band_power"].count())
     if skies < skies_needed(bands):
         return f"No amplitude. {too_few_skies(skies, bands)}"
-    return f"Amplitude {with_error(best)} ({best['estimator'].item()})"
+    return f"Amplitude {with_error(best)} ({best['estimator'].item()}), with {measurement.attrs['n0']}"
 
 
 def best_of_baseline(measurement: xr.Dataset) -> xr.Dataset:

@@ -18,11 +18,11 @@ from lenssim.sphere.alm import pair_spectra
 from lenssim.sphere.pairs import SkyPair
 
 Rows = dict[str, FloatArray]
-# Takes the chain, the numbers, the stored cl_cmb of those, and the user's filtered sky or other maps if it needs them.
-Remake = Callable[[Chain, Sequence[int], FloatArray, ComplexArray | None], Rows]
+# Takes the chain, the numbers and the stored cl_cmb of those; and by keyword any arrays, such as the user's sky.
+Remake = Callable[..., Rows]
 
 
-def own_power(chain: Chain, numbers: Sequence[int], stored: FloatArray, data: ComplexArray | None) -> Rows:
+def own_power(chain: Chain, numbers: Sequence[int], stored: FloatArray) -> Rows:
     """The CMB spectra behind the filter, (sky, spectrum, l), and any curl estimates' power, (sky, estimator, L)."""
     skies = skies_again(chain, numbers, stored)
     rows = {"spectra": np.array([cmb_spectra(sky) for sky in skies])}
@@ -32,22 +32,25 @@ def own_power(chain: Chain, numbers: Sequence[int], stored: FloatArray, data: Co
     return rows
 
 
-def noise_power(chain: Chain, numbers: Sequence[int], stored: FloatArray, data: ComplexArray | None) -> Rows:
+def noise_power(chain: Chain, numbers: Sequence[int], stored: FloatArray) -> Rows:
     """The estimates' power on noise alone. It is the partners' noise: a null map's is independent of its coadd's."""
     estimates = chain.ours(Filtered(chain.noise(numbers, Family.PARTNER)), numbers).gradient
     return {"noise": pair_spectra(estimates, estimates)}
 
 
-def mixed_power(chain: Chain, numbers: Sequence[int], stored: FloatArray | None, data: ComplexArray | None) -> Rows:
+def mixed_power(chain: Chain, numbers: Sequence[int], stored: FloatArray | None, data: ComplexArray) -> Rows:
     """4 q(d, S)² of the user's sky d with each sky S, (sky, estimator, L): the term of RDN0 that follows the data.
 
     q(d, S) has one leg on each sky. `data` is that one sky, or another for each S.
     """
-    assert data is not None
-    skies = skies_again(chain, numbers, stored)
+    return {"mixed": mixed_with(chain, data, skies_again(chain, numbers, stored))}
+
+
+def mixed_with(chain: Chain, data: ComplexArray, skies: ComplexArray) -> FloatArray:
+    """4 q(d, S)², (sky, estimator, L), for filtered skies S and for one filtered sky d, or one for each."""
     pairs = [SkyPair(row % len(data), len(data) + row, curl=False) for row in range(len(skies))]
     mixed = chain.ours.on_pairs([*data, *skies], pairs).gradient
-    return {"mixed": 4 * pair_spectra(mixed, mixed)}
+    return 4 * pair_spectra(mixed, mixed)
 
 
 def stored_spectra(dataset: xr.Dataset, numbers: Iterable[int]) -> FloatArray:

@@ -33,7 +33,7 @@ def measure(
     bands: Edges = None,
     rdn0: int = 0,
     splits: Sequence[File] = (),
-    nulls: Mapping[str, File] | None = None,
+    nulls: Mapping[str, File | Sequence[File]] | None = None,
     tracers: Mapping[str, File] | None = None,
     blind: bool = False,
     units: MapUnits | None = None,
@@ -68,7 +68,8 @@ def measure(
     splits : sequence of paths
         The map's splits, as many as the campaign has. They make the power cross-only.
     nulls : dict of paths, optional
-        Maps that should hold the coadd's noise alone, by the names of their tests.
+        Maps that should hold the coadd's noise alone, by the names of their tests. One that is given as a list of
+        its splits is tested cross-only.
     tracers : dict of paths, optional
         Maps of the campaign's tracers, by their names, without their masks.
     blind : bool
@@ -130,7 +131,9 @@ def measure(
     options = MapOptions(
         units, convention, columns, hdu, pixel_window, threads, masked or None, filtered=filtered or None
     )
-    files = {name: Path(path) for name, path in (nulls or {}).items()}
+    files = {
+        name: Path(x) if isinstance(x, str | os.PathLike) else list(map(Path, x)) for name, x in (nulls or {}).items()
+    }
     maps = {name: Path(path) for name, path in (tracers or {}).items()}
     request = MapRequest(
         Path(sky), options, bands, int(rdn0), [Path(path) for path in splits], files, blind, tracers=maps

@@ -223,7 +223,7 @@ def test_a_blind_command_writes_and_prints_the_tests_alone(store, files, capsys)
         ("--blind --likelihood=like", "--blind hides"),
         ("--page=page.txt", "no known ending"),
         ("--sacc=seasons.fits --null=seasons.fits", "also an input"),
-        ("--null=seasons.fits --null=seasons=sky.fits", "Two null maps"),
+        ("--null=seasons.fits --null=seasons=sky.fits", "given as 2 files"),
     ],
 )
 def test_bad_requests_are_refused_before_anything_is_written(store, files, options, message):

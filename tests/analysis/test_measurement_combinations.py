@@ -3,7 +3,7 @@
 import healpy as hp
 import numpy as np
 import pytest
-from support import campaign, random_alm, random_sky, realistic
+from support import campaign, knox, random_alm, random_sky, realistic
 
 import lenssim
 from lenssim.analysis.measurement import MapMeasurement
@@ -56,6 +56,37 @@ def test_files_behind_the_optimal_filter_and_a_store_that_has_outlived_them(fold
     result = measured(dataset, folder / "sky.fits")
     assert "sky_3.fits" in result["why_not"].sel(test="curl").item()
     assert result["amplitude"].notnull().all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "noise"), [("share", 3000), ("share", 1500), ("optimal filter", 1500), ("files with their noise", 3000)]
+)
+def test_cross_only_rdn0_and_tests_work_with(kind, noise, folder, coarse_flat_sky):
+    """`noise` is the campaign's, and the map has 3000."""
+    settings = {"experiment__splits": 4, "experiment__noise_t": noise, "reconstruction__curl": True}
+    settings["variants"] = {"polarization": {"reconstruction": {"estimators": ["EE"], "curl": False}}}
+    if kind == "optimal filter":
+        settings["reconstruction__filter"] = "optimal"
+    elif kind == "share":
+        settings |= {"first": 4, "biases__share": 0.5}
+    else:
+        files = {name: folder / f"{name}_{{n}}.fits" for name in ("sky", "potential")}
+        settings["simulations"] = files | {"noise": folder / "noise_{n}_{split}.fits"}
+        for number in range(SKIES + 2):
+            rng = np.random.default_rng(number + 1)
+            hp.write_alm(str(folder / f"sky_{number}.fits"), list(random_sky(rng, BAND, TOTAL)))
+            hp.write_alm(str(folder / f"potential_{number}.fits"), random_alm(rng, BAND, UNLENSED.pp))
+            for split, depth in enumerate([1.8, 2, 2, 2.2]):
+                alm = random_sky(rng, BAND, knox(BAND, depth * noise, 0))
+                hp.write_alm(str(folder / f"noise_{number}_{split}.fits"), list(alm))
+    splits = [folder / f"{split}.fits" for split in range(4)]
+    nulls = {"null": folder / "null.fits"}
+    result = measured(computed(folder, **settings), folder / "sky.fits", splits=splits, rdn0_skies=4, nulls=nulls)
+    assert result.attrs["n0"] == "realization-dependent cross-only N0 from 4 skies"
+    assert ("made again with the splits' noise power" in result.attrs["warnings"]) == (noise == 1500)
+    assert (result["pte"].sel(test=["curl", "polarization", "null"]) > 1e-3).all()
+    best = result.sel(estimator=result["best"])
+    assert (abs(best["amplitude"] - 1) < 5 * best["amplitude_error"]).all()
 
 
 def test_splits_and_variants_that_differ_too_little_or_too_much(folder):
