@@ -9,6 +9,7 @@ import logging
 import tempfile
 import warnings
 from contextlib import redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 
 import dask
@@ -28,9 +29,9 @@ from lenssim.store.variants import analyses, with_variants
 from lenssim.theory.correlations import as_rows, lensed, of_fields
 from lenssim.theory.spectra import from_rows
 
-TINY = ["--campaigns 1 --realizations 12 --skies 2 --rdn0 2"]
+TINY = [f"--campaigns 1 --realizations 12 --skies 2 --rdn0 2 {x}" for x in ("", "--splits --noise 1.5")]
 SCALE, LMAX, SKY_LMAX, NSIDE, DEPTH = 30, 48, 80, 64, 90.0
-BANDS = [4, 14, 24, 36, 48]
+BANDS, SPLITS = [4, 14, 24, 36, 48], 4
 X, _, Z = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))
 
 
@@ -63,6 +64,13 @@ def survey(folder: Path, realizations: int, seed: int = 0) -> lenssim.Campaign:
     )
 
 
+def survey_with_splits(folder: Path, realizations: int, seed: int = 0) -> lenssim.Campaign:
+    """The same baseline with splits, and with one variant."""
+    temperature = {"reconstruction": {"estimators": ["TT"], "curl": False}}
+    baseline = survey(folder, realizations, seed).model_copy(update={"variants": {}})
+    return baseline.with_settings({"experiment.splits": SPLITS, "variants.temperature": temperature})
+
+
 def lensed_maps(rng: np.random.Generator, amplitude: float = 1.0, curl: float = 0.0) -> np.ndarray:
     """T, Q and U. `amplitude` and `curl` are the powers of φ and of a curl potential, over the survey's C^φφ."""
     spectra, ell = scaled_spectra(), np.arange(SKY_LMAX + 1.0)
@@ -77,18 +85,38 @@ def noise_maps(rng: np.random.Generator) -> np.ndarray:
     return rng.normal(size=(3, len(Z))) * [[1], [2**0.5], [2**0.5]] * DEPTH / hp.nside2resol(NSIDE, arcmin=True)
 
 
+def written_splits(folder: Path, name: str, signal: np.ndarray | float, noise: list[np.ndarray]) -> list[Path]:
+    """The files of the coadd and then of each split, from maps of noise that have the coadd's depth."""
+    splits = [signal + len(noise) ** 0.5 * each for each in noise]
+    paths = [folder / f"{name}{number}.fits" for number in range(1 + len(splits))]
+    for path, maps in zip(paths, [np.mean(splits, axis=0), *splits], strict=True):
+        hp.write_map(path, maps, dtype=float, overwrite=True)
+    return paths
+
+
+def held_out(folder: Path, rng: np.random.Generator, *, splits: bool, noise: float = 1.0) -> MapRequest:
+    """A new sky and a null map, with `noise` times the survey's rms. With splits, the null map is given both ways."""
+    count, signal = SPLITS if splits else 1, lensed_maps(rng)
+    sky, *of_sky = written_splits(folder, "sky", signal, [noise * noise_maps(rng) for _ in range(count)])
+    null, *of_null = written_splits(folder, "null", 0, [noise * noise_maps(rng) for _ in range(count)])
+    if not splits:
+        return MapRequest(sky, MapOptions("uK"), BANDS, nulls={"null": null})
+    return MapRequest(sky, MapOptions("uK"), BANDS, splits=of_sky, nulls={"null": null, "null's splits": of_null})
+
+
+def computed(campaign: lenssim.Campaign) -> xr.Dataset:
+    return with_variants(*dask.compute(analyses(lenssim.simulate(campaign)), scheduler="synchronous"))
+
+
 def measured(folder: Path, options: argparse.Namespace, seed: int) -> dict[int, list[xr.Dataset]]:
     """One campaign's measurements, by the number of skies for realization-dependent N0."""
-    lazy = analyses(lenssim.simulate(survey(folder, options.realizations, seed)))
-    dataset = with_variants(*dask.compute(lazy, scheduler="synchronous"))
+    dataset = computed((survey_with_splits if options.splits else survey)(folder, options.realizations, seed))
     rng, results = np.random.default_rng(seed), {0: [], options.rdn0: []}
-    sky, nulls = folder / "sky.fits", {"null": folder / "null.fits"}
     for _ in range(options.skies):
-        hp.write_map(sky, lensed_maps(rng) + noise_maps(rng), dtype=float, overwrite=True)
-        hp.write_map(nulls["null"], noise_maps(rng), dtype=float, overwrite=True)
+        request = held_out(folder, rng, splits=options.splits, noise=options.noise)
         for rdn0, found in results.items():
-            request = MapRequest(sky, MapOptions("uK"), BANDS, rdn0, nulls=nulls)
-            found.append(MapMeasurement(dataset, request, SkyRemaker(Location.of(folder / "work"))).dataset())
+            remaker = SkyRemaker(Location.of(folder / "work"))
+            found.append(MapMeasurement(dataset, replace(request, rdn0_skies=rdn0), remaker).dataset())
     return results
 
 
@@ -114,6 +142,8 @@ def main() -> None:
     parser.add_argument("--realizations", type=int, default=48, help="of each campaign")
     parser.add_argument("--skies", type=int, default=20, help="held out for each campaign")
     parser.add_argument("--rdn0", type=int, default=16)
+    parser.add_argument("--splits", action="store_true", help="measure cross-only power, with one variant")
+    parser.add_argument("--noise", type=float, default=1.0, help="the held-out skies' rms over the campaign's")
     options = parser.parse_args()
     warnings.simplefilter("ignore", lenssim.LenssimWarning)
     logging.disable(logging.INFO)
