@@ -36,8 +36,8 @@ def _cpu_seconds(call: Callable[[], object]) -> float:
     return seconds
 
 
-def _lenspyx_gmv(lmax: int, checkout: str) -> tuple[Any, Callable[[], Any]]:
-    """A sky, and lenspyx's unnormalized GMV of it, filtered beforehand."""
+def _lenspyx_gmv(lmax: int, checkout: str, two_legs: bool = False) -> tuple[Any, Callable[[], Any]]:
+    """A sky, and lenspyx's unnormalized GMV of it, filtered beforehand. With `two_legs`, it takes the sky for two."""
     sys.path.insert(0, checkout)
     from lenspyx.qest.qest import eval_qe
 
@@ -51,11 +51,12 @@ def _lenspyx_gmv(lmax: int, checkout: str) -> tuple[Any, Callable[[], Any]]:
         "b": hp.almxfl(b, used / np.where(used, total.bb, 1)),
     }
     weights = {name: getattr(response, name) for name in ("tt", "te", "ee", "bb")}
-    return sky, lambda: eval_qe("p", lmax, weights, lambda field: filtered[field].copy(), lmax)
+    second = (lambda field: filtered[field].copy()) if two_legs else None
+    return sky, lambda: eval_qe("p", lmax, weights, lambda field: filtered[field].copy(), lmax, get_alm2=second)
 
 
-def lenspyx_seconds(lmax: int, checkout: str) -> float:
-    return _cpu_seconds(_lenspyx_gmv(lmax, checkout)[1])
+def lenspyx_seconds(lmax: int, checkout: str, two_legs: bool = False) -> float:
+    return _cpu_seconds(_lenspyx_gmv(lmax, checkout, two_legs)[1])
 
 
 def lenspyx_difference(lmax: int, checkout: str) -> list[float]:

@@ -124,9 +124,9 @@ def our_error(lmax: int, path: str) -> float:
 class _TimedEstimator(OurEstimator):
     seconds: list[float]
 
-    def __call__(self, *arguments: Any, **options: Any) -> Estimates:
+    def on_pairs(self, *arguments: Any) -> Estimates:
         start = time.process_time()
-        estimates = super().__call__(*arguments, **options)
+        estimates = super().on_pairs(*arguments)
         self.seconds.append(time.process_time() - start)
         return estimates
 
@@ -151,7 +151,7 @@ def ours(lmax: int, mask: Any, block: int) -> dict[str, float]:
     return {"seconds": seconds / block, "estimates": sum(estimator.seconds) / block, "gigabytes": peak_gigabytes()}
 
 
-def peers(lmax: int, path: str, nside: int | None) -> dict[str, float]:
+def peers(lmax: int, path: str | None, nside: int | None) -> dict[str, float]:
     """Processor seconds for a realization's skies, and their error. Without `nside`, on rings like ours.
 
     This is `lenspyx.alm2lenmap` in its parts: in single precision, its fastest, and without B modes, which are zero.
@@ -174,13 +174,15 @@ def peers(lmax: int, path: str, nside: int | None) -> dict[str, float]:
     lens._get_ptg()
     deflected = time.process_time()
     maps = [*lens.gclm2lenmap(sky[:1], None, 0, False), *lens.gclm2lenmap(sky[1:2], None, 2, False)]
+    smoothed = _times(hp.map2alm(maps, lmax=band, iter=0) if nside else _analysed(grid, maps, band), _beam(band))
+    lensed = time.process_time()
     if nside:
-        smoothed = _times(hp.map2alm(maps, lmax=band, iter=0), _beam(band))
         found = hp.map2alm(mask * hp.alm2map(smoothed, nside), lmax=lmax, iter=0)
     else:
-        found = _masked_on_rings(mask_grid, mask, _times(_analysed(grid, maps, band), _beam(band)), lmax)
-    seconds = POTENTIALS * (deflected - start) + SKIES * (time.process_time() - deflected)
-    return {"seconds": seconds, "error": _error(_times(found, 1 / _beam(lmax)), path)}
+        found = _masked_on_rings(mask_grid, mask, smoothed, lmax)
+    parts = {"deflection": deflected - start, "lensing": lensed - deflected, "mask": time.process_time() - lensed}
+    seconds = POTENTIALS * parts["deflection"] + SKIES * (parts["lensing"] + parts["mask"])
+    return parts | {"seconds": seconds, "error": _error(_times(found, 1 / _beam(lmax)), path) if path else np.nan}
 
 
 def compare(lmax: int, options: argparse.Namespace, folder: Path) -> None:
@@ -216,7 +218,7 @@ def compare(lmax: int, options: argparse.Namespace, folder: Path) -> None:
         row("  lenspyx: seconds for its estimates", list(their_estimates))
         for name in grids:
             speed = ratios(list(of(name, "seconds") + their_estimates), list(seconds))
-            row(f"  a realization: times as fast as lenspyx {name}", speed, at_least=7 if grids[name] else None)
+            row(f"  a realization: times as fast as lenspyx {name}", speed, at_least=7 if grids[name] else 4.5)
     if options.tilted:
         x, _, z = hp.pix2vec(256, np.arange(12 * 256**2))
         hp.write_map(mask := folder / "tilted.fits", _mask(np.arccos(0.75**0.5 * x + 0.5 * z)), overwrite=True)

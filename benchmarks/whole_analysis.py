@@ -16,7 +16,7 @@ from lenssim.campaign.variants import JointPlan
 from lenssim.execution import cost
 from lenssim.simulation.memory import worker_memory
 
-TINY = ["--lmax 60 --block 1 --no-splits"]
+TINY = ["--lmax 60 --block 1"]
 WORKFLOW, LMAX = str(Path(__file__).parents[1] / "workflows" / "ground-full.toml"), 3000
 
 
