@@ -16,7 +16,9 @@ from lenssim.files.table import Table, read_table
 from lenssim.theory.quantities import LABELS, SIGNAL_COLUMNS, Quantity, power_factor
 from lenssim.theory.weights import choices
 
-_ESTIMATOR = "|".join([*choices(), "BB"])
+# The estimators by the letters of their names, with the longest first, since TT_CLEANED begins as TT does.
+_NAMES = {name.replace("_", ""): name for name in sorted([*choices(), "BB"], key=len, reverse=True)}
+_ESTIMATOR = "|".join(_NAMES)
 _QUANTITY_WORDS: dict[Quantity, str] = {
     "phi": "(phi|φ)+|pp|potential",
     "deflection": "defl(ection)?|dd",
@@ -60,7 +62,7 @@ def read_prediction(path: Path, lmax: int) -> Prediction:
     columns = _curve_columns(table)
     rows, prediction = _rows(table, lmax), Prediction(Path(path).name)
     for index, label in columns.items():
-        symbol, *estimators = label.split("_")
+        symbol, *estimators = _parts(label)
         values, remark = _values(rows, index, is_cross_term=len(set(estimators)) > 1), ""
         if symbol != "R":
             quantity = _quantity_of(table, table.headings[index])
@@ -84,10 +86,15 @@ def _curve_columns(table: Table) -> dict[int, str]:
             f"as `lenssim noise` writes it. It has {', '.join(table.headings) or 'no header'}."
         )
     for (i, one), (j, other) in combinations(curves.items(), 2):
-        if set(one.split("_")) == set(other.split("_")):
+        if set(_parts(one)) == set(_parts(other)):
             both = " and ".join(f"{table.headings[index]} (column {index + 1})" for index in (i, j))
             raise InputError(f"{table.name} has {both} for one curve. Keep one.")
     return curves
+
+
+def _parts(label: str) -> list[str]:
+    """The symbol and the estimators in our name for a curve."""
+    return [label[0], *re.findall("|".join(_NAMES.values()), label[1:])]
 
 
 def _curve_named(table: Table, heading: str) -> str | None:
@@ -98,9 +105,9 @@ def _curve_named(table: Table, heading: str) -> str | None:
     bare = re.sub("|".join(_QUANTITY_WORDS.values()), "", bare, flags=re.IGNORECASE)
     letters = re.sub("[^A-Z0-9]", "", bare.upper().replace("ELL", "L"))
     if match := re.fullmatch(_KNOWN_CURVE, letters):
-        return "_".join(filter(None, match.groups()))
+        return "_".join(_NAMES.get(part, part) for part in match.groups() if part)
     if re.fullmatch(_MISSPELLED_CURVE, letters) and "_" in heading:
-        raise InputError(f"{table.name} has {heading}, but the estimators are {_ESTIMATOR.replace('|', ', ')}.")
+        raise InputError(f"{table.name} has {heading}, but the estimators are {', '.join(choices())}, BB.")
     return None
 
 
