@@ -21,9 +21,14 @@ def check_likelihood_folder(folder: Path, inputs: Iterable[str | Path] = ()) -> 
     if "%" in str(folder.absolute()):
         raise InputError(f"--likelihood {folder} has a % in its path, which cobaya cannot read. Give another folder.")
     check_unnamed(folder / FOLDER_RECORD, inputs)
-    names = ("band_powers.dat", "covariance.dat", "fiducial_correction.dat", "windows/1.dat", "corrections/1.dat")
-    for path in (*(folder / name for name in (*names, DATASET)), *_tables_of_bands(folder)):
+    for path in likelihood_tables(folder):
         check_unnamed(path, inputs, folder / FOLDER_RECORD)
+
+
+def likelihood_tables(folder: Path) -> list[Path]:
+    """The files that every likelihood has beside its record, and those of any further bands that the folder holds."""
+    names = ("band_powers.dat", "covariance.dat", "fiducial_correction.dat", "windows/1.dat", "corrections/1.dat")
+    return list(dict.fromkeys([*(folder / name for name in (DATASET, *names)), *_tables_of_bands(folder)]))
 
 
 def write_cmblikes(folder: Path, likelihood: xr.Dataset, record: Record) -> Path:
@@ -66,11 +71,8 @@ def write_cmblikes(folder: Path, likelihood: xr.Dataset, record: Record) -> Path
         "linear_correction_bin_window_out_order": " ".join(["PP"] * len(names)),
     }
     files = {folder / name: _table_bytes(header, table) for name, (header, table) in tables.items()}
-    lines = [
-        f"# {label}: {record[key]}. See {FOLDER_RECORD}."
-        for key, label in (("verdict", "The campaign's verdict"), ("not_established", "It does not establish"))
-        if key in record
-    ]
+    labels = {"verdict": "The campaign's verdict", "not_established": "It does not establish", "n0": "N0"}
+    lines = [f"# {label}: {record[key]}. See {FOLDER_RECORD}." for key, label in labels.items() if key in record]
     files[folder / DATASET] = "\n".join([*lines, *(f"{key} = {value}" for key, value in settings.items()), ""]).encode()
     for path in (folder / DATASET, *_tables_of_bands(folder)):  # an earlier likelihood may have had more bands
         if is_unchanged(path, folder / FOLDER_RECORD):

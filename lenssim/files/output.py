@@ -111,8 +111,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
     The folder around it is named after `path`, so that the next writer clears what a killed one left.
     """
-    staging = path.with_name(STAGING + hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16])
-    staged = staging / uuid.uuid4().hex / path.name
+    staged = _staging(path) / uuid.uuid4().hex / path.name
     try:
         staged.parent.mkdir(parents=True)
         yield staged
@@ -120,7 +119,16 @@ def replacing(path: Path) -> Iterator[Path]:
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror or error}. Give another --out.") from None
     finally:
-        shutil.rmtree(staging, ignore_errors=True)
+        clear_staging(path)
+
+
+def clear_staging(path: Path) -> None:
+    """Remove the folder in which `path` is written before it takes its place."""
+    shutil.rmtree(_staging(path), ignore_errors=True)
+
+
+def _staging(path: Path) -> Path:
+    return path.with_name(STAGING + hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16])
 
 
 def write_recorded(path: Path, record: Mapping[str, Any], files: Mapping[Path, bytes]) -> None:

@@ -104,6 +104,15 @@ def rendered(template: str, record: Record, **values: Any) -> str:
     return environment.get_template(template).render(record=json.dumps(record), failed_mark=FAILED, **values)
 
 
+def rendered_markdown(template: str, **values: Any) -> str:
+    """Nothing is escaped, so a template must put users' text in a block of code."""
+    loader = jinja2.PackageLoader("lenssim.report", "")
+    environment = jinja2.Environment(
+        loader=loader, undefined=jinja2.StrictUndefined, trim_blocks=True, keep_trailing_newline=True
+    )
+    return environment.get_template(template).render(**values)
+
+
 def write_pages(
     path: Path, title: str, lines: Iterable[str], figures: Iterable[tuple[str, Figure]], record: Record
 ) -> None:
