@@ -1,6 +1,7 @@
 """The command for a user's map: reconstruct."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -214,7 +215,7 @@ def reconstruct(
 
 
 def _check_release_flags(
-    release: Path | None, simulations: int, blind: bool, out: Path | None, of_out: dict[str, object]
+    release: Path | None, simulations: int, blind: bool, out: Path | None, of_out: Mapping[str, object]
 ) -> None:
     """`of_out` has the values of the flags that act on --out alone."""
     if release and blind:

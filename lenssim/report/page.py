@@ -106,10 +106,8 @@ def rendered(template: str, record: Record, **values: Any) -> str:
 
 def rendered_markdown(template: str, **values: Any) -> str:
     """Nothing is escaped, so a template must put users' text in a block of code."""
-    loader = jinja2.PackageLoader("lenssim.report", "")
-    environment = jinja2.Environment(
-        loader=loader, undefined=jinja2.StrictUndefined, trim_blocks=True, keep_trailing_newline=True
-    )
+    loader = PackageLoader("lenssim.report", ".")
+    environment = Environment(loader=loader, undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
     return environment.get_template(template).render(**values)
 
 
