@@ -1,3 +1,3 @@
 """The package's version. Stores record it, so raise it for each release."""
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
