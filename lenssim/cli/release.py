@@ -133,7 +133,8 @@ class Release:
     def _clear(self) -> None:
         """Remove an earlier release but for its simulations, and whatever a killed one was writing."""
         files = self._own_files()
-        for path, record in files.items():  # again, since the measurement may have taken hours
+        # These are checked again, since the measurement may have taken hours.
+        for path, record in (files | dict.fromkeys(self._simulations)).items():
             check_unnamed(path, record=record)
         for path in files:
             path.unlink(missing_ok=True)
