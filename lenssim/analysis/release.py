@@ -5,7 +5,7 @@ from itertools import combinations, groupby
 
 import numpy as np
 
-from lenssim.analysis.band_powers import KNOWN_TO
+from lenssim.analysis.band_powers import KNOWN_TO, BandSamples
 from lenssim.analysis.bands import Band
 from lenssim.analysis.chi_squared import bands_with_response, skies_needed
 from lenssim.analysis.noise_curves import OF_SIGNAL, NoiseCurve, noise_curves
@@ -112,17 +112,7 @@ class ReleaseContent:
 
     @property
     def trusted_range(self) -> Band | None:
-        """The first and last L of the longest run of bands that can be trusted, if there is one.
-
-        In those, Monte Carlo has measured the response, and the mean field has less power than the map without it.
-        """
-        bands, row = self.analysis.bands, self._row
-        expected, excess = bands.response()
-        is_measured = (expected[row] != 0) & (excess[:, row].std(axis=0, ddof=1) < KNOWN_TO * len(excess) ** 0.5)
-        is_good = is_measured & (bands.corrections()["mean_field"][row] < bands.samples["raw"][:, row].mean(axis=0))
-        runs = [list(run) for good, run in groupby(range(len(is_good)), is_good.__getitem__) if good]
-        ranges = [(bands.limits[run[0]][0], bands.limits[run[-1]][1]) for run in runs]
-        return max(ranges, key=lambda limits: limits[1] - limits[0], default=None)
+        return trusted_range(self.analysis.bands, self._row)
 
     @property
     def _usable(self) -> list[int]:
@@ -133,6 +123,19 @@ class ReleaseContent:
         """The best estimator's row over its response, in double precision. A mean field of 0 has any shape."""
         own = np.broadcast_to(estimates, self.sky.estimates.gradient[0].shape)[self._row].astype(complex)
         return np.asarray(own * per_mode(inverse(self.response[self._row]), own))
+
+
+def trusted_range(bands: BandSamples, row: int) -> Band | None:
+    """The first and last L of the longest run of bands that can be trusted for one estimator, if any can.
+
+    In those, Monte Carlo has measured the response, and the mean field has less power than the map without it.
+    """
+    expected, excess = bands.response()
+    is_measured = (expected[row] != 0) & (excess[:, row].std(axis=0, ddof=1) < KNOWN_TO * len(excess) ** 0.5)
+    is_good = is_measured & (bands.corrections()["mean_field"][row] < bands.samples["raw"][:, row].mean(axis=0))
+    runs = [list(run) for good, run in groupby(range(len(is_good)), is_good.__getitem__) if good]
+    ranges = [(bands.limits[run[0]][0], bands.limits[run[-1]][1]) for run in runs]
+    return max(ranges, key=lambda limits: limits[1] - limits[0], default=None)
 
 
 def split_map_names(splits: int) -> list[str]:

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from contextlib import chdir
+from dataclasses import replace
 
 import healpy as hp
 import numpy as np
@@ -17,6 +18,8 @@ from support import files_naming, random_alm, random_sky, relative_error, store_
 from tracers import CAP, ELL, FOOTPRINTS, KAPPA, NSIDE, SCALE, SKY_LMAX, UNLENSED, spectra, survey, tracer, written
 
 import lenssim
+from lenssim.analysis.band_powers import BandSamples
+from lenssim.analysis.release import trusted_range
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::lenssim.LenssimWarning")]
 
@@ -111,6 +114,15 @@ def test_the_release_says_where_its_numbers_come_from(folder, result):
     assert (verdict["verdict"], verdict["not_established"]) == (judged.verdict, list(judged.not_established))
     assert "**Use L = {} to {}.**".format(*verdict["trusted_L"]) in readme
     assert not files_naming(folder, folder / "results")
+
+
+def test_bands_with_a_large_mean_field_or_an_unknown_response_are_not_trusted(folder):
+    bands = BandSamples.of(xr.open_zarr(folder / "store"), [4, 12, 21])
+    assert trusted_range(bands, 0) == (4, 21)
+    mean_field = {"uncorrected": bands.samples["raw"] * [2.5, 1.5]}
+    noisy = {"cross": bands.samples["cross"] * (1 + np.outer((-1) ** np.arange(SKIES), [0, 2])[:, None])}
+    for faults, expected in ((mean_field, (12, 21)), (noisy, (4, 11)), (mean_field | noisy, None)):
+        assert trusted_range(replace(bands, samples=bands.samples | faults), 0) == expected
 
 
 def test_the_standard_sacc_file_has_what_firecrown_and_soliket_ask_for(folder, result):
