@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lenssim.arrays import ComplexArray
-from lenssim.simulation.batch import Batch, work_for
+from lenssim.campaign.add_ons import hooks_of
+from lenssim.simulation.batch import Batch, SampleHooks, work_for
 from lenssim.simulation.chain import Chain, filter_class
 from lenssim.simulation.measurements import (
     Estimated,
@@ -52,7 +53,9 @@ def measure_block(
         batch = Batch(chain, some, halves, in_share=in_share, only_add_ons=only_add_ons)
         work = work_for(plan, in_share=in_share)
         if only_add_ons:
-            needed = {Estimated, *(each.needs for each in wanted.values())}
+            needed = {each.needs for each in wanted.values()}
+            if any(add_on.takes_estimates for add_on in hooks_of(SampleHooks, plan.add_ons)):
+                needed.add(Estimated)
             work = {kind: amount for kind, amount in work.items() if kind in needed}
         efforts = list(map(filter_class(plan).effort, work.values()))
         for kind, of_step in zip(work, in_parts(of_batch, efforts), strict=True):
