@@ -161,7 +161,7 @@ def with_files_found(dataset: xr.Dataset) -> Plan:
     plan, location = plan_of(dataset), dataset.encoding.get("location")
     if not (plan.source.files and location and location.is_local):
         return plan
-    moved = found_near(plan.source.files, Path(location.url), plan.numbers.start)
+    moved = found_near(plan.source.files, Path(location.url), plan.numbers.start, next(iter(plan.survey.channels), ""))
     return plan.changed({"simulations": moved})
 
 
