@@ -32,14 +32,14 @@ _EQUAL_WORK_LMAX = 700
 _ENOUGH_IN_SHARE = 100
 
 _Clock = Callable[[], float]
+_KINDS = ("inside", "outside", "mean_field")  # of the skies of `Times`, from the slowest
 
 
 @dataclass(frozen=True)
 class Cost:
     """`suggestion` is a value of biases.share that would save time, with its core-hours.
 
-    `seconds` has each analysis's times in full batches on one core. Of a full batch's time, the share `for_any_batch`
-    is spent however few its skies, and the share `serial` on one thread however many there are.
+    `seconds` has each analysis's times on one core. More threads do not shorten the share `serial` of them.
     """
 
     sample_lmax: int
@@ -52,7 +52,6 @@ class Cost:
     suggestion: tuple[float, float] | None
     layouts: Mapping[str, Layout]
     seconds: Mapping[str, Times]
-    for_any_batch: float
     serial: float
     theory_seconds: float
     worker_start_seconds: float
@@ -75,21 +74,19 @@ def estimate_cost(plan: Plan, threads: int = 1, known: Mapping[str, xr.Dataset] 
     suggested = {x: f.plan.changed({"biases.share": share}) for x, f in fixed.items() if share}
     own = {name: each.plan for name, each in fixed.items()}
     sample = _Sample(samples)
-    seconds = {name: growth * np.array(sample.times(name, each)) for name, each in (suggested or own).items()}
+    times = {name: sample.times(name, each, growth) for name, each in (suggested or own).items()}
     for names in observing_alike(samples):
         solve = growth * build_chain(samples[names[0]]).filter.seconds_for_a_sky()
-        alike = [(suggested or own)[name] for name in names]
-        solves = Times(_solves(alike, in_share=True), _solves(alike, in_share=False), _solves_for_mean_field(alike), 1)
-        seconds[names[0]] += solve * np.array(solves)
-    times = {name: Times(*map(float, each)) for name, each in seconds.items()}
+        alike, first = [(suggested or own)[name] for name in names], times[names[0]]
+        times[names[0]] = first._replace(
+            inside=first.inside + solve * _solves(alike, in_share=True),
+            outside=first.outside + solve * _solves(alike, in_share=False),
+            mean_field=first.mean_field + solve * _solves_for_mean_field(alike),
+            sky=first.sky + solve,
+        )
 
     def core_hours(analyses: Mapping[str, Plan]) -> float:
-        total = 0.0
-        for name, each in analyses.items():
-            count = int(each.in_share(each.numbers).sum())
-            total += count * times[name].inside + (len(each.numbers) - count) * times[name].outside
-            total += each.measurement.mean_field_skies * times[name].mean_field
-        return total / 3600
+        return sum(times[name].of_campaign(each) for name, each in analyses.items()) / 3600
 
     layouts = {name: Layout(each.dataset) for name, each in fixed.items()}
     return Cost(
@@ -104,7 +101,6 @@ def estimate_cost(plan: Plan, threads: int = 1, known: Mapping[str, xr.Dataset] 
         suggestion=(share, core_hours(suggested)) if share else None,
         layouts=layouts,
         seconds=times,
-        for_any_batch=sample.share_for_any_batch(),
         serial=sample.serial_share(min(threads, CPU_COUNT)),
         theory_seconds=theory_seconds,
         worker_start_seconds=imports + sample.start_seconds,
@@ -146,35 +142,36 @@ class _Sample:
         self._fixed = {name: Fixed(each.dataset, each.plan.changed(diagonal)) for name, each in samples.items()}
         self._chains, self._at_once = self._built(threads=1), samples[BASELINE].plan.output.at_once
         self.start_seconds = time.process_time() - start
-        kinds = ("mean_field", "outside", "inside")  # from the quickest
-        self._seconds = {kind: self._timed(self._chains, kind, self._at_once) for kind in kinds}
-        self._quickest = next(kind for kind in kinds if self._seconds[kind])
+        self._alone = {kind: self._timed(self._chains, kind, 1) for kind in _KINDS}
+        self._full = {kind: self._timed(self._chains, kind, self._at_once) for kind in _KINDS}
 
-    def times(self, analysis: str, plan: Plan) -> Times:
-        """The seconds for one sky of each kind. Those that the campaign lacks follow from counting `plan`'s skies."""
-        timed = {kind: seconds[analysis] for kind, seconds in self._seconds.items() if analysis in seconds}
-        counted, kind = Times.relative(plan, with_solves=False), list(timed)[-1]
-        return Times(*(each * timed[kind] / getattr(counted, kind) for each in counted))._replace(**timed)
-
-    def share_for_any_batch(self) -> float:
-        """The share of a full batch's time that a batch of any size takes, from a batch of one."""
-        if self._at_once == 1:
-            return 0.0
-        return float(np.clip((self._slowdown(self._chains, 1) - 1) / (self._at_once - 1), 0, 1))
+    def times(self, analysis: str, plan: Plan, growth: float) -> Times:
+        """The seconds, times `growth`. Those of skies that the campaign lacks follow from counting `plan`'s."""
+        timed = {kind: growth * seconds[analysis] for kind, seconds in self._full.items() if analysis in seconds}
+        counted, quickest = Times.relative(plan, with_solves=False), list(timed)[-1]
+        unit = timed[quickest] / getattr(counted, quickest)
+        inside, outside, mean_field = (self._share_for_any_batch(kind) for kind in _KINDS)
+        return Times(
+            **{kind: timed.get(kind, unit * getattr(counted, kind)) for kind in (*_KINDS, "sky")},
+            for_any_batch=(inside, outside, mean_field),
+        )
 
     def serial_share(self, threads: int) -> float:
         """The share of the time that more threads do not shorten, by Amdahl's law from a run on so many."""
         if threads == 1:
             return 1.0
+        kind = next(kind for kind in reversed(_KINDS) if self._full[kind])
         with using_threads(threads):
-            slowdown = self._slowdown(self._built(threads), self._at_once, time.perf_counter)
-        return float(np.clip((slowdown * threads - 1) / (threads - 1), 0, 1))
+            seconds = self._timed(self._built(threads), kind, self._at_once, time.perf_counter)
+        shortened = sum(seconds.values()) / sum(self._full[kind].values())
+        return float(np.clip((shortened * threads - 1) / (threads - 1), 0, 1))
 
-    def _slowdown(self, chains: Mapping[str, Chain], count: int, clock: _Clock = time.thread_time) -> float:
-        """The time of a sky of the quickest kind in a batch of `count`, over that in a full batch on one thread."""
-        return sum(self._timed(chains, self._quickest, count, clock).values()) / sum(
-            self._seconds[self._quickest].values()
-        )
+    def _share_for_any_batch(self, kind: str) -> float:
+        """The share of a full batch's time that a batch of any size takes, from a batch of one."""
+        if self._at_once == 1 or not self._full[kind]:
+            return 0.0
+        slowdown = sum(self._alone[kind].values()) / sum(self._full[kind].values())
+        return float(np.clip((slowdown - 1) / (self._at_once - 1), 0, 1))
 
     def _built(self, threads: int) -> dict[str, Chain]:
         """The chains, with their kernels loaded, so that compiling is not timed."""

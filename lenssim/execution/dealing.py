@@ -1,9 +1,12 @@
 """Which task a free worker gets next. A run deals them to real workers, and the dry run to imagined ones.
 
-The longest chunks go first. One that would outlast the rest of the work is cut into parts, which a short task joins.
-No result depends on the cuts.
+The longest chunks go first. Near the end of a stage, the earliest time is sought by which the workers could finish it.
+A chunk that would outlast that is cut into parts, which a short task joins. No result depends on the cuts.
 """
 
+import heapq
+import math
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +15,13 @@ from typing import NamedTuple
 
 from lenssim.arrays import IntArray
 from lenssim.execution.tasks import Compute
+
+# Nothing is cut while more than so many chunks wait for each worker.
+_CHUNKS_AHEAD = 2
+# The end is sought for a sample of at most so many workers, and again when a tenth of their tasks or time has passed.
+_SAMPLED_WORKERS, _PASSED = 128, 0.1
+# A task may outlast the end by this share of its work rather than be cut, since times are only roughly known.
+_OVERRUN = 0.04
 
 
 class Cutting(NamedTuple):
@@ -52,32 +62,42 @@ class TaskSet:
         return self.left if self.cutting and self.cutting.join else len(self.pending)
 
 
-class Kind(Enum):
+class Portion(Enum):
     WHOLE = auto()
     PART = auto()
     JOIN = auto()
 
 
-class Task(NamedTuple):
+class DealtTask(NamedTuple):
     """Some rows of one chunk of a stage, and their relative time: 0 for a join, or where it is not known."""
 
     stage: int
     chunk: int
-    kind: Kind
+    portion: Portion
     rows: range
     work: float
+
+
+@dataclass
+class _End:
+    """At the time `found`, so many `workers` could each do this much `work` and finish the stage."""
+
+    found: float
+    workers: int
+    work: float
+    dealt_since: int = 0
 
 
 @dataclass
 class _Queue:
     """What is left of a stage: tasks that come first, the rest of a chunk that was cut, and chunks not yet begun."""
 
-    work: float
     unfinished: int
-    first: deque[Task] = field(default_factory=deque)
+    first: deque[DealtTask] = field(default_factory=deque)
     rest: tuple[int, range] | None = None
     begun: int = 0
     rows_to_come: dict[int, int] = field(default_factory=dict)  # of each chunk that was cut
+    end: _End | None = None
 
 
 class Dealer:
@@ -85,9 +105,8 @@ class Dealer:
 
     def __init__(self, stages: Sequence[TaskSet]) -> None:
         self.stages, self.starts_early = stages, True
-        self._queues = [_Queue(each.cutting.left if each.cutting else 0.0, len(each.pending)) for each in stages]
-        # Sums over the tasks of known work that are running, and over those that have ended.
-        self._running, self._running_work, self._running_starts = 0, 0.0, 0.0
+        self._queues = [_Queue(len(each.pending)) for each in stages]
+        self._starts: dict[DealtTask, float] = {}  # of the tasks that are running
         self._ended_work = self._ended_seconds = 0.0
 
     @property
@@ -103,59 +122,52 @@ class Dealer:
     def chunks_to_begin(self, stage: int) -> int:
         return len(self.stages[stage].pending) - self._queues[stage].begun
 
-    def deal(self, now: float, workers: int) -> Task | None:
+    def deal(self, now: float, workers: int) -> DealtTask | None:
         """The next task for one of so many workers, if there is any."""
         if (stage := self._next_stage()) is None:
             return None
         queue = self._queues[stage]
-        if queue.first:
-            task = queue.first.popleft()
-        else:
-            task = self._cut(stage, fair_share=(queue.work + self._work_in_hand(now)) / workers)
-        queue.work -= task.work
-        self._count_running(task, now, 1)
+        task = queue.first.popleft() if queue.first else self._cut(stage, now, workers)
+        self._starts[task] = now
         return task
 
-    def ended(self, task: Task, start: float, now: float) -> None:
-        """A task that was dealt at `start` no longer runs, whether it is done or not."""
-        self._count_running(task, start, -1)
+    def ended(self, task: DealtTask, now: float) -> None:
+        """A task no longer runs, whether it is done or not."""
+        start = self._starts.pop(task)
         if task.work:
             self._ended_work += task.work
             self._ended_seconds += now - start
 
-    def done(self, task: Task) -> None:
+    def done(self, task: DealtTask) -> None:
         """A task has succeeded. After the last part of a chunk, its join is the stage's next task."""
         queue = self._queues[task.stage]
-        if task.kind is not Kind.PART:
+        if task.portion is not Portion.PART:
             queue.unfinished -= 1
             return
         queue.rows_to_come[task.chunk] -= len(task.rows)
         if not queue.rows_to_come[task.chunk]:
             del queue.rows_to_come[task.chunk]
-            queue.first.appendleft(self.whole(task.stage, task.chunk)._replace(kind=Kind.JOIN, work=0.0))
+            queue.first.appendleft(self.whole(task.stage, task.chunk)._replace(portion=Portion.JOIN, work=0.0))
 
-    def again(self, task: Task) -> None:
+    def again(self, task: DealtTask) -> None:
         """Deal a task anew, before the rest of its stage."""
         self._queues[task.stage].first.append(task)
-        self._queues[task.stage].work += task.work
 
     def drop_parts(self, stage: int, chunk: int) -> None:
         """Deal no more parts of a chunk."""
         queue = self._queues[stage]
         queue.rows_to_come.pop(chunk, None)
-        queue.work -= sum(task.work for task in queue.first if task.chunk == chunk)
         queue.first = deque(task for task in queue.first if task.chunk != chunk)
         if queue.rest and queue.rest[0] == chunk:
-            queue.work -= self._task(stage, chunk, Kind.PART, queue.rest[1]).work
             queue.rest = None
 
-    def whole(self, stage: int, chunk: int) -> Task:
+    def whole(self, stage: int, chunk: int) -> DealtTask:
         """The task that computes all of a chunk."""
-        return self._task(stage, chunk, Kind.WHOLE, range(self.stages[stage].size(chunk)))
+        return self._task(stage, chunk, Portion.WHOLE, range(self.stages[stage].size(chunk)))
 
-    def _task(self, stage: int, chunk: int, kind: Kind, rows: range) -> Task:
+    def _task(self, stage: int, chunk: int, portion: Portion, rows: range) -> DealtTask:
         cutting = self.stages[stage].cutting
-        return Task(stage, chunk, kind, rows, cutting.work(chunk, rows) if cutting else 0.0)
+        return DealtTask(stage, chunk, portion, rows, cutting.work(chunk, rows) if cutting else 0.0)
 
     def _next_stage(self) -> int | None:
         current = self.current
@@ -165,33 +177,67 @@ class Dealer:
                 return stage
         return None
 
-    def _cut(self, stage: int, fair_share: float) -> Task:
-        """The next rows of a stage: as many of one chunk as come nearest to a worker's fair share of the work."""
+    def _cut(self, stage: int, now: float, workers: int) -> DealtTask:
+        """The next rows of a stage: as many of one chunk as can be done by the stage's end, and at least one."""
         queue, cutting = self._queues[stage], self.stages[stage].cutting
+        may_cut = cutting and cutting.join and workers > 1 and self.chunks_to_begin(stage) <= _CHUNKS_AHEAD * workers
+        room = (1 + _OVERRUN) * self._work_until_end(stage, now, workers) if may_cut else math.inf
         if queue.rest:
-            task = self._task(stage, queue.rest[0], Kind.PART, queue.rest[1])
+            (chunk, rows), portion = queue.rest, Portion.PART
         else:
-            task = self.whole(stage, int(self.stages[stage].pending[queue.begun]))
+            chunk = int(self.stages[stage].pending[queue.begun])
+            rows, portion = range(self.stages[stage].size(chunk)), Portion.WHOLE
             queue.begun += 1
-        queue.rest, rows = None, task.rows
-        if not (cutting and cutting.join) or task.work <= fair_share:
-            return task
-        count = max(1, round(len(rows) * fair_share / task.work))
-        if count == len(rows):
-            return task
-        queue.rows_to_come.setdefault(task.chunk, len(rows))
-        queue.rest = task.chunk, rows[count:]
-        part, rest = (self._task(stage, task.chunk, Kind.PART, each) for each in (rows[:count], rows[count:]))
-        queue.work += part.work + rest.work - task.work  # a cut between neighbours adds work
-        return part
+        count = max(1, _rows_within(room, cutting, chunk, rows)[0]) if cutting else len(rows)
+        queue.rest = (chunk, rows[count:]) if count < len(rows) else None
+        if queue.rest:
+            queue.rows_to_come.setdefault(chunk, len(rows))
+            portion = Portion.PART
+        return self._task(stage, chunk, portion, rows[:count])
 
-    def _work_in_hand(self, now: float) -> float:
-        """The work that running tasks have left, if they go at the pace of those that have ended."""
+    def _work_until_end(self, stage: int, now: float, workers: int) -> float:
+        """The work that a worker which is free now can do before the stage could end."""
+        queue, end = self._queues[stage], self._queues[stage].end
         pace = self._ended_work / self._ended_seconds if self._ended_seconds else 0.0
-        return max(0.0, self._running_work - pace * (self._running * now - self._running_starts))
+        if end and end.workers == workers and end.dealt_since < _PASSED * workers - 1:
+            end.dealt_since += 1
+            if (passed := pace * (now - end.found)) < _PASSED * end.work:
+                return end.work - passed
+        in_hand = [max(0.0, task.work - pace * (now - start)) for task, start in self._starts.items()]
+        in_hand = sorted([*in_hand, *[0.0] * max(1, workers - len(in_hand))])
+        tasks, step = self.stages[stage], math.ceil(workers / _SAMPLED_WORKERS)
+        chunks = [(chunk, range(tasks.size(chunk))) for chunk in tasks.pending[queue.begun :: step].tolist()]
+        assert tasks.cutting
+        work = _earliest_end(in_hand[::step], [queue.rest, *chunks] if queue.rest else chunks, tasks.cutting)
+        queue.end = _End(now, workers, work)
+        return work
 
-    def _count_running(self, task: Task, start: float, change: int) -> None:
-        if task.work:
-            self._running += change
-            self._running_work += change * task.work
-            self._running_starts += change * start
+
+def _earliest_end(in_hand: list[float], chunks: list[tuple[int, range]], cutting: Cutting) -> float:
+    """The least time, to 1%, in which workers can do the work that each has in hand and then these rows of chunks."""
+
+    def can_end_by(end: float) -> bool:
+        free_at = in_hand.copy()  # sorted, and so a heap
+        for chunk, rows in chunks:
+            while rows:
+                count, work = _rows_within(end - free_at[0], cutting, chunk, rows)
+                if not count:
+                    return False
+                heapq.heapreplace(free_at, free_at[0] + work)
+                rows = rows[count:]
+        return True
+
+    whole = [cutting.work(chunk, rows) for chunk, rows in chunks]
+    too_soon, end = 0.0, (sum(in_hand) + sum(whole)) / len(in_hand) + max(whole)
+    while end > 1.01 * too_soon:
+        middle = (too_soon + end) / 2
+        too_soon, end = (too_soon, middle) if can_end_by(middle) else (middle, end)
+    return end
+
+
+def _rows_within(room: float, cutting: Cutting, chunk: int, rows: range) -> tuple[int, float]:
+    """The most of these rows, from the first, that take no more work than `room`; and their work."""
+    if (work := cutting.work(chunk, rows)) <= room:
+        return len(rows), work
+    count = bisect_right(range(1, len(rows)), room, key=lambda count: cutting.work(chunk, rows[:count]))
+    return count, cutting.work(chunk, rows[:count]) if count else 0.0

@@ -15,7 +15,7 @@ from distributed import Client, Future, KilledWorker
 from lenssim.errors import IncompleteRunError, InputError
 from lenssim.execution.clusters.choice import Starter
 from lenssim.execution.clusters.pool import Pool
-from lenssim.execution.dealing import Dealer, Kind, Task
+from lenssim.execution.dealing import Dealer, DealtTask, Portion
 from lenssim.execution.dealing import TaskSet as TaskSet
 from lenssim.execution.progress import Display, Meter, display
 from lenssim.execution.tasks import AbsentError, Job, OwnInputError, computed, perform
@@ -78,7 +78,7 @@ def _run(stages: Sequence[TaskSet], job: Job, pool: Pool, need: int, driver: Dri
 class _Submitted:
     """`is_early` says that the task began before the stages that it needs had ended."""
 
-    task: Task
+    task: DealtTask
     ticket: int
     worker: str
     start: float
@@ -102,7 +102,7 @@ class _Tasks:
         self._running: dict[Future[object], _Submitted] = {}
         self._load, self._last_was_short = Counter[str](), False
         self._finished: queue.SimpleQueue[Future[object]] = queue.SimpleQueue()
-        self._parts: dict[_Chunk, dict[Task, Future[object]]] = {}  # that are done, and await their join
+        self._parts: dict[_Chunk, dict[DealtTask, Future[object]]] = {}  # that are done, and await their join
         self._tried_whole: set[_Chunk] = set()
         self._suspects: list[_Chunk] = []
         self._tried_alone: set[_Chunk] = set()
@@ -144,7 +144,7 @@ class _Tasks:
         """Count the parts of unfinished chunks that are done."""
         self._fractions = {x.ticket: self._fractions.get(x.ticket, 0.0) for x in self._running.values()}
         fractions = [
-            (x.task, self._fractions[x.ticket]) for x in self._running.values() if x.task.kind is not Kind.JOIN
+            (x.task, self._fractions[x.ticket]) for x in self._running.values() if x.task.portion is not Portion.JOIN
         ]
         fractions += [(part, 1.0) for parts in self._parts.values() for part in parts]
         for stage, meter in enumerate(self._meters):
@@ -159,11 +159,11 @@ class _Tasks:
         submitted, error, now = self._running.pop(future), _error_of(future), time.monotonic()
         task, chunk = submitted.task, (submitted.task.stage, submitted.task.chunk)
         self._load[submitted.worker] -= 1
-        self._dealer.ended(task, submitted.start, now)
-        if task.kind is Kind.PART and chunk in self._tried_whole:
+        self._dealer.ended(task, now)
+        if task.portion is Portion.PART and chunk in self._tried_whole:
             future.release()
         elif error is None:
-            self._last_was_short = task.kind is Kind.WHOLE and now - submitted.start < _SHORT_TASK
+            self._last_was_short = task.portion is Portion.WHOLE and now - submitted.start < _SHORT_TASK
             self._succeed(submitted, future)
         else:
             future.release()
@@ -182,20 +182,20 @@ class _Tasks:
         """A node of the graph: it is sent once, and made again if its worker dies."""
         return self._client.submit(_identity, self._job, key=f"job-{uuid.uuid4().hex}")
 
-    def _submit(self, task: Task, worker: str, now: float) -> None:
+    def _submit(self, task: DealtTask, worker: str, now: float) -> None:
         """If that worker dies, Dask gives the task to another."""
         if self._shared_job.status == "error":  # it was a suspect too
             self._shared_job = self._share_job()
         stage, ticket = self._stages[task.stage], next(self._tickets)
         compute, arguments = stage.compute, stage.arguments(task.chunk)
-        if stage.cutting and task.kind is Kind.PART:
+        if stage.cutting and task.portion is Portion.PART:
             compute, arguments = stage.cutting.part, (task.rows, *arguments)
-        elif stage.cutting and stage.cutting.join and task.kind is Kind.JOIN:
+        elif stage.cutting and stage.cutting.join and task.portion is Portion.JOIN:
             parts = self._parts[task.stage, task.chunk]
             in_order = sorted(parts, key=lambda part: part.rows.start)
             compute, arguments = stage.cutting.join, tuple(parts[part] for part in in_order)
         future: Future[object] = self._client.submit(
-            computed if task.kind is Kind.PART else perform,
+            computed if task.portion is Portion.PART else perform,
             *(compute, self._shared_job, task.chunk, ticket, *arguments),
             key=(f"{compute.__name__}-{self._job.run}", ticket),
             priority=-ticket,
@@ -209,12 +209,12 @@ class _Tasks:
     def _succeed(self, submitted: _Submitted, future: Future[object]) -> None:
         task, self._in_a_row = submitted.task, 0
         self._dealer.done(task)
-        if task.kind is Kind.PART:
+        if task.portion is Portion.PART:
             self._parts.setdefault((task.stage, task.chunk), {})[task] = future
             return
         future.release()
         self._release_parts((task.stage, task.chunk))
-        counted = 1.0 if task.kind is Kind.JOIN else self._fractions.get(submitted.ticket, 0.0)
+        counted = 1.0 if task.portion is Portion.JOIN else self._fractions.get(submitted.ticket, 0.0)
         self._meters[task.stage].advance(len(task.rows), counted, _amount(self._dealer.whole(task.stage, task.chunk)))
 
     def _release_parts(self, chunk: _Chunk) -> None:
@@ -226,19 +226,19 @@ class _Tasks:
         task, dealer = submitted.task, self._dealer
         chunk = task.stage, task.chunk
         dealer.starts_early = False  # waiting tasks must not keep every worker from the one that they wait for
-        if isinstance(error, AbsentError) and task.kind is not Kind.JOIN:
+        if isinstance(error, AbsentError) and task.portion is not Portion.JOIN:
             now = time.monotonic()
             if not submitted.is_early and now - self._absent_since.setdefault(chunk, now) > SECONDS_TO_APPEAR:
                 raise error
             dealer.again(task)
             return
-        if task.kind is not Kind.WHOLE:
+        if task.portion is not Portion.WHOLE:
             self._tried_whole.add(chunk)
             self._release_parts(chunk)
             dealer.drop_parts(*chunk)
         self._errors[chunk] += 1
         name = self._stages[task.stage].name(task.chunk)
-        if isinstance(error, OwnInputError) and task.kind is Kind.WHOLE:
+        if isinstance(error, OwnInputError) and task.portion is Portion.WHOLE:
             self._fail(name, InputError, str(error))
         elif isinstance(error, KilledWorker) and chunk not in self._tried_alone:
             self._suspects.append(chunk)
@@ -261,7 +261,7 @@ class _Tasks:
             raise type(failure)(f"{self._in_a_row} tasks in a row failed. The last: {failure}")
 
 
-def _amount(task: Task) -> float:
+def _amount(task: DealtTask) -> float:
     """A task's work in the unit of its stage's meter."""
     return task.work or len(task.rows)
 

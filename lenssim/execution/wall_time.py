@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 from lenssim.campaign.variant_settings import BASELINE
 from lenssim.execution.cost import Cost
-from lenssim.execution.dealing import Dealer, Kind, Task
+from lenssim.execution.dealing import Dealer, DealtTask, Portion
 from lenssim.execution.work_left import Lacking, Times, stages_for
 
 # The driver and the scheduler take this long for each task, one after another, and a worker this long for each file.
 _SECONDS_TO_DEAL, _SECONDS_TO_WRITE = 0.007, 0.004
 # The pace at which one worker fetches or reads the mean field's estimates and adds them up.
-_BYTES_SUMMED_IN_A_SECOND = 3e8
+BYTES_SUMMED_IN_A_SECOND = 3e8
 # More workers are said to help if they could shorten the time by more than this factor.
 _WORTH_HAVING = 1.1
 
@@ -54,8 +54,8 @@ class Schedules:
         dealer, order = Dealer(self._stages), itertools.count()
         now = dealt = self._cost.worker_start_seconds
         free, core_seconds = workers, 0.0
-        running: list[tuple[float, int, float, Task]] = []  # by the time at which each ends
-        early: list[tuple[float, Task]] = []  # whose ends are known only when the mean field is whole
+        running: list[tuple[float, int, DealtTask]] = []  # by the time at which each ends
+        early: list[tuple[float, DealtTask]] = []  # whose ends are known only when the mean field is whole
         while True:
             while free and (task := dealer.deal(now, workers)):
                 free, dealt = free - 1, max(now, dealt) + _SECONDS_TO_DEAL
@@ -63,40 +63,39 @@ class Schedules:
                 if task.stage > dealer.current:
                     early.append((dealt, task))
                 else:
-                    heapq.heappush(running, (dealt + self.seconds(task), next(order), dealt, task))
+                    heapq.heappush(running, (dealt + self.seconds(task), next(order), task))
             if not running:
                 return Schedule(now, core_seconds / (now * workers * self._threads))
-            now, _, start, task = heapq.heappop(running)
-            dealer.ended(task, start, now)
+            now, _, task = heapq.heappop(running)
+            dealer.ended(task, now)
             dealer.done(task)
             free += 1
             while early and early[-1][1].stage == dealer.current:
                 start, task = early.pop()
                 wait = max(0.0, now - start - self.seconds_before_mean_field(task))
-                heapq.heappush(running, (start + wait + self.seconds(task), next(order), start, task))
+                heapq.heappush(running, (start + wait + self.seconds(task), next(order), task))
 
-    def core_seconds(self, task: Task) -> float:
+    def core_seconds(self, task: DealtTask) -> float:
         """The processor time of a task's skies. Those of a batch that is not full take longer."""
-        cutting, at_once = self._timed[task.stage].cutting, self._plan.output.at_once
-        if cutting is None or task.kind is Kind.JOIN:
-            return 0.0
-        room_over_skies = math.ceil(len(task.rows) / at_once) * at_once / len(task.rows)
-        return cutting.work(task.chunk, task.rows) * (1 + self._cost.for_any_batch * (room_over_skies - 1))
+        cutting = self._timed[task.stage].cutting
+        return cutting.work(task.chunk, task.rows) if cutting and task.portion is not Portion.JOIN else 0.0
 
-    def seconds(self, task: Task) -> float:
+    def seconds(self, task: DealtTask) -> float:
         """The time for which a task holds its worker, apart from any wait."""
         layouts, is_block = self._cost.layouts.values(), self._stages[task.stage].early
         seconds = self.core_seconds(task) / self._speed
-        if task.kind is Kind.PART:
+        if task.portion is Portion.PART:
             return seconds
         if is_block:
             return seconds + _SECONDS_TO_WRITE * sum(len(layout.variables) for layout in layouts)
         for layout in layouts:
-            sums = len(task.rows) if task.kind is Kind.JOIN else 0 if task.work else layout.sizes["group"] / 2
-            seconds += _SECONDS_TO_WRITE + (sums + 1) * layout.bytes_of_a_sum() / _BYTES_SUMMED_IN_A_SECOND
+            sums = len(task.rows) if task.portion is Portion.JOIN else 0 if task.work else layout.sizes["group"] / 2
+            seconds += _SECONDS_TO_WRITE + (sums + 1) * layout.bytes_of_a_sum() / BYTES_SUMMED_IN_A_SECOND
         return seconds
 
-    def seconds_before_mean_field(self, task: Task) -> float:
+    def seconds_before_mean_field(self, task: DealtTask) -> float:
         """How long a block works before it needs the mean field: while its first skies are lensed and reconstructed."""
-        skies = min(len(task.rows), self._plan.output.at_once)
-        return min(self.core_seconds(task), skies * self._cost.seconds[BASELINE].sky) / self._speed
+        times, at_once = self._cost.seconds[BASELINE], self._plan.output.at_once
+        skies = min(len(task.rows), at_once)
+        seconds = times.sky * (skies + times.for_any_batch[1] * (at_once - skies))
+        return min(self.core_seconds(task), seconds) / self._speed

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,7 @@ from lenssim.campaign.variant_settings import BASELINE
 from lenssim.execution import tasks
 from lenssim.execution.dealing import Cutting, TaskSet
 from lenssim.simulation.batch import work_for
+from lenssim.simulation.chain import filter_class
 from lenssim.simulation.memory import worker_memory
 from lenssim.simulation.stages import Work
 from lenssim.store.layout import Layout
@@ -27,37 +28,55 @@ log = logging.getLogger(__name__)
 # The estimates of a group that is cut come together on one worker, and may take this share of its memory.
 _MEMORY_FOR_A_JOIN = 0.25
 # Rough times of one sky's steps, over that of its reconstruction. They order and cut the tasks, and change no result.
-_EXACT_LENSING, _MASKING, _SOLVE = 2.5, 0.4, 30
+# Exact lensing's is for a sky that ends where the reconstruction does, and grows as a power of their ratio.
+_EXACT_LENSING, _LENSING_POWER, _MASKING, _SOLVE = 1.6, 2.5, 0.6, 30
+# A realization's partner and control skies take this share of its own sky's lensing each.
+_FURTHER_SKY = 0.4
+# The batched transform's tables take this share of a full batch's time, however few its skies.
+_FOR_ANY_BATCH = 0.3
 
 
 class Times(NamedTuple):
-    """The time of a realization `inside` the share and `outside` it, of a sky of the mean field, and of a plain sky.
+    """The times, in full batches, of a realization `inside` the share, of one `outside` it, and of two other skies.
 
-    The last is lensed, filtered and reconstructed once, as the neighbour is that a task lacks for N0.
+    One is of the mean field. The plain `sky` is lensed, filtered and reconstructed once, like a neighbour for N0.
+    `for_any_batch` has, for each of the first three, the share of a full batch's time that any batch takes.
     """
 
     inside: float
     outside: float
     mean_field: float
     sky: float
+    for_any_batch: tuple[float, float, float]
 
     @classmethod
     def relative(cls, plan: Plan, *, with_solves: bool = True) -> "Times":
         """The times that follow from counting skies, in units of one reconstruction."""
-        lensing, filtering = _EXACT_LENSING if plan.sky.exact else 1, _MASKING if plan.survey.uneven else 0
-        if plan.filter.optimal and with_solves:
-            filtering = _SOLVE
+        lensing, filtering = 1.0, _MASKING if plan.survey.uneven else 0
+        if plan.sky.exact:
+            lensing = _EXACT_LENSING * (plan.sky.lmax / plan.multipoles.lmax) ** _LENSING_POWER
+        if with_solves:  # only a filter that solves counts filtering as an effort
+            filtering += _SOLVE * filter_class(plan).effort(Work(filtered=1))
 
-        def effort(work: Work) -> float:
-            return lensing * work.made + filtering * work.filtered + work.reconstructed
+        def effort(*steps: Work) -> float:
+            made, filtered, reconstructed = np.sum(steps, axis=0).tolist()
+            return float(lensing * min(made, 1 + _FURTHER_SKY * (made - 1)) + filtering * filtered + reconstructed)
 
         forms = 2 if plan.measurement.splits else 1  # a sky of the mean field is also taken without its noise
+        tables = _FOR_ANY_BATCH if plan.estimator.transform == "batched" else 0
         return cls(
-            inside=sum(map(effort, work_for(plan, in_share=True).values())),
-            outside=sum(map(effort, work_for(plan, in_share=False).values())),
+            inside=effort(*work_for(plan, in_share=True).values()),
+            outside=effort(*work_for(plan, in_share=False).values()),
             mean_field=effort(Work(made=1, filtered=forms, reconstructed=forms)),
             sky=effort(Work(made=1, filtered=1, reconstructed=1)),
+            for_any_batch=(tables, tables, tables),
         )
+
+    def of_campaign(self, plan: Plan) -> float:
+        """The time of all a plan's skies, in full batches."""
+        inside = int(plan.in_share(plan.numbers).sum())
+        realizations = inside * self.inside + (len(plan.numbers) - inside) * self.outside
+        return realizations + plan.measurement.mean_field_skies * self.mean_field
 
 
 class Lacking(NamedTuple):
@@ -104,18 +123,9 @@ def stages_for(
     """The stages that compute what each analysis lacks, with the work of their tasks in the unit of `times`."""
     groups, halves, blocks = {}, {}, {}
     for name, layout in layouts.items():
-        plan, own = layout.plan, times[name]
-        skies = [len(group) for group in plan.measurement.mean_field_groups]
-        nothing = np.zeros(sum(skies))
-        groups[name] = _Rows(lacking[name].groups, np.cumsum([0, *skies]), nothing + own.mean_field, nothing)
-        halves[name] = _Rows(lacking[name].halves, np.arange(len(lacking[name].halves) + 1), np.ones(2), np.zeros(2))
-        in_share, edges = (
-            plan.in_share(plan.numbers),
-            [*range(0, len(plan.numbers), layout.block_size), len(plan.numbers)],
-        )
-        needs_neighbour = plan.has_n0(plan.numbers) & ~in_share
-        work = np.where(in_share, own.inside, own.outside)
-        blocks[name] = _Rows(lacking[name].blocks, np.array(edges), work, own.sky * needs_neighbour)
+        groups[name] = _group_rows(layout.plan, lacking[name].groups, times[name])
+        halves[name] = _StageRows(lacking[name].halves, np.arange(len(lacking[name].halves) + 1), np.ones(2), 0, 0, 1)
+        blocks[name] = _block_rows(layout.plan, lacking[name].blocks, times[name])
     joined_bytes = sum(layouts[name].bytes_of_a_sum() * rows.sizes.max(initial=0) for name, rows in groups.items())
     can_join = joined_bytes < _MEMORY_FOR_A_JOIN * worker_memory(layouts[BASELINE].plan)
     stages = [
@@ -141,17 +151,26 @@ def stages_for(
     return [stage for stage in stages if stage.left]
 
 
-class _Rows:
+class _StageRows:
     """The rows of one analysis in one stage. Chunk i has those from `edges[i]` to `edges[i + 1]`.
 
-    Each row has its `work`, and more work `if_first` in a task.
+    Each row has its `work` in a full batch of `at_once`, and more work `if_first` in a task. A batch that is not full
+    still spends the share `for_any_batch` of that work on each row that it lacks.
     """
 
-    def __init__(self, lacking: BoolArray, edges: IntArray, work: FloatArray, if_first: FloatArray) -> None:
-        self._lacking, self._edges, self._if_first = lacking, edges, if_first
+    def __init__(
+        self,
+        lacking: BoolArray,
+        edges: IntArray,
+        work: FloatArray,
+        if_first: FloatArray | float,
+        for_any_batch: FloatArray | float,
+        at_once: int,
+    ) -> None:
+        self._lacking, self._edges, self._at_once, self.sizes = lacking, edges, at_once, np.diff(edges)
         self._work_before = np.concatenate([[0], np.cumsum(work)])
-        self.sizes = np.diff(edges)
-        self.work_of_chunks = lacking * (np.diff(self._work_before[edges]) + if_first[edges[:-1]])
+        self._if_first, self._empty_row = np.broadcast_to(if_first, work.shape), work * for_any_batch
+        self.work_of_chunks = lacking * self._work(edges[:-1], edges[1:])
 
     def lacks(self, chunk: int) -> bool:
         return chunk < len(self._lacking) and bool(self._lacking[chunk])
@@ -160,13 +179,36 @@ class _Rows:
         """The work of some rows of a chunk, as far as this analysis has and lacks them."""
         if not self.lacks(chunk) or rows.start >= self.sizes[chunk]:
             return 0.0
-        first, end = self._edges[chunk] + rows.start, self._edges[chunk] + min(rows.stop, self.sizes[chunk])
-        return float(self._work_before[end] - self._work_before[first] + self._if_first[first])
+        return float(
+            self._work(self._edges[chunk] + rows.start, self._edges[chunk] + min(rows.stop, self.sizes[chunk]))
+        )
+
+    def _work(self, first: Any, end: Any) -> Any:
+        """The work of the rows from `first` to before `end`, which are numbers or arrays."""
+        empty_rows = (first - end) % self._at_once
+        own = self._work_before[end] - self._work_before[first]
+        return own + self._if_first[first] + empty_rows * self._empty_row[end - 1]
+
+
+def _group_rows(plan: Plan, lacking: BoolArray, times: Times) -> _StageRows:
+    edges = np.cumsum([0, *map(len, plan.measurement.mean_field_groups)])
+    return _StageRows(
+        lacking, edges, np.full(edges[-1], times.mean_field), 0, times.for_any_batch[2], plan.output.at_once
+    )
+
+
+def _block_rows(plan: Plan, lacking: BoolArray, times: Times) -> _StageRows:
+    """A task that begins between two neighbours makes the first again, in a batch of its own."""
+    in_share, at_once = plan.in_share(plan.numbers), plan.output.at_once
+    edges = np.append(np.arange(0, len(plan.numbers), plan.output.block_size), len(plan.numbers))
+    neighbour = times.sky * (1 + times.for_any_batch[1] * (at_once - 1)) * (plan.has_n0(plan.numbers) & ~in_share)
+    work, for_any_batch = np.where(in_share, times.inside, times.outside), np.where(in_share, *times.for_any_batch[:2])
+    return _StageRows(lacking, edges, work, neighbour, for_any_batch, at_once)
 
 
 def _stage(
     label: str,
-    analyses: Mapping[str, _Rows],
+    analyses: Mapping[str, _StageRows],
     name: Callable[[int], str],
     compute: tasks.Compute,
     part: tasks.Compute | None = None,

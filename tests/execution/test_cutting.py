@@ -16,7 +16,7 @@ from tracers import survey, tracer
 import lenssim
 from lenssim.execution import scheduling, tasks
 from lenssim.execution.clusters.pool import Pool
-from lenssim.execution.dealing import Cutting, Dealer, Kind, TaskSet
+from lenssim.execution.dealing import Cutting, Dealer, Portion, TaskSet
 from lenssim.store.location import Location
 
 MASKED = campaign(4, 16, experiment={"mask": {"latitude": 20}}, reconstruction={"estimators": ["TT"]})
@@ -65,17 +65,17 @@ def test_each_row_is_dealt_once_and_joined_after_all_parts(sizes, workers, seed)
     dealer, rng, running, rows, written = Dealer([stage]), random.Random(seed), [], [], []
     for now in range(1000):
         while len(running) < workers and (task := dealer.deal(now, workers)):
-            assert task.kind is not Kind.JOIN or all((task.chunk, row) in rows for row in task.rows)
-            running.append((now, task))
-        if now == 0:
-            assert len(running) > min(workers, sum(sizes)) / 2
+            assert task.portion is not Portion.JOIN or all((task.chunk, row) in rows for row in task.rows)
+            running.append(task)
+        if now == 0 and workers >= sum(sizes):
+            assert len(running) == sum(sizes)
         if not running:
             break
-        start, task = running.pop(rng.randrange(len(running)))
-        dealer.ended(task, start, now + 1)
+        task = running.pop(rng.randrange(len(running)))
+        dealer.ended(task, now + 1)
         dealer.done(task)
-        rows += [] if task.kind is Kind.JOIN else [(task.chunk, row) for row in task.rows]
-        written += [] if task.kind is Kind.PART else [task.chunk]
+        rows += [] if task.portion is Portion.JOIN else [(task.chunk, row) for row in task.rows]
+        written += [] if task.portion is Portion.PART else [task.chunk]
     assert sorted(rows) == [(chunk, row) for chunk, size in enumerate(sizes) for row in range(size)]
     assert sorted(written) == list(range(len(sizes)))
 
@@ -91,11 +91,14 @@ def test_single_skies_on_threads_give_the_bits_of_whole_blocks(kind, tmp_path, c
     else:
         settings = MASKED.with_settings(KINDS[kind])
     lenssim.run(settings, tmp_path / "whole", client, progress=False)
-    assert {task.kind for task in dealt} == {Kind.WHOLE}
+    assert {task.portion for task in dealt} == {Portion.WHOLE}
     dealt.clear()
     as_if_on(monkeypatch, workers=100, threads=3)
     lenssim.run(settings, tmp_path / "cut", client, progress=False)
-    assert {len(task.rows) for task in dealt if task.kind is not Kind.JOIN} == {1}
+    assert {task.stage for task in dealt if task.portion is Portion.PART and len(task.rows) == 1} == {
+        0,
+        dealt[-1].stage,
+    }
     assert store_bytes(tmp_path / "cut") == store_bytes(tmp_path / "whole")
 
 
@@ -109,7 +112,7 @@ def test_a_function_gets_the_same_batches_on_any_cluster(tmp_path, client, monke
     as_if_on(monkeypatch, workers=100)
     ours = lenssim.Reconstructor(*lenssim.assumed_spectra(MASKED), lmax=16, estimators=["TT"])
     lenssim.run(MASKED, tmp_path / "store", client, reconstruct=lambda skies, numbers: ours(skies), progress=False)
-    assert {task.kind for task in dealt} == {Kind.WHOLE}
+    assert {task.portion for task in dealt} == {Portion.WHOLE}
 
 
 def test_a_chunk_whose_part_fails_is_computed_whole(tmp_path, here, undisturbed, monkeypatch, dealt):
@@ -120,7 +123,7 @@ def test_a_chunk_whose_part_fails_is_computed_whole(tmp_path, here, undisturbed,
         tasks, "measure_block", lambda chain, some, *x, **y: 1 / (list(some) != [2]) and measure(chain, some, *x, **y)
     )
     lenssim.run(MASKED, tmp_path / "store", here, progress=False)
-    assert [task.chunk for task in dealt if task.stage == 2 and task.kind is Kind.WHOLE] == [1]
+    assert [task.chunk for task in dealt if task.stage == 2 and task.portion is Portion.WHOLE] == [1]
     assert store_bytes(tmp_path / "store") == expected
 
 

@@ -117,5 +117,5 @@ def test_errors_of_samples_with_gaps_are_their_true_scatter():
 
 def test_the_dry_run_suggests_a_share_and_allows_for_one():
     cost = estimate_cost(Plan(survey(400, **{"biases.share": None})))
-    assert cost.suggestion == (0.25, pytest.approx(cost.core_hours * (104 * 7.5 + 296 * 2.125) / (400 * 7.5)))
+    assert cost.suggestion == (0.25, pytest.approx(cost.core_hours * (104 * 6.3 + 296 * 2.125) / (400 * 6.3)))
     assert estimate_cost(Plan(survey(400))).suggestion is None
