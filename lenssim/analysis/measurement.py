@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 from lenssim.analysis import suite
 from lenssim.analysis.add_on_hooks import UserMapHooks
 from lenssim.analysis.band_powers import BandSamples
+from lenssim.analysis.channel_nulls import ChannelNulls
 from lenssim.analysis.chi_squared import bands_with_response
+from lenssim.analysis.given_maps import repeats_a_map, require_channels
 from lenssim.analysis.likelihood import check_likelihood
 from lenssim.analysis.map_power import StoredPower
 from lenssim.analysis.null_maps import NullMaps, check_null_files
@@ -68,7 +70,7 @@ class MapMeasurement:
         for analysis in (baseline, *variants) if request.rdn0_skies else ():
             require_n0(analysis.plan, analysis.bands.numbers[: request.rdn0_skies], cross_only=bool(request.splits))
         self.baseline = AnalysedSky(baseline, request)
-        self._nulls = NullMaps(self.baseline)
+        self._nulls, self._channel_nulls = NullMaps(self.baseline), ChannelNulls(self.baseline)
         for each in (self.baseline.sky, *self.baseline.splits, *chain.from_iterable(self._nulls.maps.values())):
             log.info("Read %s: %s", each.name, each.description)
         if not self.baseline.names:
@@ -217,7 +219,8 @@ class MapMeasurement:
             return RemakeOrder(f"skies for {purpose}", remake, numbers[:count], parts)
 
         orders = [order(*work) for work in (self._cross_only_work() if request.splits else self._ordinary_work())]
-        orders += [order("the null maps", remake, {baseline: arrays}) for remake, arrays in self._nulls.measure()]
+        for purpose, nulls in (("the null maps", self._nulls), ("the channels' nulls", self._channel_nulls)):
+            orders += [order(purpose, remake, {baseline: arrays}) for remake, arrays in nulls.measure()]
         for add_on in self._add_ons:
             orders += [order(x.purpose, x.remake, {baseline: {"data": x.data}}) for x in add_on.skies_needed(baseline)]
         if request.rdn0_skies and not request.blind:
@@ -273,7 +276,7 @@ class MapMeasurement:
                 tests.append(suite.variant_test(name, f"{sky.names[0]} less the baseline's {best}", changed, rows))
             else:
                 tests.append(suite.variant_test(name, "A variant", changed, reference[:, :0], self._obstacles[name]))
-        tests += self._nulls.tests()
+        tests += self._channel_nulls.tests() + self._nulls.tests()
         return tests + [test for add_on in self._add_ons for test in add_on.null_tests(baseline)]
 
     def _band_powers(self) -> xr.Dataset:
@@ -307,6 +310,7 @@ class MapMeasurement:
 
 
 def _check(request: MapRequest, plan: Plan, variants: Sequence[str]) -> None:
+    require_channels(request.sky, list(plan.campaign.channels or ()))
     if request.rdn0_skies and not plan.measurement.pairs:
         raise InputError(f"--rdn0 needs Monte Carlo N0. {plan.how_to_get_pairs}")
     if request.splits and len(request.splits) != plan.measurement.splits:
@@ -315,11 +319,11 @@ def _check(request: MapRequest, plan: Plan, variants: Sequence[str]) -> None:
             f"{plan.measurement.splits or 'no'} splits. Give four or more, and a campaign with as many in "
             "experiment.splits."
         )
-    if len({path.resolve() for path in request.splits}) < len(request.splits):
+    if repeats_a_map(request.splits):
         raise InputError("--split names one file twice, but the splits' noise must be independent. Give each once.")
     check_null_files(request.nulls, plan.measurement.splits)
     of_add_ons = [name for add_on in hooks_of(UserMapHooks, ADD_ONS) for name in add_on.test_names(request)]
-    if taken := set(request.nulls) & {suite.CURL, *variants, *of_add_ons}:
+    if taken := set(request.nulls) & {suite.CURL, *variants, *of_add_ons, *(plan.campaign.nulls or ())}:
         raise InputError(
             f"A null map is named {min(taken)!r}, as another test is. Name it otherwise: --null NAME=FILE."
         )
@@ -330,7 +334,8 @@ def _other_instrument(variant: Fixed, baseline: Fixed) -> list[str]:
     keys = [
         key for key in variant.settings | baseline.settings if variant.settings.get(key) != baseline.settings.get(key)
     ]
-    return [key for key in keys if (effect := effect_of(key)) and effect.stage == Stage.SURVEY and not effect.step]
+    of_survey = [key for key in keys if (effect := effect_of(key)) and effect.stage == Stage.SURVEY and not effect.step]
+    return [key for key in of_survey if not key.startswith("reconstruction.")]  # the channels are combined by us
 
 
 def _filtered_by_other_code(sky: UserSky, fixed: Fixed) -> str:

@@ -1,10 +1,10 @@
 """The tests of a user's null maps, each against simulations of noise alone."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
+from lenssim.analysis.given_maps import GivenSky, repeats_a_map
 from lenssim.analysis.own_n0 import OwnN0
 from lenssim.analysis.sky_powers import AnalysedSky
 from lenssim.analysis.suite import NullTest, null_map_test
@@ -17,7 +17,7 @@ from lenssim.simulation.remade_splits import scaled_noise_power, split_estimates
 from lenssim.sphere.alm import pair_spectra
 
 
-def check_null_files(nulls: Mapping[str, Path | Sequence[Path]], splits: int) -> None:
+def check_null_files(nulls: Mapping[str, GivenSky | Sequence[GivenSky]], splits: int) -> None:
     """Refuse a null map that is given neither as one file, nor as the campaign's number of splits."""
     for name, files in nulls.items():
         if not isinstance(files, Sequence):
@@ -28,7 +28,7 @@ def check_null_files(nulls: Mapping[str, Path | Sequence[Path]], splits: int) ->
                 f"The null map {name!r} is given as {len(files)} files. "
                 f"Give each null map one file and a name of its own{or_splits}."
             )
-        if len({path.resolve() for path in files}) < len(files):
+        if repeats_a_map(files):
             raise InputError(
                 f"The null map {name!r} has one file twice, but its splits must be independent. Give each once."
             )
@@ -90,5 +90,5 @@ class NullMaps:
         return np.asarray(rows - excess * rows[1:].mean(axis=0))
 
 
-def _listed(files: Path | Sequence[Path]) -> Sequence[Path]:
+def _listed(files: GivenSky | Sequence[GivenSky]) -> Sequence[GivenSky]:
     return files if isinstance(files, Sequence) else [files]

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,14 +14,16 @@ from lenssim.analysis.agreement import check_splits
 from lenssim.analysis.band_powers import BandSamples, debiased
 from lenssim.analysis.bands import Edges
 from lenssim.analysis.chi_squared import Amplitude, amplitude_in_usable_bands
+from lenssim.analysis.given_maps import GivenSky, check_order, read_given
 from lenssim.analysis.own_n0 import OwnN0
 from lenssim.analysis.share import mean_of
 from lenssim.analysis.split_noise import CampaignNoise, NoiseRatio
 from lenssim.arrays import ComplexArray, FloatArray, inverse
+from lenssim.campaign.expected import assumed_cmb
 from lenssim.errors import InputError
 from lenssim.estimators.reconstructor import Estimates
 from lenssim.estimators.splits import cross_only_power, noise_of_mean
-from lenssim.files.sky import MapOptions, UserSky
+from lenssim.files.sky import GivenMap, MapOptions, UserSky
 from lenssim.simulation.chain import Chain
 from lenssim.simulation.measurements import MeanField, cmb_spectra
 from lenssim.simulation.memo import Memo
@@ -31,7 +33,9 @@ from lenssim.simulation.sky_files import check_borrowed_unit, read_for_campaign
 from lenssim.simulation.stages import Filtered, Progress, Recorded, reporting
 from lenssim.sphere.alm import pair_spectra
 from lenssim.store.reading import missing_chunks
+from lenssim.store.variants import BASELINE
 from lenssim.theory.quantities import best_estimator
+from lenssim.theory.weights import OF_TEMPERATURE
 
 log = logging.getLogger(__name__)
 
@@ -40,12 +44,12 @@ log = logging.getLogger(__name__)
 class MapRequest:
     """What a user asks for. With `splits` the band powers are cross-only, as is a null map given by its splits."""
 
-    sky: Path
+    sky: GivenSky
     options: MapOptions = field(default_factory=MapOptions)
     edges: Edges = None
     rdn0_skies: int = 0
-    splits: Sequence[Path] = ()
-    nulls: Mapping[str, Path | Sequence[Path]] = field(default_factory=dict)
+    splits: Sequence[GivenSky] = ()
+    nulls: Mapping[str, GivenSky | Sequence[GivenSky]] = field(default_factory=dict)
     blind: bool = False
     likelihood: bool = False
     tracers: Mapping[str, Path] = field(default_factory=dict)
@@ -89,8 +93,19 @@ class Analysis:
         """Whether cl_cmb is of the skies as the estimators took them, and not from before their filter."""
         return not self.plan.filter.optimal
 
-    def read(self, path: Path, options: MapOptions, like: UserSky | None = None, *, null: bool = False) -> UserSky:
-        """A split or a `null` map must have the fields of the sky that it is `like`. A null's size tells no unit."""
+    def read(self, given: GivenSky, options: MapOptions, like: UserSky | None = None, *, null: bool = False) -> UserSky:
+        """The sky in one map, or the sum of its channels' maps.
+
+        A split or a `null` map must have the fields of the sky that it is `like`. A null's size tells no unit.
+        """
+        fixed, check = self.fixed, None
+        if like is None and self.name == BASELINE:
+            common = assumed_cmb(fixed) + fixed.cl_foreground[:, : fixed.cl_total.shape[1]]
+            check = partial(check_order, channels=fixed.channels, common=common[:3], sky_fraction=fixed.sky_fraction)
+        read = partial(self._read_map, options=options, like=like, null=null)
+        return read_given(given, read, fixed.channels, fixed.beams, check)
+
+    def _read_map(self, path: GivenMap, options: MapOptions, like: UserSky | None, *, null: bool) -> UserSky:
         options = replace(options, keep_maps=self.chain.filter.nside is not None)
         sky = read_for_campaign(
             path, options, self.fixed, self.chain.steps_of_files, part_in=like.units if like and null else None
@@ -168,7 +183,7 @@ class AnalysedSky(Memo):
         """The estimators that the sky's fields allow, with the best first."""
         names = self.analysis.fixed.names
         if not self.sky.polarized:
-            return ["TT"] if "TT" in names else []
+            return [name for name in names if name in OF_TEMPERATURE]
         return list(dict.fromkeys([best_estimator(names), *names]))
 
     @property

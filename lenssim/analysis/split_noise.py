@@ -82,7 +82,8 @@ class CampaignNoise:
         )
         count *= (len(splits) - 1) * fixed.mask_moment(2) ** 2 / fixed.mask_moment(4)
         error = np.sqrt(2 * (1 + 1 / len(self._numbers)) * inverse(count))
-        return NoiseRatio(np.where(count > 0, of_theirs * inverse(of_ours), 1), error, edges)
+        ratio, rows = np.where(count > 0, of_theirs * inverse(of_ours), 1), fixed.channels.fields
+        return NoiseRatio(ratio[rows], error[rows], edges)
 
     @cached_property
     def _measured(self) -> tuple[FloatArray, FloatArray]:

@@ -3,13 +3,14 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from lenssim.analysis.band_powers import BandSamples, convergence_bands, map_response
 from lenssim.analysis.forecast import forecast_for
+from lenssim.analysis.given_maps import GivenSky, check_order, read_given
 from lenssim.analysis.likelihood import band_likelihood
 from lenssim.analysis.map_power import warn_of_power
 from lenssim.analysis.measurement import MapMeasurement
@@ -24,12 +25,12 @@ from lenssim.estimators.reconstructor import estimate
 from lenssim.execution.remaking import SkyRemaker
 from lenssim.files.sky import MapOptions, UserSky, load_sky
 from lenssim.sphere.alm import per_mode
-from lenssim.sphere.products import Product
 from lenssim.sphere.transforms import make_transform
 from lenssim.store.variants import BASELINE
 from lenssim.theory.instrument import usable_beam
 from lenssim.theory.quantities import best_estimator
-from lenssim.theory.weights import ProductKey, inverse_variance
+from lenssim.theory.spectra import cmb_rows
+from lenssim.theory.weights import OF_TEMPERATURE, inverse_variance
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class MapReconstruction:
         return convergence_windows(self.fixed, convergence_bands(len(self.fixed.L) - 1, limits))
 
 
-def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> MapReconstruction:
+def reconstruct_map(given: GivenSky, campaign: Campaign, options: MapOptions) -> MapReconstruction:
     """The full-sky estimators, with the lensed sky's filters and response."""
     inputs = real_sky(campaign)
     plan, used = inputs.plan, inputs.plan.multipoles
@@ -64,12 +65,15 @@ def reconstruct_map(path: Path, campaign: Campaign, options: MapOptions) -> MapR
             "Run this campaign with `lenssim run`, and give its store with --store."
         )
     theory, total = forecast_for(inputs), inputs.total
-    sky = load_sky(path, used.lmax, options)
-    alm = sky.alm * per_mode(inverse(usable_beam(inputs.beams)), sky.alm)
-    warn_of_power(sky, alm, inverse(inverse_variance(total, used)))
-    products: Mapping[ProductKey, Product] = inputs.products
+    channels, read = inputs.channels, partial(load_sky, lmax=used.lmax, options=options)
+    common = cmb_rows(inputs.lensed + inputs.foreground)[:3]
+    check = partial(check_order, channels=channels, common=common, sky_fraction=1.0)
+    sky = read_given(given, read, channels, inputs.beams, check)
+    alm = sky.alm * per_mode(inverse(usable_beam(inputs.beams))[channels.fields], sky.alm)
+    warn_of_power(sky, alm[:3], inverse(inverse_variance(total, used)))
+    products = inputs.products
     if not sky.polarized:
-        products = {key: product if key.estimator == "TT" else product.of(1, ()) for key, product in products.items()}
+        products = products.of_temperature()
     estimates = estimate(alm[None], products, theory, make_transform("ducc0", options.threads), curl=False).gradient[0]
     return _result(estimates, theory.assign_attrs(inputs=json.dumps(inputs.digests)), sky)
 
@@ -117,8 +121,8 @@ def _table(kinds: Mapping[str, Powers], names: Sequence[str]) -> dict[str, Float
 def _result(estimates: ComplexArray, theory: xr.Dataset, sky: UserSky) -> MapReconstruction:
     by_name = dict(zip(map(str, theory["estimator"].values), estimates, strict=True))
     if not sky.polarized:
-        if "TT" not in by_name:
+        if not (names := [name for name in by_name if name in OF_TEMPERATURE]):
             raise InputError("The map has no polarization, which leaves TT alone. Add TT to reconstruction.estimators.")
-        return MapReconstruction({"TT": by_name["TT"]}, theory.sel(estimator=["TT"], other=["TT"]), sky)
+        return MapReconstruction({name: by_name[name] for name in names}, theory.sel(estimator=names, other=names), sky)
     best = best_estimator(list(by_name))
     return MapReconstruction({best: by_name[best], **by_name}, theory, sky)

@@ -81,20 +81,23 @@ class SkyPlan:
 class SurveyPlan:
     """What the survey does to a sky. It `has_footprint` with a mask, holes or a depth map.
 
-    `channels` are the names of those that it combines, and none for a survey of one map.
+    `channels` are the names of those that it combines, and none for a survey of one map. With `own_depths`, some
+    channel has a depth map of its own.
     """
 
     steps: list[Step]
     cuts_modes: bool
     has_footprint: bool
     channels: tuple[str, ...]
+    own_depths: bool
 
     @classmethod
     def of(cls, campaign: Campaign) -> "SurveyPlan":
         steps = survey_steps(campaign.experiment)
         cuts_modes = [step.cuts_modes for step in steps if step.settings]
-        has_depth = bool(campaign.experiment.depth) or any(x.depth for x in (campaign.channels or {}).values())
-        return cls(steps, any(cuts_modes), has_depth or not all(cuts_modes), chosen_channels(campaign))
+        own_depths = any(channel.depth for channel in (campaign.channels or {}).values())
+        has_footprint = own_depths or bool(campaign.experiment.depth) or not all(cuts_modes)
+        return cls(steps, any(cuts_modes), has_footprint, chosen_channels(campaign), own_depths)
 
     @property
     def uneven(self) -> bool:

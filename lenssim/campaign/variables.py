@@ -146,10 +146,17 @@ class Fixed(StoredArrays):
         )
 
     def of_null(self, name: str) -> "Fixed":
-        """A copy whose skies are one of the campaign's nulls. Its beam, filter and estimators stay those of this."""
+        """A copy whose skies are one of the campaign's nulls."""
+        return self.with_null(self.null_weights(name))
+
+    def null_weights(self, name: str) -> FloatArray:
+        """The weight of each channel in one of the campaign's nulls."""
         weights = (self.plan.campaign.nulls or {})[name].weights
-        null = self.channels.null(np.array([weights.get(channel, 0.0) for channel in self.channels.names]))
-        result = Fixed(self.dataset.assign_attrs(null=name), self.plan).with_channels(null)
+        return np.array([weights.get(channel, 0.0) for channel in self.channels.names], float)
+
+    def with_null(self, weights: FloatArray) -> "Fixed":
+        """A copy whose skies are the null with these weights. It keeps the beam, the filter and the estimators."""
+        result = Fixed(self.dataset.assign_attrs(null="yes"), self.plan).with_channels(self.channels.null(weights))
         result.products = self.products  # TT_CLEANED's filter follows the channels' weights
         return result
 

@@ -2,11 +2,11 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +43,7 @@ class NamedArray:
 
 
 GivenMap = Path | NamedArray
+Map = TypeVar("Map", bound=GivenMap)
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,15 @@ class UserSky:
     states_units: bool = True
     pixels: Pixels | None = None
     maps: FloatArray | None = None  # with `keep_maps`, those of a HEALPix file in µK, unless a window is undone
+
+
+def splits_by_number(by_channel: Mapping[str, Sequence[Map]], channels: Iterable[str]) -> list[dict[str, Map]]:
+    """For each split the map of every channel, from each channel's list of splits."""
+    counts = {name: len(by_channel.get(name, ())) for name in (*channels, *by_channel)}
+    if len(set(counts.values())) > 1:
+        found = ", ".join(f"{count} of {name}" for name, count in counts.items())
+        raise InputError(f"The channels have different numbers of splits: {found}. Give each as many.")
+    return [dict(zip(by_channel, maps, strict=True)) for maps in zip(*by_channel.values(), strict=True)]
 
 
 def load_sky(path: GivenMap, lmax: int, options: MapOptions) -> UserSky:

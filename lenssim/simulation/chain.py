@@ -8,12 +8,12 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 
-from lenssim.arrays import ComplexArray
+from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.campaign.add_ons import hooks_of
 from lenssim.campaign.fixed import FixedHooks, make_fixed
 from lenssim.campaign.plan import Plan
@@ -87,6 +87,7 @@ class Chain(Memo):
     ours: OurEstimator
     steps_of_files: StepsOfFiles
     residuals: ResidualSums | None = None
+    threads: int = 1
     lensed_skies: Cache | None = None
     filtered_skies: Cache | None = None
     made: dict[object, Any] = field(default_factory=dict)
@@ -101,6 +102,13 @@ class Chain(Memo):
     ) -> Data:
         """The source's skies, lensed by `phi` or else by their own potentials. If `paired`, those of −φ follow them."""
         return self.source.data(numbers, family, phi, paired=paired, cache=self.lensed_skies)
+
+    def of_null(self, weights: FloatArray) -> "Chain":
+        """The baseline's chain, for the null of its channels that has these weights."""
+        if (key := ("null", weights.tobytes())) not in self.made:
+            fixed, transform = self.fixed.with_null(weights), self.ours.transform
+            self.made[key] = build_chain(fixed, threads=self.threads, transforms=lambda _: transform)
+        return cast(Chain, self.made[key])
 
     def through_filter(self, data: Data) -> FilteredSkies:
         """The data as observed and as filtered. Files are read and filtered by each analysis."""
@@ -183,7 +191,7 @@ def build_chain(
         source = FileSource(fixed, files, drawn, steps, keep_maps=chosen_filter.nside is not None)
         estimator = FileEstimator(fixed, files) if files.estimates else estimator
     residuals = ResidualSums(fixed) if plan.output.has_residual else None
-    return Chain(fixed, source, chosen_filter, estimator, ours, steps, residuals)
+    return Chain(fixed, source, chosen_filter, estimator, ours, steps, residuals, threads)
 
 
 def build_chains(

@@ -136,6 +136,12 @@ class Estimators(dict[ProductKey, Product]):
     def only(self, name: str) -> "Estimators":
         return replace(self, names=(name,), pairs={x: self.pairs[x] for x in (FIVE if name == "MV" else [name])})
 
+    def of_temperature(self) -> "Estimators":
+        """These estimators, with no terms left in any that reads polarization."""
+        result = replace(self)
+        result.update({key: Product.of(x.spin, ()) for key, x in self.items() if key.estimator not in OF_TEMPERATURE})
+        return result
+
     def reweighted(self, weights: FloatArray) -> "Estimators":
         """The estimators as they act on a sky whose T, E and B are first multiplied by `weights`, (T E B, l)."""
 
