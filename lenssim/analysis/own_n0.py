@@ -1,5 +1,6 @@
 """How Monte Carlo N0 follows a sky's own CMB spectra: a quick stand-in for realization-dependent N0."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +33,8 @@ class OwnN0:
     @cached_property
     def _slopes(self) -> FloatArray:
         fixed, spectra = self.bands.fixed, _possible(self.mean)
-        by_name = noise_derivatives(fixed.products, fixed.dataset, from_rows(spectra), self.bands.matrix)
+        products = replace(fixed.products, to_plain=None)  # only one map's spectra are kept, so both legs follow those
+        by_name = noise_derivatives(products, fixed.dataset, from_rows(spectra), self.bands.matrix)
         slopes = np.array([by_name[name] for name in CMB_SPECTRA])
         return np.asarray(2 * slopes * inverse(np.einsum("sebl,sl->eb", slopes, spectra))[..., None])
 

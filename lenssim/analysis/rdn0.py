@@ -35,7 +35,7 @@ def realization_dependent_n0(
     sky : array
         Real HEALPix maps of T, Q and U in RING order, (3, npix), in µK, with their beam and without the mask. With the
         diagonal filter it may also be complex T, E and B, (3, nalm), processed and beam-deconvolved like the
-        campaign's.
+        campaign's. With ``[channels]`` it is the combined map, whose beam is the store's ``beam``.
     realizations : int, optional
         How many of the campaign's skies to use. Default: all.
     threads : int
@@ -57,6 +57,8 @@ def realization_dependent_n0(
     """
     chain = own_chains({BASELINE: expected_part(dataset := as_dataset(dataset))}, threads)[BASELINE]
     plan, lmax = chain.fixed.plan, chain.fixed.plan.multipoles.lmax
+    if plan.estimator.reads_two_maps:
+        raise InputError("TT_CLEANED needs each channel's map. Give those to lenssim.measure, with rdn0.")
     if not np.iscomplexobj(sky):
         from lenssim.files.sky import sky_of_maps  # healpy and astropy are slow to import
 
