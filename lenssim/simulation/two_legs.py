@@ -30,9 +30,9 @@ class EstimateList:
         """The row of Q(S), the ordinary estimate of one sky."""
         return self._add(SkyPair(sky, sky, curl=curl), self._sky_numbers[sky])
 
-    def add_mixed(self, first: int, second: int, number: int) -> int:
+    def add_mixed(self, first: int, second: int, number: int, *, curl: bool = False) -> int:
         """The row of q(S, S′) = [Q(S + S′) − Q(S) − Q(S′)] / 2. `number` is that of their sum."""
-        return self._add(SkyPair(first, second, curl=False), number)
+        return self._add(SkyPair(first, second, curl=curl), number)
 
     def add_splits(self, coadd: int, splits: SplitOffsets, *, curl: bool = False) -> slice:
         """The rows that `cross_only_power` takes, for the splits of a sky. Their offsets are overwritten.
@@ -68,7 +68,8 @@ class EstimateList:
                 numbers[side,] = self._sky_numbers[side] if isinstance(side, int) else number
             if pair.first != pair.second:
                 numbers[pair.first, pair.second] = number
-        with_curl = [(pair.first,) for pair in self._pairs if pair.curl]
+        curled = (key for a, b, _, curl in self._pairs if curl for key in ((a,), (b,), (a, b)) if key in numbers)
+        with_curl = list(dict.fromkeys(curled))
         gradient: dict[tuple[Side, ...], ComplexArray] = {}
         curl: dict[tuple[Side, ...], ComplexArray] = {}
         for keys, wants_curl in ((with_curl, True), ([key for key in numbers if key not in with_curl], False)):
@@ -77,12 +78,15 @@ class EstimateList:
                 found = estimator(skies, [numbers[key] for key in keys], curl=wants_curl)
                 gradient |= dict(zip(keys, found.gradient, strict=True))
                 curl |= {} if found.curl is None else dict(zip(keys, found.curl, strict=True))
-        rows = [
-            gradient[a,] if a == b else (gradient[a, b] - gradient[a,] - gradient[b,]) / 2 for a, b, *_ in self._pairs
-        ]
+
+        def of_pair(of_sums: dict[tuple[Side, ...], ComplexArray], pair: SkyPair) -> ComplexArray:
+            a, b = pair.first, pair.second
+            return of_sums[a,] if a == b else (of_sums[a, b] - of_sums[a,] - of_sums[b,]) / 2
+
+        rows = [of_pair(gradient, pair) for pair in self._pairs]
         if not curl:
             return Estimates(np.array(rows))
-        curl_rows = [curl[pair.first,] if pair.curl else np.zeros_like(rows[0]) for pair in self._pairs]
+        curl_rows = [of_pair(curl, pair) if pair.curl else np.zeros_like(rows[0]) for pair in self._pairs]
         return Estimates(np.array(rows), np.array(curl_rows))
 
     def _sky(self, side: Side) -> ComplexArray:
