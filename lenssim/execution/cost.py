@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from dask.system import CPU_COUNT
 
+from lenssim.campaign.add_ons import hooks_of
 from lenssim.campaign.identity import deciding_settings
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.settings import effect_of
@@ -15,7 +16,7 @@ from lenssim.campaign.variables import Fixed
 from lenssim.campaign.variant_settings import BASELINE
 from lenssim.campaign.variants import JointPlan
 from lenssim.execution.work_left import Times
-from lenssim.simulation.batch import work_for
+from lenssim.simulation.batch import SampleHooks, work_for
 from lenssim.simulation.block import mean_field_estimates, measure_block
 from lenssim.simulation.chain import Chain, build_chain, build_chains, in_turn, prepared_analyses
 from lenssim.simulation.measurements import Response
@@ -138,8 +139,11 @@ class _Sample:
     """Timed batches, without any solves. The analyses take turns on each, so that what they share counts once."""
 
     def __init__(self, samples: Mapping[str, Fixed]) -> None:
-        start, diagonal = time.process_time(), {"reconstruction.filter": "diagonal"}
-        self._fixed = {name: Fixed(each.dataset, each.plan.changed(diagonal)) for name, each in samples.items()}
+        start = time.process_time()
+        add_ons = hooks_of(SampleHooks, samples[BASELINE].plan.add_ons)
+        self._untimed = {key: value for add_on in add_ons for key, value in add_on.untimed.items()}
+        changes = self._untimed | {"reconstruction.filter": "diagonal"}
+        self._fixed = {name: Fixed(each.dataset, each.plan.changed(changes)) for name, each in samples.items()}
         self._chains, self._at_once = self._built(threads=1), samples[BASELINE].plan.output.at_once
         self.start_seconds = time.process_time() - start
         self._alone = {kind: self._timed(self._chains, kind, 1) for kind in _KINDS}
@@ -149,6 +153,8 @@ class _Sample:
         """The seconds, times `growth`. Those of skies that the campaign lacks follow from counting `plan`'s."""
         timed = {kind: growth * seconds[analysis] for kind, seconds in self._full.items() if analysis in seconds}
         counted, quickest = Times.relative(plan, with_solves=False), list(timed)[-1]
+        as_timed = Times.relative(plan.changed(self._untimed), with_solves=False)
+        timed = {kind: seconds * getattr(counted, kind) / getattr(as_timed, kind) for kind, seconds in timed.items()}
         unit = timed[quickest] / getattr(counted, quickest)
         inside, outside, mean_field = (self._share_for_any_batch(kind) for kind in _KINDS)
         return Times(

@@ -54,6 +54,8 @@ class SampleHooks(Hooks):
 
     module = "samples"
     makers: ClassVar[Mapping[type, Maker]]  # by the kind of sample
+    # If few realizations have its work, the settings that take it out of a timed batch. That work is then counted.
+    untimed: ClassVar[Mapping[str, Any]] = {}
     takes_estimates = True  # those of the campaign's own skies
     takes_paired_estimates = False
 
