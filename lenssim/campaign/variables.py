@@ -20,22 +20,24 @@ from lenssim.theory.spectra import from_rows
 from lenssim.theory.weights import Estimators
 
 FORMAT_VERSION = 1
+SPARSE = {"sparse": "most realizations hold NaN"}
 
 Values = TypeVar("Values")
 
 
 class Variable(NamedTuple):
-    """Dimensions without a coordinate are indexed from 0."""
+    """Dimensions without a coordinate are indexed from 0. A `sparse` variable's chunks of NaN are not stored."""
 
     dimensions: tuple[str, ...]
     long_name: str
     units: str = "1"
     coordinate_system: str = ""
+    sparse: bool = False
 
     @property
     def attributes(self) -> dict[str, str]:
         frame = {"coordinate_system": self.coordinate_system} if self.coordinate_system else {}
-        return {"long_name": self.long_name, "units": self.units} | frame
+        return {"long_name": self.long_name, "units": self.units} | frame | (SPARSE if self.sparse else {})
 
 
 COORDINATES = {

@@ -165,7 +165,8 @@ Sample = TypeVar("Sample")
 class Measurement(Generic[Sample]):
     """One variable of the store: its dimensions after `realization`, and how to compute it from one sample.
 
-    `present` says whether a campaign has it, and `on` which realizations do. The others hold NaN.
+    `present` says whether a campaign has it, and `on` which realizations do. The others hold NaN. If it is
+    `sparse` they are most, and their chunks are neither written nor read.
     """
 
     needs: type[Sample]
@@ -175,6 +176,7 @@ class Measurement(Generic[Sample]):
     present: Callable[[Plan], object] = lambda plan: True
     units: str = "1"
     on: Callable[[Plan, ArrayLike], BoolArray] = _on_all
+    sparse: bool = False
 
 
 def _low_modes(alm: ComplexArray) -> ComplexArray:
@@ -316,7 +318,7 @@ def add_on_inputs(section: str) -> list[str]:
 def measured(plan: Plan) -> dict[str, Variable]:
     """The variables that a block returns."""
     return {
-        name: Variable(("realization", *each.dimensions), each.long_name, each.units)
+        name: Variable(("realization", *each.dimensions), each.long_name, each.units, sparse=each.sparse)
         for name, each in measurements_of(plan).items()
     }
 

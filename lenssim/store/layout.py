@@ -82,6 +82,16 @@ class Layout:
         finite = np.isfinite(values).reshape(len(values), -1).all(axis=1)
         return np.asarray(finite if measurement is None else finite | ~measurement.on(self.plan, numbers))
 
+    def is_left_out(self, name: str, numbers: IntArray) -> bool:
+        """Whether a variable is sparse, and none of these realizations has it."""
+        return self.variables[name].sparse and not measurements_of(self.plan)[name].on(self.plan, numbers).any()
+
+    def _stored_rows(self, name: str) -> int:
+        """How many rows of a variable are on the disk, once it is finished."""
+        if not self.variables[name].sparse:
+            return self.shape(name)[0]
+        return int(measurements_of(self.plan)[name].on(self.plan, self.plan.numbers).sum())
+
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(self.sizes[dimension] for dimension in self.variables[name].dimensions)
 
@@ -89,13 +99,13 @@ class Layout:
         return (1 if name == "mean_field" else self.block_size, *self.shape(name)[1:])
 
     def chunk_count(self, name: str) -> int:
-        return -(-self.shape(name)[0] // self.chunks(name)[0])
+        return -(-self._stored_rows(name) // self.chunks(name)[0])
 
     def dtype(self, name: str) -> np.dtype[Any]:
         return np.dtype(bool) if name == "done" else dtype_of(self.variables[name], self.plan)
 
     def nbytes(self) -> int:
-        return sum(math.prod(self.shape(name)) * self.dtype(name).itemsize for name in self.variables)
+        return sum(self._stored_rows(x) * math.prod(self.shape(x)[1:]) * self.dtype(x).itemsize for x in self.variables)
 
     def bytes_of_a_sum(self) -> int:
         """The size of one of the mean field's partial sums, or 0 if there is no mean field."""

@@ -121,19 +121,22 @@ def whole_values(dataset: xr.Dataset, done: BoolArray) -> Iterator[tuple[slice, 
     """A slice of realizations at a time, which of them are done and whole, and those ones' values and numbers by name.
 
     A deleted chunk reads as NaN, and a corrupted one fails its checksum; neither is whole. A slice with no whole
-    realization is passed over.
+    realization is passed over, and so is a sparse variable in a slice that lacks it.
     """
     layout, numbers = Layout(dataset), dataset["realization"].values
     names = [name for name in layout.measured if name in dataset]
-    block_bytes = layout.block_size * sum(dataset[name].nbytes for name in names) // len(done)
+    block_bytes = (
+        layout.block_size * sum(dataset[x].nbytes for x in names if not layout.variables[x].sparse) // len(done)
+    )
     lazy = bool(dataset["cl_input"].chunks)  # Dask computes the blocks of a slice in parallel
     step = layout.block_size * int(np.clip(_BYTES_AT_ONCE * (8 if lazy else 1) // block_bytes, 1, 32))
     wanted = dataset[names].drop_vars(list(dataset[names].coords))
     pending = _slices_with(done, step)[::-1]
     while pending:
         rows = pending.pop()
+        present = [name for name in names if not layout.is_left_out(name, numbers[rows])]
         try:
-            part = wanted.isel(realization=rows).compute()
+            part = wanted[present].isel(realization=rows).compute()
         except OSError as error:
             raise _unreadable(error) from None
         except InputError:
@@ -144,7 +147,7 @@ def whole_values(dataset: xr.Dataset, done: BoolArray) -> Iterator[tuple[slice, 
             if rows.stop - rows.start > layout.block_size:
                 pending += _slices(rows.start, rows.stop, layout.block_size)[::-1]
             continue
-        values = {name: part[name].values for name in names}
+        values = {name: part[name].values for name in present}
         finite = [layout.is_whole(name, array, numbers[rows]) for name, array in values.items()]
         whole = done[rows] & np.all(finite, axis=0)
         if whole.any():

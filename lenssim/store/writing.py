@@ -12,7 +12,7 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from lenssim.campaign.plan import plan_of
-from lenssim.campaign.variables import Variable
+from lenssim.campaign.variables import SPARSE, Variable
 from lenssim.errors import InputError
 from lenssim.simulation.measurements import add_on_inputs
 from lenssim.store.add_ons import add_ons_of, with_add_ons_of
@@ -79,6 +79,8 @@ def write_chunk(location: Location, index: int, values: Mapping[str, Any]) -> No
         metadata = sums_metadata(location, name, index + 1) if is_sum else read_metadata(location, name)
         if not metadata:
             raise InputError(f"{location} lost {name}/{ROOT} during the run. The same command repairs it.")
+        if SPARSE.keys() <= metadata.get("attributes", {}).keys() and np.isnan(rows).all():
+            continue
         array = array_of(location, name, metadata)
         start = index * array.chunks[0]
         array[start : start + len(rows)] = rows
