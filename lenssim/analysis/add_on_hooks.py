@@ -48,6 +48,10 @@ class UserMapHooks(Hooks):
     def null_tests(self, baseline: AnalysedSky) -> list[NullTest]:
         return []
 
+    def systematic_shifts(self, sky: AnalysedSky, powers: Powers) -> list[FloatArray]:
+        """The shift of these band powers, (estimator, band), by one σ of each error to marginalize over."""
+        return []
+
     def results(self, skies: Sequence[AnalysedSky], powers: Powers, estimators: Sequence[str]) -> list[xr.Dataset]:
         """The add-on's variables, from each analysis with the baseline first, and from the baseline's `powers`."""
         return []

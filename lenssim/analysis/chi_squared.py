@@ -48,11 +48,17 @@ def bands_with_response(covariance: FloatArray) -> IntArray:
     return np.flatnonzero(covariance.diagonal() > 0)
 
 
-def amplitude_in_usable_bands(excess: FloatArray, slope: FloatArray, covariance: FloatArray, skies: int) -> Amplitude:
-    """The amplitude that best fits the bands with a response. NaN if they have no signal, or with too few skies."""
+def amplitude_in_usable_bands(
+    excess: FloatArray, slope: FloatArray, covariance: FloatArray, skies: int, systematic: FloatArray | float = 0.0
+) -> Amplitude:
+    """The amplitude that best fits the bands with a response. NaN if they have no signal, or with too few skies.
+
+    A `systematic` covariance does not come from the skies, so the allowance for their number is not made on it.
+    """
     usable = bands_with_response(covariance)
     if not slope[usable].any() or skies < skies_needed(len(usable)):
         return Amplitude(np.nan, np.nan, np.nan)
+    covariance = covariance + systematic / _variance_factor(skies, len(usable))
     return fit_amplitude(excess[usable], slope[usable], covariance[np.ix_(usable, usable)], skies)
 
 
@@ -65,8 +71,13 @@ def fit_amplitude(excess: FloatArray, slope: FloatArray, covariance: FloatArray,
     correlation, excess, slope = covariance / np.outer(errors, errors), excess / errors, slope / errors
     weights = np.linalg.solve(correlation, slope)
     change = weights @ excess / (weights @ slope)
-    variance = (skies - 1) * (skies - 2) / ((skies - bands) * (skies - bands - 1)) / (weights @ slope)
+    variance = _variance_factor(skies, bands) / (weights @ slope)
     residual, free = excess - change * slope, bands - 1
     t_squared = residual @ np.linalg.solve(correlation, residual)
     pte = fdtrc(free, skies - free, t_squared * (skies - free) / (free * (skies - 1))) if free else np.nan
     return Amplitude(float(1 + change), float(np.sqrt(variance)), float(pte))
+
+
+def _variance_factor(skies: int, bands: int) -> float:
+    """The true variance of a fit to so many bands, over the one that a covariance from so many skies gives."""
+    return (skies - 1) * (skies - 2) / ((skies - bands) * (skies - bands - 1))

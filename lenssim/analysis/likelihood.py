@@ -27,11 +27,17 @@ def check_likelihood(bands: BandSamples) -> None:
 
 
 def band_likelihood(
-    bands: BandSamples, estimator: str, power: FloatArray, rdn0_skies: int = 0, covariance: FloatArray | None = None
+    bands: BandSamples,
+    estimator: str,
+    power: FloatArray,
+    rdn0_skies: int = 0,
+    covariance: FloatArray | None = None,
+    systematic: FloatArray | float = 0.0,
 ) -> xr.Dataset:
     """The debiased `power` (band) of one estimator, with its `covariance` and its linear model.
 
     `correction` includes N0's, unless that was realization-dependent. Bands with no response are left out.
+    A `systematic` covariance is added without Hartlap's factor.
     """
     check_likelihood(bands)
     bands = bands.only(estimator)
@@ -45,7 +51,7 @@ def band_likelihood(
     result = model.drop_vars("n0_correction").assign(
         band_power=("band", power),
         input=("band", bands.matrix @ bands.fixed.cl_input_expected),
-        covariance=(("band", "other_band"), covariance * hartlap(count, len(usable))),
+        covariance=(("band", "other_band"), covariance * hartlap(count, len(usable)) + systematic),
     )
     return result.assign_coords(bands.band_coordinates).isel(band=usable, other_band=usable)
 

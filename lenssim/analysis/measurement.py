@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial, reduce
 from itertools import chain
 from typing import Any
@@ -97,7 +98,13 @@ class MapMeasurement:
         for name, rows in remaker(dataset, self._orders()).items():
             self.skies[name].remade = rows
         cross_only = bool(request.splits)
-        self.powers = {name: sky.powers(request.rdn0_skies, cross_only=cross_only) for name, sky in self.skies.items()}
+        self.powers = {name: self.powers_of(sky, cross_only=cross_only) for name, sky in self.skies.items()}
+
+    def powers_of(self, sky: AnalysedSky, *, cross_only: bool = False) -> Powers:
+        """The band powers of the sky in one analysis, with the errors that any add-on marginalizes over."""
+        powers = sky.powers(self._request.rdn0_skies, cross_only=cross_only)
+        shifts = [shift for add_on in self._add_ons for shift in add_on.systematic_shifts(sky, powers)]
+        return replace(powers, systematic_shifts=shifts)
 
     def dataset(self) -> xr.Dataset:
         """What `lenssim.measure` returns, without the verdicts."""

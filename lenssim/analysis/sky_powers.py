@@ -140,24 +140,31 @@ class Powers:
     """The debiased band powers of one sky, (estimator, band), and what measures their errors.
 
     `compared` is (1 + sky, estimator, band): those of this sky and then of the store's, all treated exactly alike.
-    `n0` is the N0 that was subtracted for `values`.
+    `n0` is the N0 that was subtracted for `values`. Their `statistical` covariance comes from the store's skies, and
+    `systematic_shifts` has the shift, (estimator, band), by one σ of each error that is marginalized over.
     """
 
     bands: BandSamples
     values: FloatArray
-    covariance: FloatArray
+    statistical: FloatArray
     compared: FloatArray
     n0: FloatArray
+    systematic_shifts: Sequence[FloatArray] = ()
+
+    @property
+    def systematic(self) -> FloatArray:
+        """The covariance, (estimator, band, band), that the marginalized errors add."""
+        return sum((x[:, :, None] * x[:, None] for x in self.systematic_shifts), np.zeros(self.statistical.shape))
+
+    @property
+    def covariance(self) -> FloatArray:
+        return self.statistical + self.systematic
 
     def amplitude(self, row: int) -> Amplitude:
-        """The amplitude of C^φφ for one estimator, or NaN with too few skies.
-
-        The CMB's spectra are held fixed. N1 and the coupling grow with the amplitude too.
-        """
-        bands, corrections = self.bands, self.bands.corrections()
-        fiducial = bands.matrix @ bands.fixed.cl_input_expected
-        slope = fiducial + corrections["coupling"][row] + (corrections["n1"] * inverse(corrections["scale"]))[row]
-        return amplitude_in_usable_bands(self.values[row] - fiducial, slope, self.covariance[row], len(bands.numbers))
+        """The amplitude of C^φφ for one estimator, or NaN with too few skies."""
+        bands = self.bands
+        excess, slope = self.values[row] - bands.matrix @ bands.fixed.cl_input_expected, bands.amplitude_slope()[row]
+        return amplitude_in_usable_bands(excess, slope, self.statistical[row], len(bands.numbers), self.systematic[row])
 
 
 class AnalysedSky(Memo):

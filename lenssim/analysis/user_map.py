@@ -92,10 +92,12 @@ def reconstruct_request(dataset: xr.Dataset, request: MapRequest, remaker: SkyRe
     if not measurement.powers:
         return result
     powers, likelihood = measurement.powers[BASELINE], None
-    kinds = {"": sky.powers(request.rdn0_skies), "cross_only_": powers} if request.splits else {"": powers}
+    kinds = {"": measurement.powers_of(sky), "cross_only_": powers} if request.splits else {"": powers}
     if request.likelihood:
         row, rdn0_skies = sky.best_row, request.rdn0_skies
-        likelihood = band_likelihood(powers.bands, sky.names[0], powers.values[row], rdn0_skies, powers.covariance[row])
+        likelihood = band_likelihood(
+            powers.bands, sky.names[0], powers.values[row], rdn0_skies, powers.statistical[row], powers.systematic[row]
+        )
     return replace(
         result,
         band_powers=_table(kinds, sky.names),
