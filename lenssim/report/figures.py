@@ -80,7 +80,7 @@ def figures(
         with suppress(InputError):  # not every campaign has band powers
             found["band_powers"] = _band_powers(stored_band_powers(dataset, bands))
     for add_on in hooks_of(FigureHooks, fixed.plan.add_ons):
-        found |= add_on.of_campaign(dataset, fixed)
+        found |= add_on.of_campaign(dataset, fixed, bands)
     if residual := residual_figure(dataset, fixed):
         found["residual"] = residual
     if maps := realization_figure(dataset, fixed):

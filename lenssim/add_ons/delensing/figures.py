@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from lenssim.add_ons.delensing.plan import lmax_template
 from lenssim.add_ons.delensing.spectra import share_left
 from lenssim.add_ons.delensing.variables import TemplateTheory
-from lenssim.analysis.bands import band_limits, band_means
+from lenssim.analysis.bands import Edges, band_limits, band_means
 from lenssim.campaign.variables import Fixed
 from lenssim.report.add_on_figures import FigureHooks
 from lenssim.report.style import new_figure
@@ -45,7 +45,7 @@ class TemplateFigures(FigureHooks):
         "delensing": ("Delensing", "The share of the lensing B power that is left once the template is subtracted."),
     }
 
-    def of_campaign(self, dataset: xr.Dataset, fixed: Fixed) -> dict[str, Figure]:
+    def of_campaign(self, dataset: xr.Dataset, fixed: Fixed, bands: Edges) -> dict[str, Figure]:
         return {"delensing": _delensing(dataset, fixed)}
 
 
