@@ -1,3 +1,4 @@
+from .add_ons.contaminants.budget import budget as budget
 from .analysis.forecast import forecast as forecast
 from .analysis.rdn0 import realization_dependent_n0 as realization_dependent_n0
 from .campaign.inputs import assumed_spectra as assumed_spectra

@@ -59,6 +59,7 @@ def test_few_files_ask_which_filter_was_chosen_under_any_name():
 # A pattern for each add-on, and the files in which its words mean something else.
 ADD_ON_WORDS = {
     "tracers": (r"(?<!add_)tracer", ()),  # sacc has a method add_tracer
+    "contaminants": (r'[.\["]contaminants|\bbudget\b', ()),
     "delensing": (
         r'template|[.\["]delensing',
         (

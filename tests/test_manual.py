@@ -31,7 +31,7 @@ FILE_ENDINGS = ("py", "toml", "zarr", "fits", "csv", "html", "txt", "json", "log
 def exists(dotted):
     """Whether this is a setting, or something in the package."""
     dotted = re.sub(r"^variants\.\w+\.", "", dotted)
-    dotted = re.sub(r"^(tracers|channels|foregrounds|nulls)\.\w+", r"\1", dotted)
+    dotted = re.sub(r"^(tracers|contaminants|channels|foregrounds|nulls)\.\w+", r"\1", dotted)
     parts = dotted.removeprefix("lenssim.").split(".")
     if dotted in SETTINGS or (parts[-1].isupper() and ".".join(parts[:-1]) in SETTINGS):
         return True

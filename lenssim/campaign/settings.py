@@ -10,6 +10,7 @@ from typing import Annotated, Any, get_args
 
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
+from lenssim.add_ons.contaminants.settings import Budget, Contaminant, contaminant_changes, contaminant_conflicts
 from lenssim.add_ons.delensing.settings import Delensing, template_changes, template_conflicts
 from lenssim.add_ons.tracers.settings import Tracer, parsed_tracers, tracer_conflicts
 from lenssim.campaign.channel_settings import ChannelSettings, Foreground, Null, channel_conflicts
@@ -41,7 +42,7 @@ from lenssim.theory.spectra import BUILT_IN
 from lenssim.theory.weights import Multipoles
 
 # The folders of lenssim/add_ons, each named after its section of `Campaign`. One may use those before it.
-ADD_ONS = ("tracers", "delensing")
+ADD_ONS = ("tracers", "delensing", "contaminants")
 _OF_THE_COMBINATION = {"reconstruction.channels", "reconstruction.deproject"}
 # The sections that come by name, as [channels.NAME] does.
 NAMED_SECTIONS: dict[str, type[Settings]] = {
@@ -49,6 +50,7 @@ NAMED_SECTIONS: dict[str, type[Settings]] = {
     "foregrounds": Foreground,
     "nulls": Null,
     "tracers": Tracer,
+    "contaminants": Contaminant,
 }
 
 
@@ -64,7 +66,7 @@ class Campaign(Settings):
     **settings
         ``seed``, ``realizations`` and ``first``; and the sections ``spectra``, ``experiment``, ``channels``,
         ``foregrounds``, ``nulls``, ``sky``, ``reconstruction``, ``biases``, ``simulations``, ``tracers``,
-        ``delensing``, ``variants`` and ``output``, each as a dictionary.
+        ``delensing``, ``contaminants``, ``budget``, ``variants`` and ``output``, each as a dictionary.
 
     Examples
     --------
@@ -92,6 +94,8 @@ class Campaign(Settings):
     foregrounds: Annotated[dict[str, Foreground] | None, _by_name("foreground")] = None
     nulls: Annotated[dict[str, Null] | None, _by_name("null")] = None
     tracers: Annotated[dict[str, Tracer] | None, BeforeValidator(parsed_tracers)] = None
+    contaminants: Annotated[dict[str, Contaminant] | None, _by_name("contaminant")] = None
+    budget: Budget | None = None
     variants: Annotated[dict[str, dict[str, Any]] | None, BeforeValidator(nested_variants), OUTPUT] = None
 
     def __init__(self, /, **settings: Any) -> None:
@@ -155,6 +159,7 @@ class Campaign(Settings):
             )
         conflicts |= tracer_conflicts(self.tracers or {}, self.sky, self.simulations)
         conflicts |= template_conflicts(self.delensing, self.sky, self.simulations)
+        conflicts |= contaminant_conflicts(self.contaminants or {}, self.budget, self.channels or {})
         if message := next((message for message, found in conflicts.items() if found), None):
             raise InputError(message)
         for name in self.variants or ():
@@ -192,6 +197,7 @@ def variant_of(campaign: Campaign, name: str) -> Campaign:
     if files and files.curl:  # and so are those curls
         changes = {"simulations.curl": None} | changes
     changes |= template_changes(campaign.delensing, campaign.tracers or (), changes)
+    changes |= contaminant_changes(changes)
     return campaign.with_settings(changes | {"variants": None})
 
 

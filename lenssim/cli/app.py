@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from lenssim.add_ons.contaminants.command import budget
 from lenssim.cli import export, forecast, judging, running, user_map
 from lenssim.cli.terminal import BAD_INPUT, INCOMPLETE, show_notes, tell
 from lenssim.errors import IncompleteRunError, InputError
@@ -27,6 +28,7 @@ for command in (
     export.export,
     forecast.noise,
     user_map.reconstruct,
+    budget,
     judging.paper,
 ):
     app.command(short_help=(command.__doc__ or "").split(". ")[0].removesuffix("."))(command)

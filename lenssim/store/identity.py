@@ -102,6 +102,8 @@ def check_resumable(location: Location, fixed: xr.Dataset, remedy: str = "Give a
     found = list(changed.values()) or _changes_of_function(location, stored, fixed)
     if changed and all(key.startswith("delensing.") for key in changed):
         remedy = f"Another template can be added in a variant, as [variants.NAME.delensing]. {remedy}"
+    if changed and all(key.startswith("contaminants.") for key in changed):
+        remedy = f"A contaminant with other settings can be added under another name. {remedy}"
     if found:
         raise InputError(
             f"{location} belongs to another campaign: {'; '.join(found[:3])}. Nothing was changed. "

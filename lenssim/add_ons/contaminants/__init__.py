@@ -1,0 +1,1 @@
+"""Contaminants of the data, and the budget of the biases that they cause."""
