@@ -1,7 +1,7 @@
 """The command for a user's map: reconstruct."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -24,7 +24,10 @@ Convention = Literal["cosmo", "iau"]
 
 
 def reconstruct(
-    sky: Annotated[Path, typer.Argument(metavar="MAP.fits", help="T or T, Q, U maps; or alm.", show_default=False)],
+    sky: Annotated[
+        Path | None,
+        typer.Argument(metavar="MAP.fits", help="T or T, Q, U maps; or alm. None with --channel.", show_default=False),
+    ] = None,
     file: options.CampaignFile = None,
     out: Annotated[
         Path | None, typer.Option(metavar="PATH", help="FILE.fits, or a folder. Only --release does without.")
@@ -47,8 +50,15 @@ def reconstruct(
     masked: Annotated[bool, typer.Option("--masked", help="The map has had the store's mask already.")] = False,
     rdn0: Annotated[int, typer.Option(min=0, help="Skies of the store for realization-dependent N0.")] = 0,
     bands: options.Bands = None,
+    channel: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=FILE", help="The map of one of the campaign's channels. Repeatable."),
+    ] = None,
     split: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="A split of the map, for cross-only power. Repeatable.")
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]FILE", help="A split of the map or of a channel, for cross-only power. Repeatable."
+        ),
     ] = None,
     likelihood: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Write the best estimator's band powers for cobaya.")
@@ -106,6 +116,12 @@ def reconstruct(
     from lenssim.files.sky import MapOptions
     from lenssim.store.variants import analyses
 
+    channels = _named_files(channel or [], "channel")
+    if channels and sky and not file and (sky.is_dir() or sky.suffix == ".toml"):
+        sky, file = None, sky  # with no map before it, the campaign is the first argument
+    if bool(channels) == bool(sky):
+        raise InputError("Give either one map, as MAP.fits, or the map of each channel, as --channel NAME=FILE.")
+    maps, splits = sky or channels, _split_files(split or [], list(channels))
     if store is None and file is not None and (file / "zarr.json").exists():
         store, file = str(file), None
     if store is not None and (file or assignments or lmax is not None):
@@ -134,7 +150,9 @@ def reconstruct(
     datasets = [] if store is None else list(analyses(store).values())
     plans = [plan_of(dataset) for dataset in datasets] or [Plan(campaign)]
     check_nside(nside, maps=len(plans[0].estimator.names))
-    files = {"map": sky} | {f"split {number}": path for number, path in enumerate(split or (), 1)}
+    files = _labelled("map", maps)
+    for number, of_split in enumerate(splits, 1):
+        files |= _labelled(f"split {number}", of_split)
     for name, of_null in nulls.items():
         if isinstance(of_null, Path):
             files[f"null {name}"] = of_null
@@ -144,7 +162,8 @@ def reconstruct(
     files |= {f"dndz {name}": path for name, path in distributions.items()}
     for path in files.values():
         check_name(path)
-    outputs = Outputs(out, quantity, nside, blind, page or (), title or f"CMB lensing of {sky.name}", likelihood, sacc)
+    title = title or f"CMB lensing of {sky.name if sky else ', '.join(channels)}"
+    outputs = Outputs(out, quantity, nside, blind, page or (), title, likelihood, sacc)
     of_campaign = [x for plan in plans for x in inputs_at_risk(plan.campaign, outputs.paths)]
     inputs = [*files.values(), *of_campaign, *filter(None, [file, cluster])]
     outputs.check(inputs)
@@ -177,7 +196,7 @@ def reconstruct(
         return record if result.measurement is None else record | {"n0": result.measurement.attrs["n0"]}
 
     if not datasets:
-        result = reconstruct_map(sky, campaign, how)
+        result = reconstruct_map(maps, campaign, how)
         outputs.write(result, record_of(result), redshifts)
         return
     if any(of_measurement.values()):
@@ -189,7 +208,7 @@ def reconstruct(
         released = Release(release, datasets[0], simulations, edges)
         released.check(inputs, outputs.paths)
     with_likelihood = bool(likelihood or (released and released.has_likelihood))
-    request = MapRequest(sky, how, edges, rdn0, split or (), nulls, blind, with_likelihood, tracers)
+    request = MapRequest(maps, how, edges, rdn0, splits, nulls, blind, with_likelihood, tracers)
     work = work or (str(outputs.beside("work")) if out else f"{os.path.abspath(str(release))}_work")  # noqa: PTH100
     try:
         with remaker_for(datasets[0], work, scheduler, workers=workers, cluster=cluster) as remaker:
@@ -263,6 +282,25 @@ def _named_files(items: list[str], flag: str) -> dict[str, Path]:
             raise InputError(f"Two {flag} {kind} are named {name!r}. Give each a name of its own: --{flag} NAME=FILE.")
         files[name] = path
     return files
+
+
+def _split_files(items: list[str], channels: list[str]) -> Sequence[Path | dict[str, Path]]:
+    """Each split's file; or, with channels, its file for each of them."""
+    from lenssim.files.sky import splits_by_number
+
+    if not channels:
+        return list(map(Path, items))
+    by_channel: dict[str, list[Path]] = {}
+    for name, path in map(_name_and_file, items):
+        if name not in channels:
+            raise InputError(f"The split {path} is of none of the channels. Give it as --split {channels[0]}=FILE.")
+        by_channel.setdefault(name, []).append(path)
+    return splits_by_number(by_channel, channels)
+
+
+def _labelled(label: str, files: Path | dict[str, Path]) -> dict[str, Path]:
+    """One file, or that of each channel, by what it is."""
+    return {label: files} if isinstance(files, Path) else {f"{label}, {name}": path for name, path in files.items()}
 
 
 def _null_files(items: list[str]) -> dict[str, Path | list[Path]]:
