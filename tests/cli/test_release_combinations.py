@@ -71,6 +71,10 @@ CASES = {
         {"simulations": FILES, "reconstruction.filter": "optimal"},
         "sky.fits --store store --rdn0 2",
     ),
+    "channels": (
+        {"channels": {"a": {}, "b": {"noise_t": 4000}}},
+        "--store store --channel a=0.fits --channel b=1.fits --rdn0 2",
+    ),
     "variants": (VARIANT, "sky.fits --store store"),
     "a variant alone": (VARIANT, "sky.fits --store store/variants/short"),
     "no polarization": ({"reconstruction.estimators": ["EE", "TT"], "first": 5}, "t.fits --store store"),
