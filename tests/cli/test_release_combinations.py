@@ -23,6 +23,7 @@ LMAX, BAND, NSIDE, SKIES = 8, 12, 8, 8
 UNLENSED, TOTAL = realistic(BAND)
 MASK = 1.0 * (hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2] > -0.6)
 SPLITS = " ".join(f"--split {split}.fits" for split in range(4))
+CHANNEL_SPLITS = " ".join(f"--split a={split}.fits --split b=b{split}.fits" for split in range(4))
 FILES = {"sky": "sky_{n}.fits", "potential": "phi_{n}.fits"}
 VARIANT = {"variants.short.reconstruction.lmax_phi": 7, "variants.short.experiment.mask": "wider.fits"}
 
@@ -38,6 +39,9 @@ def folder(tmp_path, monkeypatch):
     maps = {"mask": MASK, "wider": np.roll(MASK, 8), "sky": splits.mean(axis=0), "t": splits.mean(axis=0)[0]}
     for name, values in (maps | dict(enumerate(splits))).items():
         hp.write_map(f"{name}.fits", values, dtype=float)
+    other = splits + 2 * rms * np.random.default_rng(1).normal(size=splits.shape)  # a noisier channel
+    for name, values in ({"sky": other.mean(axis=0)} | dict(enumerate(other))).items():
+        hp.write_map(f"b{name}.fits", values, dtype=float)
     for number in range(SKIES + 2):
         hp.write_alm(f"sky_{number}.fits", list(random_sky(rng, BAND, TOTAL)))
         hp.write_alm(f"phi_{number}.fits", random_alm(rng, BAND, UNLENSED.pp))
@@ -71,9 +75,9 @@ CASES = {
         {"simulations": FILES, "reconstruction.filter": "optimal"},
         "sky.fits --store store --rdn0 2",
     ),
-    "channels": (
-        {"channels": {"a": {}, "b": {"noise_t": 4000}}},
-        "--store store --channel a=0.fits --channel b=1.fits --rdn0 2",
+    "channels with splits": (
+        {"channels": {"a": {}, "b": {"noise_t": 4000}}, "experiment.splits": 4},
+        f"--store store --channel a=sky.fits --channel b=bsky.fits {CHANNEL_SPLITS} --rdn0 2",
     ),
     "variants": (VARIANT, "sky.fits --store store"),
     "a variant alone": (VARIANT, "sky.fits --store store/variants/short"),
