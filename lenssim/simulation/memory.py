@@ -66,6 +66,10 @@ def _one_analysis(plan: Plan) -> int:
         held += (count + 4 + plan.measurement.splits) * 16 / item * observed
     if plan.survey.uneven:
         held += HEALPY_BYTES + FOOTPRINT_BYTES * used.lmax**2
+    if plan.estimator.reads_two_maps:  # the fourth row of each sky and partner, and the skies before they had it
+        held += 3 * count * observed
+    if plan.survey.own_depths:  # a channel's signal, noise and observed skies, and the sum; each channel's footprint
+        held += 4 * 2 * count * observed + len(plan.survey.channels) * FOOTPRINT_BYTES * used.lmax**2
     return int(held + peak + 3 * result_bytes(plan))  # results are computed, stacked and encoded
 
 
