@@ -79,6 +79,7 @@ CASES = {
         {"channels": {"a": {}, "b": {"noise_t": 4000}}, "experiment.splits": 4},
         f"--store store --channel a=sky.fits --channel b=bsky.fits {CHANNEL_SPLITS} --rdn0 2",
     ),
+    "a marginalized error": ({"contaminants.gain": {"gain": 0.2, "marginalize": True}}, "sky.fits --store store"),
     "variants": (VARIANT, "sky.fits --store store"),
     "a variant alone": (VARIANT, "sky.fits --store store/variants/short"),
     "no polarization": ({"reconstruction.estimators": ["EE", "TT"], "first": 5}, "t.fits --store store"),
@@ -93,7 +94,11 @@ def test_the_readme_gives_the_band_powers_back(folder, client, settings, words):
     found = followed(release, recipes(release)[1])["band_powers"]
     np.testing.assert_allclose(found, measured_bands(release), rtol=1e-4)
     assert np.isfinite(cross_spectrum(release)).all()
-    assert xr.load_dataset(release / "measurement.nc").attrs["n0"] in (release / "README.md").read_text()
+    measurement, readme = xr.load_dataset(release / "measurement.nc"), (release / "README.md").read_text()
+    covariance = np.loadtxt(release / "covariance.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(covariance, measurement["covariance"][0].sel(estimator="TT"), rtol=1e-8)
+    assert measurement.attrs["n0"] in readme
+    assert ("contaminants.gain" in settings) == ("`marginalize`" in readme)
     assert ("--split" in words) == (release / "splits").exists()
 
 
