@@ -104,7 +104,7 @@ def _print_dry_run(campaign: "Campaign", cluster: Path | None, workers: int | No
         print(f"Cores busy: {used * schedule.busy:.0%}")
     enough, fastest = schedules.enough(share.workers if script else 1)
     print(
-        f"More than {_counted(enough, 'job' if script else 'worker')} would not help: those take "
+        f"More than {_counted(enough, 'job' if script else 'worker')} would hardly help: those take "
         f"{duration(cost.theory_seconds + fastest.seconds)}"
     )
     print(f"Memory for each worker: {format_bytes(cost.worker_bytes)}")

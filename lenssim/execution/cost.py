@@ -200,8 +200,9 @@ class _Sample:
                 skies: Sequence[int] = range(min(count, plan.measurement.mean_field_skies))
                 list(mean_field_estimates(chain, range(len(skies))))
             else:
-                rows = np.flatnonzero(plan.in_share(plan.numbers) == (kind == "inside"))[:count]
-                skies, start = [plan.numbers[row] for row in rows], clock()
+                numbers = np.arange(plan.numbers.start, plan.numbers.stop)
+                skies = numbers[plan.in_share(numbers) == (kind == "inside")][:count].tolist()
+                start = clock()
                 measure_block(chain, skies)
             if skies:
                 seconds[name] = (clock() - start) / len(skies)

@@ -3,11 +3,12 @@
 import heapq
 import itertools
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from lenssim.campaign.variant_settings import BASELINE
 from lenssim.execution.cost import Cost
-from lenssim.execution.dealing import Dealer, DealtTask, Portion
+from lenssim.execution.dealing import Dealer, DealtTask, Portion, TaskSet
 from lenssim.execution.work_left import Lacking, Times, stages_for
 
 # The driver and the scheduler take this long for each task, one after another, and a worker this long for each file.
@@ -16,6 +17,8 @@ _SECONDS_TO_DEAL, _SECONDS_TO_WRITE = 0.007, 0.004
 BYTES_SUMMED_IN_A_SECOND = 3e8
 # More workers are said to help if they could shorten the time by more than this factor.
 _WORTH_HAVING = 1.1
+# Of a larger campaign only so many blocks are dealt, to fewer workers in proportion, but to no fewer than these.
+_MOST_BLOCKS, _FEWEST_WORKERS = 2560, 16
 
 
 class Schedule(NamedTuple):
@@ -31,10 +34,18 @@ class Schedules:
     def __init__(self, cost: Cost, threads: int) -> None:
         self._cost, self._threads, self._plan = cost, threads, cost.layouts[BASELINE].plan
         lacking = {name: Lacking.everything(layout) for name, layout in cost.layouts.items()}
+        for each in lacking.values():
+            each.blocks[_MOST_BLOCKS:] = False
+        self._shrink = max(1.0, len(cost.layouts[BASELINE].blocks) / _MOST_BLOCKS)
+
+        def stages(times: Mapping[str, Times]) -> list[TaskSet]:
+            shrunk = {name: each._replace(mean_field=each.mean_field / self._shrink) for name, each in times.items()}
+            return stages_for(cost.layouts, lacking, shrunk)
+
         # A run knows only the relative times, and deals by those.
-        relative = {name: Times.relative(layout.plan) for name, layout in cost.layouts.items()}
-        self._stages, self._timed = (stages_for(cost.layouts, lacking, times) for times in (relative, cost.seconds))
-        self._most_tasks = max(stage.most_tasks for stage in self._stages)
+        self._stages = stages({name: Times.relative(layout.plan) for name, layout in cost.layouts.items()})
+        self._timed = stages(cost.seconds)
+        self._most_tasks = max(len(self._plan.numbers), *(stage.most_tasks for stage in self._stages))
         self._speed = 1 / (cost.serial + (1 - cost.serial) / threads)
 
     def started(self, jobs: int, workers_in_a_job: int = 1) -> int:
@@ -51,39 +62,47 @@ class Schedules:
         return min(jobs, most), schedule
 
     def on(self, workers: int) -> Schedule:
+        """The schedule on so many workers."""
+        fewer = max(min(workers, _FEWEST_WORKERS), round(workers / self._shrink))
+        seconds, core_seconds = self._dealt(fewer, _SECONDS_TO_DEAL * workers / fewer)
+        seconds = self._cost.worker_start_seconds + seconds * self._shrink * fewer / workers
+        return Schedule(seconds, self._shrink * core_seconds / (seconds * workers * self._threads))
+
+    def _dealt(self, workers: int, seconds_to_deal: float) -> tuple[float, float]:
+        """The time at which the last task ends, and the processor time of all skies."""
         dealer, order = Dealer(self._stages), itertools.count()
-        now = dealt = self._cost.worker_start_seconds
-        free, core_seconds = workers, 0.0
+        now = dealt = core_seconds = 0.0
+        free = workers
         running: list[tuple[float, int, DealtTask]] = []  # by the time at which each ends
         early: list[tuple[float, DealtTask]] = []  # whose ends are known only when the mean field is whole
         while True:
             while free and (task := dealer.deal(now, workers)):
-                free, dealt = free - 1, max(now, dealt) + _SECONDS_TO_DEAL
-                core_seconds += self.core_seconds(task)
+                free, dealt = free - 1, max(now, dealt) + seconds_to_deal
+                core_seconds += self._core_seconds(task)
                 if task.stage > dealer.current:
                     early.append((dealt, task))
                 else:
-                    heapq.heappush(running, (dealt + self.seconds(task), next(order), task))
+                    heapq.heappush(running, (dealt + self._seconds(task), next(order), task))
             if not running:
-                return Schedule(now, core_seconds / (now * workers * self._threads))
+                return now, core_seconds
             now, _, task = heapq.heappop(running)
             dealer.ended(task, now)
             dealer.done(task)
             free += 1
             while early and early[-1][1].stage == dealer.current:
                 start, task = early.pop()
-                wait = max(0.0, now - start - self.seconds_before_mean_field(task))
-                heapq.heappush(running, (start + wait + self.seconds(task), next(order), task))
+                wait = max(0.0, now - start - self._seconds_before_mean_field(task))
+                heapq.heappush(running, (start + wait + self._seconds(task), next(order), task))
 
-    def core_seconds(self, task: DealtTask) -> float:
+    def _core_seconds(self, task: DealtTask) -> float:
         """The processor time of a task's skies. Those of a batch that is not full take longer."""
         cutting = self._timed[task.stage].cutting
         return cutting.work(task.chunk, task.rows) if cutting and task.portion is not Portion.JOIN else 0.0
 
-    def seconds(self, task: DealtTask) -> float:
+    def _seconds(self, task: DealtTask) -> float:
         """The time for which a task holds its worker, apart from any wait."""
         layouts, is_block = self._cost.layouts.values(), self._stages[task.stage].early
-        seconds = self.core_seconds(task) / self._speed
+        seconds = self._core_seconds(task) / self._speed
         if task.portion is Portion.PART:
             return seconds
         if is_block:
@@ -93,9 +112,9 @@ class Schedules:
             seconds += _SECONDS_TO_WRITE + (sums + 1) * layout.bytes_of_a_sum() / BYTES_SUMMED_IN_A_SECOND
         return seconds
 
-    def seconds_before_mean_field(self, task: DealtTask) -> float:
+    def _seconds_before_mean_field(self, task: DealtTask) -> float:
         """How long a block works before it needs the mean field: while its first skies are lensed and reconstructed."""
         times, at_once = self._cost.seconds[BASELINE], self._plan.output.at_once
         skies = min(len(task.rows), at_once)
         seconds = times.sky * (skies + times.for_any_batch[1] * (at_once - skies))
-        return min(self.core_seconds(task), seconds) / self._speed
+        return min(self._core_seconds(task), seconds) / self._speed

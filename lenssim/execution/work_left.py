@@ -74,7 +74,7 @@ class Times(NamedTuple):
 
     def of_campaign(self, plan: Plan) -> float:
         """The time of all a plan's skies, in full batches."""
-        inside = int(plan.in_share(plan.numbers).sum())
+        inside = int(plan.in_share(np.arange(plan.numbers.start, plan.numbers.stop)).sum())
         realizations = inside * self.inside + (len(plan.numbers) - inside) * self.outside
         return realizations + plan.measurement.mean_field_skies * self.mean_field
 
@@ -199,9 +199,10 @@ def _group_rows(plan: Plan, lacking: BoolArray, times: Times) -> _StageRows:
 
 def _block_rows(plan: Plan, lacking: BoolArray, times: Times) -> _StageRows:
     """A task that begins between two neighbours makes the first again, in a batch of its own."""
-    in_share, at_once = plan.in_share(plan.numbers), plan.output.at_once
+    numbers, at_once = np.arange(plan.numbers.start, plan.numbers.stop), plan.output.at_once
+    in_share = plan.in_share(numbers)
     edges = np.append(np.arange(0, len(plan.numbers), plan.output.block_size), len(plan.numbers))
-    neighbour = times.sky * (1 + times.for_any_batch[1] * (at_once - 1)) * (plan.has_n0(plan.numbers) & ~in_share)
+    neighbour = times.sky * (1 + times.for_any_batch[1] * (at_once - 1)) * (plan.has_n0(numbers) & ~in_share)
     work, for_any_batch = np.where(in_share, times.inside, times.outside), np.where(in_share, *times.for_any_batch[:2])
     return _StageRows(lacking, edges, work, neighbour, for_any_batch, at_once)
 

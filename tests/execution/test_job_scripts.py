@@ -104,7 +104,7 @@ def test_a_dry_run_prints_the_script_and_the_cost_and_writes_nothing(tmp_path, u
         "Core-hours: ",
         " on 8 workers of 1 thread",
         "Cores busy: ",
-        " would not help",
+        " would hardly help",
         "Memory for each worker: ",
         f" in {len(undisturbed(campaign(20)))} files",
     ):

@@ -47,6 +47,14 @@ def test_a_wait_for_the_mean_field_and_a_small_batch_take_time(cost):
     assert Schedules(shared, threads=1).on(60).seconds == pytest.approx(1.3 * HOUR, rel=1e-3)
 
 
+@pytest.mark.parametrize("workers", [2, 20])
+def test_a_large_campaign_is_scheduled_by_a_part_of_it(cost, workers, monkeypatch):
+    whole = Schedules(cost, threads=1).on(workers)
+    monkeypatch.setattr("lenssim.execution.wall_time._MOST_BLOCKS", 5)
+    monkeypatch.setattr("lenssim.execution.wall_time._FEWEST_WORKERS", 2)
+    assert Schedules(cost, threads=1).on(workers) == pytest.approx(whole, rel=1e-3)
+
+
 def test_the_jobs_past_which_more_do_not_help(cost):
     jobs, schedule = Schedules(cost, threads=1).enough(workers_in_a_job=10)
     assert (jobs, schedule.seconds) == (4, pytest.approx(1.25 * HOUR, rel=1e-3))  # a run starts no more than 40 workers
