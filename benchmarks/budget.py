@@ -16,8 +16,10 @@ from harness import describe_machine, row, sized
 
 import lenssim
 from lenssim.add_ons.contaminants.spoiled import Spoiler
+from lenssim.campaign.variables import Fixed
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from budget_oracle import FlatTT
 from budgets import (
     against_oracle,
     matrix_contaminants,
@@ -33,12 +35,7 @@ from support import compute, random_alm, random_sky
 
 TINY = ["matrices --skies 2", "sources --skies 2", "held-out --skies 2", "cost --skies 2"]
 ESTIMATORS = ["TT", "EB", "MV"]
-# The primary, secondary and trispectrum biases in per cent that sums over multipoles give for the sources below.
-EXPECTED = {
-    ("plain", "TT"): (-3.66, -0.47, 0.603),
-    ("hardened", "TT"): (0, -0.56, 0),
-    ("plain", "SHEAR"): (0.60, -0.82, 0.027),
-}
+_ROUNDING = 1e-12  # of the oracle, where the shift is exactly 0
 
 
 def in_per_cent(samples: np.ndarray) -> str:
@@ -64,7 +61,7 @@ def matrices(skies: int, folder: Path) -> None:
         for estimator in ESTIMATORS:
             both = against_oracle(dataset, oracle, name, signs, estimator)
             print(f"{name:<11}{estimator}", *(f"{100 * x:+8.3f} |{100 * y:+8.3f} ({100 * e:.3f})" for x, y, e in both))
-            misses += [abs(x - y) / (0.03 * abs(y) + 3 * error) for x, y, error in both if error]
+            misses += [abs(x - y) / (0.03 * abs(y) + 3 * error + _ROUNDING) for x, y, error in both]
     row("largest difference, over 3% of the shift plus three standard errors", [max(misses)], at_most=1)
     if skies >= 16:
         result = lenssim.budget(dataset, bands=[2, 12, 24, 36, 48]).sel(estimator="MV")
@@ -72,33 +69,57 @@ def matrices(skies: int, folder: Path) -> None:
         print((100 * result["shift_error"] * (skies / 16) ** 0.5).to_pandas().round(2).to_dict())
 
 
+def oracle_for_sources(campaign: lenssim.Campaign, fixed: Fixed, size: dict[str, float]) -> np.ndarray:
+    """TT's primary, secondary and trispectrum biases of the power, (part, L). The secondary is the flat sky's."""
+    power, density = np.radians(size["depth"] / 60) ** 2, size["density"] * np.degrees(1) ** 2
+    oracle, pp, ell = (
+        oracle_of(campaign, fixed.cl_foreground[0]),
+        fixed.cl_potential,
+        np.arange(len(fixed.cl_potential)),
+    )
+    x, contrast, used = oracle.response_to_sources(), size["bias"] * ell * (ell + 1) / 2, slice(len(fixed.L))
+    flat = (
+        FlatTT(oracle.signal[0, 0], oracle.total[0, 0], oracle.lmin, L, sized(400_000, tiny=1000)) for L in fixed.L[2:]
+    )
+    secondary = [0, 0, *(each.secondary(power * contrast * pp) for each in flat)]
+    trispectrum = (x * power) ** 2 * (1 / density + (contrast**2 * pp)[used])
+    return np.array([2 * x * power * (contrast * pp)[used], secondary, trispectrum])
+
+
 def sources(skies: int, folder: Path) -> None:
     """The three biases of point sources, and what each cure leaves of them."""
     size = {"depth": 9.0 * 30, "density": 30 / 30**2, "bias": 3}
     sizes = sized({"lmax": 100, "sky_lmax": 130, "reconstruction__lmax_phi": 33}, tiny={"lmax": 24, "sky_lmax": 32})
+    found = {}
     print("Shift of the amplitude in %: primary, secondary and trispectrum")
     for kind in ("plain", "hardened", "cleaned"):
-        chain = chain_of(source_survey(folder, kind, size, skies, scale=30, reconstruction__lmin=17, **sizes))
-        fixed, spoiler = chain.fixed, Spoiler(chain)
+        campaign = source_survey(folder, kind, size, skies, scale=30, reconstruction__lmin=sized(17, tiny=6), **sizes)
+        fixed, spoiler = (chain := chain_of(campaign)).fixed, Spoiler(chain)
         batches = fixed.plan.batches(fixed.plan.numbers)
         parts = np.array([each[:, 0] for numbers in batches for each in spoiler.foreground_parts("sources", numbers)])
         L, pp = fixed.L[2:], fixed.cl_input_expected[2:]
+        weights = (2 * L + 1) * pp / (pp + fixed.variance[:, 2:]) ** 2
+        weights /= (weights @ pp)[:, None]
+        if kind == "plain":
+            expected = oracle_for_sources(campaign, fixed, size)[:, 2:] @ weights[fixed.names.index("TT")]
+            print(f"{'oracle for TT':<20}", *(f"{100 * x:<+14.3f}" for x in expected), sep="   ")
         for index, name in enumerate(fixed.names):
-            weights = (2 * L + 1) * pp / (pp + fixed.variance[index, 2:]) ** 2
-            found = (parts[:, :, index, 2:] @ weights / (weights @ pp)).T
-            print(
-                f"{kind:<9}{name:<11}",
-                *map(in_per_cent, found),
-                f"expected {EXPECTED.get((kind, name), (0, '< 0', 0))}",
-                sep="   ",
-            )
-            sigmas = found.mean(axis=1) / (found.std(axis=1, ddof=1) + 1e-9) * skies**0.5
-            expected = EXPECTED.get((kind, name), (0,))[0] / 100
-            miss = abs(found[0].mean() - expected) / (
-                0.05 * abs(expected) + 3 * found[0].std(ddof=1) / skies**0.5 + 1e-6
-            )
-            row("  miss of the primary bias, over 5% of it plus three standard errors", [miss], at_most=1)
-            row("  secondary bias below 0, in standard errors", [-sigmas[1]], at_least=3)
+            found[f"{kind} {name}"] = each = (parts[:, :, index, 2:] @ weights[index]).T
+            print(f"{f'{kind} {name}':<20}", *map(in_per_cent, each), sep="   ")
+    plain = found.pop("plain TT")
+    allowed = 0.05 * abs(expected) + 3 * plain.std(axis=1, ddof=1) / skies**0.5
+    row(
+        "TT's largest difference, over 5% of the bias plus three standard errors",
+        [max(abs(plain.mean(axis=1) - expected) / allowed)],
+        at_most=1,
+    )
+    for name, (primary, secondary, _) in found.items():
+        row(
+            f"{name}: share of TT's primary bias that is left",
+            [abs(primary.mean() / plain[0].mean())],
+            at_most=0.27 if "SHEAR" in name else 0.05,
+        )
+        row(f"{name}: secondary bias over TT's", [secondary.mean() / plain[1].mean()], at_least=0.8)
 
 
 def held_out(skies: int, folder: Path) -> None:
@@ -182,10 +203,10 @@ def cost(skies: int, folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {"matrices": (matrices, 96), "sources": (sources, 192), "held-out": (held_out, 8), "cost": (cost, 16)}
+    parts = {"matrices": (matrices, 96), "sources": (sources, 640), "held-out": (held_out, 8), "cost": (cost, 16)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--skies", type=int, help="Default: 96, 192, 8 and 16 for the four parts.")
+    parser.add_argument("--skies", type=int, help="Default: 96, 640, 8 and 16 for the four parts.")
     options = parser.parse_args()
     warnings.simplefilter("ignore", lenssim.LenssimWarning)
     describe_machine()

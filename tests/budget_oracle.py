@@ -149,20 +149,31 @@ class Oracle:
         return np.sqrt((2 * ell + 1) @ np.einsum("lab,lba->l", ratio, ratio) / 2)
 
 
-def flat_n1(tt, total, pp, lmin, L, points=100_000):
-    """TT's N1 at one L on the flat sky (Kesden et al. 2003), as a Monte Carlo integral. Vectors are complex numbers."""
-    lmax, rng = len(total) - 1, np.random.default_rng(L)
+class FlatTT:
+    """The TT estimator at one L on the flat sky, for Monte Carlo integrals over two l. Vectors are complex numbers."""
 
-    def at(spectrum, vector):
-        return np.interp(abs(vector), np.arange(len(spectrum)), spectrum, right=0)
+    def __init__(self, tt, total, lmin, L, points=100_000):
+        self.tt, self.L, lmax, rng = tt, L, len(total) - 1, np.random.default_rng(L)
+        self.a, self.b = lmax * np.sqrt(rng.random((2, points))) * np.exp(2j * np.pi * rng.random((2, points)))
 
-    def kernel(a, b):
-        return at(tt, a) * ((a + b) * a.conj()).real + at(tt, b) * ((a + b) * b.conj()).real
+        def weight(a):
+            used = (np.minimum(abs(a), abs(L - a)) > lmin - 0.5) & (np.maximum(abs(a), abs(L - a)) < lmax)
+            return np.divide(self.kernel(a, L - a), at(total, a) * at(total, L - a), out=np.zeros(points), where=used)
 
-    def weight(a):
-        used = (np.minimum(abs(a), abs(L - a)) > lmin - 0.5) & (np.maximum(abs(a), abs(L - a)) < lmax)
-        return np.divide(kernel(a, L - a), at(total, a) * at(total, L - a), out=np.zeros(len(a)), where=used)
+        self.weights = weight(self.a) * weight(self.b) / (weight(self.a) * self.kernel(self.a, L - self.a)).mean() ** 2
 
-    a, b = lmax * np.sqrt(rng.random((2, points))) * np.exp(2j * np.pi * rng.random((2, points)))
-    coupled = weight(a) * weight(b) * at(pp, a - b) * kernel(-a, b) * kernel(a - L, L - b)
-    return 2 * coupled.mean() / (weight(a) * kernel(a, L - a)).mean() ** 2
+    def kernel(self, a, b):
+        return at(self.tt, a) * ((a + b) * a.conj()).real + at(self.tt, b) * ((a + b) * b.conj()).real
+
+    def n1(self, pp):
+        """N1 (Kesden et al. 2003)."""
+        a, b, L = self.a, self.b, self.L
+        return 2 * np.mean(self.weights * at(pp, a - b) * self.kernel(-a, b) * self.kernel(a - L, L - b))
+
+    def secondary(self, cross):
+        """The secondary bias of white sources whose local variance has the spectrum `cross` with φ."""
+        return 4 * np.mean(self.weights * at(cross, self.a - self.b) * self.kernel(-self.a, self.b))
+
+
+def at(spectrum, vector):
+    return np.interp(abs(vector), np.arange(len(spectrum)), spectrum, right=0)

@@ -3,7 +3,7 @@
 import healpy as hp
 import numpy as np
 import pytest
-from budget_oracle import covariance, flat_n1
+from budget_oracle import FlatTT, covariance
 from budgets import BANDS, NSIDE, oracle_of, pattern, scalar_map, source_survey, stored, survey
 from channel_surveys import chain_of
 from skies import scale_model
@@ -55,7 +55,7 @@ def test_a_second_cmb_behind_the_same_lens_adds_its_signal_and_its_n1(tmp_path):
     following = (parts[::2] - parts[1::2]) / 2  # (pair, part, sky, L)
     L, total = np.arange(6, 61), dataset["cl_total"].values[0]
     n0 = dataset["noise"].values[0, 0, L]
-    n1 = np.interp(L, L[::6], [x**4 * flat_n1(unlensed.tt, total, unlensed.pp, 6, x) for x in L[::6]]) / L**4
+    n1 = np.interp(L, L[::6], [x**4 * FlatTT(unlensed.tt, total, 6, x).n1(unlensed.pp) for x in L[::6]]) / L**4
     for part, expected, allowed in ((0, unlensed.pp[L], 0), (1, n1, 0.1)):  # the flat sky is that far off at these l
         weights = L * expected / n0**2
         ratios = following[:, part][..., L] @ weights / (2 * share * expected @ weights)
