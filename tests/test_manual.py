@@ -113,4 +113,4 @@ def test_the_site_builds_with_no_warning_and_its_tutorials_run(tmp_path):
     done = subprocess.run(words, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "Verdict: pass" in re.sub("<.*?>", "", (tmp_path / "html/tutorials/first-campaign.html").read_text())
-    assert len(list(tmp_path.glob("html/_downloads/*/*.ipynb"))) == 6
+    assert len(list(tmp_path.glob("html/_downloads/*/*.ipynb"))) == 8
