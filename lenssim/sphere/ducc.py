@@ -27,6 +27,27 @@ from lenssim.sphere.products import (
 from lenssim.sphere.sizes import PRODUCT_POINTS
 
 _CACHED_PIXELS, _PIXELS_AT_ONCE = 1 << 14, 1 << 24
+# With AVX-512, ducc0's last three multipoles of spin 0 round differently if two of its buffers happen to touch. So its
+# transforms of spin 0 are given so many multipoles that nothing uses.
+_SPARE_MULTIPOLES = 4
+
+
+def spare_lmax(lmax: int, spin: int) -> int:
+    """The band limit to give ducc0, for results up to `lmax` whose bits do not depend on the state of the memory."""
+    return lmax if spin else lmax + _SPARE_MULTIPOLES
+
+
+def ducc_synthesis(alm: ComplexArray, spin: int, **options: Any) -> Any:
+    """The real maps that ducc0 synthesizes on rings, or at the points `loc`. `options` are its own."""
+    lmax = spare_lmax(alm_lmax(alm), spin)
+    transform = ducc0.sht.synthesis_general if "loc" in options else ducc0.sht.synthesis
+    return transform(alm=resize_alm(alm, lmax), lmax=lmax, spin=spin, **options)
+
+
+def ducc_adjoint(maps: FloatArray, spin: int, lmax: int, **options: Any) -> ComplexArray:
+    """The coefficients that the adjoint of `ducc_synthesis` gives."""
+    transform = ducc0.sht.adjoint_synthesis_general if "loc" in options else ducc0.sht.adjoint_synthesis
+    return resize_alm(transform(map=maps, lmax=spare_lmax(lmax, spin), spin=spin, **options), lmax)
 
 
 def reserve_threads(threads: int) -> int:
@@ -43,28 +64,21 @@ def real_pair(field: ComplexArray) -> Any:
 
 def synthesis(alm: ComplexArray, spin: int, grid: Grid, *, threads: int = 1) -> ComplexArray:
     """The map Σ (G + iC) ₛY from rows G and, optionally, C. For spin 0 the map is real."""
-    options = {"lmax": alm_lmax(alm), "spin": spin, "nthreads": reserve_threads(threads), **grid.geometry}
+    options = {"nthreads": reserve_threads(threads), **grid.geometry}
     if spin == 0:
-        return np.asarray(ducc0.sht.synthesis(alm=alm, **options)[0])
+        return np.asarray(ducc_synthesis(alm, spin, **options)[0])
     # ducc0's GRAD_ONLY mode is slower than a curl of zeros. Its sign is HEALPix's: −(G + iC).
     both = np.zeros((2, alm.shape[-1]), alm.dtype)
     np.negative(alm, out=both[: len(alm)])
     result = np.empty(grid.npix, alm.dtype)
-    ducc0.sht.synthesis(alm=both, map=real_pair(result), **options)
+    ducc_synthesis(both, spin, map=real_pair(result), **options)
     return result
 
 
 def analysis(field: ComplexArray, spin: int, grid: Grid, lmax: int, *, threads: int = 1) -> ComplexArray:
     """The inverse of `synthesis`: rows G and C, or for spin 0 the one row of the map's real part."""
-    alm: ComplexArray = ducc0.sht.adjoint_synthesis(
-        map=real_pair(field) if spin else field.real[None],
-        lmax=lmax,
-        spin=spin,
-        ringfactor=(-1 if spin else 1) * grid.weight / grid.nphi,
-        nthreads=reserve_threads(threads),
-        **grid.geometry,
-    )
-    return alm
+    maps, weights = real_pair(field) if spin else field.real[None], (-1 if spin else 1) * grid.weight / grid.nphi
+    return ducc_adjoint(maps, spin, lmax, ringfactor=weights, nthreads=reserve_threads(threads), **grid.geometry)
 
 
 @dataclass(frozen=True)
@@ -142,12 +156,12 @@ class DuccTransform:
             lmax = len(field.weight) - 1
             alm = np.zeros((field.maps, alm_size(lmax)), field.alm.dtype)
             alm[: field.alm.shape[1]] = resize_alm(field.alm[sky], lmax) * _signed_weight(field, alm)
-            ducc0.sht.synthesis(alm=alm, map=values, lmax=lmax, spin=field.spin, **options)
+            ducc_synthesis(alm, field.spin, map=values, **options)
 
     def _analyse(self, grid: Grid, fields: Sequence[Field], sky: int, maps: FloatArray) -> None:
         options = {"nthreads": reserve_threads(self.threads), "ringfactor": grid.weight / grid.nphi, **grid.geometry}
         for field, values in zip(fields, _maps_of(fields, maps), strict=True):
-            alm = ducc0.sht.adjoint_synthesis(map=values, lmax=len(field.weight) - 1, spin=field.spin, **options)
+            alm = ducc_adjoint(values, field.spin, len(field.weight) - 1, **options)
             alm *= _signed_weight(field, alm)
             field.alm[sky] += resize_alm(alm, alm_lmax(field.alm))
 
@@ -201,9 +215,9 @@ def deflected(sky: ComplexArray, offset: ComplexArray, grid: Grid, *, threads: i
     )
     del deflection
     epsilon = 1.1e-6 if sky.dtype == np.complex64 else 1e-11
-    options = {"lmax": alm_lmax(sky), "loc": pointing[:, :2], "epsilon": epsilon, "nthreads": threads}
-    temperature = ducc0.sht.synthesis_general(alm=sky[:1], spin=0, **options)[0]
+    options = {"loc": pointing[:, :2], "epsilon": epsilon, "nthreads": threads}
+    temperature = ducc_synthesis(sky[:1], 0, **options)[0]
     polarization = np.empty(grid.npix, sky.dtype)
-    ducc0.sht.synthesis_general(alm=sky[1:], spin=2, map=real_pair(polarization), **options)
+    ducc_synthesis(sky[1:], 2, map=real_pair(polarization), **options)
     ducc0.misc.lensing_rotate(polarization, pointing[:, 2].astype(sky.real.dtype), 2, threads)
     return temperature, np.negative(polarization, out=polarization)

@@ -8,8 +8,8 @@ import healpy as hp
 import numpy as np
 
 from lenssim.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from lenssim.sphere.alm import alm_lmax, alm_size
-from lenssim.sphere.ducc import reserve_threads
+from lenssim.sphere.alm import alm_size
+from lenssim.sphere.ducc import ducc_synthesis, reserve_threads
 from lenssim.sphere.grid import Grid
 from lenssim.sphere.weighting import pixel_sum
 
@@ -88,9 +88,10 @@ def to_stokes(sky: ComplexArray, nside: int) -> FloatArray:
 
 def _synthesis(alm: ComplexArray, spin: int, nside: int, threads: int = 1) -> FloatArray:
     """The maps that healpy would give, in a third of its time."""
-    options = {"spin": spin, "lmax": alm_lmax(alm), "nthreads": reserve_threads(threads)}
     pixels = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
-    return np.asarray(ducc0.sht.synthesis(alm=alm.astype(complex, copy=False), **options, **pixels))
+    return np.asarray(
+        ducc_synthesis(alm.astype(complex, copy=False), spin, nthreads=reserve_threads(threads), **pixels)
+    )
 
 
 def on_grid(values: FloatArray, grid: Grid) -> FloatArray:

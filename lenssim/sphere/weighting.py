@@ -9,7 +9,7 @@ import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.sphere.alm import per_mode, resize_alm
-from lenssim.sphere.ducc import reserve_threads, synthesis
+from lenssim.sphere.ducc import ducc_adjoint, reserve_threads, synthesis
 from lenssim.sphere.grid import Grid, gauss_legendre, thinned_grid
 from lenssim.sphere.products import Transform, sky_fields
 from lenssim.sphere.wigner import wigner_integral
@@ -18,8 +18,7 @@ from lenssim.sphere.wigner import wigner_integral
 def pixel_sum(maps: FloatArray, spin: int, lmax: int, threads: int = 1) -> ComplexArray:
     """Yᵀ of RING maps, one for spin 0 and otherwise two, in double precision and HEALPix's convention."""
     pixels = ducc0.healpix.Healpix_Base(math.isqrt(maps.shape[-1] // 12), "RING").sht_info()
-    options = {"spin": spin, "lmax": lmax, "nthreads": reserve_threads(threads), **pixels}
-    return np.asarray(ducc0.sht.adjoint_synthesis(map=maps.astype(float, copy=False), **options))
+    return ducc_adjoint(maps.astype(float, copy=False), spin, lmax, nthreads=reserve_threads(threads), **pixels)
 
 
 class PixelWeights:

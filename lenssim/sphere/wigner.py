@@ -7,6 +7,7 @@ import ducc0
 import numpy as np
 
 from lenssim.arrays import FloatArray
+from lenssim.sphere.ducc import spare_lmax
 
 
 def wigner_sum(spectrum: FloatArray, s1: int, s2: int, theta: FloatArray) -> FloatArray:
@@ -15,9 +16,10 @@ def wigner_sum(spectrum: FloatArray, s1: int, s2: int, theta: FloatArray) -> Flo
     if lmax < max(abs(s1), abs(s2)):
         return np.zeros(len(theta))
     options, mix = _as_transform(s1, s2)
-    alm = np.zeros((len(mix), lmax + 1), complex)
-    alm[0] = spectrum * _harmonic_norm(lmax)
-    return np.asarray((mix @ ducc0.sht.alm2leg(alm=alm, lmax=lmax, theta=theta, **options)[..., 0]).real)
+    top = spare_lmax(lmax, s2)
+    alm = np.zeros((len(mix), top + 1), complex)
+    alm[0, : lmax + 1] = spectrum * _harmonic_norm(lmax)
+    return np.asarray((mix @ ducc0.sht.alm2leg(alm=alm, lmax=top, theta=theta, **options)[..., 0]).real)
 
 
 def wigner_integral(weighted: FloatArray, s1: int, s2: int, theta: FloatArray, lmax: int) -> FloatArray:
@@ -25,9 +27,10 @@ def wigner_integral(weighted: FloatArray, s1: int, s2: int, theta: FloatArray, l
     if lmax < max(abs(s1), abs(s2)):
         return np.zeros(lmax + 1)
     options, mix = _as_transform(s1, s2)
-    alm = np.zeros((len(mix), lmax + 1), complex)
-    ducc0.sht.leg2alm(leg=np.outer(mix.conj(), weighted)[..., None], alm=alm, lmax=lmax, theta=theta, **options)
-    return np.asarray(alm[0].real / _harmonic_norm(lmax))
+    top = spare_lmax(lmax, s2)
+    alm = np.zeros((len(mix), top + 1), complex)
+    ducc0.sht.leg2alm(leg=np.outer(mix.conj(), weighted)[..., None], alm=alm, lmax=top, theta=theta, **options)
+    return np.asarray(alm[0, : lmax + 1].real / _harmonic_norm(lmax))
 
 
 @lru_cache(maxsize=8)
