@@ -30,7 +30,7 @@ from lenssim.store.layout import Layout
 from lenssim.store.location import SECONDS_TO_APPEAR, Location, writable
 from lenssim.store.lock import Driver, driving
 from lenssim.store.reading import fixed_part, open_store, stored_attributes, stored_chunks
-from lenssim.store.record import variant_records
+from lenssim.store.record import read_record, variant_records
 from lenssim.store.stamps import (
     STAMPS,
     Changes,
@@ -151,11 +151,16 @@ def _stored_plans(location: Location, analyses: Iterable[str]) -> dict[str, Plan
 
 
 def _stored_theory(location: Location, analyses: Iterable[str]) -> dict[str, xr.Dataset]:
-    """The fixed part of each of these analyses, without its add-ons. One that is damaged is left out."""
+    """The fixed part of each of these analyses, without its add-ons and a user's own arrays.
+
+    One that is damaged is left out.
+    """
     found = {}
     for name in analyses:
         with suppress(InputError):
-            dataset = open_store(location_of(location, name))
+            dataset, record = open_store(own := location_of(location, name)), read_record(own)
+            assert record
+            dataset = dataset.drop_vars([array for array in dataset.data_vars if array not in record.arrays])
             found[name] = fixed_part(without_add_ons(dataset, add_ons_of(dataset.attrs)))
     return found
 
