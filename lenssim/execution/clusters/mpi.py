@@ -33,7 +33,9 @@ def mpi_pool(profile: Profile) -> Iterator[Pool]:
     settings |= {f"distributed.{role}.http.routes": [] for role in ("scheduler", "worker")}  # they ask for no key
     if profile.tls:  # the key passes through MPI, and is never written to a shared disk
         settings |= world.bcast(Credentials.new().settings() if world.rank == 0 else None, root=0)
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    # At the end, Tornado would print a traceback if one rank were still connecting to another that has closed.
+    for name in ("distributed", "tornado.application"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     with dask.config.set(settings):
         is_driver = initialize(
             interface=profile.interface,
