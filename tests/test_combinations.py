@@ -85,6 +85,7 @@ def folder(tmp_path_factory):
             hp.write_map(folder / f"noise_{number}_{split}.fits", rng.normal(size=(3, 768)) * 10, dtype=np.float32)
     hp.write_map(folder / "data.fits", hp.alm2map(random_sky(rng, BAND, total), 8), dtype=float)
     hp.write_map(folder / "galaxies.fits", rng.normal(size=768), dtype=float)
+    hp.write_map(folder / "data_b.fits", hp.alm2map(random_sky(rng, BAND, total), 8), dtype=float)
     return folder
 
 
@@ -153,8 +154,9 @@ def test_a_variant_stores_and_measures_what_a_campaign_of_its_own_does(folder, w
 
     tracers = {"galaxies": "galaxies.fits"} if baseline.tracers else None
     options = {"units": "uK", "bands": [2, LMAX], "tracers": tracers, "progress": False}
-    as_variant = lenssim.measure(with_variants(datasets), "data.fits", **options).sel(variant="narrow")
-    as_campaign = lenssim.measure(alone, "data.fits", **options).sel(variant="baseline")
+    maps = {"a": "data.fits", "b": "data_b.fits"} if baseline.channels else "data.fits"
+    as_variant = lenssim.measure(with_variants(datasets), maps, **options).sel(variant="narrow")
+    as_campaign = lenssim.measure(alone, maps, **options).sel(variant="baseline")
     for name in ("band_power", "covariance", *(["tracer_band_power"] if tracers else [])):
         assert as_campaign[name].notnull().all()
         np.testing.assert_array_equal(as_variant[name], as_campaign[name])

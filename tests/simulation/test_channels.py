@@ -110,7 +110,7 @@ def test_a_teams_noise_comes_by_channel_and_split(team):
     )
     assert true.fixed.plan.measurement.splits == 4
     assert relative_error(with_beams.skies([0, 2]), true.skies([0, 2])) < 1e-6
-    offsets = true.split_offsets(0)
+    offsets = true.split_offsets([0])[0].offsets
     assert np.mean(pair_spectra(offsets, offsets)[..., 10:] / true.fixed.cl_noise[:3, 10:]) == pytest.approx(3, rel=0.1)
 
 
