@@ -46,6 +46,7 @@ from lenssim.store.reading import (
     stored_chunks,
     whole_row,
 )
+from lenssim.store.record import ROOT
 from lenssim.store.sums import SUMS, sums_array
 from lenssim.store.variants import folder_of, location_of
 from lenssim.store.writing import write_chunk
@@ -99,8 +100,14 @@ class Job:
             raise InputError(f"A worker has lenssim {__version__}, and the driver {self.version}. Install one on both.")
         for name, attributes in ((BASELINE, self.attributes), *self.variants):
             location = location_of(self.location, name)
-            if _awaited(partial(stored_attributes, location), f"the store {location}") != json.loads(attributes):
-                raise InputError(f"The store {location} has changed during the run. The same command resumes it.")
+            _require_attributes(location, attributes, location.read(ROOT))
+
+
+@lru_cache(maxsize=128)
+def _require_attributes(location: Location, attributes: str, root: bytes | None) -> None:
+    """Refuse a store whose attributes are others. Each text of its `root` is judged once, since that takes long."""
+    if _awaited(partial(stored_attributes, location), f"the store {location}") != json.loads(attributes):
+        raise InputError(f"The store {location} has changed during the run. The same command resumes it.")
 
 
 class Context:
