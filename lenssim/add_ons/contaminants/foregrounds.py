@@ -42,14 +42,14 @@ def with_random_phases(alm: ComplexArray, stream: Stream, field: int) -> Complex
 class ForegroundEstimates(NamedTuple):
     """Estimates, each (estimator, nalm), on maps without noise.
 
-    T₊ and T₋ are one CMB lensed by +φ and by −φ, where Z follows +φ. G is Z with random phases, and so is a second such
-    map, which gives the `mean_field` that Z has under a mask.
+    T₊ and T₋ are one CMB lensed by +φ and by −φ, where Z follows +φ. The first two have a leg on one of those and a leg
+    on Z. G is Z with random phases, and so is a second such map, which gives the `mean_field` that Z has under a mask.
     """
 
+    mixed_plus: ComplexArray
+    mixed_minus: ComplexArray
     plus: ComplexArray
     minus: ComplexArray
-    plus_with_foreground: ComplexArray
-    minus_with_foreground: ComplexArray
     foreground: ComplexArray
     gaussian: ComplexArray
     mean_field: ComplexArray | float = 0.0
@@ -58,13 +58,12 @@ class ForegroundEstimates(NamedTuple):
 def connected_parts(estimates: ForegroundEstimates) -> FloatArray:
     """The primary, secondary and trispectrum biases of the estimates' power, (part, estimator, L).
 
-    They are 2 Q(T) × Q(Z), 4 q(T, Z)² and Q(Z)², where 2 q(T, Z) = Q(T + Z) − Q(T) − Q(Z). Half the difference for ±φ
-    frees the first two of their Gaussian parts, and Q(G)² the third.
+    They are 2 Q(T) × Q(Z), 4 q(T, Z)² and Q(Z)². Half the difference for ±φ frees the first two of their Gaussian
+    parts, and Q(G)² the third.
     """
-    mixed_plus = estimates.plus_with_foreground - estimates.plus - estimates.foreground
-    mixed_minus = estimates.minus_with_foreground - estimates.minus - estimates.foreground
+    mixed_plus, mixed_minus = estimates.mixed_plus, estimates.mixed_minus
     foreground, gaussian = estimates.foreground - estimates.mean_field, estimates.gaussian - estimates.mean_field
     primary = pair_spectra(estimates.plus - estimates.minus, foreground)
-    secondary = pair_spectra(mixed_plus - mixed_minus, mixed_plus + mixed_minus) / 2
+    secondary = 2 * pair_spectra(mixed_plus - mixed_minus, mixed_plus + mixed_minus)
     trispectrum = pair_spectra(foreground - gaussian, foreground + gaussian)
     return np.array([primary, secondary, trispectrum])

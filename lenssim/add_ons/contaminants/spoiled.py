@@ -178,9 +178,13 @@ class Spoiler:
         data = self._drawn.with_foregrounds(signal, [number] * len(signal), Family.MAIN)
         signal[1:3] = twins
         skies = self._input(data._replace(changes=changes))
-        plus, minus, alone, *gaussian = skies[1:] - skies[0]
-        skies = np.array([plus, minus, plus + alone, minus + alone, alone, *gaussian])
-        estimates = self._chain.estimator(skies, [number] * len(skies), curl=self._plan.estimator.curl)
+        wanted, curl = EstimateList(), self._plan.estimator.curl
+        plus, minus, alone, *gaussian = [wanted.add_sky(sky, number) for sky in skies[1:] - skies[0]]
+        for cmb in (plus, minus):
+            wanted.add_mixed(cmb, alone, number, curl=curl)
+        for sky in (plus, minus, alone, *gaussian):
+            wanted.add_own(sky, curl=curl)
+        estimates = wanted.made_by(self._chain.estimator)
         return [connected_parts(ForegroundEstimates(*each)) for each in estimates if each is not None]
 
     def _estimates(
