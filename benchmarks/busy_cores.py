@@ -36,6 +36,7 @@ from lenssim.campaign.plan import Plan
 from lenssim.cli.running import _print_dry_run
 from lenssim.execution import runner, tasks
 from lenssim.execution.cost import Cost, estimate_cost
+from lenssim.execution.dealing import BEFORE_MEAN_FIELD
 from lenssim.execution.wall_time import BYTES_SUMMED_IN_A_SECOND, Schedules
 from lenssim.simulation import block
 from lenssim.simulation.chain import prepared
@@ -110,10 +111,9 @@ class Sleeps:
         )
         if numbers[0] % 2 and not in_share:  # its neighbour is made again
             seconds += self._batch(1, times.sky, times.for_any_batch[1])
-        before = self._batch(count, times.sky, times.for_any_batch[1])
-        self._work(min(before, seconds))
+        self._work(BEFORE_MEAN_FIELD * seconds)
         mean_field()
-        self._work(max(0, seconds - before))
+        self._work((1 - BEFORE_MEAN_FIELD) * seconds)
         return {name: np.ones_like(values) for name, values in block.blank_results(chain, len(numbers)).items()}
 
     def estimates(self, chain: Any, skies: range, *_: Any) -> Iterator[Any]:

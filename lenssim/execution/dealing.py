@@ -2,6 +2,7 @@
 
 The longest chunks go first. Near the end of a stage, the earliest time is sought by which the workers could finish it.
 A chunk that would outlast that is cut into parts, which a short task joins. No result depends on the cuts.
+If the last stage has very long chunks, the first is cut for fewer workers, so that the others are free for them early.
 """
 
 import heapq
@@ -11,6 +12,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import cache, partial
 from typing import NamedTuple
 
 from lenssim.arrays import IntArray
@@ -22,18 +24,22 @@ _CHUNKS_AHEAD = 2
 _SAMPLED_WORKERS, _PASSED = 128, 0.1
 # A task may outlast the end by this share of its work rather than be cut, since times are only roughly known.
 _OVERRUN = 0.04
+# A batch of realizations does at least this share of its work before it needs the mean field.
+BEFORE_MEAN_FIELD = 0.6
 
 
 class Cutting(NamedTuple):
     """How a stage's chunks are cut. `work` is the relative time of some rows of a chunk, and `left` that of all.
 
     `part` takes those rows before the task's other arguments. `join` takes the parts, and is None if none may be made.
+    A task works on so many rows `at_once`.
     """
 
     work: Callable[[int, range], float]
     left: float
     part: Compute
     join: Compute | None
+    at_once: int = 1
 
 
 @dataclass(frozen=True)
@@ -108,6 +114,7 @@ class Dealer:
         self._queues = [_Queue(len(each.pending)) for each in stages]
         self._starts: dict[DealtTask, float] = {}  # of the tasks that are running
         self._ended_work = self._ended_seconds = 0.0
+        self._spared = cache(partial(_spared_workers, stages))
 
     @property
     def current(self) -> int:
@@ -204,13 +211,32 @@ class Dealer:
             if (passed := pace * (now - end.found)) < _PASSED * end.work:
                 return end.work - passed
         in_hand = [max(0.0, task.work - pace * (now - start)) for task, start in self._starts.items()]
-        in_hand = sorted([*in_hand, *[0.0] * max(1, workers - len(in_hand))])
+        free = workers - len(in_hand) - (self._spared(workers) if stage == 0 and self.starts_early else 0)
+        in_hand = sorted([*in_hand, *[0.0] * max(1, free)])
         tasks, step = self.stages[stage], math.ceil(workers / _SAMPLED_WORKERS)
         chunks = [(chunk, range(tasks.size(chunk))) for chunk in tasks.pending[queue.begun :: step].tolist()]
         assert tasks.cutting
         work = _earliest_end(in_hand[::step], [queue.rest, *chunks] if queue.rest else chunks, tasks.cutting)
         queue.end = _End(now, workers, work)
         return work
+
+
+def _spared_workers(stages: Sequence[TaskSet], workers: int) -> int:
+    """How many workers the first stage does not count on: one for each long chunk of the last stage.
+
+    Such a chunk exceeds both a worker's share of its stage and the mean chunk. The first stage keeps enough workers to
+    end before those chunks need it.
+    """
+    first, last = stages[0], stages[-1]
+    if first is last or not (first.cutting and first.cutting.join and last.cutting and last.early):
+        return 0
+    work = last.cutting.work
+    limit = (1 + _OVERRUN) * last.cutting.left / min(workers, len(last.pending))
+    long = [chunk for chunk in last.pending[:workers].tolist() if work(chunk, range(last.size(chunk))) > limit]
+    if not long:
+        return 0
+    until_needed = BEFORE_MEAN_FIELD * work(long[-1], range(min(last.size(long[-1]), last.cutting.at_once)))
+    return max(0, min(len(long), workers - math.ceil(first.cutting.left / until_needed)))
 
 
 def _earliest_end(in_hand: list[float], chunks: list[tuple[int, range]], cutting: Cutting) -> float:

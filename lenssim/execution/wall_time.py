@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from lenssim.campaign.variant_settings import BASELINE
 from lenssim.execution.cost import Cost
-from lenssim.execution.dealing import Dealer, DealtTask, Portion, TaskSet
+from lenssim.execution.dealing import BEFORE_MEAN_FIELD, Dealer, DealtTask, Portion, TaskSet
 from lenssim.execution.work_left import Lacking, Times, stages_for
 
 # The driver and the scheduler take this long for each task, one after another, and a worker this long for each file.
@@ -113,8 +113,6 @@ class Schedules:
         return seconds
 
     def _seconds_before_mean_field(self, task: DealtTask) -> float:
-        """How long a block works before it needs the mean field: while its first skies are lensed and reconstructed."""
-        times, at_once = self._cost.seconds[BASELINE], self._plan.output.at_once
-        skies = min(len(task.rows), at_once)
-        seconds = times.sky * (skies + times.for_any_batch[1] * (at_once - skies))
-        return min(self._core_seconds(task), seconds) / self._speed
+        """How long a block works before it needs the mean field, which is during its first batch."""
+        first_batch = task._replace(rows=task.rows[: self._plan.output.at_once])
+        return BEFORE_MEAN_FIELD * self._core_seconds(first_batch) / self._speed

@@ -167,7 +167,7 @@ class _StageRows:
         for_any_batch: FloatArray | float,
         at_once: int,
     ) -> None:
-        self._lacking, self._edges, self._at_once, self.sizes = lacking, edges, at_once, np.diff(edges)
+        self._lacking, self._edges, self.at_once, self.sizes = lacking, edges, at_once, np.diff(edges)
         self._work_before = np.concatenate([[0], np.cumsum(work)])
         self._if_first, self._empty_row = np.broadcast_to(if_first, work.shape), work * for_any_batch
         self.work_of_chunks = lacking * self._work(edges[:-1], edges[1:])
@@ -185,7 +185,7 @@ class _StageRows:
 
     def _work(self, first: Any, end: Any) -> Any:
         """The work of the rows from `first` to before `end`, which are numbers or arrays."""
-        empty_rows = (first - end) % self._at_once
+        empty_rows = (first - end) % self.at_once
         own = self._work_before[end] - self._work_before[first]
         return own + self._if_first[first] + empty_rows * self._empty_row[end - 1]
 
@@ -227,6 +227,8 @@ def _stage(
     # Single precision keeps equal chunks in their order, whatever the rounding of the sums.
     pending = np.argsort(-work.astype(np.float32), kind="stable")[: np.count_nonzero(work)]
 
+    at_once = min(rows.at_once for rows in analyses.values())
+
     def work_of(chunk: int, some: range) -> float:
         return sum(rows.work(chunk, some) for rows in analyses.values())
 
@@ -239,7 +241,7 @@ def _stage(
         size=lambda chunk: int(sizes[chunk]),
         name=name,
         arguments=lambda chunk: tuple(analysis for analysis, rows in analyses.items() if rows.lacks(chunk)),
-        cutting=Cutting(work_of, float(work.sum()), part, join) if part else None,
+        cutting=Cutting(work_of, float(work.sum()), part, join, at_once) if part else None,
         early=early,
     )
 

@@ -7,8 +7,11 @@ from support import campaign
 
 from lenssim.campaign.plan import Plan
 from lenssim.execution.cost import estimate_cost
+from lenssim.execution.dealing import Dealer
 from lenssim.execution.wall_time import Schedules
-from lenssim.execution.work_left import Times
+from lenssim.execution.work_left import Lacking, Times, stages_for
+from lenssim.simulation.chain import prepared
+from lenssim.store.layout import Layout
 
 HOUR = 3600
 
@@ -28,7 +31,7 @@ def cost():
         (1, 45),
         (20, 2.25),  # a sky of the mean field and two realizations each, though there are ten blocks and four groups
         (40, 1.25),  # half of the workers first take a sky of the mean field
-        (60, 1),  # the mean field ends just as the realizations need it
+        (60, 1),  # the mean field ends before the realizations need it
         (600, 1),
     ],
 )
@@ -41,10 +44,24 @@ def test_threads_count_by_amdahls_law(cost):
 
 
 def test_a_wait_for_the_mean_field_and_a_small_batch_take_time(cost):
-    impatient = replace(cost, seconds={"baseline": cost.seconds["baseline"]._replace(sky=0)})
-    assert Schedules(impatient, threads=1).on(60).seconds == pytest.approx(1.25 * HOUR, rel=1e-3)
+    slow = replace(cost, seconds={"baseline": cost.seconds["baseline"]._replace(mean_field=0.85 * HOUR)})
+    assert Schedules(slow, threads=1).on(60).seconds == pytest.approx(1.25 * HOUR, rel=1e-3)
     shared = replace(cost, seconds={"baseline": cost.seconds["baseline"]._replace(for_any_batch=(0.1, 0.1, 0.1))})
     assert Schedules(shared, threads=1).on(60).seconds == pytest.approx(1.3 * HOUR, rel=1e-3)
+
+
+def test_the_longest_blocks_begin_before_the_mean_field_ends():
+    """Two blocks of six have partner skies, and take much longer. The mean field can do without their workers."""
+    survey = {"sky.lensing": "exact", "biases.mean_field": 16, "biases.share": 0.3, "output.block_size": 8}
+    plan = Plan(campaign(48, 8, experiment={"mask": {"latitude": 20}}).with_settings(survey))
+    layout = Layout(prepared(plan))
+    stages = stages_for(
+        {"baseline": layout}, {"baseline": Lacking.everything(layout)}, {"baseline": Times.relative(plan)}
+    )
+    dealer = Dealer(stages)
+    first = [dealer.deal(0, workers=6) for _ in range(6)]
+    assert [(task.stage, len(task.rows)) for task in first[:4]] == [(0, 4)] * 4
+    assert all(task.stage == 2 and plan.in_share(layout.numbers(task.chunk)[0]) for task in first[4:])
 
 
 @pytest.mark.parametrize("workers", [2, 20])
