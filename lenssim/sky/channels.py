@@ -58,13 +58,19 @@ def add_noise(skies: ComplexArray, streams: Sequence[Stream], channels: Channels
     for channel, row in np.argwhere(amplitudes.any(axis=-1)).tolist():
         rows_of.setdefault((channel, channels.fields[row]), []).append(row)
 
+    on_modes = {
+        (channel, row): per_mode(amplitudes[channel, row], skies)
+        for (channel, _), rows in rows_of.items()
+        for row in rows
+    }
+
     def draw(stream: Stream) -> Iterable[tuple[int, ComplexArray]]:
         def unit_noise(source: tuple[int, int]) -> ComplexArray:
             return unit_alm(stream._replace(part=source[0]), source[1], lmax, _precision(skies))
 
         for ((channel, _), rows), unit in zip(rows_of.items(), threaded_map(unit_noise, rows_of), strict=True):
             for row in rows:
-                yield row, unit * per_mode(amplitudes[channel, row], unit)
+                yield row, unit * on_modes[channel, row]
 
     _add_to_each(skies, streams, draw)
 
