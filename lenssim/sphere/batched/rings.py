@@ -9,10 +9,10 @@ import numpy as np
 
 from lenssim.arrays import FloatArray, IntArray
 from lenssim.sphere.batched.jit import compiled
-from lenssim.sphere.batched.simd import TILE, blend
+from lenssim.sphere.batched.simd import TILE, add_product, blend
 
 _IMAGINARY, _ODD = 2 * TILE, 4 * TILE
-_POINTS_IN_CACHE = 8
+_POINTS_IN_CACHE = 32
 
 
 @compiled
@@ -68,23 +68,22 @@ def multiply(
     parts, and for each leg 1, or −1 to conjugate it. Some legs are first made as sums of others: a row of `sums` is
     such a leg and one of its parts, which has a row of `weights`. The rows of one leg follow each other.
     """
-    points, rings = maps.shape[1], maps.shape[2] // 2
+    points, map_bytes = maps.shape[1], maps.strides[0]
     for start in range(0, points, _POINTS_IN_CACHE):
+        count = min(_POINTS_IN_CACHE, points - start)
+        of_maps, of_totals = maps.ctypes.data + start * maps.strides[1], totals.ctypes.data + start * maps.strides[1]
         for row in range(len(sums)):
-            leg = maps[sums[row, 0], start : start + _POINTS_IN_CACHE].reshape(-1)
-            part, weight = maps[sums[row, 1], start : start + _POINTS_IN_CACHE].reshape(-1), weights[row]
-            if row == 0 or sums[row, 0] != sums[row - 1, 0]:
-                leg[:] = 0
-            for i in range(len(leg)):
-                leg[i] += weight * part[i]
-        totals[:, start : start + _POINTS_IN_CACHE] = 0
+            leg, part = of_maps + sums[row, 0] * map_bytes, of_maps + sums[row, 1] * map_bytes
+            is_first = row == 0 or sums[row, 0] != sums[row - 1, 0]
+            for place in range(0, count * maps.strides[1], 4 * TILE):
+                if is_first:
+                    blend(leg + place, part + place, part + place, weights[row], 0)
+                else:
+                    blend(leg + place, part + place, leg + place, weights[row], 1)
+        for total in range(len(totals)):
+            values = totals[total, start : start + count].reshape(-1)
+            for i in range(len(values)):
+                values[i] = 0
         for term in range(len(terms)):
-            total, a, b = totals[terms[term, 0], start:], maps[terms[term, 1], start:], maps[terms[term, 2], start:]
-            c_real, c_imag, a_sign, b_sign = factors[term, 0], factors[term, 1], factors[term, 2], factors[term, 3]
-            for point in range(min(_POINTS_IN_CACHE, points - start)):
-                for i in range(rings):
-                    a_real, a_imag = a[point, i], a_sign * a[point, TILE + i]
-                    b_real, b_imag = b[point, i], b_sign * b[point, TILE + i]
-                    real, imag = a_real * b_real - a_imag * b_imag, a_real * b_imag + a_imag * b_real
-                    total[point, i] += c_real * real - c_imag * imag
-                    total[point, TILE + i] += c_real * imag + c_imag * real
+            a, b = of_maps + terms[term, 1] * map_bytes, of_maps + terms[term, 2] * map_bytes
+            add_product(of_totals + terms[term, 0] * map_bytes, a, b, factors.ctypes.data + 16 * term, count)

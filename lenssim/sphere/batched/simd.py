@@ -176,6 +176,32 @@ def blend(_: Any, target: Any, a: Any, b: Any, a_factor: Any, b_factor: Any) -> 
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def add_product(_: Any, total: Any, a: Any, b: Any, factors: Any, points: Any) -> Any:
+    """total += c · a · b on so many points, each the real parts of a tile's rings and then the imaginary parts.
+
+    `factors` is four floats: the two parts of c, and for each of a and b 1, or −1 to conjugate it.
+    """
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        total, a, b, factors, points = arguments
+        v, times = Vectors(builder, "float", LANES), builder.fmul
+        c_real, c_imag, a_sign, b_sign = (v.broadcast(v.at(factors, i)) for i in range(4))
+        with v.loop(points) as point:
+            for ring in range(0, TILE, LANES):
+                places = [[v.at(x, v.times(point, 2 * TILE), ring + i) for i in (0, TILE)] for x in (a, b, total)]
+                (a_real, a_imag), (b_real, b_imag), (old_real, old_imag) = ([*map(v.load, each)] for each in places)
+                a_imag, b_imag = times(a_sign, a_imag), times(b_sign, b_imag)
+                real = v.call("fmuladd", a_real, b_real, builder.fneg(times(a_imag, b_imag)))
+                imag = v.call("fmuladd", a_real, b_imag, times(a_imag, b_real))
+                old_real = v.call("fmuladd", builder.fneg(c_imag), imag, old_real)
+                old_imag = v.call("fmuladd", c_imag, real, old_imag)
+                v.store(v.call("fmuladd", c_real, real, old_real), places[2][0])
+                v.store(v.call("fmuladd", c_real, imag, old_imag), places[2][1])
+
+    return types.void(*[types.int64] * 5), write
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def transpose(_: Any, target: Any, target_row: Any, source: Any, source_row: Any) -> Any:
     """Transpose VECTOR by VECTOR floats, as squares of 4 by 4. Two fill a register, and no shuffle joins them."""
 
