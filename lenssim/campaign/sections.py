@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -50,6 +51,7 @@ _MULTIPOLE = Effect(
     suspects="the beam, foregrounds or noise at the multipoles that only one of the two uses",
     is_multipole=True,
 )
+_LOWEST_MULTIPOLE = replace(_MULTIPOLE, stage=Stage.ESTIMATOR)  # both filters keep every l from 2
 
 Multipole = Annotated[Whole, Field(ge=2, le=2 * MAX_LMAX)]
 Depth = Annotated[Real, Field(ge=0, le=1e6)]
@@ -217,19 +219,19 @@ Names = Annotated[tuple[str, ...] | None, BeforeValidator(_names)]
 
 
 class Reconstruction(Settings):
-    lmin: Annotated[Whole, _MULTIPOLE] = 2
+    lmin: Annotated[Whole, _LOWEST_MULTIPOLE] = 2
     """The lowest CMB multipole used."""
     lmax: Annotated[Whole, _MULTIPOLE] = 512
     """The highest, up to 10,000."""
-    lmin_t: Annotated[Whole | None, _MULTIPOLE] = None
+    lmin_t: Annotated[Whole | None, _LOWEST_MULTIPOLE] = None
     """`lmin` for temperature alone."""
     lmax_t: Annotated[Whole | None, _MULTIPOLE] = None
     """`lmax` for temperature alone."""
-    lmin_p: Annotated[Whole | None, _MULTIPOLE] = None
+    lmin_p: Annotated[Whole | None, _LOWEST_MULTIPOLE] = None
     """`lmin` for polarization alone."""
     lmax_p: Annotated[Whole | None, _MULTIPOLE] = None
     """`lmax` for polarization alone."""
-    lmin_b: Annotated[Whole | None, _MULTIPOLE] = None
+    lmin_b: Annotated[Whole | None, _LOWEST_MULTIPOLE] = None
     """`lmin` for B alone, which keeps the modes that are to be delensed out of its estimator. Default: `lmin_p`."""
     lmax_phi: Annotated[Whole | None, Effect(Stage.MEASUREMENT, is_multipole=True)] = None
     """The highest L, at most twice `lmax`. Default: `lmax`."""
