@@ -23,7 +23,7 @@ from lenssim.campaign.settings import ADD_ONS, Campaign, chosen_channels, multip
 from lenssim.campaign.upgrade import recorded_settings
 from lenssim.errors import InputError
 from lenssim.estimators.splits import MIN_SPLITS
-from lenssim.sphere.sizes import skies_solved_at_once
+from lenssim.sphere.sizes import skies_in_a_batch, skies_solved_at_once
 from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX
 from lenssim.theory.spectra import Spectra
 from lenssim.theory.weights import Estimators, estimator_products
@@ -93,9 +93,9 @@ class Plan:
         return chosen
 
     def _full_batch(self) -> int:
-        """As many realizations as fill one batch of skies: 16, or fewer where those would take too much memory."""
+        """As many realizations as fill one batch of skies, with their twins and control skies."""
         lmax, lensed = max(self.multipoles.lmax, self.multipoles.lmax_phi), 2 if self.sky.paired else 1
-        skies = (16 if lmax <= 2048 else 8) // (2 if self.estimator.curl and lmax > 700 else 1)
+        skies = skies_in_a_batch(lmax) // (2 if self.estimator.curl and lmax > 700 else 1)
         count = 8 if lmax < LOWEST_BATCHED_LMAX else skies // (lensed + 1)
         if self.filter.optimal:
             return min(count, skies_solved_at_once(self.sky.lmax_observed) // lensed)

@@ -122,15 +122,22 @@ class Context:
         self.chains = build_chains(fixed, cloudpickle.loads(job.reconstruct), job.threads)
         self.dataset, self.chain = self.datasets[BASELINE], self.chains[BASELINE]
         self.layout = Layout(self.dataset)
-        self._mean_fields: dict[str, ComplexArray] = {}
+        self._last_mean_field: tuple[str, ComplexArray | None] = "", None
         _keep_freed_memory()
 
     def mean_field_of(self, analysis: str) -> ComplexArray | None:
-        """An analysis's mean field, if it has one. Other workers may still be making it."""
-        if analysis not in self._mean_fields and "mean_field" in self.datasets[analysis]:
-            location, array = location_of(self.job.location, analysis), self.datasets[analysis]["mean_field"].variable
-            self._mean_fields[analysis] = np.array(list(_awaited_rows(location, "mean_field", array, range(2))))
-        return self._mean_fields.get(analysis)
+        """An analysis's mean field, if it has one. Other workers may still be making it.
+
+        Only the last one is kept, since those of all variants could take gigabytes.
+        """
+        name, halves = self._last_mean_field
+        if name != analysis:
+            halves, dataset = None, self.datasets[analysis]
+            if "mean_field" in dataset:
+                location, array = location_of(self.job.location, analysis), dataset["mean_field"].variable
+                halves = np.array(list(_awaited_rows(location, "mean_field", array, range(2))))
+            self._last_mean_field = analysis, halves
+        return halves
 
 
 # Takes a context, an index, a `Progress` and any arguments of its stage. Returns chunks by their arrays' paths.

@@ -7,7 +7,7 @@ from lenssim.campaign.plan import Plan
 from lenssim.campaign.variants import JointPlan
 from lenssim.simulation.batch import SampleHooks, work_for
 from lenssim.simulation.chain import filter_class
-from lenssim.simulation.measurements import dimension_sizes, dtype_of, measured
+from lenssim.simulation.measurements import Response, dimension_sizes, dtype_of, measured
 from lenssim.simulation.realizations import estimate_counts, own_skies, realizations_at_once
 from lenssim.sphere.alm import alm_size
 from lenssim.sphere.pairs import MOST_SKIES
@@ -22,8 +22,8 @@ _POINTS = 0.36
 _POINTING_BYTES = 48
 # The mask and the noise's pattern on the survey's grid, for each l².
 FOOTPRINT_BYTES = 20
-# Those with their HEALPix maps, which each analysis keeps between its turns.
-_KEPT_FOOTPRINT_BYTES = 50
+# Those on the longer rings of a cut in k_y, with their HEALPix maps, which stay between the turns of their analyses.
+_KEPT_FOOTPRINT_BYTES = 30
 
 
 def worker_memory(plan: Plan) -> int:
@@ -36,11 +36,20 @@ def worker_memory(plan: Plan) -> int:
         return _one_analysis(plan)
     largest = max(plans, key=_one_analysis)
     kept = sum(_kept_between_turns(each) for each in plans if each is not largest)
-    return int(_one_analysis(largest) + kept + _shared_skies(plan, plans))
+    footprints = {_footprint_key(each): each for each in plans if each.survey.uneven}
+    footprints.pop(_footprint_key(largest), None)
+    kept += sum(_KEPT_FOOTPRINT_BYTES * each.multipoles.lmax**2 for each in footprints.values())
+    made, filtered = (max(_skies_of_a_batch(each)[kind] for each in plans) for kind in range(2))
+    for_blocks = _one_analysis(largest) + _shared_skies(plan, plans, made, filtered)
+    group = max((len(group) for each in plans for group in each.measurement.mean_field_groups), default=0)
+    forms = max(2 if each.measurement.splits else 1 for each in plans)  # with splits, also without its noise
+    sums = forms * sum(estimate_bytes(each) for each in plans if each.measurement.mean_field_skies)
+    for_groups = _one_analysis(largest, mean_field=True) + sums + _shared_skies(plan, plans, group, forms * group)
+    return int(kept + max(for_blocks, for_groups))
 
 
-def _one_analysis(plan: Plan) -> int:
-    """The peak of one analysis alone."""
+def _one_analysis(plan: Plan, *, mean_field: bool = False) -> int:
+    """The peak of one analysis alone: in a block, or else while it lenses and filters the skies of its `mean_field`."""
     used, count, item = plan.multipoles, plan.output.at_once, 8 if plan.sky.precision == "single" else 16
     unlensed, observed = (sky_bytes(plan, lmax) for lmax in (plan.sky.lmax, plan.sky.lmax_observed))
     phi = item * alm_size(plan.sky.lmax_phi)
@@ -53,9 +62,9 @@ def _one_analysis(plan: Plan) -> int:
     if plan.measurement.pairs:  # both partners, where `held` has room for one
         lensing += count * phi
     solving, solver = filter_class(plan).memory(plan, observed)
-    peak = max(lensing, reconstruction, solving + buffer if solving else 0)
+    peak = max(lensing, 0 if mean_field else reconstruction, solving + buffer if solving else 0)
 
-    draws = 16 / item * unlensed  # one sky's, in double precision
+    draws = unlensed if plan.sky.precision == "double" else 0  # in single precision they are written in place
     held = _PYTHON_BYTES + count * phi + own * observed + draws + solver
     if plan.measurement.pairs:
         held += count * (estimates + phi)
@@ -159,25 +168,26 @@ def _lensing(plan: Plan, item: int, buffer: int) -> float:
 
 
 def _kept_between_turns(plan: Plan) -> float:
-    """The bytes of an analysis's filter, mean field and results."""
-    kept = 2 * result_bytes(plan) + filter_class(plan).memory(plan, sky_bytes(plan, plan.sky.lmax_observed))[1]
-    if plan.measurement.mean_field_skies:  # two halves and a group's sum, of which splits have two kinds
-        kept += (6 if plan.measurement.splits else 3) * estimate_bytes(plan)
-    if plan.survey.uneven:
-        kept += _KEPT_FOOTPRINT_BYTES * plan.multipoles.lmax**2
-    return kept
+    """The bytes of an analysis's filter and results."""
+    return 2 * result_bytes(plan) + filter_class(plan).memory(plan, sky_bytes(plan, plan.sky.lmax_observed))[1]
 
 
-def _shared_skies(baseline: Plan, plans: list[Plan]) -> float:
-    """The bytes of a batch's skies or of a group of the mean field's: as lensed to each band limit, and as observed."""
+def _footprint_key(plan: Plan) -> str:
+    """Text that is equal for the analyses which hold one copy of their footprint on the survey's grid."""
+    experiment = plan.campaign.experiment
+    is_cut_in_ky = bool(experiment.fourier_cut and experiment.fourier_cut.ky)
+    maps = experiment.mask, experiment.mask_p, experiment.depth, experiment.holes, plan.survey.channels
+    return repr((maps, plan.sky.lmax_observed, plan.multipoles.lmax, is_cut_in_ky))
+
+
+def _skies_of_a_batch(plan: Plan) -> tuple[float, float]:
+    """How many skies a batch lenses and filters for other analyses too. Those of the response are its own."""
+    shared = [work for kind, work in work_for(plan).items() if kind is not Response]
+    return plan.output.at_once * sum(x.made for x in shared), plan.output.at_once * sum(x.filtered for x in shared)
+
+
+def _shared_skies(baseline: Plan, plans: list[Plan], made: float, filtered: float) -> float:
+    """The bytes of so many skies as `made` up to each band limit, and of so many as one group of analyses filtered."""
     bands = {max(plan.sky.lmax_observed, baseline.sky.lmax_observed) for plan in plans}
-    group = max((len(group) for plan in plans for group in plan.measurement.mean_field_groups), default=0)
-    made = max(sum(work.made for work in work_for(plan).values()) for plan in plans)
-    lensed = max(group, made * baseline.output.at_once) * sum(sky_bytes(baseline, band) for band in bands)
-    observed = 0
-    for plan in plans:
-        filtered = int(sum(work.filtered for work in work_for(plan).values()))
-        skies = max(group * (2 if plan.measurement.splits else 1), filtered * baseline.output.at_once)
-        forms = filter_class(plan).forms_of_a_sky
-        observed = max(observed, forms * skies * sky_bytes(plan, plan.sky.lmax_observed))
-    return lensed + observed
+    of_filtered = max(filter_class(plan).forms_of_a_sky * sky_bytes(plan, plan.sky.lmax_observed) for plan in plans)
+    return made * sum(sky_bytes(baseline, band) for band in bands) + filtered * of_filtered

@@ -12,7 +12,7 @@ from lenssim.simulation.chain import Chain
 from lenssim.simulation.measurements import Independent, MeanField, Partnered, SkyEstimates, Splits
 from lenssim.simulation.two_legs import EstimateList
 from lenssim.sphere.alm import pair_spectra
-from lenssim.sphere.pairs import MOST_SKIES
+from lenssim.sphere.sizes import skies_in_a_batch
 
 
 class RealizationSkies(NamedTuple):
@@ -68,7 +68,7 @@ def estimate_counts(plan: Plan, *, in_share: bool) -> EstimateCounts:
 
 def realizations_at_once(plan: Plan, skies: int) -> int:
     """How many realizations of so many skies fill one call of the estimator. Neighbours stay together if they fit."""
-    count = max(1, min(plan.output.at_once, MOST_SKIES // skies))
+    count = max(1, min(plan.output.at_once, skies_in_a_batch(plan.multipoles.lmax) // skies))
     return count - count % 2 if plan.measurement.pairs_neighbours and count > 1 else count
 
 

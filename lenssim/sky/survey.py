@@ -1,7 +1,10 @@
 """What a survey does to a sky, in the one order: beam, noise, holes, mask, Fourier cut, transfer, and beam undone."""
 
+import hashlib
+from collections.abc import Hashable
 from functools import cached_property, partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -22,6 +25,7 @@ from lenssim.theory.spectra import T
 
 # Threads cut a map in k_y by strips of longitude. Their number is fixed, so that no bit depends on the threads.
 _STRIPS = 16
+_ON_GRIDS = WeakValueDictionary[Hashable, FloatArray]()
 
 
 def survey_grid(band: int, lmax: int, *, rectangular: bool = False) -> Grid:
@@ -41,7 +45,8 @@ class Survey:
         self._footprint, self._beams, self._cut, self._transform = footprint, beams, cut, transform
         self._grid = survey_grid(beams.shape[1] - 1, cut.lmax, rectangular=bool(cut.ky))
         self._pattern, mask, mask_p = (
-            None if x is None else on_grid(x, self._grid) for x in (footprint.pattern, footprint.mask, footprint.mask_p)
+            None if x is None else _shared_on_grid(x, self._grid)
+            for x in (footprint.pattern, footprint.mask, footprint.mask_p)
         )
         self._masks = mask, mask if mask_p is None else mask_p
         self.scales_noise = self._pattern is not None
@@ -140,6 +145,15 @@ class Survey:
         phases = np.outer(theta, self._cut.removed_ky)
         waves = np.hstack([np.cos(phases), np.sin(phases[:, 1:])])
         return np.asarray(root_of_share * np.linalg.qr(root_of_share * waves)[0], np.float32)
+
+
+def _shared_on_grid(values: FloatArray, grid: Grid) -> FloatArray:
+    """A map interpolated to a grid. Surveys with the same map and grid hold one copy, which none may change."""
+    key = hashlib.sha256(np.ascontiguousarray(values)).digest(), len(grid.theta), grid.npix
+    if (points := _ON_GRIDS.get(key)) is None:
+        points = _ON_GRIDS[key] = on_grid(values, grid)
+        points.flags.writeable = False
+    return points
 
 
 def _project_out(waves: FloatArray, images: FloatArray) -> None:

@@ -22,6 +22,11 @@ def buffer_bytes(lmax: int) -> int:
     return min(BUFFER_BYTES, 200 * max(lmax, 1000) ** 2)
 
 
+def skies_in_a_batch(lmax: int) -> int:
+    """How many skies an estimator takes together: 16, or fewer where those would take too much memory."""
+    return 16 if lmax <= 2048 else 8
+
+
 def oversampled_bytes(lmax_sky: int) -> int:
     return int(3 * 8 * OVERSAMPLING * (lmax_sky + 32) ** 2)
 
