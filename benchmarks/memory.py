@@ -56,7 +56,7 @@ def _shorten_sweeps() -> None:
     from lenssim.sphere.batched import bands
 
     sweep = bands.Sweeper.sweep
-    bands.Sweeper.sweep = lambda self, tiles, *others: sweep(self, tiles[-bands._TILES_IN_BAND :], *others)
+    bands.Sweeper.sweep = lambda self, tiles, *others: sweep(self, tiles[-bands._TILES_IN_WIDE_BAND :], *others)
 
 
 def _seconds_in_blocks() -> float:

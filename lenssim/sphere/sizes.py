@@ -19,7 +19,7 @@ HIGHEST_DENSE_LMAX = 64
 
 def buffer_bytes(lmax: int) -> int:
     """The batched transform's work space in a campaign, kept in proportion to the skies that a worker holds."""
-    return min(BUFFER_BYTES, 200 * max(lmax, 1000) ** 2)
+    return min(BUFFER_BYTES, 300 * max(lmax, 1000) ** 2)
 
 
 def skies_in_a_batch(lmax: int) -> int:

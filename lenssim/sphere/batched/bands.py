@@ -20,8 +20,9 @@ from lenssim.sphere.grid import Grid
 from lenssim.sphere.pairs import MOST_SKIES
 from lenssim.sphere.products import RowsOfAlm
 
-# Each band reads every coefficient once, so wide bands save memory traffic, and narrow ones memory.
-_TILES_IN_BAND = 2
+# Each band reads every coefficient once, so wide bands save memory traffic, and narrow ones memory. A sweep with few
+# signals for each sky has room for wide ones. The width decides the order of sums, so it may not depend on the batch.
+_TILES_IN_BAND, _TILES_IN_WIDE_BAND, _FEW_SIGNALS = 2, 4, 4
 
 Space = Callable[[str, tuple[int, ...]], FloatArray]
 Share = Callable[[Callable[[Any], None], IntArray], None]
@@ -146,9 +147,10 @@ class Sweeper:
         bundles = bundles or _bundle_for_each_sky(inputs, outputs)
         inputs = [channel._replace(alm=[np.ascontiguousarray(row) for row in channel.alm]) for channel in inputs]
         orders = max(len(channel.weight) for channel in (*inputs, *outputs))
-        tiles_in_band = min(_TILES_IN_BAND, len(tiles))
+        signals = max(len(inputs), len(outputs))
+        tiles_in_band = min(_TILES_IN_WIDE_BAND if signals <= _FEW_SIGNALS else _TILES_IN_BAND, len(tiles))
         fitting = self.buffer_bytes // (4 * tiles_in_band * orders * legendre.CELL)
-        most_slots = min(fitting, MOST_SKIES * max(len(inputs), len(outputs)))
+        most_slots = min(fitting, MOST_SKIES * signals)
 
         def on_tiles(buffer: FloatArray, band: Sequence[Tile], slots: dict[int, slice], items: IntArray) -> None:
             for tile, bundle in items.tolist():
@@ -159,8 +161,8 @@ class Sweeper:
                 buffer = self.space("band", (tiles_in_band, max(x.stop for x in slots.values()), orders, legendre.CELL))
                 read = _signals_by_spin(inputs, [(x.start, bundles[index].read) for index, x in slots.items()])
                 written = _signals_by_spin(outputs, [(x.start, bundles[index].written) for index, x in slots.items()])
-                for start in range(0, len(tiles), _TILES_IN_BAND):
-                    band = tiles[start : start + _TILES_IN_BAND]
+                for start in range(0, len(tiles), tiles_in_band):
+                    band = tiles[start : start + tiles_in_band]
                     _legendre_step(legendre.synthesize, buffer, band, read, share)
                     share(partial(on_tiles, buffer, band, slots), np.array(list(product(range(len(band)), slots))))
                     _legendre_step(legendre.analyse, buffer, band, written, share)
