@@ -61,7 +61,7 @@ ADD_ON_WORDS = {
     "tracers": (r"(?<!add_)tracer", ()),  # sacc has a method add_tracer
     "contaminants": (r'[.\["]contaminants|\bbudget\b', ()),
     "delensing": (
-        r'template|[.\["]delensing',
+        r'template|(?<!theory)[.\["]delensing',  # theory/delensing.py is of the iterated noise
         (
             "validation/patterns.py",
             "validation/pipeline.py",
