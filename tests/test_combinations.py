@@ -42,6 +42,10 @@ MEASUREMENTS = {
         },
         "channel_weight",
     ),
+    "MAP": (
+        {"reconstruction.estimators": ["MAP"], "sky.lensing": "exact", "spectra.unlensed": "planck-2018"},
+        "cl_growth",
+    ),
     "noise and partners": (
         {
             "simulations.noise": "noise_{n}_{split}.fits",
@@ -53,6 +57,9 @@ MEASUREMENTS = {
 }
 # The first entry whose words are all in a combination refuses it.
 REFUSALS = {
+    ("diagonal", "MAP"): "weights each pixel by its noise",
+    ("function", "MAP"): "a dictionary with any of",
+    ("estimates", "MAP"): "no estimator",
     ("drawn", "noise and partners"): "simulations",
     ("estimates", "noise and partners"): "by our estimators or a function",
     ("drawn", "estimates", "tracer, template and share"): "needs the skies' E and B",
@@ -117,8 +124,9 @@ def test_a_combination_runs_or_is_refused(folder, words, monkeypatch):
     source, kind, estimator, measurement = words
     monkeypatch.chdir(folder)
     if reason := refusal_of(words):
+        function = (lambda sky: {"TT": sky[0]}) if (estimator, measurement) == ("function", "MAP") else None
         with pytest.raises(lenssim.InputError, match=reason):
-            lenssim.simulate(campaign_of(folder, words))
+            lenssim.simulate(campaign_of(folder, words), reconstruct=function)
         return
     settings, function, variable = campaign_of(folder, words), None, MEASUREMENTS[measurement][1]
     if estimator == "function":
@@ -145,7 +153,8 @@ WITH_A_VARIANT = [(*pair, "ours", name) for row, name in enumerate(MEASUREMENTS)
 @pytest.mark.parametrize("words", [words for words in WITH_A_VARIANT if not refusal_of(words)], ids=", ".join)
 def test_a_variant_stores_and_measures_what_a_campaign_of_its_own_does(folder, words, monkeypatch):
     monkeypatch.chdir(folder)
-    baseline = campaign_of(folder, words, realizations=4).with_settings({"biases.pairs": True})
+    monkeypatch.setattr("lenssim.simulation.most_probable._MEAN_FIELD_SKIES", 2)
+    baseline = campaign_of(folder, words, realizations=4).with_settings({"biases.pairs": "MAP" not in words})
     lazy = lenssim.simulate(baseline.with_settings({"variants.narrow.reconstruction.lmin": 3}))
     datasets = {name: each.compute(scheduler="synchronous") for name, each in analyses(lazy).items()}
     alone = compute(baseline.with_settings({"reconstruction.lmin": 3}))

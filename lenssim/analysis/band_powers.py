@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 # A Monte Carlo response with a larger error than this is noise, and gives way to the expected one.
 KNOWN_TO = 0.1
-_MEASURED = ("n0", "n1", "signal", "split", "split_n0")
+_MEASURED = ("n0", "n1", "signal", "split", "split_n0", "growth")
 
 
 def expected_part(dataset: xr.Dataset) -> Fixed:
@@ -94,12 +94,23 @@ class BandSamples(Samples):
         fixed = expected_part(dataset)
         limits = band_limits(len(fixed.L) - 1, edges)
         numbers, samples = read_samples(dataset, convergence_bands(len(fixed.L) - 1, limits), _lensing_spectra)
-        if fixed.plan.measurement.pairs and (count := fixed.plan.in_share(numbers).sum()) < 4:
+        if fixed.plan.has_band_powers and (count := fixed.plan.in_share(numbers).sum()) < 4:
             raise InputError(
                 f"Corrections need at least 4 realizations with partner skies, and biases.share leaves {count}. "
                 "Run the campaign further."
             )
-        return cls(fixed, numbers, samples, limits)
+        bands = cls(fixed, numbers, samples, limits)
+        return bands._with_biases_from_growth() if "growth" in samples else bands
+
+    def _with_biases_from_growth(self) -> "BandSamples":
+        """A copy for a campaign with MAP, which has no pairs of skies.
+
+        N1 is all the noise that grows with the lenses' power, and N0 is the rest of the power that is not signal.
+        """
+        signal = self.corrections()["scale"] * self.samples["input"]
+        n1 = self.samples["growth"] - signal
+        biases = {"n0": self.samples["raw"] - signal - spread_out(n1), "n1": n1, "signal": signal}
+        return replace(self, samples=self.samples | biases)
 
     @property
     def matrix(self) -> FloatArray:
@@ -218,7 +229,7 @@ def debiased(raw: FloatArray, corrections: dict[str, FloatArray]) -> FloatArray:
 
 def require_band_powers(dataset: xr.Dataset) -> None:
     """Refuse a campaign that cannot give them."""
-    if not (plan := plan_of(dataset)).measurement.pairs:
+    if not (plan := plan_of(dataset)).has_band_powers:
         raise InputError(f"Band powers need Monte Carlo N0 and N1. {plan.how_to_get_pairs}")
     Fixed(dataset).require_like_partners()
 

@@ -5,6 +5,7 @@ import xarray as xr
 
 from lenssim.analysis.band_powers import BandSamples
 from lenssim.analysis.chi_squared import skies_needed
+from lenssim.analysis.windows import require_windows
 from lenssim.arrays import FloatArray
 from lenssim.errors import InputError
 
@@ -12,6 +13,7 @@ from lenssim.errors import InputError
 def check_likelihood(bands: BandSamples) -> None:
     """Refuse, before a map is read, a campaign that cannot give one."""
     plan, count, size = bands.fixed.plan, len(bands.numbers), len(bands.limits)
+    require_windows(plan)
     if not (plan.sky.exact and plan.measurement.pairs):
         raise InputError(
             'A likelihood needs a campaign with sky.lensing = "exact" and biases.pairs = true. Run a new one.'

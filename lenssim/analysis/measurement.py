@@ -84,7 +84,7 @@ class MapMeasurement:
             warnings.warn(message, LenssimWarning, stacklevel=2)
         self.skies: dict[str, AnalysedSky] = {}
         self.powers: dict[str, Powers] = {}
-        if not baseline.plan.measurement.pairs:
+        if not baseline.plan.has_band_powers:
             return
         if refusal := _refusal(baseline.fixed.require_like_partners):
             warnings.warn(refusal, LenssimWarning, stacklevel=2)
@@ -133,7 +133,7 @@ class MapMeasurement:
         request = self._request
         bands = {BASELINE: BandSamples.of(self._datasets[BASELINE], request.edges)}
         for name, dataset in self._datasets.items():
-            if name == BASELINE or not plan_of(self._datasets[BASELINE]).measurement.pairs:
+            if name == BASELINE or not plan_of(self._datasets[BASELINE]).has_band_powers:
                 continue
             limits = [band for band in bands[BASELINE].limits if band[1] <= plan_of(dataset).multipoles.lmax_phi]
             if obstacle := _obstacle(dataset, request, bands[BASELINE], len(limits)):
@@ -374,8 +374,8 @@ def _obstacle(dataset: xr.Dataset, request: MapRequest, baseline: BandSamples, b
         return f"It has {done} of the {len(baseline.numbers)} skies. The campaign's `lenssim run` command completes it."
     if plan.measurement.mean_field_skies and missing_chunks(dataset, "mean_field"):
         return "Its mean field is damaged. The campaign's `lenssim run` command mends it."
-    if not plan.measurement.pairs:
-        return "It has no Monte Carlo N0. Add a variant with biases.pairs = true."
+    if not (plan.measurement.pairs if request.rdn0_skies else plan.has_band_powers):
+        return "It has no Monte Carlo N0. Add a variant with biases.pairs = true, and without MAP."
     if refusal := _refusal(Fixed(dataset).require_like_partners):
         return refusal
     if request.splits and len(request.splits) != plan.measurement.splits:

@@ -183,6 +183,10 @@ class AnalysedSky(Memo):
         with reporting(_in_tenths(), 1):
             self.filtered = processed.filtered
         self.estimates: Estimates = chain.ours(self.filtered, [0], curl=analysis.plan.estimator.curl)
+        if chain.most_probable and self.sky.polarized:
+            with reporting(_in_tenths("Iterating MAP"), 1):
+                (observation,) = chain.most_probable.observations(processed)
+                chain.most_probable.iterate(observation, self.estimates.gradient[0])
         self.split_maps = analysis.split_maps(self.splits) if self.splits else None
 
     @property
@@ -283,12 +287,12 @@ class AnalysedSky(Memo):
         return self._excesses[cross_only]
 
 
-def _in_tenths() -> Progress:
+def _in_tenths(work: str = "Filtering the map") -> Progress:
     shown = {0}
 
     def progress(fraction: float) -> None:
         if (tenths := int(10 * fraction)) not in shown:
             shown.add(tenths)
-            log.info("Filtering the map: %d%%", 10 * tenths)
+            log.info("%s: %d%%", work, 10 * tenths)
 
     return progress

@@ -64,6 +64,11 @@ def reconstruct_map(given: GivenSky, campaign: Campaign, options: MapOptions) ->
             "A mask or uneven noise leaves a mean field, which only Monte Carlo can give. "
             "Run this campaign with `lenssim run`, and give its store with --store."
         )
+    if plan.estimator.iterate:
+        raise InputError(
+            "Theory gives the response of MAP only roughly, and Monte Carlo must correct it. "
+            "Run this campaign with `lenssim run`, and give its store with --store."
+        )
     theory, total = forecast_for(inputs), inputs.total
     channels, read = inputs.channels, partial(load_sky, lmax=used.lmax, options=options)
     common = cmb_rows(inputs.lensed + inputs.foreground)[:3]

@@ -10,12 +10,24 @@ import xarray as xr
 
 from lenssim.arrays import FloatArray, inverse, resized
 from lenssim.campaign.expected import even_areas, foregrounds, lensed_cmb
+from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
+from lenssim.errors import InputError
 from lenssim.theory.correlations import coupled_bands
 from lenssim.theory.derivatives import noise_derivatives, response_derivatives
 from lenssim.theory.n1 import n1_derivatives
 from lenssim.theory.quantities import power_factor
 from lenssim.theory.spectra import NAMES, from_rows
+
+
+def require_windows(plan: Plan) -> None:
+    """Refuse a campaign whose band powers have none."""
+    if plan.estimator.iterate:
+        raise InputError(
+            "A campaign with MAP has no windows and no likelihood: MAP is not quadratic, so theory cannot say how its "
+            "response and its noise follow the spectra. Use its band powers and their covariance, or a campaign "
+            "without MAP."
+        )
 
 
 def linear_model(
@@ -26,6 +38,7 @@ def linear_model(
     `correction` is the change of the response and of N1. `n0_correction` is that of N0, which applies too unless the
     N0 subtracted was realization-dependent. Derivatives are those of a whole sky, summed over areas of even noise.
     """
+    require_windows(fixed.plan)
     lmax, lmax_phi = fixed.plan.multipoles.lmax, fixed.plan.multipoles.lmax_phi
     reach = max(lmax, lmax_phi, fixed.plan.sky.lmax_phi)
     pp = resized(fixed.cl_potential, reach)
@@ -71,6 +84,7 @@ def linear_model(
 
 def convergence_windows(fixed: Fixed, matrix: FloatArray) -> FloatArray:
     """The weights, (band, L), on the convergence's C_L. They give the plain band powers for the campaign's spectrum."""
+    require_windows(fixed.plan)
     reach = max(fixed.plan.multipoles.lmax_phi, fixed.plan.sky.lmax_phi)
     shape = _coupled(fixed, matrix, reach)
     pp = resized(fixed.cl_potential, reach)

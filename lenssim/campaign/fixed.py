@@ -20,6 +20,7 @@ from lenssim.sky.gaussian import stream_sample
 from lenssim.theory.cuts import POLE_TO_POLE
 from lenssim.theory.instrument import Footprint
 from lenssim.theory.spectra import CMB_SPECTRA, cmb_rows
+from lenssim.theory.weights import MAP
 from lenssim.version import __version__
 
 _LIBRARIES = ("numpy", "ducc0", "numba", "healpy", "dask", "distributed", "xarray", "zarr")
@@ -86,6 +87,7 @@ def make_fixed(plan: Plan, known: xr.Dataset | None = None) -> Fixed:
         dataset = with_realizations(_theory(inputs).assign_attrs(attributes), plan)
         fixed = Fixed(dataset, plan).with_arrays(**arrays)
         fixed = with_expectations(fixed.with_channels(inputs.channels) if plan.survey.channels else fixed)
+        fixed = _with_response_of_map(fixed) if plan.estimator.iterate else fixed
     for add_on in hooks_of(FixedHooks, plan.add_ons):
         fixed = add_on.with_theory(fixed, inputs)
     return Fixed(fixed.dataset.assign_attrs(inputs=json.dumps(inputs.digests, sort_keys=True)), plan)
@@ -98,6 +100,13 @@ def _theory(inputs: Inputs) -> xr.Dataset:
         raise InputError("No estimator has any response: the experiment observes none of the multipoles used. "
                          "Check its beam and noise against reconstruction.lmin and lmax.")  # fmt: skip
     return theory.assign_coords(spectrum=[name.upper() for name in CMB_SPECTRA], ell=np.arange(inputs.lmax + 1))
+
+
+def _with_response_of_map(fixed: Fixed) -> Fixed:
+    """The fixed part, with a response of 1 for MAP wherever the sky is seen: it is divided by its Wiener weight."""
+    row, response = fixed.names.index(MAP), fixed.response_expected.copy()
+    response[row] = fixed.area[row] * np.isfinite(fixed.variance[row]) * (fixed.variance[row] > 0)
+    return fixed.with_arrays(response_expected=response)
 
 
 def _has_theory_of(known: Fixed, plan: Plan, digests: dict[str, str]) -> bool:

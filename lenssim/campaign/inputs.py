@@ -25,6 +25,7 @@ from lenssim.sky.sources import MAX_CONTRAST, PointSources
 from lenssim.theory.channels import Channels
 from lenssim.theory.expected import first_order_spectra
 from lenssim.theory.instrument import Footprint, of_each_field
+from lenssim.theory.iterated import noise_of_map, with_all_of_phi, with_noise_of_map
 from lenssim.theory.noise import noise_dataset
 from lenssim.theory.spectra import CMB_SPECTRA, E, Kind, Spectra, T, cmb_rows, from_rows
 from lenssim.theory.weights import Estimators
@@ -246,9 +247,21 @@ class Inputs:
         return self.plan.products(self.response, self.total, self.profile, self.channels.to_plain)
 
     def theory(self) -> xr.Dataset:
-        return noise_dataset(
+        theory = noise_dataset(
             self.products, self.response, self.total, self.plan.multipoles, curl=self.plan.estimator.curl
         )
+        return with_noise_of_map(theory, self._noise_of_map()) if self.plan.estimator.iterate else theory
+
+    def _noise_of_map(self) -> FloatArray:
+        sky, used = self.plan.sky, self.plan.multipoles
+        unlensed = from_rows(cmb_rows(self.unlensed.up_to(sky.lmax)), resized(self.unlensed.pp, sky.lmax_phi))
+        rest = self.foreground + from_rows(self.channels.cl_foreground) + self.noise
+        rest = rest + self._sources(sky.sources) if sky.sources else rest
+        if not unlensed.pp.any():
+            raise InputError("MAP takes the spectrum of the potential as its prior. Give spectra with a PP column.")
+        if not (cmb_rows(rest)[T if self.plan.estimator.iterate == "GMV" else E : 3, 2:] > 0).all():
+            raise InputError("MAP weights a sky by its inverse noise, and a field has none. Give the experiment some.")
+        return noise_of_map(unlensed, rest, with_all_of_phi(used, sky.lmax_phi), self.plan.estimator.iterate)
 
     @cached_property
     def _instrument(self) -> Instrument:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from lenssim.arrays import BoolArray, FloatArray
 from lenssim.campaign.add_ons import Hooks, hooks_of
+from lenssim.campaign.most_probable import check_map_settings
 from lenssim.campaign.plan_parts import (
     EstimatorPlan,
     FilterPlan,
@@ -63,7 +64,17 @@ class Plan:
         self.source = SourcePlan.of(campaign)
         self.filter = FilterPlan.of(campaign.reconstruction, self.survey)
         self.estimator = EstimatorPlan.of(campaign, self.sky)
-        self.measurement = MeasurementPlan.of(campaign, self.numbers, self.sky, self.source, uneven=self.survey.uneven)
+        self.measurement = MeasurementPlan.of(
+            campaign,
+            self.numbers,
+            self.sky,
+            self.source,
+            uneven=self.survey.uneven,
+            quadratic=not self.estimator.iterate,
+        )
+        check_map_settings(
+            campaign, self.survey, self.sky, self.estimator, self.measurement, weights_pixels=self.filter.optimal
+        )
         self.output = OutputPlan.of(
             campaign, self.estimator, self._full_batch(), in_pairs=self.measurement.pairs_neighbours
         )
@@ -84,6 +95,8 @@ class Plan:
             "biases.share": measurement.share if measurement.share < 1 else None,
             "output.block_size": self.output.block_size,
         }
+        if self.estimator.iterate:
+            chosen["reconstruction.iterate"] = self.estimator.iterate
         if self.source.files:
             chosen["simulations.band_limits_known"] = self.source.knows_band_limits
         if self.source.files and measurement.set_aside:
@@ -94,6 +107,8 @@ class Plan:
 
     def _full_batch(self) -> int:
         """As many realizations as fill one batch of skies, with their twins and control skies."""
+        if self.estimator.iterate:  # each sky has its own lensing, so solves share nothing
+            return 1
         lmax, lensed = max(self.multipoles.lmax, self.multipoles.lmax_phi), 2 if self.sky.paired else 1
         skies = skies_in_a_batch(lmax) // (2 if self.estimator.curl and lmax > 700 else 1)
         count = 8 if lmax < LOWEST_BATCHED_LMAX else skies // (lensed + 1)
@@ -129,8 +144,19 @@ class Plan:
 
     @property
     def needs_all_of_phi(self) -> bool:
-        """Whether φ is needed beyond the multipoles that are reconstructed, as it is to lens partner skies."""
-        return self.measurement.pairs or any(add_on.needs_all_of_phi for add_on in hooks_of(PlanHooks, self.add_ons))
+        """Whether φ is needed beyond the multipoles that are reconstructed, to lens partner skies or for MAP's χ²."""
+        is_needed = self.measurement.pairs or bool(self.estimator.iterate)
+        return is_needed or any(add_on.needs_all_of_phi for add_on in hooks_of(PlanHooks, self.add_ons))
+
+    @property
+    def measures_growth(self) -> bool:
+        """Whether the growth of the power with the lenses' is measured, which stands for N0 and N1 with our own MAP."""
+        return bool(self.estimator.iterate) and not self.estimator.reference
+
+    @property
+    def has_band_powers(self) -> bool:
+        """Whether the biases of the power are measured."""
+        return self.measurement.pairs or self.measures_growth
 
     def over(self, numbers: range) -> "Plan":
         return self.changed({"first": numbers.start, "realizations": len(numbers)})
@@ -138,6 +164,8 @@ class Plan:
     @property
     def how_to_get_pairs(self) -> str:
         """The remedy for a campaign without Monte Carlo N0 and N1."""
+        if self.estimator.iterate:
+            return "They are made from sums of skies, and MAP is not quadratic. Run a campaign without it."
         if self.source.given_estimates:
             return "Reconstruct the skies of `lenssim export --partners` too, or run without simulations.estimates."
         if self.sky.fixed_potential:
@@ -160,6 +188,7 @@ class Plan:
             estimators=self.estimator.names,
             harden=harden,
             to_plain=to_plain,
+            iterate=self.estimator.iterate,
         )
 
 

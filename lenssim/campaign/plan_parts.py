@@ -15,9 +15,10 @@ from lenssim.sky.steps import Step
 from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX, TransformName, choose_transform
 from lenssim.theory.instrument import ARCMIN
 from lenssim.theory.spectra import Kind
-from lenssim.theory.weights import TEFilter, choices, chosen_estimators
+from lenssim.theory.weights import MAP, TEFilter, choices, chosen_estimators
 
 SKY_MARGIN = 500
+_SHARE_WITH_MAP = 0.125  # each of those realizations takes two more solves
 
 # A mask leaks power down from multipoles above the reconstruction's.
 LEAKAGE_MARGIN = 128
@@ -187,7 +188,10 @@ class FilterPlan:
 
 @dataclass(frozen=True)
 class EstimatorPlan:
-    """The estimators by their `names`, and the settings of [reconstruction] that shape them."""
+    """The estimators by their `names`, and the settings of [reconstruction] that shape them.
+
+    `iterate` is the estimator that MAP starts from, and is empty without MAP.
+    """
 
     names: tuple[str, ...]
     te: TEFilter
@@ -197,6 +201,7 @@ class EstimatorPlan:
     harden: tuple[str, ...]
     response: Kind
     transform: TransformName
+    iterate: str
 
     @classmethod
     def of(cls, campaign: Campaign, sky: SkyPlan) -> "EstimatorPlan":
@@ -204,8 +209,9 @@ class EstimatorPlan:
         in_files = [name for name in choices() if files and name in {*files.estimates, *files.power}]
         real_response: Kind = "gradient" if campaign.spectra.source("gradient") else "lensed"
         fastest = choose_transform(sky.precision, lmax, batch=True)
+        names = chosen_estimators(given.estimators or [*chosen_estimators(None), *in_files])
         return cls(
-            names=chosen_estimators(given.estimators or [*chosen_estimators(None), *in_files]),
+            names=names,
             te=given.te,
             bb=given.bb,
             curl=given.curl or bool(files and files.curl),
@@ -213,6 +219,7 @@ class EstimatorPlan:
             harden=tuple(x if isinstance(x, str) else "source" for x in given.harden or ()),
             response=given.response or (real_response if sky.exact else "unlensed"),
             transform=fastest if given.transform == "auto" else given.transform,
+            iterate=(given.iterate or "GMV") if MAP in names else "",
         )
 
     @property
@@ -242,7 +249,7 @@ class MeasurementPlan:
 
     @classmethod
     def of(
-        cls, campaign: Campaign, numbers: range, sky: SkyPlan, source: SourcePlan, *, uneven: bool
+        cls, campaign: Campaign, numbers: range, sky: SkyPlan, source: SourcePlan, *, uneven: bool, quadratic: bool
     ) -> "MeasurementPlan":
         biases, splits = campaign.biases, campaign.experiment.splits or 0
         skies = (64 if uneven else 0) if biases.mean_field is None else biases.mean_field
@@ -251,10 +258,10 @@ class MeasurementPlan:
             raise InputError(
                 f"simulations.partner_step = {source.partner_step} is among the other files. Give {end} or more."
             )
-        needs_pairs = (sky.exact or uneven) and not (sky.fixed_potential or source.given_estimates)
+        needs_pairs = quadratic and (sky.exact or uneven) and not (sky.fixed_potential or source.given_estimates)
         by_default = needs_pairs or source.partner_step > 0 or source.given_partners
         pairs = splits > 0 or (by_default if biases.pairs is None else biases.pairs)
-        share = biases.share or 1.0
+        share = biases.share or (1.0 if quadratic else _SHARE_WITH_MAP)
         pairs_neighbours = pairs and share < 1 and (source.draws_skies or source.n0_from_neighbours)
         return cls(skies, aside, splits, pairs, share, pairs_neighbours)
 

@@ -258,7 +258,7 @@ class Reconstruction(Settings):
         Annotated[tuple[str, ...], BeforeValidator(lambda x: chosen_estimators(as_list(x)))] | None,
         Effect(Stage.ESTIMATOR, suspects="an error of gain or polarization efficiency, or foregrounds in T"),
     ] = None
-    """A list of any of TT, TE, EE, TB, EB, MV, GMV, POL, SHEAR and TT_CLEANED. Default: the first six."""
+    """A list of any of TT, TE, EE, TB, EB, MV, GMV, POL, SHEAR, TT_CLEANED and MAP. Default: the first six."""
     harden: Annotated[
         tuple[str | ProfileSource, ...] | None,
         BeforeValidator(_contaminants),
@@ -271,6 +271,9 @@ class Reconstruction(Settings):
     """The channels to combine, such as `["f090", "f150"]`. Default: all."""
     deproject: Annotated[Names, Effect(Stage.SURVEY, suspects="foregrounds, or the gain of a channel")] = None
     """The laws that the combined map must not respond to: "tsz", "cib", or names of `[foregrounds.NAME]`."""
+    iterate: Annotated[Literal["GMV", "POL"] | None, ESTIMATOR] = None
+    """The estimator that MAP starts from, and whose fields it reads: "GMV" for T, E and B, or "POL" for E and B.
+    Default: "GMV"."""
 
     @property
     def profile(self) -> ProfileSource | None:
@@ -285,7 +288,8 @@ class Biases(Settings):
     """Measure N0 and N1 on partner skies. Default: true with those or with exact lensing, unless the potential is
     fixed."""
     share: Annotated[Annotated[Real, Field(ge=0.001, le=1)] | None, MEASUREMENT] = None
-    """The share of the realizations that get partner and control skies, which take most of the time. Default: 1."""
+    """The share of the realizations that get partner and control skies, which take most of the time. Default: 1,
+    or 0.125 with MAP."""
 
 
 class Output(Settings):

@@ -39,7 +39,7 @@ from lenssim.files.sources import (
 )
 from lenssim.notebook import html_table
 from lenssim.theory.spectra import BUILT_IN
-from lenssim.theory.weights import Multipoles
+from lenssim.theory.weights import MAP, Multipoles
 
 # The folders of lenssim/add_ons, each named after its section of `Campaign`. One may use those before it.
 ADD_ONS = ("tracers", "delensing", "contaminants")
@@ -198,7 +198,10 @@ def variant_of(campaign: Campaign, name: str) -> Campaign:
         changes = {"simulations.curl": None} | changes
     changes |= template_changes(campaign.delensing, campaign.tracers or (), changes)
     changes |= contaminant_changes(changes)
-    return campaign.with_settings(changes | {"variants": None})
+    variant = campaign.with_settings(changes | {"variants": None})
+    if MAP not in (variant.reconstruction.estimators or ()) and "reconstruction.iterate" not in changes:
+        return variant.with_settings({"reconstruction.iterate": None})  # that is of the baseline's MAP
+    return variant
 
 
 def _with_paths_from(campaign_file: Path, settings: dict[str, Any]) -> dict[str, Any]:

@@ -122,7 +122,7 @@ class Fixed(StoredArrays):
         self.is_ours = self.author == "lenssim"
         # The estimators that the author made, without an MV that lenssim formed from a function's five.
         self.authored: list[str] = list(json.loads(dataset.attrs.get("fingerprint", "{}"))) or self.names
-        self.is_quadratic = dataset.attrs.get("quadratic") != "no"  # only a function can be tried
+        self.is_quadratic = dataset.attrs.get("quadratic") != "no" and not self.plan.estimator.iterate
         self.frame: str | None = dataset.attrs["coordinate_system"] or None
         self.has_observed_skies = self.cl_filter is None or records_observed_skies(dataset.attrs)
         self._moments: dict[tuple[int, bool], float] = {}  # each takes a pass over the mask, and every probe asks

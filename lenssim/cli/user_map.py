@@ -106,6 +106,7 @@ def reconstruct(
 
     With a store it also gives band powers, the amplitude and null tests. The exit status is 1 if a test fails.
     """
+    from lenssim.analysis.windows import require_windows
     from lenssim.campaign.plan import Plan, plan_of
     from lenssim.campaign.settings import inputs_at_risk, numbered_files
     from lenssim.cli.map_outputs import Outputs, for_others, require_sacc
@@ -201,6 +202,8 @@ def reconstruct(
         return
     if any(of_measurement.values()):
         require_band_powers(datasets[0])
+    if sacc or release:
+        require_windows(plan_of(datasets[0]))
     edges, released = options.band_edges(bands), None
     if release:
         from lenssim.cli.release import Release  # Matplotlib is slow to import

@@ -1,5 +1,6 @@
 """What a campaign will cost, from a timed sample."""
 
+import logging
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -26,6 +27,8 @@ from lenssim.sky.lensing import first_order_change
 from lenssim.sphere.alm import alm_size
 from lenssim.sphere.threads import using_threads
 from lenssim.store.layout import Layout
+
+log = logging.getLogger(__name__)
 
 _SAMPLE_LMAX = 1000
 _EQUAL_WORK_LMAX = 700
@@ -76,7 +79,7 @@ def estimate_cost(plan: Plan, threads: int = 1, known: Mapping[str, xr.Dataset] 
     own = {name: each.plan for name, each in fixed.items()}
     sample = _Sample(samples)
     times = {name: sample.times(name, each, growth) for name, each in (suggested or own).items()}
-    for names in observing_alike(samples):
+    for names in observing_alike({name: each for name, each in samples.items() if not each.plan.estimator.iterate}):
         solve = growth * build_chain(samples[names[0]]).filter.seconds_for_a_sky()
         alike, first = [(suggested or own)[name] for name in names], times[names[0]]
         times[names[0]] = first._replace(
@@ -136,18 +139,26 @@ def _fixed_parts(plans: Mapping[str, Plan], known: Mapping[str, xr.Dataset] = {}
 
 
 class _Sample:
-    """Timed batches, without any solves. The analyses take turns on each, so that what they share counts once."""
+    """Timed batches. The analyses take turns on each, so that what they share counts once.
+
+    The optimal filter's solves are left out. An analysis with MAP is timed whole, with all its iterations.
+    """
 
     def __init__(self, samples: Mapping[str, Fixed]) -> None:
         start = time.process_time()
         add_ons = hooks_of(SampleHooks, samples[BASELINE].plan.add_ons)
         self._untimed = {key: value for add_on in add_ons for key, value in add_on.untimed.items()}
         changes = self._untimed | {"reconstruction.filter": "diagonal"}
-        self._fixed = {name: Fixed(each.dataset, each.plan.changed(changes)) for name, each in samples.items()}
+        self._fixed = {
+            name: each if each.plan.estimator.iterate else Fixed(each.dataset, each.plan.changed(changes))
+            for name, each in samples.items()
+        }
         self._chains, self._at_once = self._built(threads=1), samples[BASELINE].plan.output.at_once
         self.start_seconds = time.process_time() - start
         self._alone = {kind: self._timed(self._chains, kind, 1) for kind in _KINDS}
-        self._full = {kind: self._timed(self._chains, kind, self._at_once) for kind in _KINDS}
+        self._full = self._alone
+        if self._at_once > 1:
+            self._full = {kind: self._timed(self._chains, kind, self._at_once) for kind in _KINDS}
 
     def times(self, analysis: str, plan: Plan, growth: float) -> Times:
         """The seconds, times `growth`. Those of skies that the campaign lacks follow from counting `plan`'s."""
@@ -186,6 +197,8 @@ class _Sample:
             first_order_change(tiny, tiny[:, 0], 8, chain.ours.transform)
             if chain.fixed.plan.sky.exact:
                 chain.ours.transform.remap(tiny, 0 * tiny[:, 0], 8)
+            if chain.most_probable:
+                chain.most_probable.prepare()
         return chains
 
     @staticmethod
@@ -203,7 +216,10 @@ class _Sample:
                 numbers = np.arange(plan.numbers.start, plan.numbers.stop)
                 skies = numbers[plan.in_share(numbers) == (kind == "inside")][:count].tolist()
                 start = clock()
-                measure_block(chain, skies)
+                results = measure_block(chain, skies)
+                if skies and chain.most_probable:
+                    steps, iterations = (results[name].mean() for name in ("map_steps", "map_iterations"))
+                    log.info("MAP took %.0f steps for a sky, with %.0f iterations of its filter", steps, iterations)
             if skies:
                 seconds[name] = (clock() - start) / len(skies)
         return seconds

@@ -26,7 +26,7 @@ from lenssim.simulation.block import Results
 from lenssim.simulation.chain import Chain
 from lenssim.simulation.measurements import MeanField
 from lenssim.simulation.memory import worker_memory
-from lenssim.simulation.remade import skies_again, stored_spectra
+from lenssim.simulation.remade import estimates_again, stored_spectra
 from lenssim.simulation.stages import Progress
 from lenssim.sphere.alm import per_mode, resize_alm
 from lenssim.store.location import Location
@@ -70,7 +70,7 @@ class EstimateWriter:
         if fixed.plan.output.alms:
             estimates = dataset["alm_estimate"].sel(realization=list(numbers)).values
         else:
-            estimates = chain.ours(skies_again(chain, numbers, stored_spectra(dataset, numbers)), numbers).gradient
+            estimates = estimates_again(chain, numbers, stored_spectra(dataset, numbers))
         estimates = estimates - mean_field.mean
         estimates *= per_mode(inverse(self.response), estimates)
         potentials = resize_alm(chain.source.potentials(numbers), fixed.plan.multipoles.lmax_phi)

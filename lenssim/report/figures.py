@@ -21,6 +21,7 @@ from lenssim.report.style import COLORS, TONES, new_figure, panels, root_scale
 from lenssim.store.reading import DatasetOrStore
 from lenssim.store.variants import as_dataset
 from lenssim.theory.quantities import best_estimator, power_factor
+from lenssim.theory.weights import MAP
 from lenssim.validation.checks import RESPONSES, Check, Kind
 from lenssim.validation.power import has_power_theory, power_parts
 from lenssim.validation.statistics import critical_t
@@ -71,7 +72,7 @@ def figures(
     if result.realizations < 2:
         return {}
     found = dict(_band_figures(fixed := expected_part(dataset), result))
-    if has_power_theory(fixed):
+    if has_power_theory(fixed) and fixed.names != [MAP]:
         found["power_parts"] = _power_parts(fixed, result)
     if checks := [check for check in result.checks if check.kind == Kind.COVARIANCE and check.overall]:
         found["correlations"] = _correlations(checks)
@@ -141,11 +142,12 @@ def _panel(axis: Any, checks: Sequence[Check], reach: float) -> None:
 
 
 def _power_parts(fixed: Fixed, result: Validation) -> Figure:
-    parts, ell, names = power_parts(fixed), fixed.L[2:], fixed.names
+    parts, ell = power_parts(fixed), fixed.L[2:]
+    names = [name for name in fixed.names if name != MAP]  # which has no theory of its power
     figure, axes = panels(len(names), sharex=True)
-    for i, (axis, name) in enumerate(zip(axes, names, strict=True)):
+    for axis, name in zip(axes, names, strict=True):
         signal, n0, n1 = (
-            part[i, 2:] * power_factor(ell, "convergence")
+            part[fixed.names.index(name), 2:] * power_factor(ell, "convergence")
             for part in (parts.signal, parts.n0, parts.n1 + parts.next_order)
         )
         curves = ("signal", signal, "0.5", "-"), ("N0", n0, COLORS["TT"], "--"), ("|N1|", abs(n1), COLORS["EB"], ":")

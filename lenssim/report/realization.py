@@ -48,7 +48,7 @@ def _one_realization(dataset: xr.Dataset, fixed: Fixed, row: int) -> tuple[int, 
         chain = build_chain(fixed)
         try:
             phi = chain.source.potentials([number])[0]
-            estimate = chain.ours(chain.skies([number]), [number]).gradient[0, row]
+            estimate = chain.our_estimates(chain.through_filter(chain.data([number])), [number]).gradient[0, row]
         except InputError:  # the store has outlived its files
             return None
     else:  # a user's function is not in the store

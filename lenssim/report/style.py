@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 COLORS = defaultdict(lambda: "0.4", {
     "TT": "#0072B2", "TE": "#009E73", "EE": "#E69F00", "TB": "#CC79A7", "EB": "#D55E00", "MV": "#000000",
     "BB": "#56B4E9", "GMV": "#7B3294", "POL": "#8C510A", "SHEAR": "#01665E", "TT_CLEANED": "#999933",
+    "MAP": "#882255",
 })  # fmt: skip
 TONES = {"holds": "#11734b", "fails": "#b3261e", "not judged": "0.35"}
 

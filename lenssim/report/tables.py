@@ -15,7 +15,8 @@ from lenssim.validation.verdict import Validation
 FAILED = " ✗"
 LEGEND = "1.003(12) means 1.003 ± 0.012, and a value in brackets is measured, not judged"
 _COLUMNS_AT_MOST = 6
-_SHOWN_WHOLE = (*RESPONSES, Kind.HELD_OUT_RESPONSE, Kind.REFERENCE_RESPONSE, Kind.NOISE_RATIO)  # and not less theory
+# These are shown whole, and not less theory.
+_SHOWN_WHOLE = (*RESPONSES, Kind.HELD_OUT_RESPONSE, Kind.REFERENCE_RESPONSE, Kind.NOISE_RATIO, Kind.MAP_CORRELATION)
 
 _TITLES = {
     Kind.RESPONSE: "Response: ⟨estimate × φ⟩ / ⟨φ × φ⟩",
@@ -37,6 +38,10 @@ _TITLES = {
     Kind.BAND_POWER: "Debiased band power / input, corrected by the other half",
     Kind.CROSS_ONLY_POWER: "The same from the splits' cross-only power",
     Kind.PIPELINE_POWER: "The pipeline's debiased power / that of each sky's own φ",
+    Kind.MAP_CHI_SQUARED: "MAP: χ² at the true φ, for each datum",
+    Kind.MAP_ADJOINT: "MAP: the largest relative error of the adjoint of lensing",
+    Kind.MAP_GRADIENT: "MAP: the largest gradient at a result, over the map's size",
+    Kind.MAP_CORRELATION: "MAP: squared correlation with φ",
     Kind.WORST_MODE: "Unbiasedness at fixed φ: the worst single mode, in standard errors",
     Kind.MODE_PATTERN: "Unbiasedness at fixed φ: a pattern common to both halves, in standard errors",
 }
@@ -104,6 +109,12 @@ def check_tables(result: Validation) -> Iterator[TextTable]:
             and any(c.lowest != 1 or c.highest != 1 for c in checks)
         ):
             yield from _tables("Expected response, with any allowance for theory", checks, _expected_cell)
+        if kind == Kind.MAP_CORRELATION:
+            yield from _tables(
+                "The forecast's, and the range that theory leaves",
+                checks,
+                lambda check: f"{check.expected:.3f} ({check.lowest:.3f}–{check.highest:.3f})",
+            )
         if kind == Kind.POWER:
             yield from _tables(
                 "Allowance for the flat-sky N1 and higher orders", checks, lambda check: f"±{check.allowance:.4f}"

@@ -17,6 +17,7 @@ from lenssim.simulation.chain import Chain, filter_class
 from lenssim.simulation.measurements import (
     Debiased,
     Estimated,
+    Growth,
     Independent,
     MeanField,
     Neighbours,
@@ -24,10 +25,12 @@ from lenssim.simulation.measurements import (
     Observed,
     Partnered,
     Response,
+    Solved,
     Splits,
     measurements_of,
 )
 from lenssim.simulation.memo import Memo
+from lenssim.simulation.most_probable import Observation
 from lenssim.simulation.realizations import (
     RealizationEstimates,
     RealizationSkies,
@@ -47,6 +50,8 @@ from lenssim.theory.spectra import from_rows
 Maker = Callable[["Batch"], Iterable[Any]]  # gives one sample for each realization
 
 _LEGS = 0.75  # the share of an estimate's time that goes to synthesizing its legs
+_SOLVE = 200  # about so many estimates take as long as one solve for MAP
+_AMPLITUDE_STEP = 0.2  # of C^φφ, over which the growth of the power is measured
 
 
 class SampleHooks(Hooks):
@@ -80,6 +85,7 @@ def work_for(plan: Plan, *, in_share: bool = True) -> dict[type, Work]:
     skies, counts = 2 if plan.sky.paired else 1, estimate_counts(plan, in_share=in_share)
     partners = 2 if in_share and plan.measurement.pairs else 0
     estimates = _LEGS * counts.skies + (1 - _LEGS) * counts.estimates + int(plan.estimator.reference)
+    iterated = (1 if plan.estimator.reference else skies) if plan.estimator.iterate else 0
     on_true_skies: dict[type, Work] = {}
     of_add_ons: dict[type, Work] = {}
     for add_on in hooks_of(SampleHooks, plan.add_ons):
@@ -88,7 +94,11 @@ def work_for(plan: Plan, *, in_share: bool = True) -> dict[type, Work]:
     work: dict[type, Work] = {
         **on_true_skies,
         Observed: Work(made=skies),
-        Estimated: Work(made=partners, filtered=skies + partners + plan.measurement.splits, reconstructed=estimates),
+        Estimated: Work(
+            made=partners,
+            filtered=skies + partners + plan.measurement.splits + iterated,
+            reconstructed=estimates + _SOLVE * iterated,
+        ),
         Neighbours: Work(),
         **of_add_ons,
         Partnered: Work(),
@@ -97,6 +107,7 @@ def work_for(plan: Plan, *, in_share: bool = True) -> dict[type, Work]:
         Noiseless: Work(filtered=2, reconstructed=1 + _LEGS),
         Response: filter_class(plan).response_work,
         Debiased: Work(),
+        Growth: Work(made=2, filtered=4, reconstructed=2 * (1 + _SOLVE)),
     }
     needed = {each.needs for each in measurements_of(plan).values() if in_share or each.on is not Plan.in_share}
     if not (in_share or plan.measurement.pairs_neighbours):
@@ -124,6 +135,7 @@ class _AllEstimates(NamedTuple):
     skies: ComplexArray
     realizations: list[RealizationEstimates]
     reference: Estimates | None
+    solved: list[Solved | None]
 
 
 class Batch(Memo):
@@ -155,6 +167,7 @@ class Batch(Memo):
             Noiseless: Batch._noiseless,
             Response: Batch._responses,
             Debiased: Batch._debiased,
+            Growth: Batch._growth,
         }
         for add_on in self._add_ons:
             makers |= add_on.makers
@@ -175,7 +188,7 @@ class Batch(Memo):
     @cached_property
     def lensed(self) -> Reconstructed:
         """The lensed skies and their estimates. They are copies, so that the twins and control skies can be freed."""
-        skies, realizations, _ = self._all_estimates
+        skies, realizations, *_ = self._all_estimates
         gradients = [each.gradient for each in realizations]
         lensed = Reconstructed(skies[: len(self.numbers)].copy(), np.array([each.lensed for each in gradients]))
         if self.plan.sky.paired and any(add_on.takes_paired_estimates for add_on in self._add_ons):
@@ -196,6 +209,7 @@ class Batch(Memo):
             reference = chain.ours(self.skies.filtered[: len(numbers)], numbers, curl=plan.output.has_residual)
         for add_on in self._add_ons:
             add_on.keep_from_skies(self)
+        observations = list(chain.most_probable.observations(self.skies)) if chain.most_probable else []
         self._free("skies")
         size = realizations_at_once(plan, estimate_counts(plan, in_share=self._in_share).skies)
         with_splits = self._pairs_skies and plan.measurement.splits > 0
@@ -205,7 +219,21 @@ class Batch(Memo):
             realizations += estimated_together(chain, some, self.mean_field, with_splits=with_splits)
         if not with_splits:
             self._free("_partners")
-        return _AllEstimates(skies, realizations, reference)
+        return _AllEstimates(skies, realizations, reference, self._iterated(observations, realizations, reference))
+
+    def _iterated(
+        self, skies: Sequence[Observation], realizations: Sequence[RealizationEstimates], reference: Estimates | None
+    ) -> list[Solved | None]:
+        """The solve of each lensed sky. It iterates MAP's row of our estimates in place, and that of any twin."""
+        if not (stage := self.chain.most_probable):
+            return [None] * len(realizations)
+        solved: list[Solved | None] = []
+        for row, (number, each) in enumerate(zip(self.numbers, realizations, strict=True)):
+            solution = stage.iterate(skies[row], reference.gradient[row] if reference else each.gradient.lensed)
+            solved.append(stage.judged(skies[row], solution, self.phi[row], number))
+            if each.gradient.twin is not None and not reference:
+                stage.iterate(skies[len(realizations) + row], each.gradient.twin)
+        return solved
 
     def _skies_by_realization(self, skies: ComplexArray) -> Iterator[RealizationSkies]:
         """Each realization's skies, given the lensed ones and any twins. A control sky is drawn only in its turn."""
@@ -263,7 +291,7 @@ class Batch(Memo):
 
     def _estimated(self) -> Iterator[Estimated]:
         plan, count = self.plan, len(self.numbers)
-        _, realizations, reference = self._all_estimates
+        _, realizations, reference, solved = self._all_estimates
         # What other kinds of sample will ask for.
         _ = self._two_leg_powers
         if (self._in_share and plan.measurement.splits) or plan.add_ons or not plan.source.draws_skies:
@@ -284,6 +312,7 @@ class Batch(Memo):
                 fit=fits[row],
                 reference_curl=our_curl[row],
                 residual=residuals[row],
+                solved=solved[row],
             )
 
     def _responses(self) -> Iterator[Response]:
@@ -293,6 +322,15 @@ class Batch(Memo):
         from lenssim.simulation.lensing_files import given_power  # healpy and astropy are slow to import
 
         return (Debiased(given_power(self.chain.fixed, number)) for number in self.numbers)
+
+    def _growth(self) -> Iterator[Growth]:
+        """The change of the estimates' power between a partner sky with weaker lenses, and the same with stronger."""
+        chain, powers = self.chain, []
+        for amplitude in (1 - _AMPLITUDE_STEP, 1 + _AMPLITUDE_STEP):
+            data = chain.data(self.numbers, Family.PARTNER, self.phi * amplitude**0.5)
+            estimates = chain.our_estimates(chain.through_filter(data), self.numbers).gradient
+            powers.append(pair_spectra(*(estimates - half for half in self.mean_field.halves)))
+        return map(Growth, (powers[1] - powers[0]) / (2 * _AMPLITUDE_STEP))
 
     def _neighbours(self) -> Iterator[Neighbours]:
         lmax = self.plan.multipoles.lmax_phi

@@ -91,6 +91,11 @@ def mean_field_estimates(chain: Chain, skies: range, progress: Progress = lambda
     plan = chain.fixed.plan
     batches = plan.batches(skies)
     for some, of_batch in zip(batches, in_parts(progress, [len(batch) for batch in batches]), strict=True):
+        if chain.most_probable and chain.fixed.is_ours:
+            with reporting(of_batch, len(some) * 2):  # the filter, and MAP
+                estimates = chain.our_estimates(chain.through_filter(chain.data(some, Family.MEAN_FIELD)), some)
+            yield from estimates.gradient
+            continue
         with reporting(of_batch, len(some) * (2 if plan.measurement.splits else 1)):
             kinds = [chain.skies(some, Family.MEAN_FIELD)]
             if plan.measurement.splits:

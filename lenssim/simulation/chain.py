@@ -24,6 +24,7 @@ from lenssim.estimators.reconstructor import Estimates, estimate
 from lenssim.simulation.diagonal import DiagonalFilter
 from lenssim.simulation.function import FunctionEstimator, Reconstruct, for_function
 from lenssim.simulation.memo import Memo
+from lenssim.simulation.most_probable import MostProbable
 from lenssim.simulation.optimal import OptimalFilter
 from lenssim.simulation.residual import ResidualSums
 from lenssim.simulation.series import require_files
@@ -45,6 +46,7 @@ from lenssim.sphere.pairs import SkyPair
 from lenssim.sphere.products import RowsOfAlm, Transform
 from lenssim.sphere.sizes import buffer_bytes
 from lenssim.sphere.transforms import TransformName, make_transform
+from lenssim.theory.weights import MAP
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,8 @@ class OurEstimator:
 class Chain(Memo):
     """`estimator` makes the campaign's estimates. It is `ours`, unless a function or files take that place.
 
+    `ours` is quadratic, and in MAP's row gives the estimate that `most_probable` starts from.
+
     While analyses take their turns on the same realizations, the two caches hold the skies that they share.
     """
 
@@ -91,6 +95,11 @@ class Chain(Memo):
     lensed_skies: Cache | None = None
     filtered_skies: Cache | None = None
     made: dict[object, Any] = field(default_factory=dict)
+
+    @property
+    def most_probable(self) -> MostProbable | None:
+        """The stage that iterates MAP, if the campaign has it."""
+        return self.once(_most_probable) if self.fixed.plan.estimator.iterate else None
 
     def data(
         self,
@@ -128,6 +137,14 @@ class Chain(Memo):
         """The source's skies in that form, lensed by `phi` or else by their own potentials."""
         return self.estimator.input(lambda: self.through_filter(self.data(numbers, family, phi)))
 
+    def our_estimates(self, skies: FilteredSkies, numbers: Sequence[int], *, curl: bool = False) -> Estimates:
+        """The estimates of our own estimators, with any MAP iterated."""
+        estimates = self.ours(skies.filtered, numbers, curl=curl)
+        if self.most_probable:
+            for sky, own in zip(self.most_probable.observations(skies), estimates.gradient, strict=True):
+                self.most_probable.iterate(sky, own)
+        return estimates
+
     def partners(self, numbers: Sequence[int], phi: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         """The partner skies in that form: lensed by `phi`, and lensed by potentials of their own.
 
@@ -158,6 +175,10 @@ class Chain(Memo):
             splits *= scale
             results.append(SplitOffsets(splits, weights))
         return results
+
+
+def _most_probable(chain: Chain) -> MostProbable:
+    return MostProbable(chain.fixed, chain.threads)
 
 
 def build_chain(
@@ -296,6 +317,13 @@ def prepared(
             fixed, files, filter_class(plan)(fixed, make_transform("ducc0", 1), 1), fixed.steps_of_files(baseline)
         )
     fixed = fixed if reconstruct is None else for_function(fixed, reconstruct, variant)
+    if plan.estimator.iterate and MAP not in fixed.names:
+        raise InputError(f"The {fixed.author} does not give MAP. Leave it out of reconstruction.estimators.")
+    if plan.estimator.iterate and not (fixed.is_ours or plan.estimator.reference):
+        raise InputError(
+            "Theory has no exact response for MAP, so another pipeline's is judged against ours on the same skies. "
+            "Give simulations.sky with files of estimates, and do not set reconstruction.reference = false."
+        )
     if plan.measurement.pairs and not fixed.is_quadratic and not (stored and stored.measurement.pairs):
         return prepared(
             _without_sums_of_skies(plan, fixed.author), reconstruct, variant=variant, stored=stored, baseline=baseline

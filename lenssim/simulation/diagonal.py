@@ -1,6 +1,6 @@
 """The default filter: a sky goes through the survey's processing, and the estimators then weight it in l alone."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 class _Processed(NamedTuple):
     observed: ComplexArray
     filtered: Filtered
+
+    def maps(self) -> Iterator[FloatArray]:
+        raise TypeError("The diagonal filter has no pixels")
 
 
 class DiagonalFilter:

@@ -84,6 +84,17 @@ class SkyEstimates(NamedTuple):
         return self.lensed if self.twin is None else (self.lensed - self.twin) / 2
 
 
+class Solved(NamedTuple):
+    """One solve for the most probable φ. The `MEASUREMENTS` whose names begin with map_ say what each number is."""
+
+    chi_squared: float
+    degrees: int
+    adjoint: float
+    gradient: float
+    steps: int
+    iterations: int
+
+
 @dataclass(frozen=True)
 class Estimated:
     """One realization's potential, and its estimates."""
@@ -98,6 +109,7 @@ class Estimated:
     # With output.diagnostics too: our curl, and the `Residual` of that fit.
     reference_curl: Any
     residual: Any
+    solved: Any  # `Solved`, with MAP
 
     @cached_property
     def spectra(self) -> FloatArray:
@@ -140,6 +152,12 @@ class Noiseless(NamedTuple):
     """The mixed power of two independent skies without their noise."""
 
     mixed: FloatArray
+
+
+class Growth(NamedTuple):
+    """The derivative of the estimates' power, (estimator, L), by the amplitude of C^φφ."""
+
+    power: FloatArray
 
 
 class Response(NamedTuple):
@@ -193,6 +211,12 @@ def _parity_spectra(sample: Observed) -> FloatArray:
     """EB and TB of one sky in octaves of l, over the square root of the two fields' expected power."""
     scale = np.sqrt(inverse(sample.expected[[E, T]]).clip(0) * inverse(sample.expected[B]).clip(0))
     return in_octaves(sample.spectra[[E, T], B] * scale)
+
+
+def _of_solve(field: str, long_name: str) -> Measurement[Estimated]:
+    return Measurement(
+        Estimated, (), long_name, lambda s: np.array(getattr(s.solved, field)), lambda plan: plan.estimator.iterate
+    )
 
 
 _EACH, _EACH_TWO = ("estimator", "L"), ("estimator", "other", "L")
@@ -269,6 +293,14 @@ MEASUREMENTS: dict[str, Measurement[Any]] = {
         _parity_spectra, lambda plan: plan.output.diagnostics and plan.source.has_skies),
     "cl_power": Measurement(Debiased, _EACH, "another pipeline's debiased spectrum, in its own quantity and bands",
         lambda s: s.power, lambda plan: plan.source.given_power),
+    "cl_growth": Measurement(Growth, _EACH, "derivative of the estimates' power by the amplitude of the lenses' power",
+        lambda s: s.power, lambda plan: plan.measures_growth, on=Plan.in_share),
+    "map_chi_squared": _of_solve("chi_squared", "chi-squared of the sky in MAP's model, at the true potential"),
+    "map_degrees": _of_solve("degrees", "degrees of freedom of that chi-squared"),
+    "map_adjoint": _of_solve("adjoint", "relative error of the adjoint of lensing by the true potential"),
+    "map_gradient": _of_solve("gradient", "gradient that is left at our most probable potential, over its size"),
+    "map_steps": _of_solve("steps", "evaluations of the gradient in MAP's solve"),
+    "map_iterations": _of_solve("iterations", "iterations of the filter in MAP's solve"),
 }  # fmt: skip
 
 

@@ -20,6 +20,8 @@ _CELL_BYTES, _RING_BYTES = 2048, 400
 _POINTS = 0.36
 # Exact lensing by ducc0 holds at each point two angles, a rotation and its own work space, in double precision.
 _POINTING_BYTES = 48
+# A solve for MAP, for each l² of the unlensed sky: on an even sky, and on pixels.
+_MAP_BYTES, _MASKED_MAP_BYTES = 1100, 1800
 # The mask and the noise's pattern on the survey's grid, for each l².
 FOOTPRINT_BYTES = 20
 # Those on the longer rings of a cut in k_y, with their HEALPix maps, which stay between the turns of their analyses.
@@ -63,6 +65,8 @@ def _one_analysis(plan: Plan, *, mean_field: bool = False) -> int:
         lensing += count * phi
     solving, solver = filter_class(plan).memory(plan, observed)
     peak = max(lensing, 0 if mean_field else reconstruction, solving + buffer if solving else 0)
+    if plan.estimator.iterate:
+        peak = max(peak, buffer + (_MASKED_MAP_BYTES if plan.survey.uneven else _MAP_BYTES) * plan.sky.lmax**2)
 
     draws = unlensed if plan.sky.precision == "double" else 0  # in single precision they are written in place
     held = _PYTHON_BYTES + count * phi + own * observed + draws + solver

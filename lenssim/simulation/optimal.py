@@ -301,6 +301,9 @@ class _RecordedMaps:
         self._pixels, self._skies = pixels, skies
         self.observed = pixels.deconvolved(np.sum([file.alm for file in files], axis=0) for files in skies)
 
+    def maps(self) -> Iterator[FloatArray]:
+        return (np.sum([file.maps for file in files if file.maps is not None], axis=0) for files in self._skies)
+
     @cached_property
     def filtered(self) -> Filtered:
         maps = ([file.maps for file in files if file.maps is not None] for files in self._skies)

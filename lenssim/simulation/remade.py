@@ -22,6 +22,14 @@ Rows = dict[str, FloatArray]
 Remake = Callable[..., Rows]
 
 
+def estimates_again(chain: Chain, numbers: Sequence[int], stored: FloatArray) -> ComplexArray:
+    """Our estimates of the store's skies, (sky, estimator, nalm). With MAP, each sky is solved again."""
+    skies = skies_again(chain, numbers, stored)
+    if chain.most_probable:
+        return chain.our_estimates(chain.through_filter(chain.data(numbers)), numbers).gradient
+    return chain.ours(skies, numbers).gradient
+
+
 def own_power(chain: Chain, numbers: Sequence[int], stored: FloatArray) -> Rows:
     """The CMB spectra behind the filter, (sky, spectrum, l), and any curl estimates' power, (sky, estimator, L)."""
     skies = skies_again(chain, numbers, stored)

@@ -2,13 +2,13 @@
 
 import hashlib
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import cast
 
 import numpy as np
 
-from lenssim.arrays import ComplexArray
+from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.campaign.effects import Stage
 from lenssim.campaign.identity import settings_up_to
 from lenssim.campaign.variables import Fixed
@@ -77,6 +77,9 @@ class CopiedSkies:
     @cached_property
     def filtered(self) -> Filtered:
         return Filtered(self._skies.filtered.copy())
+
+    def maps(self) -> Iterator[FloatArray]:
+        return self._skies.maps()
 
 
 def digest(content: object) -> bytes:

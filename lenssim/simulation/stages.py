@@ -99,6 +99,9 @@ class FilteredSkies(Protocol):
     @property
     def filtered(self) -> Filtered: ...
 
+    def maps(self) -> Iterator[FloatArray]:
+        """T, Q and U of each sky on HEALPix pixels, with the beam. Only a filter that works on pixels has them."""
+
 
 class Filter(Protocol):
     """Observes data, in the way that its weighting needs, and weights them."""

@@ -149,7 +149,7 @@ class Survey:
 
 def _shared_on_grid(values: FloatArray, grid: Grid) -> FloatArray:
     """A map interpolated to a grid. Surveys with the same map and grid hold one copy, which none may change."""
-    key = hashlib.sha256(np.ascontiguousarray(values)).digest(), len(grid.theta), grid.npix
+    key = hashlib.sha256(values.tobytes()).digest(), len(grid.theta), grid.npix
     if (points := _ON_GRIDS.get(key)) is None:
         points = _ON_GRIDS[key] = on_grid(values, grid)
         points.flags.writeable = False

@@ -46,4 +46,4 @@ def in_quantity(theory: xr.Dataset, quantity: Quantity) -> xr.Dataset:
 
 def best_estimator(names: Sequence[str]) -> str:
     """The one that combines the most, or else the first."""
-    return next((name for name in ("GMV", "MV", "POL") if name in names), str(names[0]))
+    return next((name for name in ("MAP", "GMV", "MV", "POL") if name in names), str(names[0]))

@@ -35,6 +35,7 @@ Harden = str | ArrayLike | Sequence[str | ArrayLike]
 FIVE = ("TT", "TE", "EE", "TB", "EB")
 ESTIMATORS = (*FIVE, "MV")  # the default choice
 OF_TEMPERATURE = ("TT", "SHEAR", "TT_CLEANED")  # these read no polarization
+MAP = "MAP"  # the most probable φ. It is not quadratic: its product is that of the estimator which it starts from
 MAX_LMAX = 10_000
 
 
@@ -196,19 +197,31 @@ def estimator_products(
     estimators: Sequence[str] | None = None,
     harden: Harden | None = None,
     to_plain: FloatArray | None = None,
+    iterate: str = "",
 ) -> Estimators:
-    """The chosen estimators, and BB on request. The arguments are those of `reconstruction_noise`, and `to_plain`."""
+    """The chosen estimators, and BB on request. The arguments are those of `reconstruction_noise`, and two more.
+
+    `to_plain` is for TT_CLEANED, and `iterate` names the estimator that MAP starts from.
+    """
     if te not in ("separable", "optimal"):
         raise InputError(f'te = {te!r} is unknown. Use "separable" or "optimal".')
     check_spectra(response, total, lmax := multipoles.lmax)
     names = (*chosen_estimators(estimators), "BB") if bb else chosen_estimators(estimators)
+    if MAP in names and not iterate:
+        raise InputError(
+            "MAP is not quadratic: it needs the unlensed spectra and the noise apart, and Monte Carlo for its "
+            "response. Name it in a campaign's reconstruction.estimators."
+        )
     spectrum = partial(_spectrum, response, lmax)
     weights = inverse_variance(total, multipoles)
-    mixing, pairs = np.eye(3)[:, :, None] * np.ones(lmax + 1), {}
+    mixing = np.eye(3)[:, :, None] * np.ones(lmax + 1)
+    pairs: dict[str, list[Pair]] = {}
     for name in (*FIVE, *(name for name in (*choices(), "BB") if name not in ESTIMATORS)):
         if name not in names and not (name in FIVE and "MV" in names):
             continue
-        if name == "GMV":
+        if name == MAP and iterate in pairs:
+            pairs[name] = pairs[iterate]
+        elif (iterate if name == MAP else name) == "GMV":
             mixing = np.concatenate([mixing, joint_mixing(spectrum, resized(total.te, lmax), weights)])
             pairs[name] = joint_pairs(spectrum, mixing, weights)
         elif name == "TT_CLEANED":
@@ -218,7 +231,7 @@ def estimator_products(
         elif name == "TE" and te == "optimal":
             pairs[name] = list(optimal_te_pairs(spectrum, resized(total.te, lmax), weights))
         else:
-            pairs[name] = list(pairs_of(CATALOGUE[name], spectrum, plain_filters(weights)))
+            pairs[name] = list(pairs_of(CATALOGUE[iterate if name == MAP else name], spectrum, plain_filters(weights)))
     contaminants, profile = _contaminants(harden, multipoles)
     return Estimators(names, pairs, mixing, contaminants, profile, response, total, multipoles, to_plain)
 
@@ -245,7 +258,7 @@ def lensing_kernel(response: Spectra, lmax: int, ladder: Ladder | None = None) -
 
 def choices() -> tuple[str, ...]:
     """The estimators that can be asked for by name, in the canonical order."""
-    return (*ESTIMATORS, "GMV", *(name for name in CATALOGUE if name not in (*FIVE, "BB")))
+    return (*ESTIMATORS, "GMV", *(name for name in CATALOGUE if name not in (*FIVE, "BB")), MAP)
 
 
 def chosen_estimators(estimators: Sequence[str] | None) -> tuple[str, ...]:

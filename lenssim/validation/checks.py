@@ -48,6 +48,10 @@ class Kind(StrEnum):
     TRACER_POWER = "tracer power"
     TEMPLATE = "template"
     DELENSING = "delensing"
+    MAP_CHI_SQUARED = "χ² at the true φ"
+    MAP_ADJOINT = "adjoint of lensing"
+    MAP_GRADIENT = "gradient at the result"
+    MAP_CORRELATION = "squared correlation with φ"
     WORST_MODE = "worst mode"
     MODE_PATTERN = "mode pattern"
     DISTINCT = "distinct realizations"
@@ -62,11 +66,12 @@ LIMITS = (
     *(Kind.PARITY_OF_L, Kind.RESIDUAL_WITH_CURL, Kind.RESIDUAL_WITH_PHI, Kind.FIXED_MAP, Kind.OUTLIER),
     *(Kind.GAIN_SCATTER, Kind.POWER_WITH_OURS, Kind.BELOW_2, Kind.CMB_PARITY, Kind.CURL_RESPONSE),
     *(Kind.CURL_NOISE_RATIO, Kind.CURL_WITH_PHI, Kind.BAND_POWER_WITH_OURS, Kind.TRACER_CORRECTION),
+    *(Kind.MAP_GRADIENT, Kind.MAP_ADJOINT),
 )
 # These say whether something is so, and have no relative error.
 YES_OR_NO = (
     *(Kind.DISTINCT, Kind.FINITE_THEORY, Kind.WORST_MODE, Kind.MODE_PATTERN, Kind.DELENSING),
-    *(Kind.BELOW_2, Kind.POWER_WITH_OURS, Kind.BAND_POWER_WITH_OURS),
+    *(Kind.BELOW_2, Kind.POWER_WITH_OURS, Kind.BAND_POWER_WITH_OURS, Kind.MAP_GRADIENT, Kind.MAP_ADJOINT),
 )
 
 

@@ -46,6 +46,8 @@ def decide(checks: Sequence[Check], names: Sequence[str], grounds: Grounds) -> D
     precise = [check for check in overall if (check.kind, check.subject) in grounds.precise]
     # Where a response is measured in two ways, the better one counts.
     responses = {c.subject: c for c in sorted(precise, key=lambda c: -c.error) if c.kind in RESPONSES}
+    # Our MAP has no exact response, and the law of its χ² stands for that.
+    responses = {c.subject: c for c in overall if c.kind == Kind.MAP_CHI_SQUARED} | responses
     if not names or (missing := [name for name in names if name not in responses]):
         which = ", ".join(missing) if names else "any estimator"
         return Decision("inconclusive", f"the response of {which} cannot be judged at these multipoles.")

@@ -17,8 +17,10 @@ from lenssim.campaign.expected import assumed_cmb, lensed_cmb
 from lenssim.campaign.variables import Fixed
 from lenssim.files.prediction import Prediction
 from lenssim.theory.spectra import CMB_SPECTRA
+from lenssim.theory.weights import MAP
 from lenssim.validation.add_on_checks import CheckHooks
 from lenssim.validation.checks import Kind
+from lenssim.validation.most_probable import map_probes
 from lenssim.validation.power import has_power_theory, in_pipelines_bands, power_parts
 from lenssim.validation.probe import Margin, Probe, Values, less
 from lenssim.validation.responses import STATE_BAND_LIMITS, is_predictable, response_probes
@@ -48,6 +50,7 @@ class Probes:
     def __iter__(self) -> Iterator[Probe]:
         probes = chain(
             response_probes(self._fixed, self._prediction, self._edges),
+            map_probes(self._fixed, self._edges) if self._plan.estimator.iterate else (),
             self._noise(),
             self._cmb(),
             self._phi(),
@@ -63,7 +66,7 @@ class Probes:
     def _noise(self) -> Iterator[Probe]:
         """The control sky's spectra over N_L; for two estimators, their correlation coefficient."""
         for (i, a), (j, b) in combinations_with_replacement(enumerate(self._names), 2):
-            if ("MV" in (a, b) and a != b) or self._plan.source.given_estimates:
+            if ("MV" in (a, b) and a != b) or MAP in (a, b) or self._plan.source.given_estimates:
                 continue
             theirs = self._prediction.noise.get(frozenset({a, b}))
             noise = self._fixed.noise[i, j] if theirs is None else theirs
@@ -113,10 +116,12 @@ class Probes:
 
     def _power(self) -> Iterator[Probe]:
         """Over signal + N0 + N1, with each sky's own φ × φ as the signal, so that its cosmic variance drops out."""
-        if not has_power_theory(self._fixed):
+        if not has_power_theory(self._fixed) or self._names == [MAP]:
             return
         parts, response = power_parts(self._fixed), self._fixed.response_expected
         for i, name in enumerate(self._names):
+            if name == MAP:
+                continue
             bias = parts.n0[i] + parts.n1[i] + parts.next_order[i]
 
             def deviation(v: Values, i: int = i, bias: FloatArray = bias) -> Any:

@@ -10,6 +10,7 @@ from lenssim.analysis.bands import Bands, Edges
 from lenssim.arrays import FloatArray, inverse
 from lenssim.campaign.variables import Fixed
 from lenssim.files.prediction import Prediction
+from lenssim.theory.weights import MAP
 from lenssim.validation.checks import Answer, Kind
 from lenssim.validation.probe import Margin, Probe, Values
 
@@ -33,7 +34,7 @@ def is_predictable(fixed: Fixed) -> bool:
 def response_probes(fixed: Fixed, table: Prediction, edges: Edges) -> Iterator[Probe]:
     """For each estimator, those of every right answer. The verdict keeps the probes of the answer that fits."""
     plan, sky = fixed.plan, fixed.plan.sky
-    for name in fixed.names:
+    for name in (name for name in fixed.names if name != MAP):  # most_probable.py has those of MAP
         against, authored = _Responses(fixed, name, table, edges), name in fixed.authored
         reference = (
             against(Kind.REFERENCE_RESPONSE, "cl_reference_cross", Answer.OURS) if plan.estimator.reference else None

@@ -54,11 +54,13 @@ def _not_judged(fixed: Fixed, judged: set[tuple[Kind, str]]) -> Iterator[str]:
             yield "patterns in the pipeline's maps (not judged)"
         if plan.estimator.curl and Kind.CURL_RESPONSE not in kinds:
             yield "the size and sign of the curl (not judged)"
-    if not kinds & set(RESPONSES):
+    if not kinds & {*RESPONSES, Kind.MAP_CHI_SQUARED}:
         yield "the response (not judged)"
     if plan.source.has_skies and Kind.CMB_PARITY not in kinds:
         yield "the skies' EB and TB (not judged)"
-    if not fixed.is_quadratic:
+    if plan.estimator.iterate:
+        yield "the size of our MAP's response and noise (measured, not judged)"
+    elif not fixed.is_quadratic:
         yield "N0, N1 and band powers (the function is not quadratic)"
     for add_on in hooks_of(CheckHooks, plan.add_ons):
         yield from add_on.not_judged(fixed)

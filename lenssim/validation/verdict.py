@@ -28,6 +28,7 @@ from lenssim.validation.add_on_checks import AddOnTally, CheckHooks
 from lenssim.validation.checks import Answer, Check, Kind
 from lenssim.validation.decision import MIN_REALIZATIONS, Decision, Grounds, Verdict, decide
 from lenssim.validation.diagnosis import Clues, diagnoses
+from lenssim.validation.most_probable import MapTally, map_diagnoses
 from lenssim.validation.multipoles import covered_ranges, from_first_multipoles
 from lenssim.validation.noise import NOISE_LIMIT
 from lenssim.validation.notes import store_notes, theory_notes
@@ -196,9 +197,10 @@ def validate(
     pipeline = PipelineTally(fixed, table, bands, tolerance, noise_limit)
     parity = [ParityTally(fixed, tolerance)] if "cmb_parity" in dataset else []
     modes = [ModeTally(fixed, int(done.sum()))] if "mode_residual" in dataset else []
-    of_add_ons = [tally for add_on in hooks_of(CheckHooks, plan.add_ons) for tally in add_on.tallies(fixed)]
+    with_notes: list[AddOnTally] = [MapTally(fixed, bands)] if plan.estimator.iterate else []
+    with_notes += [tally for add_on in hooks_of(CheckHooks, plan.add_ons) for tally in add_on.tallies(fixed)]
     duplicates = DuplicateTally(fixed)
-    others: list[ModeTally | AddOnTally | DuplicateTally] = [*modes, *of_add_ons, duplicates]
+    others: list[ModeTally | AddOnTally | DuplicateTally] = [*modes, *with_notes, duplicates]
     neighbours = NeighbourTally(fixed)
     used, power, raw, signal = np.zeros_like(done), Moments(), Moments(), fixed.cl_input_expected
     for rows, whole, values in chain(first, slices):
@@ -227,7 +229,7 @@ def validate(
     result = Validation(
         verdict="inconclusive",
         summary="",
-        notes=notes + [note for tally in of_add_ons if count for note in tally.notes()],
+        notes=notes + [note for tally in with_notes if count for note in tally.notes()],
         realizations=count,
         planned=len(done),
         realizations_needed=None,
@@ -252,7 +254,7 @@ def validate(
             explained={finding.check.estimator for finding in before},
         )
         with np.errstate(all="ignore"):
-            of_curves = list(diagnoses(fixed, probes, checks, count, clues))
+            of_curves = [*map_diagnoses(result.failures), *diagnoses(fixed, probes, checks, count, clues)]
         result = replace(result, diagnoses=[*(x.diagnosis for x in before), *of_curves, *(x.diagnosis for x in after)])
     precise = {(probe.kind, probe.subject) for probe in probes if probe.precise}
     remedies = {(probe.kind, probe.subject): probe.margin.remedy for probe in probes if probe.margin}

@@ -12,6 +12,7 @@ from lenssim.analysis.bands import Bands, Edges
 from lenssim.arrays import FloatArray, inverse
 from lenssim.campaign.variables import Fixed
 from lenssim.files.prediction import Prediction
+from lenssim.theory.weights import MAP
 from lenssim.validation.add_on_checks import AddOnTally, CheckHooks
 from lenssim.validation.checks import Check, Kind
 from lenssim.validation.probe import Margin, Probe, Values, less
@@ -70,6 +71,7 @@ def why_not_judged(fixed: Fixed, subject: str = POWER) -> str:
     from_estimates = any(name in fixed.names for name in template_fields(plan))
     as_observed = not has_whole_sky_template(plan)
     reasons = {
+        "MAP": MAP in template_fields(plan),
         "first-order skies": not plan.sky.exact and (from_estimates or subject == POWER),
         "point sources": from_estimates and plan.sky.sources,
         "files of unknown band limits": not plan.source.knows_band_limits,

@@ -17,8 +17,10 @@ from lenssim.campaign.inputs import Inputs
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError, LenssimWarning
 from lenssim.sphere.products import raising
+from lenssim.theory.iterated import with_row_of_map
 from lenssim.theory.noise import gaussian_noise
 from lenssim.theory.spectra import B, from_rows
+from lenssim.theory.weights import MAP
 
 
 def template_lenses(fixed: Fixed, noise: FloatArray | None = None, *, whole_sky: bool = False) -> Lenses:
@@ -53,6 +55,10 @@ def with_template(fixed: Fixed) -> Fixed:
     total[:3] = total[:3].clip(0)
     # Skies with a band limit have less B than the filters assume, and so less noise in their estimates.
     noise = gaussian_noise(fixed.products, fixed.dataset, from_rows(total))
+    if plan.estimator.iterate:  # its product is only its first step
+        noise = with_row_of_map(
+            noise, fixed.names.index(MAP), np.nan_to_num(fixed.variance[fixed.names.index(MAP)], posinf=0)
+        )
     sky = TemplateSky(fixed.cl_potential, _gradient_ee(fixed), total, template_lenses(fixed, noise))
     observed = template_spectra(fixed.products, fixed.dataset, weights, sky, lmax, overlaps)
     if note := own_share_note(observed.own_share):

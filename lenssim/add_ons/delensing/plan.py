@@ -6,6 +6,7 @@ from lenssim.add_ons.tracers.plan import tracers_of
 from lenssim.campaign.plan import Plan, PlanHooks
 from lenssim.errors import InputError
 from lenssim.theory.quantities import best_estimator
+from lenssim.theory.weights import MAP
 
 # Primordial B modes lie below this.
 _DEFAULT_LMAX = 200
@@ -38,7 +39,7 @@ def has_whole_sky_template(plan: Plan) -> bool:
     """
     tracers = [tracers_of(plan)[name] for name in template_tracers(plan)]
     from_estimates = len(tracers) < len(template_fields(plan))
-    if plan.source.came_observed or any(tracer.maps for tracer in tracers):
+    if plan.source.came_observed or MAP in template_fields(plan) or any(tracer.maps for tracer in tracers):
         return False
     if not plan.source.knows_band_limits or (from_estimates and (plan.sky.sources or not plan.sky.exact)):
         return False  # theory would not hold on the whole sky either

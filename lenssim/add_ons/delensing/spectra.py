@@ -11,7 +11,7 @@ from lenssim.arrays import FloatArray, inverse, resized
 from lenssim.sphere.products import raising
 from lenssim.theory.delensing import lensing_b
 from lenssim.theory.spectra import B, E, field_covariance, from_rows
-from lenssim.theory.weights import Estimators
+from lenssim.theory.weights import MAP, Estimators
 
 # The terms of one sky are sampled, of first order, and flat. As for N1, curvature is a share that falls as 1/lmax.
 _ERROR_OF_TERMS, _CURVATURE = 0.06, 8
@@ -68,7 +68,8 @@ def template_spectra(
 
     total = field_covariance(from_rows(sky.total))[:3, :3]
     in_phi, place = product_weights(products, theory, dict(zip(fields.names, weights, strict=True))), places[0]
-    same_sky = same_sky_terms(products, in_phi, total, sky.pp, (weights * fields.cross).sum(axis=0), lmax)
+    in_terms = 0 * in_phi if MAP in fields.names else in_phi  # they come from lensing that an estimator leaves out
+    same_sky = same_sky_terms(products, in_terms, total, sky.pp, (weights * fields.cross).sum(axis=0), lmax)
     cross, power = cross + overlaps[0, place] * same_sky.cross, power + overlaps[place, place] * same_sky.power
     share = own_share(products, in_phi, total, lmax) * overlaps[0, place] / overlaps[0, 0]
     false_cross = share * overlaps[0, 0] * sky.total[B, : lmax + 1]

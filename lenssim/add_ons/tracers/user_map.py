@@ -18,7 +18,7 @@ from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.variables import Fixed
 from lenssim.campaign.variant_settings import BASELINE
 from lenssim.simulation.chain import Chain
-from lenssim.simulation.remade import Rows, skies_again
+from lenssim.simulation.remade import Rows, estimates_again
 from lenssim.sphere.alm import pair_spectra
 from lenssim.theory.quantities import in_convergence
 
@@ -137,7 +137,7 @@ def joint_covariance(auto: FloatArray, of_auto: FloatArray, traced: Sequence[Sky
 def tracer_power(chain: Chain, numbers: Sequence[int], stored: FloatArray, data: ComplexArray | None) -> Rows:
     """The spectra, (sky, tracer, estimator, L), of the user's tracers with the estimates of κ, mean field and all."""
     assert data is not None
-    estimates = in_convergence(chain.ours(skies_again(chain, numbers, stored), numbers).gradient)
+    estimates = in_convergence(estimates_again(chain, numbers, stored))
     return {"tracers": pair_spectra(estimates[:, None], data[:, None])}
 
 
