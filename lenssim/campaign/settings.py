@@ -199,7 +199,8 @@ def variant_of(campaign: Campaign, name: str) -> Campaign:
     changes |= template_changes(campaign.delensing, campaign.tracers or (), changes)
     changes |= contaminant_changes(changes)
     variant = campaign.with_settings(changes | {"variants": None})
-    if MAP not in (variant.reconstruction.estimators or ()) and "reconstruction.iterate" not in changes:
+    chosen = variant.reconstruction.estimators
+    if chosen and MAP not in chosen and "reconstruction.iterate" not in changes:
         return variant.with_settings({"reconstruction.iterate": None})  # that is of the baseline's MAP
     return variant
 
