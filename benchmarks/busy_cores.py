@@ -261,7 +261,7 @@ def main() -> None:
     parser.add_argument("--realizations", type=int, default=400, help="for workers that sleep")
     parser.add_argument("--seconds", type=float, default=600, help="to which the dry run's wall time is scaled")
     parser.add_argument("--scatter", type=float, default=0.0, help="of each sleep, as a fraction")
-    parser.add_argument("--lmax", type=int, default=300, help="of the real runs")
+    parser.add_argument("--lmax", type=int, default=1000, help="of the real runs")
     options = parser.parse_args()
     describe_machine()
     with tempfile.TemporaryDirectory() as temporary:
