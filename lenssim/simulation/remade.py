@@ -12,7 +12,7 @@ from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.errors import InputError
 from lenssim.simulation.chain import Chain
 from lenssim.simulation.measurements import cmb_spectra
-from lenssim.simulation.stages import Filtered
+from lenssim.simulation.stages import Filtered, FilteredSkies
 from lenssim.sky.gaussian import Family
 from lenssim.sphere.alm import pair_spectra
 from lenssim.sphere.pairs import SkyPair
@@ -24,10 +24,7 @@ Remake = Callable[..., Rows]
 
 def estimates_again(chain: Chain, numbers: Sequence[int], stored: FloatArray) -> ComplexArray:
     """Our estimates of the store's skies, (sky, estimator, nalm). With MAP, each sky is solved again."""
-    skies = skies_again(chain, numbers, stored)
-    if chain.most_probable:
-        return chain.our_estimates(chain.through_filter(chain.data(numbers)), numbers).gradient
-    return chain.ours(skies, numbers).gradient
+    return chain.our_estimates(_checked_skies(chain, numbers, stored), numbers).gradient
 
 
 def own_power(chain: Chain, numbers: Sequence[int], stored: FloatArray) -> Rows:
@@ -67,6 +64,10 @@ def stored_spectra(dataset: xr.Dataset, numbers: Iterable[int]) -> FloatArray:
 
 def skies_again(chain: Chain, numbers: Sequence[int], stored: FloatArray | None) -> Filtered:
     """The filtered skies of these numbers. Files that no longer give the `stored` spectra are refused."""
+    return _checked_skies(chain, numbers, stored).filtered
+
+
+def _checked_skies(chain: Chain, numbers: Sequence[int], stored: FloatArray | None) -> FilteredSkies:
     skies = chain.through_filter(chain.data(numbers))
     if stored is not None and not chain.fixed.plan.source.draws_skies:
         for number, sky, spectra in zip(numbers, skies.observed, stored, strict=True):
@@ -76,4 +77,4 @@ def skies_again(chain: Chain, numbers: Sequence[int], stored: FloatArray | None)
                     f"The file of sky {number} has changed since the store was made. "
                     "The campaign's `lenssim run` command brings the store up to date."
                 )
-    return skies.filtered
+    return skies
