@@ -10,7 +10,7 @@ from lenssim.analysis.suite import NullTest
 from lenssim.arrays import FloatArray
 from lenssim.errors import InputError
 from lenssim.simulation.remade import Remake
-from lenssim.simulation.remade_nulls import null_power, power_of_null
+from lenssim.simulation.remade_nulls import null_power, ordinary_power, power_between_splits
 from lenssim.simulation.series import require_files
 from lenssim.theory.spectra import T
 
@@ -50,11 +50,11 @@ class ChannelNulls:
             null = Analysis(baseline.name, baseline.dataset, baseline.bands, baseline.chain.of_null(own))
             if request.splits:
                 splits = null.split_maps([null.read(split, request.options, self._sky.sky) for split in request.splits])
-                filtered = splits.filtered
+                self._powers.append(power_between_splits(null.chain, splits.filtered, kept_rows))
                 gains.append(splits.noise_ratio.gain)
             else:
                 filtered = null.filtered([null.read(request.sky, request.options, self._sky.sky)])
-            self._powers.append(power_of_null(null.chain, filtered, kept_rows))
+                self._powers.append(ordinary_power(null.chain, filtered, kept_rows)[0])
         arrays = {"weights": weights, "kept_rows": kept_rows} | ({"gains": np.array(gains)} if gains else {})
         return [(null_power, arrays)]
 

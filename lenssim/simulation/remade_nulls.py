@@ -1,6 +1,6 @@
 """The nulls between channels of a campaign's skies, for a user's own to be set among."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +22,7 @@ def null_power(
     kept_rows: BoolArray,
     gains: FloatArray | None = None,
 ) -> Rows:
-    """The `power_of_null` of each sky, (sky, null, test, estimator, L). `weights` is (null, channel).
+    """The estimates' power on each null, (sky, null, test, estimator, L). `weights` is (null, channel).
 
     With `gains`, (null, field, l), it is cross-only, and they multiply the noise so that it is that of a user's splits.
     """
@@ -30,27 +30,27 @@ def null_power(
     powers = []
     for place, own in enumerate(weights):
         null = replace(chain.of_null(own), lensed_skies=lensed_skies)
-        skies: ComplexArray = null.skies(numbers)
-        maps: Iterable[ComplexArray] = skies[:, None]
-        if gains is not None:
-            gain = per_mode(gains[place], skies)
-            coadds = skies + (gain - 1) * null.noise(numbers)
-            maps = (x + gain * null.split_offsets([n])[0].offsets for x, n in zip(coadds, numbers, strict=True))
-        powers.append([power_of_null(null, each, kept_rows) for each in maps])
-    return {"channel_nulls": np.array(powers).swapaxes(0, 1)}
+        skies = null.skies(numbers)
+        if gains is None:
+            powers.append(ordinary_power(null, skies, kept_rows))
+            continue
+        gain = per_mode(gains[place], skies)
+        coadds = skies + (gain - 1) * null.noise(numbers)
+        splits = (x + gain * null.split_offsets([n])[0].offsets for x, n in zip(coadds, numbers, strict=True))
+        powers.append(np.array([power_between_splits(null, each, kept_rows) for each in splits]))
+    return {"channel_nulls": np.stack(powers, axis=1)}
 
 
-def power_of_null(chain: Chain, maps: ComplexArray, kept_rows: BoolArray) -> FloatArray:
-    """The estimates' power with its biases, (test, estimator, L), on one filtered map or between its splits.
+def ordinary_power(chain: Chain, skies: ComplexArray, kept_rows: BoolArray) -> FloatArray:
+    """The power of the estimates on filtered skies, (sky, test, estimator, L), with its biases.
 
-    `maps` is (1 or split, row, nalm). Each test reads only its `kept_rows`, (test, row).
+    Each test reads only its `kept_rows` of a sky, which are (test, row).
     """
-    powers = []
-    for kept in kept_rows:
-        seen = maps * kept[:, None]
-        if len(maps) == 1:
-            (estimates,) = chain.ours(seen, [0]).gradient
-            powers.append(pair_spectra(estimates, estimates))
-        else:
-            powers.append(cross_only_power(split_estimates(chain, [seen])[0].gradient, len(maps)))
-    return np.array(powers)
+    of_tests = (chain.ours(skies * kept[:, None], [0] * len(skies)).gradient for kept in kept_rows)
+    return np.stack([pair_spectra(estimates, estimates) for estimates in of_tests], axis=1)
+
+
+def power_between_splits(chain: Chain, splits: ComplexArray, kept_rows: BoolArray) -> FloatArray:
+    """The cross-only power of one sky's filtered splits, (test, estimator, L), with its biases."""
+    of_tests = (split_estimates(chain, [splits * kept[:, None]])[0].gradient for kept in kept_rows)
+    return np.array([cross_only_power(estimates, len(splits)) for estimates in of_tests])
