@@ -35,6 +35,8 @@ from support import compute, random_alm, random_sky
 
 TINY = ["matrices --skies 2", "sources --skies 2", "held-out --skies 2", "cost --skies 2"]
 ESTIMATORS = ["TT", "EB", "MV"]
+# The primary biases that sums over multipoles give for the sources below, after each cure.
+CURED_PRIMARY = {"plain SHEAR": 0.0060, "hardened TT": 0.0, "cleaned TT_CLEANED": 0.0}
 _ROUNDING = 1e-12  # of the oracle, where the shift is exactly 0
 
 
@@ -119,6 +121,9 @@ def sources(skies: int, folder: Path) -> None:
             [abs(primary.mean() / plain[0].mean())],
             at_most=0.27 if "SHEAR" in name else 0.05,
         )
+        known = CURED_PRIMARY[name]
+        miss = abs(primary.mean() - known) / (0.05 * known + 3 * primary.std(ddof=1) / skies**0.5 + 1e-6)
+        row(f"{name}: miss of the primary bias, over 5% of it plus three standard errors", [miss], at_most=1)
         row(f"{name}: secondary bias over TT's", [secondary.mean() / plain[1].mean()], at_least=0.8)
 
 
