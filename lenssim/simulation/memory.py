@@ -41,8 +41,8 @@ def worker_memory(plan: Plan) -> int:
     footprints = {_footprint_key(each): each for each in plans if each.survey.uneven}
     footprints.pop(_footprint_key(largest), None)
     kept += sum(_KEPT_FOOTPRINT_BYTES * each.multipoles.lmax**2 for each in footprints.values())
-    made, filtered = (max(_skies_of_a_batch(each)[kind] for each in plans) for kind in range(2))
-    for_blocks = _one_analysis(largest) + _shared_skies(plan, plans, made, filtered)
+    made, filtered = zip(*map(_skies_of_a_batch, plans), strict=True)
+    for_blocks = _one_analysis(largest) + _shared_skies(plan, plans, max(made), max(filtered))
     group = max((len(group) for each in plans for group in each.measurement.mean_field_groups), default=0)
     forms = max(2 if each.measurement.splits else 1 for each in plans)  # with splits, also without its noise
     sums = forms * sum(estimate_bytes(each) for each in plans if each.measurement.mean_field_skies)

@@ -67,9 +67,8 @@ class MostProbable:
         weight = wiener_weight(self._fixed.cl_potential, self._fixed.normalization[self._row])
         start = resize_alm(quadratic * per_mode(weight * (not self._plan.survey.uneven), quadratic), lmax)
         solution = sky.posterior.most_probable(sky.data, start, progress)
-        estimates[self._row] = resize_alm(solution.phi, len(self._weight) - 1) * per_mode(
-            inverse(self._weight), quadratic
-        )
+        phi = resize_alm(solution.phi, len(self._weight) - 1)
+        estimates[self._row] = phi * per_mode(inverse(self._weight), phi)
         return solution
 
     def judged(self, sky: Observation, solution: Solution, true_phi: ComplexArray, number: int) -> Solved:

@@ -219,9 +219,10 @@ def estimator_products(
     for name in (*FIVE, *(name for name in (*choices(), "BB") if name not in ESTIMATORS)):
         if name not in names and not (name in FIVE and "MV" in names):
             continue
+        quadratic = iterate if name == MAP else name
         if name == MAP and iterate in pairs:
             pairs[name] = pairs[iterate]
-        elif (iterate if name == MAP else name) == "GMV":
+        elif quadratic == "GMV":
             mixing = np.concatenate([mixing, joint_mixing(spectrum, resized(total.te, lmax), weights)])
             pairs[name] = joint_pairs(spectrum, mixing, weights)
         elif name == "TT_CLEANED":
@@ -231,7 +232,7 @@ def estimator_products(
         elif name == "TE" and te == "optimal":
             pairs[name] = list(optimal_te_pairs(spectrum, resized(total.te, lmax), weights))
         else:
-            pairs[name] = list(pairs_of(CATALOGUE[iterate if name == MAP else name], spectrum, plain_filters(weights)))
+            pairs[name] = list(pairs_of(CATALOGUE[quadratic], spectrum, plain_filters(weights)))
     contaminants, profile = _contaminants(harden, multipoles)
     return Estimators(names, pairs, mixing, contaminants, profile, response, total, multipoles, to_plain)
 

@@ -56,9 +56,8 @@ def with_template(fixed: Fixed) -> Fixed:
     # Skies with a band limit have less B than the filters assume, and so less noise in their estimates.
     noise = gaussian_noise(fixed.products, fixed.dataset, from_rows(total))
     if plan.estimator.iterate:  # its product is only its first step
-        noise = with_row_of_map(
-            noise, fixed.names.index(MAP), np.nan_to_num(fixed.variance[fixed.names.index(MAP)], posinf=0)
-        )
+        row = fixed.names.index(MAP)
+        noise = with_row_of_map(noise, row, np.nan_to_num(fixed.variance[row], posinf=0))
     sky = TemplateSky(fixed.cl_potential, _gradient_ee(fixed), total, template_lenses(fixed, noise))
     observed = template_spectra(fixed.products, fixed.dataset, weights, sky, lmax, overlaps)
     if note := own_share_note(observed.own_share):
