@@ -8,7 +8,7 @@ import lenssim
 
 project, release = "lenssim", lenssim.__version__
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc"]
-exclude_patterns = ["_build"]
+exclude_patterns = ["jupyter_execute", "_build"]
 
 html_theme, html_title = "furo", f"lenssim {release}"
 html_static_path, html_css_files = ["_static"], ["output.css"]
