@@ -190,7 +190,7 @@ class FilterPlan:
 class EstimatorPlan:
     """The estimators by their `names`, and the settings of [reconstruction] that shape them.
 
-    `iterate` is the estimator that MAP starts from, and is empty without MAP.
+    `iterate` is the estimator that MAP iterates, and is empty without MAP.
     """
 
     names: tuple[str, ...]

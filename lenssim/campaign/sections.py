@@ -272,7 +272,7 @@ class Reconstruction(Settings):
     deproject: Annotated[Names, Effect(Stage.SURVEY, suspects="foregrounds, or the gain of a channel")] = None
     """The laws that the combined map must not respond to: "tsz", "cib", or names of `[foregrounds.NAME]`."""
     iterate: Annotated[Literal["GMV", "POL"] | None, ESTIMATOR] = None
-    """The estimator that MAP starts from, and whose fields it reads: "GMV" for T, E and B, or "POL" for E and B.
+    """The estimator that MAP iterates, and whose fields it reads: "GMV" for T, E and B, or "POL" for E and B.
     Default: "GMV"."""
 
     @property

@@ -4,42 +4,45 @@ S holds the unlensed spectra, D is lensing by φ, B the beam, and N all that is 
 each solve for χ² in the way that suits them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from lenssim.arrays import BoolArray, ComplexArray, FloatArray, Precision, inverse, resized
-from lenssim.errors import ConvergenceError
 from lenssim.estimators.conjugate_gradients import dot
 from lenssim.estimators.preconditioner import DataFields, Wavelets
+from lenssim.estimators.two_halves import Matrix, Operator, solve
 from lenssim.estimators.wiener import weighted_sum
 from lenssim.sky.gaussian import cholesky_factor
 from lenssim.sphere.alm import alm_lmax, mixed, pair_spectra, per_mode, resize_alm
-from lenssim.sphere.deflection import Deflection, FirstOrderB
+from lenssim.sphere.deflection import Deflection
 from lenssim.sphere.ducc import DuccTransform
-from lenssim.sphere.grid import thinned_grid
+from lenssim.sphere.first_order_b import BFromE
+from lenssim.sphere.grid import Grid, thinned_grid
 from lenssim.sphere.weighting import PixelWeights
 from lenssim.theory.correlations import as_rows, lensed, of_fields
 from lenssim.theory.delensing import lensing_b
 from lenssim.theory.iterated import lensed_spectra
 from lenssim.theory.spectra import B, E, Spectra, T, field_covariance
 
-MAX_ITERATIONS = 2000
-
-_Operator = Callable[[ComplexArray], ComplexArray]
+# Lensed power under this share of the noise may alias.
+_ALIASED = 1e-3
+# On an even sky, each iteration divides the error of χ² by about so much.
+_FALL = 4
 
 
 class SkyFit(NamedTuple):
     """A sky's χ² at one φ, with X̄ = B Cov⁻¹ d and the Wiener-filtered unlensed sky, each (3, nalm).
 
-    `solution` is what conjugate gradients solved for in so many `iterations`, and what the next fit can start from.
+    Conjugate gradients took so many `iterations`. `guess` is what a fit at a nearby φ can start from.
     """
 
     chi_squared: float
     filtered: ComplexArray
     unlensed: ComplexArray
-    solution: ComplexArray
+    guess: ComplexArray
     iterations: int
 
 
@@ -48,6 +51,7 @@ class SkyModel(Protocol):
 
     unlensed: Spectra
     values: int
+    threads: int
 
     def data(self, observed: Any, /) -> Any:
         """What `fit` needs of one sky, from the form in which the survey gives it."""
@@ -64,8 +68,11 @@ class EvenSky:
     It solves Cov X̄ = d. A solve for the unlensed sky takes many times the iterations, since the data end sharply in l.
     """
 
-    def __init__(self, unlensed: Spectra, rest: Spectra, used: BoolArray, precision: Precision, threads: int) -> None:
-        self.unlensed, self._lmax, self._precision, self._threads = unlensed, used.shape[-1] - 1, precision, threads
+    def __init__(
+        self, unlensed: Spectra, rest: Spectra, used: BoolArray, grid: Grid, precision: Precision, threads: int
+    ) -> None:
+        self.unlensed, self._lmax, self._precision, self.threads = unlensed, used.shape[-1] - 1, precision, threads
+        self._grid = grid
         self.values = int(np.sum(used * (2 * np.arange(self._lmax + 1) + 1)))
         self._used, both_used = used * 1.0, used[:, None] & used
         self._signal, self._rest = _matrix(unlensed), np.where(both_used, _matrix(rest), 0)
@@ -77,29 +84,39 @@ class EvenSky:
         return np.asarray(sky.astype(complex) * per_mode(self._used, sky))
 
     def lens(self, phi: ComplexArray) -> Deflection:
-        return _lens(phi, self.unlensed, self._lmax, self._precision, self._threads)
+        return _lens(phi, self.unlensed, self._grid, self._precision, self.threads)
 
     def fit(self, data: ComplexArray, lens: Deflection, accuracy: float, start: SkyFit | None = None) -> SkyFit:
-        def unlensed(filtered: ComplexArray) -> ComplexArray:
-            return _mix(self._signal, lens.adjoint(filtered, self.unlensed.lmax))
+        def unlensed(filtered: ComplexArray) -> tuple[float, ComplexArray]:
+            undeflected = lens.adjoint(filtered, self.unlensed.lmax)
+            sky = _mix(self._signal, undeflected)
+            return dot(undeflected, sky) + dot(filtered, _mix(self._rest, filtered)), sky
 
-        def covariance(filtered: ComplexArray) -> ComplexArray:
-            return self.data(lens(unlensed(filtered), self._lmax)) + _mix(self._rest, filtered)
+        def observed(filtered: ComplexArray, sky: ComplexArray) -> ComplexArray:
+            return self.data(lens(sky, self._lmax)) + _mix(self._rest, filtered)
 
-        guess = start.solution if start else None
-        solved, chi_squared, iterations = _solved(covariance, self._preconditioner(lens.phi), data, guess, accuracy)
-        return SkyFit(chi_squared, solved, unlensed(solved), solved, iterations)
+        # The preconditioner's answer follows most of the change with φ, so only what it misses is carried over.
+        precondition = self._preconditioner(lens.phi)
+        rough = precondition(data)
+        guess = rough + start.guess if start else rough
+        solved = solve(Matrix(unlensed, observed), precondition, data, guess, _FALL * accuracy)
+        return SkyFit(solved.product, solved.unknowns, solved.halfway, solved.unknowns - rough, solved.iterations)
 
-    def _preconditioner(self, phi: ComplexArray) -> _Operator:
+    def _preconditioner(self, phi: ComplexArray) -> Operator:
         """About Cov⁻¹: once B is delensed with the observed E, the sky is nearly isotropic."""
+        if not phi.any():
+            unlensed = self._rest + self._used[:, None] * self._used * resized(self._signal, self._lmax)
+            return partial(_mix, _inverted(unlensed))
         lmax, ee, pp = self._lmax, self.unlensed.ee, pair_spectra(phi, phi)
         lmax_phi = min(alm_lmax(phi), lmax)
-        lensing_b_of = FirstOrderB(resize_alm(phi, lmax_phi), lmax, self._precision, self._threads)
+        lensing_b_of = BFromE(
+            resize_alm(phi, lmax_phi).astype(np.complex64), thinned_grid(2 * lmax), lmax, self.threads
+        )
         known_e = ee * resized(self._e_filter, len(ee) - 1)
         left = lensing_b(ee, pp, lmax) - lensing_b(known_e, pp[: lmax_phi + 1], lmax)
         delensed = self._mean.copy()
         delensed[B, B] = self._rest[B, B] + self._used[B] * (self.unlensed.bb[: lmax + 1] + left.clip(0))
-        weights = np.linalg.pinv(delensed.T, rtol=1e-14).T
+        weights = _inverted(delensed)
 
         def precondition(residual: ComplexArray) -> ComplexArray:
             sky, e_filter = residual.copy(), per_mode(self._e_filter, residual)
@@ -126,11 +143,18 @@ class MaskedSky:
     """
 
     def __init__(
-        self, unlensed: Spectra, beams: FloatArray, extra: Spectra, inverse_variance: Sequence[FloatArray], threads: int
+        self,
+        unlensed: Spectra,
+        beams: FloatArray,
+        extra: Spectra,
+        inverse_variance: Sequence[FloatArray],
+        grid: Grid,
+        threads: int,
     ) -> None:
+        self._grid = grid
         self.unlensed, self.inverse_variance, self._beams = unlensed, inverse_variance, beams
         self.values = sum(int(np.count_nonzero(pixels)) for pixels in inverse_variance)
-        self._lmax, self._threads, self._transform = beams.shape[-1] - 1, threads, DuccTransform(threads)
+        self._lmax, self.threads, self._transform = beams.shape[-1] - 1, threads, DuccTransform(threads)
         self._root, self._extra = cholesky_factor(unlensed), cholesky_factor(extra)
         self._weights = PixelWeights(inverse_variance, self._lmax, threads)
         # Without lensing, the data see three combinations of the unknowns, which the optimal filter's wavelets suit.
@@ -151,7 +175,7 @@ class MaskedSky:
         """The weighted sums of maps of T, Q and U. Masked pixels may hold anything."""
         pairs = zip(maps, self.inverse_variance, strict=True)
         square = sum(float(values[weight > 0].astype(float) ** 2 @ weight[weight > 0]) for values, weight in pairs)
-        return WeightedMaps(weighted_sum(maps, self.inverse_variance, self._lmax, self._threads), square)
+        return WeightedMaps(weighted_sum(maps, self.inverse_variance, self._lmax, self.threads), square)
 
     def with_sky_added(self, data: WeightedMaps, sky: ComplexArray) -> WeightedMaps:
         """The weighted sums of the maps plus a sky, (3, nalm), that holds its beam."""
@@ -159,7 +183,7 @@ class MaskedSky:
         return WeightedMaps(data.sky + weighted, data.square + dot(sky, 2 * data.sky + weighted))
 
     def lens(self, phi: ComplexArray) -> Deflection:
-        return _lens(phi, self.unlensed, self._lmax, "double", self._threads)
+        return _lens(phi, self.unlensed, self._grid, "double", self.threads)
 
     def observed(self, unknowns: ComplexArray, lens: Deflection) -> ComplexArray:
         """R x: the sky (3, nalm) that the survey sees, without the noise of its pixels."""
@@ -167,17 +191,19 @@ class MaskedSky:
         return np.asarray(sky * per_mode(self._beams, sky) + _mix(self._extra, unknowns[3:]))
 
     def fit(self, data: WeightedMaps, lens: Deflection, accuracy: float, start: SkyFit | None = None) -> SkyFit:
-        def curvature(unknowns: ComplexArray) -> ComplexArray:
-            return unknowns + self._adjoint(self._weigh(self.observed(unknowns, lens)), lens)
+        def weighted(unknowns: ComplexArray) -> tuple[float, ComplexArray]:
+            sky = self.observed(unknowns, lens)
+            weighted_sky = self._weigh(sky)
+            return dot(unknowns, unknowns) + dot(sky, weighted_sky), weighted_sky
 
-        target, guess = self._adjoint(data.sky, lens), start.solution if start else None
+        curvature = Matrix(weighted, lambda unknowns, weighted_sky: unknowns + self._adjoint(weighted_sky, lens))
+        target = self._adjoint(data.sky, lens)
+        guess = start.guess if start else np.zeros_like(target)
         # X̄ magnifies the errors of x by the signal to noise, and so does the plain residual.
-        solved, explained, iterations = _solved(
-            curvature, self._precondition, target, guess, accuracy, by_plain_residual=True
-        )
-        residual = data.sky - self._weigh(self.observed(solved, lens))
-        filtered = residual * per_mode(self._beams, residual)
-        return SkyFit(data.square - explained, filtered, _mix(self._root, solved[:3]), solved, iterations)
+        solved = solve(curvature, self._precondition, target, guess, accuracy, by_plain_residual=True)
+        residual = data.sky - solved.halfway
+        filtered, unlensed = residual * per_mode(self._beams, residual), _mix(self._root, solved.unknowns[:3])
+        return SkyFit(data.square - solved.product, filtered, unlensed, solved.unknowns, solved.iterations)
 
     def _adjoint(self, sky: ComplexArray, lens: Deflection) -> ComplexArray:
         unlensed = lens.adjoint(sky * per_mode(self._beams, sky), self.unlensed.lmax)
@@ -204,48 +230,32 @@ def adjoint_error(fit: SkyFit, lens: Deflection) -> float:
     return abs(dot(lens.adjoint(fit.filtered, alm_lmax(fit.unlensed)), fit.unlensed) / forward - 1)
 
 
-def _lens(phi: ComplexArray, unlensed: Spectra, lmax: int, precision: Precision, threads: int) -> Deflection:
-    """Lensing by φ of skies with these spectra, on a grid that is exact up to `lmax` to first order in φ."""
-    grid = thinned_grid(unlensed.lmax + alm_lmax(phi) + lmax)
-    return Deflection(phi, grid, temperature=bool(unlensed.tt.any()), precision=precision, threads=threads)
+def lensing_grid(unlensed: Spectra, noise: Spectra, lmax_phi: int, lmax_estimate: int) -> Grid:
+    """The grid on which skies are lensed by φ up to `lmax_phi`, and then analysed as far as `noise` goes.
 
-
-def _solved(
-    matrix: _Operator,
-    precondition: _Operator,
-    target: ComplexArray,
-    guess: ComplexArray | None,
-    accuracy: float,
-    *,
-    by_plain_residual: bool = False,
-) -> tuple[ComplexArray, float, int]:
-    """The x for which matrix(x) = target, the product of x and target to about `accuracy`, and the iterations.
-
-    `by_plain_residual` holds the square of the residual itself to `accuracy`, and not the preconditioned one.
+    It is exact for the quadratic estimate up to `lmax_estimate`, and for all lensed power that is not far below the
+    noise. It is never finer than the first order in φ needs.
     """
-    solution = np.zeros_like(target) if guess is None else guess.copy()
-    residual = target.copy() if guess is None else target - matrix(guess)
-    direction = precondition(residual)
-    excess = dot(residual, direction)
-    for iteration in range(MAX_ITERATIONS):
-        if (error := dot(residual, residual) if by_plain_residual else abs(excess)) <= accuracy:
-            return solution, dot(solution, target + residual), iteration  # whose error is of second order
-        image = matrix(direction)
-        step = excess / dot(direction, image)
-        solution += step * direction
-        residual -= step * image
-        correction = precondition(residual)
-        before, excess = excess, dot(residual, correction)
-        direction = correction + excess / before * direction
-    raise ConvergenceError(
-        f"MAP did not converge: after {MAX_ITERATIONS} iterations of its filter, χ² is off by {error:.1e}, and "
-        f"{accuracy:.1e} is needed. Run a new campaign with more noise, or less contrast in depth."
-    )
+    first_order = unlensed.lmax + lmax_phi
+    tt, ee, bb, _ = as_rows(lensed(of_fields(unlensed), unlensed.pp, first_order))
+    of_t, of_p = (_ALIASED * cl[cl > 0].min(initial=np.inf) for cl in (noise.tt, noise.bb))
+    highest = int(np.flatnonzero((tt > of_t) | (ee + bb > 2 * of_p)).max(initial=0))
+    return thinned_grid(noise.lmax + min(first_order, max(highest, unlensed.lmax, noise.lmax + lmax_estimate)))
+
+
+def _lens(phi: ComplexArray, unlensed: Spectra, grid: Grid, precision: Precision, threads: int) -> Deflection:
+    """Lensing by φ of skies with these spectra."""
+    return Deflection(phi, grid, temperature=bool(unlensed.tt.any()), precision=precision, threads=threads)
 
 
 def _matrix(spectra: Spectra) -> FloatArray:
     """The covariance of T, E and B, as (3, 3, l)."""
     return field_covariance(spectra)[:3, :3]
+
+
+def _inverted(matrix: FloatArray) -> FloatArray:
+    """The inverse of (3, 3, l) at each l, for the fields that are used there."""
+    return np.asarray(np.linalg.pinv(matrix.T, rtol=1e-14).T)
 
 
 def _mix(matrix: FloatArray, fields: ComplexArray) -> ComplexArray:

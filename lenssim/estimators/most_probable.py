@@ -1,26 +1,29 @@
 """The most probable φ (Carron & Lewis 2017): the least of χ² + Σ |φ_LM|²/C^φφ + 2 ḡ·φ, by L-BFGS.
 
 The mean field ḡ is half the gradient of ln det Cov at φ = 0. Its change with φ only alters the normalization.
+SciPy's L-BFGS cannot start from a curvature that is not diagonal, and so takes four times the steps.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.errors import ConvergenceError
+from lenssim.estimators.curvature import Curvature, Information
 from lenssim.estimators.lensed_likelihood import SkyFit, SkyModel, likelihood_gradient
 from lenssim.sphere.alm import alm_ell, alm_m
+from lenssim.theory.spectra import E
 
 # The gradient at which a solve stops. It is about the map's distance from the most probable one, over the map's size.
 TOLERANCE = 5e-3
 MAX_STEPS = 200
-_RESTARTS, _TRIES_ON_A_LINE = 3, 5
-# Each fit of the CMB may err in χ² by this share of what the last gradient says is still to gain. While the
-# gradient is large, its size counts as _LARGE: rougher fits then lead the steps astray.
-_ACCURACY, _LARGE = 1e-2, 0.5
+_REMEMBERED_STEPS = 10
+# Each fit of the CMB may err in χ² by this share of what the last gradient says is still to gain. That
+# gradient counts as at most _LARGE, or rough fits lead the steps astray; and at least _SMALL, which ends the solve.
+_ACCURACY, _LARGE, _SMALL = 1e-2, 0.5, 3 * TOLERANCE
 
 
 class Solution(NamedTuple):
@@ -32,51 +35,6 @@ class Solution(NamedTuple):
     iterations: int
 
 
-class Posterior:
-    """The probability of φ, given a sky.
-
-    `response` is R_L of the quadratic estimator for unlensed spectra, as far in L as φ is solved for. Modes of φ are
-    counted in the `unit` of their error (1/C^φφ + R_L)^−½, so that the curvature is about 1 in each.
-    """
-
-    def __init__(self, model: SkyModel, response: FloatArray, mean_field: ComplexArray | float = 0.0) -> None:
-        lmax, self._model, self._mean_field = len(response) - 1, model, mean_field
-        pp = model.unlensed.pp[: lmax + 1]
-        variance = pp / (1 + pp * response)
-        self._measured_modes = float((2 * np.arange(lmax + 1) + 1) @ (variance * response))
-        self._inverse_prior = inverse(pp)[alm_ell(lmax)]
-        self._copies = np.where(alm_m(lmax) > 0, 2.0, 1.0)  # a coefficient stands for M and −M
-        self.unit = np.sqrt(variance[alm_ell(lmax)] / self._copies)
-
-    def most_probable(self, data: Any, start: ComplexArray, progress: Callable[[float], object]) -> Solution:
-        """The solution from the potential `start`. `progress` gets the fraction of the way that the gradient fell."""
-        search = _Search(self, data, progress)
-        try:
-            search.evaluate(start * (self.unit > 0))
-            for _ in range(_RESTARTS):
-                search.descend()
-                search.accuracy /= 10  # L-BFGS gives up where the errors of the fits hide the slope
-        except _Found as found:
-            return cast(Solution, found.args[0])
-        raise ConvergenceError(
-            f"MAP did not converge: after {len(search.sizes)} steps its gradient is {min(search.sizes):.1e} of the "
-            f"map, and the tolerance is {TOLERANCE:g}. Check the sky's units, beam and noise against the campaign's. "
-            "If they agree, run a new campaign with more noise."
-        )
-
-    def gradient_left(self, data: Any, solution: Solution) -> float:
-        """The size of the gradient at a solution, as TOLERANCE counts it, from a more exact fit than the solve's."""
-        return self.at(data, solution.phi, _ACCURACY * (TOLERANCE / 5) ** 2, solution.fit).size
-
-    def at(self, data: Any, phi: ComplexArray, accuracy: float, last: SkyFit | None) -> "_Point":
-        """The gradient at φ, from a fit that starts at the `last`, and errs by `accuracy` for each measured mode."""
-        lens = self._model.lens(phi)
-        fit = self._model.fit(data, lens, accuracy * self._measured_modes, last)
-        by_phi = phi * self._inverse_prior + self._mean_field - likelihood_gradient(fit, lens)
-        gradient = np.asarray(by_phi * self._copies * self.unit).view(float)
-        return _Point(phi, gradient, math.sqrt(gradient @ gradient / self._measured_modes), fit)
-
-
 class _Point(NamedTuple):
     """At one φ: the gradient of half the objective by the real unknowns, its size over the map's, and the fit."""
 
@@ -86,51 +44,84 @@ class _Point(NamedTuple):
     fit: SkyFit
 
 
-class _Search:
-    """One sky's descent, with the `sizes` of its gradients so far. It raises `_Found` once one is small enough."""
+class _Step(NamedTuple):
+    """A change of the real unknowns, and the change of the gradient that came with it."""
 
-    def __init__(self, posterior: Posterior, data: Any, progress: Callable[[float], object]) -> None:
-        self._posterior, self._data, self._progress = posterior, data, progress
-        self.sizes: list[float] = []
-        self.accuracy, self._iterations = _ACCURACY, 0
-        self._last: _Point | None = None
+    unknowns: FloatArray
+    gradient: FloatArray
 
-    def evaluate(self, phi: ComplexArray) -> _Point:
-        expected_size, last_fit = min([*self.sizes, _LARGE]), self._last.fit if self._last else None
-        self._last = point = self._posterior.at(self._data, phi, self.accuracy * expected_size**2, last_fit)
-        self._iterations += point.fit.iterations
-        self.sizes.append(point.size)
+
+class Posterior:
+    """The probability of φ, given a sky.
+
+    Modes of φ are counted in the `unit` of their error (1/C^φφ + R_L)^−½, so that the curvature is about 1 in each.
+    """
+
+    def __init__(self, model: SkyModel, information: Information, mean_field: ComplexArray | float = 0.0) -> None:
+        self._model, self._information, self._mean_field = model, information, mean_field
+        response, lmax = information.response, len(information.response) - 1
+        self._pp = model.unlensed.pp[: lmax + 1]
+        variance = self._pp / (1 + self._pp * response)
+        self._measured_modes = float((2 * np.arange(lmax + 1) + 1) @ (variance * response))
+        self._inverse_prior = inverse(self._pp)[alm_ell(lmax)]
+        self._copies = np.where(alm_m(lmax) > 0, 2.0, 1.0)  # a coefficient stands for M and −M
+        self.unit = np.sqrt(variance[alm_ell(lmax)] / self._copies)
+
+    def most_probable(self, data: Any, progress: Callable[[float], object]) -> Solution:
+        """The solution for one sky. `progress` gets the fraction of the way that the gradient fell."""
+        point = self.at(data, np.zeros(len(self.unit), complex), _ACCURACY * _LARGE**2, None)
+        # At φ = 0 the fit's E modes lie where they are observed, as do the points that φ deflects.
+        curvature = Curvature(point.fit.unlensed[E], self._pp, self._information, self.unit, self._model.threads)
+        sizes, iterations, steps = [point.size], point.fit.iterations, list[_Step]()
+        while not self._is_solved(point, sizes):
+            change = -_newton_step(point.gradient, steps, curvature)
+            accuracy = _ACCURACY * max(min(*sizes, _LARGE), _SMALL) ** 2
+            trial = self.at(data, point.phi + self.unit * change.view(complex), accuracy, point.fit)
+            sizes.append(trial.size)
+            iterations += trial.fit.iterations
+            if change @ trial.gradient > change @ point.gradient:
+                steps = [*steps, _Step(change, trial.gradient - point.gradient)][-_REMEMBERED_STEPS:]
+            # Rough fits give slopes far better than χ², so the mean slope says whether the objective fell. If it
+            # rose, the next step starts at the same point, and knows how steep this direction is.
+            if change @ (point.gradient + trial.gradient) < 0:
+                point = trial
+            progress(math.log(max(sizes) / max(min(sizes), TOLERANCE)) / math.log(max(sizes) / TOLERANCE))
+        progress(1.0)
+        return Solution(point.phi, point.fit, len(sizes), iterations)
+
+    @staticmethod
+    def _is_solved(point: _Point, sizes: Sequence[float]) -> bool:
+        """Whether the gradient at this point is small enough. `sizes` are those of all gradients so far."""
         if point.size <= TOLERANCE:
-            self._progress(1.0)
-            raise _Found(Solution(phi, point.fit, len(self.sizes), self._iterations))
-        self._progress(math.log(max(self.sizes) / min(self.sizes)) / math.log(max(self.sizes) / TOLERANCE))
-        return point
+            return True
+        if len(sizes) < MAX_STEPS:
+            return False
+        raise ConvergenceError(
+            f"MAP did not converge: after {len(sizes)} steps its gradient is {min(sizes):.1e} of the "
+            f"map, and the tolerance is {TOLERANCE:g}. Check the sky's units, beam and noise against the campaign's. "
+            "If they agree, run a new campaign with more noise."
+        )
 
-    def descend(self) -> None:
-        """Run SciPy's L-BFGS from the last point, until it gives up or has used the steps that are left."""
-        from scipy.optimize import minimize  # slow to import
+    def gradient_left(self, data: Any, solution: Solution) -> float:
+        """The size of the gradient at a solution, as TOLERANCE counts it, from a more exact fit than the solve's."""
+        return self.at(data, solution.phi, _ACCURACY * (TOLERANCE / 5) ** 2, solution.fit).size
 
-        assert self._last
-        if (steps_left := MAX_STEPS - len(self.sizes)) <= 0:
-            return
-        first = self._last if len(self.sizes) == 1 else self.evaluate(self._last.phi)
-        # In these units, SciPy's steps along the gradient are half a Newton step. A whole one may overshoot.
-        scale = float(np.linalg.norm(first.gradient)) / 2
-        last_x: FloatArray = np.zeros(len(first.gradient))
-        last_slope, value = first.gradient / (2 * scale), 0.0
-
-        def objective(x: FloatArray) -> tuple[float, FloatArray]:
-            """The value is summed from the slopes, since a rough fit gives them far better than it gives χ²."""
-            nonlocal last_x, last_slope, value
-            point = self.evaluate(first.phi + scale * self._posterior.unit * x.view(complex)) if x.any() else first
-            slope = point.gradient / (2 * scale)
-            value += float((last_slope + slope) @ (x - last_x)) / 2
-            last_x, last_slope = x.copy(), slope
-            return value, slope
-
-        options: Any = {"maxfun": steps_left, "maxls": _TRIES_ON_A_LINE, "ftol": 0, "gtol": 0}
-        minimize(objective, last_x, jac=True, method="L-BFGS-B", options=options)
+    def at(self, data: Any, phi: ComplexArray, accuracy: float, last: SkyFit | None) -> _Point:
+        """The gradient at φ, from a fit that starts at the `last`, and errs by `accuracy` for each measured mode."""
+        lens = self._model.lens(phi)
+        fit = self._model.fit(data, lens, accuracy * self._measured_modes, last)
+        by_phi = phi * self._inverse_prior + self._mean_field - likelihood_gradient(fit, lens)
+        gradient = np.asarray(by_phi * self._copies * self.unit).view(float)
+        return _Point(phi, gradient, math.sqrt(gradient @ gradient / self._measured_modes), fit)
 
 
-class _Found(Exception):
-    """Carries the solution out of SciPy's loop, whose own tests do not look at the rms of the gradient."""
+def _newton_step(gradient: FloatArray, steps: Sequence[_Step], curvature: Curvature) -> FloatArray:
+    """The inverse of the curvature times a gradient, once the earlier `steps` have corrected it."""
+    shares = []
+    for step in reversed(steps):
+        shares.append(step.unknowns @ gradient / (step.unknowns @ step.gradient))
+        gradient = gradient - shares[-1] * step.gradient
+    result = curvature.step(gradient)
+    for step, share in zip(steps, reversed(shares), strict=True):
+        result = result + (share - step.gradient @ result / (step.unknowns @ step.gradient)) * step.unknowns
+    return result

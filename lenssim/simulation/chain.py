@@ -79,7 +79,7 @@ class OurEstimator:
 class Chain(Memo):
     """`estimator` makes the campaign's estimates. It is `ours`, unless a function or files take that place.
 
-    `ours` is quadratic, and in MAP's row gives the estimate that `most_probable` starts from.
+    `ours` is quadratic, and in MAP's row gives an estimate that `most_probable` replaces.
 
     While analyses take their turns on the same realizations, the two caches hold the skies that they share.
     """

@@ -21,7 +21,7 @@ _POINTS = 0.36
 # Exact lensing by ducc0 holds at each point two angles, a rotation and its own work space, in double precision.
 _POINTING_BYTES = 48
 # A solve for MAP, for each l² of the unlensed sky: on an even sky, and on pixels.
-_MAP_BYTES, _MASKED_MAP_BYTES = 1100, 1800
+_MAP_BYTES, _MASKED_MAP_BYTES = 900, 1800
 # The mask and the noise's pattern on the survey's grid, for each l².
 FOOTPRINT_BYTES = 20
 # Those on the longer rings of a cut in k_y, with their HEALPix maps, which stay between the turns of their analyses.

@@ -10,12 +10,21 @@ import numpy as np
 from lenssim.arrays import ComplexArray, FloatArray, Precision, inverse, resized
 from lenssim.campaign.expected import filter_nside, foregrounds, noise_model, pixel_variances
 from lenssim.campaign.variables import Fixed
-from lenssim.estimators.lensed_likelihood import EvenSky, MaskedSky, SkyModel, adjoint_error, likelihood_gradient
+from lenssim.estimators.curvature import Information
+from lenssim.estimators.lensed_likelihood import (
+    EvenSky,
+    MaskedSky,
+    SkyModel,
+    adjoint_error,
+    lensing_grid,
+    likelihood_gradient,
+)
 from lenssim.estimators.most_probable import Posterior, Solution
 from lenssim.simulation.measurements import Solved
 from lenssim.simulation.stages import FilteredSkies, report_solved
 from lenssim.sky.gaussian import Component, Family, Stream, draw_potential, draw_sky, generator
 from lenssim.sphere.alm import alm_size, per_mode, resize_alm
+from lenssim.sphere.grid import Grid
 from lenssim.sphere.transforms import LOWEST_BATCHED_LMAX
 from lenssim.theory.iterated import joint_response, wiener_weight, with_all_of_phi
 from lenssim.theory.spectra import B, E, Spectra, T, from_rows
@@ -55,18 +64,15 @@ class MostProbable:
         return (self._of_maps(maps) for maps in skies.maps())
 
     def iterate(self, sky: Observation, estimates: ComplexArray) -> Solution:
-        """The solution for one sky. It replaces MAP's row of `estimates`, (estimator, nalm), which it starts from."""
-        quadratic, lmax, reported = estimates[self._row].astype(complex), len(self._response) - 1, 0.0
+        """The solution for one sky. It replaces MAP's row of `estimates`, (estimator, nalm)."""
+        reported = 0.0
 
         def progress(fraction: float) -> None:
             nonlocal reported
             report_solved(max(0, fraction - reported))
             reported = max(reported, fraction)
 
-        # A mean field may far outweigh φ in the quadratic estimate, so an uneven survey starts from nothing.
-        weight = wiener_weight(self._fixed.cl_potential, self._fixed.normalization[self._row])
-        start = resize_alm(quadratic * per_mode(weight * (not self._plan.survey.uneven), quadratic), lmax)
-        solution = sky.posterior.most_probable(sky.data, start, progress)
+        solution = sky.posterior.most_probable(sky.data, progress)
         phi = resize_alm(solution.phi, len(self._weight) - 1)
         estimates[self._row] = phi * per_mode(inverse(self._weight), phi)
         return solution
@@ -93,7 +99,7 @@ class MostProbable:
         if nside not in self._models:
             model = self._even_sky() if nside is None else self._masked_sky(nside)
             mean_field = self._mean_field(model) if isinstance(model, MaskedSky) else 0.0
-            self._models[nside] = model, Posterior(model, self._response, mean_field)
+            self._models[nside] = model, Posterior(model, self._information, mean_field)
         return self._models[nside]
 
     def prepare(self) -> None:
@@ -114,10 +120,20 @@ class MostProbable:
         return from_rows(self._fixed.cl_noise + foregrounds(self._fixed)).up_to(self._plan.multipoles.lmax)
 
     @cached_property
-    def _response(self) -> FloatArray:
-        """R_L for unlensed spectra, as far as the sky has lenses that the data can see."""
+    def _information(self) -> Information:
+        """The responses for unlensed spectra, as far as the sky has lenses that the data can see."""
         used = with_all_of_phi(self._plan.multipoles, self._plan.sky.lmax_phi)
-        return joint_response(from_rows(self._fixed.cl_unlensed), self._rest, used, self._plan.estimator.iterate)
+        unlensed = from_rows(self._fixed.cl_unlensed)
+        return Information(
+            response=joint_response(unlensed, self._rest, used, self._plan.estimator.iterate),
+            of_b=joint_response(unlensed, self._rest, used, "EB"),
+            b_weight=inverse_variance(self._rest + unlensed.up_to(used.lmax), used)[B],
+        )
+
+    @cached_property
+    def _grid(self) -> Grid:
+        lmax_phi = len(self._information.response) - 1
+        return lensing_grid(self._unlensed, self._rest, lmax_phi, self._plan.multipoles.lmax_phi)
 
     def _even_sky(self) -> EvenSky:
         # Single precision is too coarse for T, whose largest scales are far above the noise. It only pays at high l.
@@ -125,7 +141,7 @@ class MostProbable:
         precision: Precision = self._plan.sky.precision if is_large and not self._with_t else "double"
         used = inverse_variance(self._rest, self._plan.multipoles) > 0
         used[T] &= self._with_t
-        return EvenSky(self._unlensed, self._rest, used, precision, self._threads)
+        return EvenSky(self._unlensed, self._rest, used, self._grid, precision, self._threads)
 
     def _masked_sky(self, nside: int) -> MaskedSky:
         fixed, of_noise = self._fixed, noise_model(self._fixed)
@@ -136,7 +152,9 @@ class MostProbable:
         beams = fixed.beams[[T, E, B, T]] * fixed.beams[[T, E, B, E]]
         extra = of_noise.excess + from_rows(foregrounds(fixed) * beams) + self._left_out
         extra = extra if self._with_t else extra.replace(tt=None, te=None)
-        return MaskedSky(self._unlensed, fixed.beams, extra, [of_t * self._with_t, of_p, of_p], self._threads)
+        return MaskedSky(
+            self._unlensed, fixed.beams, extra, [of_t * self._with_t, of_p, of_p], self._grid, self._threads
+        )
 
     @cached_property
     def _left_out(self) -> Spectra:
@@ -152,7 +170,7 @@ class MostProbable:
 
     def _mean_field(self, model: MaskedSky) -> ComplexArray:
         """ḡ at φ = 0: the mean of g over unlensed skies that have exactly the model's covariance."""
-        total: ComplexArray = np.zeros(alm_size(len(self._response) - 1), complex)
+        total: ComplexArray = np.zeros(alm_size(len(self._information.response) - 1), complex)
         lens, rms = model.lens(total), np.sqrt(inverse(np.array(model.inverse_variance)))
         white = np.ones(model.unlensed.lmax + 1)
         for number in range(_MEAN_FIELD_SKIES):

@@ -6,9 +6,17 @@ import ducc0
 import numpy as np
 
 from lenssim.arrays import COMPLEX, ComplexArray, Precision
-from lenssim.sphere.alm import alm_lmax, alm_size, per_mode
-from lenssim.sphere.ducc import analysis, ducc_adjoint, ducc_synthesis, real_pair, reserve_threads, synthesis
-from lenssim.sphere.grid import Grid, thinned_grid
+from lenssim.sphere.alm import alm_lmax, alm_size, per_mode, resize_alm
+from lenssim.sphere.ducc import (
+    analysis,
+    deflected_angles,
+    ducc_adjoint,
+    ducc_synthesis,
+    real_pair,
+    reserve_threads,
+    synthesis,
+)
+from lenssim.sphere.grid import Grid
 from lenssim.sphere.products import raising
 
 _ACCURACY = {"single": 1e-4, "double": 1e-7}  # of ducc0's non-uniform transforms
@@ -27,23 +35,28 @@ class Deflection:
         self._grid, self._threads, self._dtype = grid, reserve_threads(threads), COMPLEX[precision]
         self._rows = {0: _T, 2: _P} if temperature else {2: _P}  # by spin
         self.phi, self._lmax_phi = phi.astype(complex), alm_lmax(phi)  # angles need double precision
-        offset = _gradient(self.phi, grid, threads)
-        pointing = ducc0.misc.get_deflected_angles(
-            **grid.geometry, deflect=real_pair(offset).T, calc_rotation=True, nthreads=threads
-        )
-        self._offset = offset.astype(self._dtype, copy=False)
-        self._rotation = pointing[:, 2].astype(self._offset.real.dtype)
-        self._points = {"loc": pointing[:, :2], "epsilon": _ACCURACY[precision], "nthreads": threads}
+        self._deflects, self._accuracy = bool(phi.any()), _ACCURACY[precision]
+        if self._deflects:
+            offset = gradient_map(self.phi, grid, threads)
+            pointing = deflected_angles(offset, grid, threads)
+            self._offset = offset.astype(self._dtype, copy=False)
+            self._rotation = pointing[:, 2].astype(self._offset.real.dtype)
+            self._points: dict[str, Any] = {"loc": pointing[:, :2], "epsilon": self._accuracy, "nthreads": threads}
 
     def __call__(self, sky: ComplexArray, lmax: int) -> ComplexArray:
         """The lensed sky, up to `lmax`."""
         lensed = np.zeros((3, alm_size(lmax)), complex)
         for spin, rows in self._rows.items():
-            lensed[rows] = analysis(self._remapped(sky[rows], spin), spin, self._grid, lmax, threads=self._threads)
+            if self._deflects:
+                lensed[rows] = analysis(self._remapped(sky[rows], spin), spin, self._grid, lmax, threads=self._threads)
+            else:
+                lensed[rows] = resize_alm(sky[rows], lmax)
         return lensed
 
     def adjoint(self, sky: ComplexArray, lmax: int) -> ComplexArray:
         """Dᵀ of a sky, up to `lmax`: the same steps in reverse. It is neither the inverse of D, nor lensing by −φ."""
+        if not self._deflects:
+            return self(sky, lmax)
         result = np.zeros((3, alm_size(lmax)), complex)
         for spin, rows in self._rows.items():
             values = self._map(sky[rows], spin)
@@ -66,20 +79,30 @@ class Deflection:
         vector = of_p * leg(_P, raising(-2, lmax) / 2, 1).conj() - of_p.conj() * leg(_P, raising(2, lmax) / 2, 3)
         if 0 in self._rows:
             vector -= self._map(weighted[_T], 0) * leg(_T, raising(0, lmax), 1)
-        # On a sphere, turning a geodesic moves its end by less than on a plane, and rotates what it carries.
+        if self._deflects and np.mean(np.abs(self._offset) ** 2) > self._accuracy:
+            vector += self._terms_of_sphere(vector, of_p, sky)
+        return gradient_adjoint(vector, self._grid, self._lmax_phi, self._threads).astype(complex)
+
+    def _terms_of_sphere(self, vector: ComplexArray, weighted_p: ComplexArray, sky: ComplexArray) -> ComplexArray:
+        """What the derivative's `vector` lacks, which is of the order of the squared deflection.
+
+        On a sphere, turning a geodesic moves its end by less than on a plane, and rotates what it carries.
+        """
         length = np.maximum(np.abs(self._offset), 1e-15)
         sideways = 1j * self._offset / length
-        turned = (of_p * self._remapped(sky[_P], 2).conj()).imag
+        turned = (weighted_p * self._remapped(sky[_P], 2).conj()).imag
         across = (vector * sideways.conj()).real
-        vector += sideways * ((np.sin(length) / length - 1) * across + 4 * np.sin(length / 2) ** 2 / length * turned)
-        gradient = analysis(vector, 1, self._grid, self._lmax_phi, threads=self._threads)[0].astype(complex)
-        return np.asarray(gradient * per_mode(-raising(0, self._lmax_phi), gradient))
+        return np.asarray(
+            sideways * ((np.sin(length) / length - 1) * across + 4 * np.sin(length / 2) ** 2 / length * turned)
+        )
 
     def _map(self, alm: ComplexArray, spin: int) -> Any:
         return synthesis(alm.astype(self._dtype), spin, self._grid, threads=self._threads)
 
     def _remapped(self, alm: ComplexArray, spin: int) -> Any:
         """The map that `synthesis` gives of these rows, read at the deflected points and carried back."""
+        if not self._deflects:
+            return self._map(alm, spin)
         if spin == 0:
             return ducc_synthesis(alm.astype(self._dtype), spin, **self._points)[0]
         both, values = np.zeros((2, alm.shape[-1]), self._dtype), np.empty(self._grid.npix, self._dtype)
@@ -89,33 +112,12 @@ class Deflection:
         return values
 
 
-class FirstOrderB:
-    """The B modes that lensing by φ makes of E to first order, as a linear operator on (nalm) up to `lmax`."""
-
-    def __init__(self, phi: ComplexArray, lmax: int, precision: Precision, threads: int) -> None:
-        self._lmax, self._threads, self._dtype = lmax, threads, COMPLEX[precision]
-        self._grid = thinned_grid(2 * lmax + alm_lmax(phi))
-        self._offset = _gradient(phi.astype(self._dtype), self._grid, threads)
-        self._ladders = {1: raising(-2, lmax) / 2, 3: -raising(2, lmax) / 2}  # by the spin of the derivative of E
-
-    def __call__(self, e_modes: ComplexArray) -> ComplexArray:
-        e_modes = e_modes.astype(self._dtype)[None]
-        lowered, raised = (
-            synthesis(e_modes * per_mode(ladder, e_modes), spin, self._grid, threads=self._threads)
-            for spin, ladder in self._ladders.items()
-        )
-        change = self._offset * lowered + self._offset.conj() * raised
-        return np.asarray(analysis(change, 2, self._grid, self._lmax, threads=self._threads)[1])
-
-    def adjoint(self, b_modes: ComplexArray) -> ComplexArray:
-        change = synthesis(np.array([0 * b_modes, b_modes], self._dtype), 2, self._grid, threads=self._threads)
-        total = np.zeros_like(b_modes)
-        for (spin, ladder), offset in zip(self._ladders.items(), (self._offset.conj(), self._offset), strict=True):
-            gradient, _ = analysis(offset * change, spin, self._grid, self._lmax, threads=self._threads)
-            total += gradient * per_mode(ladder, gradient)
-        return total
-
-
-def _gradient(phi: ComplexArray, grid: Grid, threads: int) -> ComplexArray:
+def gradient_map(phi: ComplexArray, grid: Grid, threads: int) -> ComplexArray:
     """The map of ∇φ: its component along θ, plus i times that along φ."""
     return synthesis((phi * per_mode(-raising(0, alm_lmax(phi)), phi))[None], 1, grid, threads=threads)
+
+
+def gradient_adjoint(vector: ComplexArray, grid: Grid, lmax: int, threads: int) -> ComplexArray:
+    """The coefficients of minus the divergence of such a map, up to `lmax`."""
+    gradient = analysis(vector, 1, grid, lmax, threads=threads)[0]
+    return np.asarray(gradient * per_mode(-raising(0, lmax), gradient))

@@ -206,14 +206,17 @@ def _remap(sky: ComplexArray, phi: ComplexArray, lmax: int, threads: int) -> Com
     return np.concatenate([scalar, analysis(polarization, 2, grid, lmax, threads=threads)])
 
 
-def deflected(sky: ComplexArray, offset: ComplexArray, grid: Grid, *, threads: int = 1) -> tuple[Any, ComplexArray]:
-    """The maps that `synthesis` gives of T and of E and B, with the sky read at n + d. `offset` is d_θ + i d_φ."""
+def deflected_angles(offset: ComplexArray, grid: Grid, threads: int) -> FloatArray:
+    """θ, φ and the turn of the polarization, (point, 3), at the ends of the geodesics along `offset`, d_θ + i d_φ."""
     # Angles need double precision: an error of 1e-7 rad is 1e-4 of a wavelength at l = 1000.
     deflection = real_pair(offset.astype(np.complex128, copy=False)).T
-    pointing = ducc0.misc.get_deflected_angles(
-        **grid.geometry, deflect=deflection, calc_rotation=True, nthreads=reserve_threads(threads)
-    )
-    del deflection
+    options = {"calc_rotation": True, "nthreads": reserve_threads(threads)}
+    return np.asarray(ducc0.misc.get_deflected_angles(**grid.geometry, deflect=deflection, **options))
+
+
+def deflected(sky: ComplexArray, offset: ComplexArray, grid: Grid, *, threads: int = 1) -> tuple[Any, ComplexArray]:
+    """The maps that `synthesis` gives of T and of E and B, with the sky read at n + d. `offset` is d_θ + i d_φ."""
+    pointing = deflected_angles(offset, grid, threads)
     epsilon = 1.1e-6 if sky.dtype == np.complex64 else 1e-11
     options = {"loc": pointing[:, :2], "epsilon": epsilon, "nthreads": threads}
     temperature = ducc_synthesis(sky[:1], 0, **options)[0]

@@ -35,7 +35,7 @@ Harden = str | ArrayLike | Sequence[str | ArrayLike]
 FIVE = ("TT", "TE", "EE", "TB", "EB")
 ESTIMATORS = (*FIVE, "MV")  # the default choice
 OF_TEMPERATURE = ("TT", "SHEAR", "TT_CLEANED")  # these read no polarization
-MAP = "MAP"  # the most probable φ. It is not quadratic: its product is that of the estimator which it starts from
+MAP = "MAP"  # the most probable φ. It is not quadratic: its product is that of the estimator which it iterates
 MAX_LMAX = 10_000
 
 
@@ -201,7 +201,7 @@ def estimator_products(
 ) -> Estimators:
     """The chosen estimators, and BB on request. The arguments are those of `reconstruction_noise`, and two more.
 
-    `to_plain` is for TT_CLEANED, and `iterate` names the estimator that MAP starts from.
+    `to_plain` is for TT_CLEANED, and `iterate` names the estimator that MAP iterates.
     """
     if te not in ("separable", "optimal"):
         raise InputError(f'te = {te!r} is unknown. Use "separable" or "optimal".')

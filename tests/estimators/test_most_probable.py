@@ -9,7 +9,8 @@ import lenssim
 from lenssim.estimators.conjugate_gradients import dot
 from lenssim.estimators.lensed_likelihood import EvenSky, MaskedSky, likelihood_gradient
 from lenssim.sphere import deflection
-from lenssim.sphere.deflection import Deflection, FirstOrderB
+from lenssim.sphere.deflection import Deflection
+from lenssim.sphere.first_order_b import BFromE, BFromPotential
 from lenssim.sphere.grid import thinned_grid
 
 LMAX, SKY_LMAX, NSIDE = 3, 5, 2
@@ -39,14 +40,14 @@ class Dense:
         self.kind = kind
         if kind == "even":
             noise = lenssim.Spectra(tt=0.05 * FLAT, ee=0.05 * FLAT, bb=0.05 * FLAT).up_to(LMAX)
-            self.model = EvenSky(UNLENSED, noise, np.array([FLAT[: LMAX + 1] > 0] * 3), "double", 1)
+            self.model = EvenSky(UNLENSED, noise, np.array([FLAT[: LMAX + 1] > 0] * 3), GRID, "double", 1)
             self.modes = basis(LMAX)
             self.rest = 0.05 * np.eye(len(self.modes))
             return
         self.beam, z = hp.gauss_beam(0.3, LMAX), hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2]
         weights = np.array([(z < 0.5) * (2 + z), *[(z > -0.5) * (3 - z)] * 2])
         self.seen, extra = weights > 0, lenssim.Spectra(tt=0.2 * FLAT, bb=0.1 * FLAT).up_to(LMAX)
-        self.model = MaskedSky(UNLENSED, np.array([self.beam] * 3), extra, list(weights), 1)
+        self.model = MaskedSky(UNLENSED, np.array([self.beam] * 3), extra, list(weights), GRID, 1)
         of_extra = np.array([self.pixels(x * np.sqrt([[0.2], [0], [0.1]])) for x in basis(LMAX)])
         self.rest = of_extra.T @ of_extra + np.diag(1 / weights[self.seen])
 
@@ -108,14 +109,27 @@ def test_the_adjoint_is_exact_and_lensing_by_minus_phi_is_not(precision, roundin
     assert relative_error(opposite(y, SKY_LMAX), lens.adjoint(y, SKY_LMAX)) > 0.05
 
 
-def test_the_first_order_b_modes_and_their_adjoint():
-    rng, phi = np.random.default_rng(5), potential(0)
+@pytest.mark.parametrize("of", ["E", "φ"])
+def test_the_first_order_b_modes_and_their_adjoint(of):
+    rng, phi, grid = np.random.default_rng(5), potential(0), thinned_grid(3 * SKY_LMAX)
     e_modes, b_modes = (random_alm(rng, SKY_LMAX, FLAT) for _ in range(2))
-    operator = FirstOrderB(phi, SKY_LMAX, "double", 1)
+    if of == "E":
+        operator, given = BFromE(phi, grid, SKY_LMAX, 1), e_modes
+    else:
+        operator, given = BFromPotential(e_modes, grid, SKY_LMAX, 1), phi
     lensed = lenssim.lens_first_order(np.array([0 * e_modes, e_modes, 0 * e_modes]), phi)
-    assert relative_error(operator(e_modes), lensed[2]) < 1e-12
-    forward = dot(operator(e_modes)[None], b_modes[None])
-    assert dot(e_modes[None], operator.adjoint(b_modes)[None]) == pytest.approx(forward, rel=1e-12)
+    assert relative_error(operator(given), lensed[2]) < 1e-12
+    forward = dot(operator(given)[None], b_modes[None])
+    assert dot(given[None], operator.adjoint(b_modes)[None]) == pytest.approx(forward, rel=1e-12)
+
+
+def test_without_deflection_the_operator_is_the_limit_of_a_small_one():
+    rng = np.random.default_rng(6)
+    x, y = random_sky(rng, SKY_LMAX), random_sky(rng, LMAX)
+    none, small = (Deflection(size * potential(0), GRID, temperature=True) for size in (0, 1e-8))
+    assert relative_error(none(x, LMAX), small(x, LMAX)) < 1e-7
+    assert relative_error(none.adjoint(y, SKY_LMAX), small.adjoint(y, SKY_LMAX)) < 1e-7
+    assert relative_error(none.derivative(y, x), small.derivative(y, x)) < 1e-7
 
 
 def test_chi_squared_and_its_gradient_are_those_of_the_dense_covariance(survey):

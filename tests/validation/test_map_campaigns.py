@@ -18,6 +18,7 @@ from lenssim.campaign.variables import Fixed
 from lenssim.campaign.variants import JointPlan
 from lenssim.errors import ConvergenceError
 from lenssim.estimators import most_probable
+from lenssim.estimators.curvature import Curvature
 from lenssim.execution.cost import estimate_cost
 from lenssim.execution.remaking import SkyRemaker
 from lenssim.files.sky import MapOptions
@@ -97,7 +98,7 @@ def exact_failures(dataset):
 
 
 @pytest.mark.slow
-def test_map_passes_and_has_less_noise_than_the_estimator_that_it_starts_from(whole_sky):
+def test_map_passes_and_has_less_noise_than_the_estimator_that_it_iterates(whole_sky):
     result = lenssim.validate(whole_sky, tolerance=0.5)
     assert not result.failures and result.estimators["MAP"] == "pass"
     for kind in (Kind.RESPONSE, Kind.MAP_CORRELATION):
@@ -108,6 +109,19 @@ def test_map_passes_and_has_less_noise_than_the_estimator_that_it_starts_from(wh
     assert squared[1].mean() > squared[0].mean() + 0.02
     assert {"response", "power_parts", "band_powers"} <= lenssim.figures(whole_sky, result).keys()
     assert any("The template of MAP leaves" in note for note in result.notes)
+
+
+@pytest.mark.slow
+def test_the_curvature_of_the_skys_own_e_modes_saves_steps(monkeypatch):
+    steps = compute(survey(first=8))["map_steps"].item()
+    monkeypatch.setattr(Curvature, "step", lambda self, gradient: gradient / 2)
+    assert compute(survey(first=8))["map_steps"].item() >= 2 * steps
+
+
+def test_a_step_that_overshoots_is_not_taken_and_the_solve_goes_on(monkeypatch):
+    expected, step = compute(survey(first=8))["alm_estimate"].values, Curvature.step
+    monkeypatch.setattr(Curvature, "step", lambda self, gradient: 3 * step(self, gradient))
+    assert relative_error(compute(survey(first=8))["alm_estimate"].values, expected) < 0.02
 
 
 @pytest.mark.slow
@@ -162,15 +176,7 @@ def lensed_spectra_in_the_filter(monkeypatch):
 
 def stopped_at_the_second_step(monkeypatch):
     """The solver takes the third gradient that it sees, after two steps, as small enough."""
-    evaluate = most_probable._Search.evaluate
-
-    def stopping(self, phi):
-        with monkeypatch.context() as patch:
-            if len(self.sizes) == 2:
-                patch.setattr(most_probable, "TOLERANCE", np.inf)
-            return evaluate(self, phi)
-
-    monkeypatch.setattr(most_probable._Search, "evaluate", stopping)
+    monkeypatch.setattr(most_probable.Posterior, "_is_solved", staticmethod(lambda point, sizes: len(sizes) == 3))
 
 
 @pytest.mark.slow
@@ -190,7 +196,7 @@ def test_a_planted_fault_fails_the_verdict(plant, kind, settings, masked, footpr
 
 def test_with_real_lenses_a_wrong_adjoint_gives_no_result_at_all(monkeypatch):
     lensing_by_minus_phi_as_the_adjoint(monkeypatch)
-    monkeypatch.setattr("lenssim.estimators.lensed_likelihood.MAX_ITERATIONS", 200)
+    monkeypatch.setattr("lenssim.estimators.two_halves.MAX_ITERATIONS", 200)
     with pytest.raises(ConvergenceError, match="MAP did not converge"):
         compute(survey())
 
