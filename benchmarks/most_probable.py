@@ -56,14 +56,14 @@ def survey(scale: int, lmax: int, sky_lmax: int, depth: float = DEPTH) -> lenssi
     )
 
 
-def _chain(lmax: int) -> Chain:
+def _chain(lmax: int, depth: float = DEPTH) -> Chain:
     scale = PEERS_LMAX // lmax
-    return build_chain(Fixed(prepared(Plan(survey(scale, lmax, PEERS_SKY_LMAX // scale)))))
+    return build_chain(Fixed(prepared(Plan(survey(scale, lmax, PEERS_SKY_LMAX // scale, depth)))))
 
 
-def ours(lmax: int, folder: str) -> dict[str, float]:
+def ours(lmax: int, depth: float, folder: str) -> dict[str, float]:
     """Processor seconds from an observed sky to its map, and the peak memory. The files are for the peer."""
-    chain = _chain(lmax)
+    chain = _chain(lmax, depth)
     fixed, skies = chain.fixed, chain.through_filter(chain.data([0]))
     chain.ours(skies.filtered, [0])  # loads the compiled code
     start = time.process_time()
@@ -86,7 +86,7 @@ def ours(lmax: int, folder: str) -> dict[str, float]:
     return {"seconds": seconds, "gigabytes": peak_gigabytes()}
 
 
-def delensalot(lmax: int, folder: str) -> dict[str, float]:
+def delensalot(lmax: int, depth: float, folder: str) -> dict[str, float]:
     """The same for its iterator, with its defaults for a whole sky. It is given its start and its response for free."""
     import lenspyx
     from delensalot.core.cg import cd_solve
@@ -111,7 +111,7 @@ def delensalot(lmax: int, folder: str) -> dict[str, float]:
         pp_h0=given["response"],
         cpp_prior=given["pp"],
         cls_filt={"ee": given["ee"]},
-        ninv_filt=alm_filter_nlev_wl(scale * DEPTH, lens, beam, (lmax_sky, lmax_sky), (lmax, lmax)),
+        ninv_filt=alm_filter_nlev_wl(scale * depth, lens, beam, (lmax_sky, lmax_sky), (lmax, lmax)),
         k_geom=grid,
         chain_descr=[[0, ["diag_cl"], lmax_sky, 2048, np.inf, 1e-5, cd_solve.tr_cg, cd_solve.cache_mem()]],
         stepper=steps.harmonicbump(lmax_phi, lmax_phi, xa=400, xb=1500, a=0.5, b=0.499),
@@ -138,17 +138,21 @@ def differences(found: ComplexArray, expected: ComplexArray, edges: Any) -> Floa
 
 def peer(options: argparse.Namespace, folder: Path) -> None:
     lmax = options.lmax
-    found = in_fresh_process(ours, lmax=lmax, folder=str(folder))
+    found = in_fresh_process(ours, lmax=lmax, depth=options.depth, folder=str(folder))
     row(f"lmax {lmax}: seconds for a sky", [found["seconds"]])
     row("  peak GB", [found["gigabytes"]], at_most=4)
     if options.delensalot:
-        theirs = in_fresh_process(delensalot, lmax=lmax, folder=str(folder))
+        theirs = in_fresh_process(delensalot, lmax=lmax, depth=options.depth, folder=str(folder))
         row(f"delensalot: seconds for {PEERS_STEPS} steps", [theirs["seconds"]])
-        row("times as fast", [theirs["seconds"] / found["seconds"]], at_least=5)
+        row("times as fast", [theirs["seconds"] / found["seconds"]], at_least=5 if options.depth == DEPTH else None)
         edges = [2, *(lmax * percent // 100 for percent in (2, 5, 10, 20, 40, 70)), lmax + 1]
         maps = np.load(folder / "sky.npz")["ours"], resize_alm(np.load(folder / "theirs.npy"), lmax)
         for (low, high), difference in zip(pairwise(edges), differences(*maps, edges), strict=True):
             row(f"  L = {low} to {high - 1}: per cent by which the maps differ", [100 * difference], at_most=1)
+        quadratic = resize_alm(np.load(folder / "sky.npz")["start"], lmax)
+        for name, found_map in zip(("ours", "delensalot's"), maps, strict=True):
+            apart = differences(found_map, quadratic, [2, lmax + 1])
+            row(f"per cent by which {name} differs from the Wiener-filtered POL", list(100 * apart))
 
 
 def simulated(campaign: lenssim.Campaign, **settings: Any) -> xr.Dataset:
@@ -249,6 +253,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--lmax", type=int, default=1000, help="of the sky that the peer gets")
+    parser.add_argument("--depth", type=float, default=DEPTH, help="its noise before scaling, in µK·arcmin")
     parser.add_argument("--delensalot", action="store_true", help="without it, the peer is left out")
     parser.add_argument("--skies", type=int, default=32, help="of the scale model")
     options = parser.parse_args()
