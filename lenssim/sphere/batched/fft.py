@@ -32,6 +32,18 @@ def from_points(rings: FloatArray) -> None:
     _run(rings, *_schedule(len(rings)), True)
 
 
+def order_of_points(size: int) -> IntArray:
+    """The number of the point that `to_points` leaves in each row."""
+    if size == 1:
+        return np.zeros(1, np.int64)
+    radix = _radix(size)
+    return (np.arange(radix)[:, None] + radix * order_of_points(size // radix)).ravel()
+
+
+def _radix(size: int) -> int:
+    return next(radix for radix in (5, 4, 3, 2) if size % radix == 0)
+
+
 @lru_cache(maxsize=256)
 def _schedule(size: int) -> tuple[IntArray, FloatArray]:
     """The passes in order, as rows of `_passes`, and exp(2πik / size) as pairs of floats."""
@@ -43,7 +55,7 @@ def _passes(start: int, size: int, count: int) -> Iterator[tuple[int, int, int, 
     """The radix, first point, length and number of the transforms that each pass splits. Long ones go depth first."""
     if size == 1:
         return
-    radix = next(radix for radix in (5, 4, 3, 2) if size % radix == 0)
+    radix = _radix(size)
     yield radix, start, size, count
     if size <= _POINTS_IN_CACHE:
         yield from _passes(start, size // radix, count * radix)

@@ -14,6 +14,7 @@ import numpy as np
 from lenssim.arrays import ComplexArray, FloatArray, IntArray
 from lenssim.sphere.alm import alm_lmax, alm_size
 from lenssim.sphere.batched.bands import Space, Sweeper, Tile, highest_order, tiles_of
+from lenssim.sphere.batched.meridians import resample, resampling
 from lenssim.sphere.batched.orders import lay_out_weighted, padded, to_orders
 from lenssim.sphere.batched.pixels import channels_of, from_maps, places_of, to_maps
 from lenssim.sphere.batched.pointing import deflect, interpolate
@@ -24,7 +25,6 @@ from lenssim.sphere.sizes import OVERSAMPLING, skies_remapped_at_once
 
 _BETA = math.pi * math.sqrt((TAPS * (1 - 0.5 / OVERSAMPLING)) ** 2 - 0.8)  # of the Kaiser-Bessel kernel
 _MARGIN = TAPS // 2 + 1  # rows beyond each pole
-_ORDERS_AT_ONCE = 32
 
 
 def remap(bands: Sweeper, skies: ComplexArray, potentials: ComplexArray, lmax: int) -> ComplexArray:
@@ -75,30 +75,17 @@ def _oversample(bands: Sweeper, skies: ComplexArray, sources: FloatArray) -> Non
 
     grid = Grid((np.arange(rings) + 0.5) * np.pi / rings, np.zeros(rings), np.zeros(rings, int))
     bands.sweep(tiles_of(grid), channels_of(fields), keep, [])
-    factors = (_deconvolution(np.arange(rings + 1) * np.pi / rows) / (2 * rings)).astype(np.float32)
+    how = resampling(rings, rows, _deconvolution(np.arange(rings) * np.pi / rows))
+    parity = 1 - 2 * (np.arange(sources.shape[-1]) // 2 % 2)
 
-    def resample(items: IntArray) -> None:
+    def fill(items: IntArray) -> None:
         for sky, index in (divmod(item, 3) for item in items):
-            _resample(bands.space, sources[sky, index].view(np.complex64), factors)
+            orders, whole = inside[sky, index], sources[sky, index]
+            resample(bands.space, orders.view(np.complex64), how)
+            whole[:_MARGIN], whole[-_MARGIN:] = parity * orders[:_MARGIN][::-1], parity * orders[-_MARGIN:][::-1]
 
     with bands.sharing() as share:
-        share(resample, np.arange(3 * len(skies)))
-
-
-def _resample(space: Space, orders: ComplexArray, factors: FloatArray) -> None:
-    """From the first rings to all rows, and over the poles. Even orders are cosine series, and odd ones sine."""
-    inside, rings = orders[_MARGIN:-_MARGIN], len(factors) - 1
-    for first in range(0, orders.shape[1], 2 * _ORDERS_AT_ONCE):
-        for odd, transform in enumerate((ducc0.fft.dct, ducc0.fft.dst)):
-            columns = inside[:, first + odd : first + 2 * _ORDERS_AT_ONCE : 2]
-            series = space("orders", (len(inside), 2 * columns.shape[1]))
-            series.view(np.complex64)[:rings] = columns[:rings]
-            transform(series[:rings], type=2, axes=(0,), out=series[:rings])
-            series[:rings] *= factors[odd : odd + rings, None]
-            series[rings:] = 0
-            columns[:] = transform(series, type=3, axes=(0,), out=series).view(np.complex64)
-    parity = 1 - 2 * (np.arange(orders.shape[1]) % 2)
-    orders[:_MARGIN], orders[-_MARGIN:] = parity * inside[:_MARGIN][::-1], parity * inside[-_MARGIN:][::-1]
+        share(fill, np.arange(3 * len(skies)))
 
 
 def _lens(
