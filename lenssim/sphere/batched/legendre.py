@@ -19,6 +19,7 @@ from lenssim.sphere.batched.simd import (
     floats_at,
     move,
     move_transposed,
+    multiply_low,
     multiply_narrow,
     multiply_wide,
     prefetch,
@@ -96,17 +97,13 @@ def synthesize(
                                     4 * BLOCK,
                                 )
                                 fetched += 1
-                            multiply_wide(
-                                target + 4 * (signal * 4 * TILE + ring),
-                                2 * TILE,
-                                packed.ctypes.data + 4 * (signal * _PACKED + 2 * row),
-                                _PACKED,
-                                1,
-                                4,
-                                block.ctypes.data + 4 * (row * 2 * TILE + ring),
-                                4 * TILE,
-                                (rows - row + 1) // 2,
-                            )
+                            c = target + 4 * (signal * 4 * TILE + ring)
+                            a = packed.ctypes.data + 4 * (signal * _PACKED + 2 * row)
+                            b, steps = block.ctypes.data + 4 * (row * 2 * TILE + ring), (rows - row + 1) // 2
+                            if len(signals) - signal > ROWS // 4:
+                                multiply_wide(c, 2 * TILE, a, _PACKED, 1, 4, b, 4 * TILE, steps)
+                            else:
+                                multiply_low(c, 2 * TILE, a, _PACKED, 1, 4, b, 4 * TILE, steps)
         for tile in range(tiles):
             if m <= mmax[tile]:
                 for signal in range(len(signals)):

@@ -82,12 +82,12 @@ class Vectors:
             yield loop.index
 
 
-def _multiplier(width: int) -> Any:
+def _multiplier(rows: int, width: int) -> Any:
     @intrinsic  # type: ignore[untyped-decorator]
     def multiply(
         _: Any, c: Any, c_row: Any, a: Any, a_pair: Any, a_row: Any, a_step: Any, b: Any, b_step: Any, steps: Any
     ) -> Any:
-        """c[i, j] += Σ_k a[i, k] b[k, j], for ROWS values of i and `width` of j.
+        """c[i, j] += Σ_k a[i, k] b[k, j], for `rows` values of i and `width` of j.
 
         The rows of `a` come in pairs, which are `a_pair` apart. The two of a pair are `a_row` apart.
         """
@@ -95,10 +95,10 @@ def _multiplier(width: int) -> Any:
         def write(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
             c, c_row, a, a_pair, a_row, a_step, b, b_step, steps = arguments
             v, columns = Vectors(builder, "float", VECTOR), range(0, width, VECTOR)
-            sums = {(i, j): cgutils.alloca_once_value(builder, v.constant(0)) for i in range(ROWS) for j in columns}
+            sums = {(i, j): cgutils.alloca_once_value(builder, v.constant(0)) for i in range(rows) for j in columns}
             with v.loop(steps) as k:
                 right = {j: v.load(v.at(b, builder.mul(k, b_step), j)) for j in columns}
-                for i in range(ROWS):
+                for i in range(rows):
                     row = v.times(a_pair, i // 2), v.times(a_row, i % 2)
                     left = v.broadcast(v.at(a, *row, builder.mul(k, a_step)))
                     for j in columns:
@@ -112,7 +112,9 @@ def _multiplier(width: int) -> Any:
     return multiply
 
 
-multiply_wide, multiply_narrow = _multiplier(WIDTH), _multiplier(VECTOR)
+multiply_wide = _multiplier(ROWS, WIDTH)
+multiply_narrow = _multiplier(ROWS, VECTOR)
+multiply_low = _multiplier(ROWS // 2, WIDTH)
 
 
 def _recursion(*, flush: bool) -> Any:
