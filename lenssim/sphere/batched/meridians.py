@@ -12,9 +12,10 @@ from lenssim.arrays import ComplexArray, FloatArray, IntArray
 from lenssim.sphere.batched import fft
 from lenssim.sphere.batched.bands import Space
 from lenssim.sphere.batched.jit import compiled
-from lenssim.sphere.batched.simd import TILE, blend
+from lenssim.sphere.batched.simd import TILE, blend, prefetch
 
 _ORDERS = 2 * TILE  # in one transform
+_ROWS_AHEAD = 8  # that are fetched early. The processor does not foresee so long a stride
 
 
 class Resampling(NamedTuple):
@@ -51,6 +52,7 @@ def _join(meridians: ComplexArray, orders: ComplexArray, first: int) -> None:
     pairs = min(TILE, (orders.shape[1] - first) // 2)
     for ring in range(len(meridians) // 2):
         row, down, up = orders[ring, first:], meridians[ring], meridians[-1 - ring]
+        prefetch(row.ctypes.data + _ROWS_AHEAD * orders.strides[0], 8 * _ORDERS)
         for pair in range(pairs):
             even, odd = row[2 * pair], row[2 * pair + 1]
             down[pair], up[pair] = even + odd, even - odd
@@ -64,6 +66,7 @@ def _part(orders: ComplexArray, meridians: ComplexArray, first: int) -> None:
     pairs = min(TILE, (orders.shape[1] - first) // 2)
     for ring in range(len(orders)):
         row, down, up = orders[ring, first:], meridians[ring], meridians[-1 - ring]
+        prefetch(row.ctypes.data + _ROWS_AHEAD * orders.strides[0], 8 * _ORDERS)
         for pair in range(pairs):
             a, b = down[pair], up[pair]
             row[2 * pair], row[2 * pair + 1] = a + b, a - b
