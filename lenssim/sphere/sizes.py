@@ -10,7 +10,8 @@ PRODUCT_POINTS = 1 << 22
 
 # The batched remapping keeps an oversampled copy of each sky of a group.
 OVERSAMPLING = 1.5
-_REMAPPED_BYTES, _MOST_REMAPPED = 3 << 30, 8
+_MEAN_ROW = 0.7  # over the longest: 2/π, and a margin
+_REMAPPED_BYTES, _MOST_REMAPPED = 2200 << 20, 8
 _SOLVED_BYTES, _MOST_SOLVED = 0.9e9, 8
 _WHOLE_MAP_BYTES = 0.6e9
 
@@ -28,7 +29,8 @@ def skies_in_a_batch(lmax: int) -> int:
 
 
 def oversampled_bytes(lmax_sky: int) -> int:
-    return int(3 * 8 * OVERSAMPLING * (lmax_sky + 32) ** 2)
+    """What that copy of T, Q and U takes. Its rows shorten toward the poles."""
+    return int(3 * 8 * _MEAN_ROW * OVERSAMPLING * (lmax_sky + 32) ** 2)
 
 
 def skies_remapped_at_once(lmax_sky: int) -> int:

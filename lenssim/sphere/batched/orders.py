@@ -105,18 +105,6 @@ def fold(maps: FloatArray, orders: FloatArray, starts: IntArray, nphi: IntArray,
 
 
 @compiled
-def lay_out_weighted(rings: FloatArray, orders: FloatArray, weights: FloatArray) -> None:
-    """As `fold` for one map, on rings (ring, point) that are too long to alias. The orders end where `weights` do."""
-    for ring in range(len(rings)):
-        target, source, gap = rings[ring, 1:], orders[ring, 2:], rings[ring, len(weights) - 1 :]
-        rings[ring, 0] = weights[0] * orders[ring, 0]
-        for i in range(len(weights) - 2):
-            target[i] = weights[i + 2] * source[i]
-        for i in range(len(gap)):
-            gap[i] = 0
-
-
-@compiled
 def unfold(
     orders: FloatArray, maps: FloatArray, starts: IntArray, nphi: IntArray, weight: FloatArray, mmax: int
 ) -> None:

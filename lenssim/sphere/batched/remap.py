@@ -14,8 +14,8 @@ import numpy as np
 from lenssim.arrays import ComplexArray, FloatArray, IntArray
 from lenssim.sphere.alm import alm_lmax, alm_size
 from lenssim.sphere.batched.bands import Space, Sweeper, Tile, highest_order, tiles_of
-from lenssim.sphere.batched.meridians import resample, resampling
-from lenssim.sphere.batched.orders import lay_out_weighted, padded, to_orders
+from lenssim.sphere.batched.meridians import lay_out_weighted, put_rows, resample, resampling
+from lenssim.sphere.batched.orders import padded, to_orders
 from lenssim.sphere.batched.pixels import channels_of, from_maps, places_of, to_maps
 from lenssim.sphere.batched.pointing import deflect, interpolate
 from lenssim.sphere.batched.simd import DEGREE, TAPS, TILE
@@ -33,8 +33,7 @@ def remap(bands: Sweeper, skies: ComplexArray, potentials: ComplexArray, lmax: i
     lmax_sky, lmax_phi = alm_lmax(skies), alm_lmax(potentials)
     tiles = tiles_of(remapping_grid(lmax_sky, lmax_phi, lmax, order=1))
     groups = _even_groups(len(skies), skies_remapped_at_once(lmax_sky))
-    rows = _fft_size(OVERSAMPLING * (lmax_sky + 1)) + 2 * _MARGIN
-    sources = np.empty((max(map(len, groups), default=0), 3, rows, padded(lmax_sky)), np.float32)
+    sources = np.empty((max(map(len, groups), default=0), 3, _row_starts(lmax_sky)[-1]), np.float32)
     for group in groups:
         _oversample(bands, skies[group.start : group.stop], sources)
         runs = [slice(first, first + len(group)) for first in range(group.start, len(potentials), len(skies))]
@@ -53,45 +52,61 @@ def _even_groups(count: int, most: int) -> list[range]:
     return [range(first, min(count, first + size)) for first in range(0, count, size)]
 
 
+@cache
+def _row_starts(lmax: int) -> IntArray:
+    """The layout of a map, as `meridians.py` has it, for rows at θ = (row − _MARGIN + ½)π / rows."""
+    rows = _fft_size(OVERSAMPLING * (lmax + 1))
+    from_pole = np.abs(np.arange(-_MARGIN, rows // 2) + 0.5) + 0.5  # to the row's far edge
+    north = [padded(highest_order(lmax, theta)) for theta in (from_pole * np.pi / rows).tolist()]
+    return np.cumsum([0, *north, *north[::-1]])
+
+
 def _oversample(bands: Sweeper, skies: ComplexArray, sources: FloatArray) -> None:
-    """Fill (sky, T Q U, row, 2m + real or imaginary) with the orders at θ = (row − _MARGIN + ½)π / rows."""
+    """Fill the maps (sky, T Q U), with the interpolation's kernel divided out in θ."""
     lmax = alm_lmax(skies)
-    rings, rows = _fft_size(lmax + 1), sources.shape[2] - 2 * _MARGIN
+    starts, rings = _row_starts(lmax), _fft_size(lmax + 1)
+    inside = starts[_MARGIN:-_MARGIN]
+    rows = len(inside) - 1
+    how = resampling(rings, rows, _deconvolution(np.arange(rings) * np.pi / rows))
     fields = sky_fields(skies, np.ones(lmax + 1))
     if not skies[:, 2].any():
         fields[1] = fields[1]._replace(alm=skies[:, 1:2])
-    inside = sources[:, :, _MARGIN:-_MARGIN]
 
     def keep(tile: Tile, sky: int, cells: FloatArray) -> None:
-        first = max(tile.first, 0)
+        own = slice(max(tile.first, 0), tile.first + TILE)
         for spin, slots, maps, count, _ in places_of(fields):
             mmax = tile.mmax(lmax)
             orders = bands.space("orders", (count, TILE, padded(mmax)))
-            for south, step in enumerate((1, -1)):
+            for south, nearest in enumerate((how.nearest, how.nearest[::-1])):
                 to_orders(orders, cells[slots], mmax, spin, south)
-                target = inside[sky, maps, :rings][:, ::step][:, first : tile.first + TILE]
-                target[..., : padded(mmax)] = orders[:, first - tile.first :]
-                target[..., padded(mmax) :] = 0
+                put_rows(sources[sky, maps], inside, nearest[own].copy(), orders)
 
     grid = Grid((np.arange(rings) + 0.5) * np.pi / rings, np.zeros(rings), np.zeros(rings, int))
     bands.sweep(tiles_of(grid), channels_of(fields), keep, [])
-    how = resampling(rings, rows, _deconvolution(np.arange(rings) * np.pi / rows))
-    parity = 1 - 2 * (np.arange(sources.shape[-1]) // 2 % 2)
 
     def fill(items: IntArray) -> None:
         for sky, index in (divmod(item, 3) for item in items):
-            orders, whole = inside[sky, index], sources[sky, index]
-            resample(bands.space, orders.view(np.complex64), how)
-            whole[:_MARGIN], whole[-_MARGIN:] = parity * orders[:_MARGIN][::-1], parity * orders[-_MARGIN:][::-1]
+            resample(bands.space, sources[sky, index], inside, how)
+            _continue_over_poles(sources[sky, index], starts)
 
     with bands.sharing() as share:
         share(fill, np.arange(3 * len(skies)))
 
 
+def _continue_over_poles(orders: FloatArray, starts: IntArray) -> None:
+    """Fill a map's rows beyond each pole from their mirror images."""
+    last = len(starts) - 2
+    for row in range(_MARGIN):
+        for beyond, image in ((row, 2 * _MARGIN - 1 - row), (last - row, last - 2 * _MARGIN + 1 + row)):
+            values = orders[starts[image] : starts[image + 1]]
+            orders[starts[beyond] : starts[beyond + 1]] = values * (1 - 2 * (np.arange(len(values)) // 2 % 2))
+
+
 def _lens(
     bands: Sweeper, tiles: list[Tile], sources: FloatArray, lmax_sky: int, gradient: Field, outputs: list[Field]
 ) -> None:
-    rows_per_radian = (sources.shape[2] - 2 * _MARGIN) / np.pi
+    row_starts = _row_starts(lmax_sky)
+    rows_per_radian = (len(row_starts) - 1 - 2 * _MARGIN) / np.pi
     read, written = places_of([gradient]), places_of(outputs)
 
     def on_tile(tile: Tile, sky: int, cells: FloatArray) -> None:
@@ -108,7 +123,7 @@ def _lens(
             offset = _MARGIN - 0.5 - (TAPS // 2 - 1)
             first, last = (reach * rows_per_radian + offset).astype(int) + np.array([-1, TAPS + 1])
             mmax = highest_order(lmax_sky, min(reach[1], np.pi - reach[0], np.pi / 2))
-            source = _rows(bands.space, sources[sky % len(sources), :, first:last], mmax)
+            source = _rows(bands.space, sources[sky % len(sources)], row_starts[first : last + 1], mmax)
             rows = theta * rows_per_radian + offset - first
             interpolate(maps[south], source, _kernel(), pointing, rows, rows_per_radian, starts, tile.nphi)
         from_maps(bands.space, tile, cells, maps, written)
@@ -116,12 +131,12 @@ def _lens(
     bands.sweep(tiles, channels_of([gradient]), on_tile, channels_of(outputs))
 
 
-def _rows(space: Space, orders: FloatArray, mmax: int) -> FloatArray:
-    """Some rows of a source, oversampled in φ too, as `interpolate` takes them."""
+def _rows(space: Space, maps: FloatArray, starts: IntArray, mmax: int) -> FloatArray:
+    """Some rows of a sky's maps, oversampled in φ too, as `interpolate` takes them."""
     columns = _fft_size(OVERSAMPLING * (2 * mmax + 1))
-    source = space("source", (*orders.shape[:2], columns + TAPS))
-    for target, of_map in zip(source, orders, strict=True):
-        lay_out_weighted(target, of_map, _factors_in_phi(columns)[: 2 * mmax + 2])
+    source = space("source", (len(maps), len(starts) - 1, columns + TAPS))
+    for target, of_map in zip(source, maps, strict=True):
+        lay_out_weighted(target, of_map, starts, _factors_in_phi(columns)[: 2 * mmax + 2])
     rings = source[..., :columns]
     ducc0.fft.r2r_fftpack(rings, axes=(2,), real2hermitian=False, forward=False, out=rings)
     source[..., columns:] = source[..., :TAPS]
