@@ -8,6 +8,7 @@ from lenssim.campaign.settings import Campaign, multipoles, variant_of
 from lenssim.campaign.variables import COORDINATES
 from lenssim.campaign.variant_settings import BASELINE, naming
 from lenssim.errors import InputError
+from lenssim.sphere.sizes import LARGE_LMAX
 
 log = logging.getLogger(__name__)
 
@@ -18,6 +19,10 @@ class JointPlan(Plan):
     def __init__(self, campaign: Campaign) -> None:
         has_variants = isinstance(campaign, Campaign) and campaign.variants is not None
         super().__init__(campaign.with_settings({"variants": None}) if has_variants else campaign)
+        if campaign.variants and not campaign.output.block_size and self.multipoles.lmax > LARGE_LMAX:
+            # A batch's skies then also wait for the next analysis, so half as many fit the same memory.
+            halved = max(2 if self.measurement.pairs_neighbours else 1, self.output.block_size // 2)
+            super().__init__(campaign.with_settings({"variants": None, "output.block_size": halved}))
         self.analyses: dict[str, Plan] = {BASELINE: self}
         for name in sorted(campaign.variants or ()):
             if name in COORDINATES:  # xarray.open_datatree would fail

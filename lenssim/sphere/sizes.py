@@ -16,6 +16,7 @@ _SOLVED_BYTES, _MOST_SOLVED = 0.9e9, 8
 _WHOLE_MAP_BYTES = 0.6e9
 
 HIGHEST_DENSE_LMAX = 64
+LARGE_LMAX = 2048  # above it, memory limits a batch
 
 
 def buffer_bytes(lmax: int) -> int:
@@ -25,7 +26,7 @@ def buffer_bytes(lmax: int) -> int:
 
 def skies_in_a_batch(lmax: int) -> int:
     """How many skies an estimator takes together: 16, or fewer where those would take too much memory."""
-    return 16 if lmax <= 2048 else 8
+    return 16 if lmax <= LARGE_LMAX else 8
 
 
 def oversampled_bytes(lmax_sky: int) -> int:

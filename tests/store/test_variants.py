@@ -264,3 +264,13 @@ def test_variants_of_files_follow_a_file_that_changes(run, tmp_path):
         run(plain, path)
     separate = compute(plain.with_settings(changes | {"sky.lmax": 32}))
     assert_same_to_rounding(analyses(run(settings, path))["low"], separate, 1e-9)
+
+
+def test_variants_halve_the_default_blocks_of_a_large_campaign():
+    def block_size(lmax, **settings):
+        variants = {"plain": {"reconstruction.estimators": ["TT"]}}
+        campaign = lenssim.Campaign(reconstruction={"lmax": lmax}, variants=variants, **settings)
+        (size,) = {plan.output.block_size for plan in JointPlan(campaign).analyses.values()}
+        return size
+
+    assert (block_size(2000), block_size(3000), block_size(3000, output={"block_size": 4})) == (8, 2, 4)
