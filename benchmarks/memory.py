@@ -33,11 +33,23 @@ REAL_SKY = {
 _SECONDS: list[float] = []
 
 
-def _time_blocks() -> None:
+def _kernels() -> Any:
+    import kernels  # which loads Numba, and so would add to a peak
+
+    return kernels
+
+
+def _counted_kernels() -> dict[str, list[float]]:
+    return dict(_kernels().counted())
+
+
+def _time_blocks(count_kernels: bool) -> None:
     """On the worker."""
     block = tasks.measure_block
 
     def timed(*arguments: Any, **options: Any) -> Any:
+        if count_kernels and not _SECONDS:  # after the mean field
+            _kernels().start_counting()
         start = time.process_time()
         result = block(*arguments, **options)
         _SECONDS.append(time.process_time() - start)
@@ -74,8 +86,13 @@ def _campaign(file: str | None, settings: dict[str, Any], blocks: int) -> lenssi
     return campaign.with_settings(few)
 
 
-def on_a_worker(file: str | None, settings: dict[str, Any], blocks: int, shortened: str | None) -> dict[str, float]:
-    """Its peak, and its processor time for each block. "solves" or "sweeps" may be `shortened`."""
+def on_a_worker(
+    file: str | None, settings: dict[str, Any], blocks: int, shortened: str | None, count_kernels: bool = False
+) -> dict[str, Any]:
+    """Its peak, its processor time for each block, and any count of its kernels.
+
+    "solves" or "sweeps" may be `shortened`.
+    """
     campaign = _campaign(file, settings, blocks)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
     with (
@@ -83,12 +100,14 @@ def on_a_worker(file: str | None, settings: dict[str, Any], blocks: int, shorten
         LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
     ):
-        client.run(_time_blocks)
+        client.run(_time_blocks, count_kernels)
         if shortened:
             client.run({"solves": _shorten_solves, "sweeps": _shorten_sweeps}[shortened])
         lenssim.run(campaign, Path(folder, "store"), client, progress=False)
         (peak,), (seconds,) = (client.run(f).values() for f in (peak_gigabytes, _seconds_in_blocks))
-    return {"peak": peak, "seconds": seconds / blocks, "estimate": worker_memory(JointPlan(campaign)) / 1e9}
+        (parts,) = client.run(_counted_kernels).values() if count_kernels else [{}]
+    estimate = worker_memory(JointPlan(campaign)) / 1e9
+    return {"peak": peak, "seconds": seconds / blocks, "estimate": estimate, "kernels": parts}
 
 
 def dry_run_seconds(file: str | None, settings: dict[str, Any]) -> float:
