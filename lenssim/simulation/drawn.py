@@ -73,9 +73,10 @@ class DrawnSource:
         distinct = list(dict.fromkeys(streams))
         if self._sky.exact and list(streams) == distinct * (len(streams) // len(distinct)):
             streams = distinct
-        band, unlensed = self._sky.lmax_observed, np.empty((len(streams), 3, alm_size(self._sky.lmax)), phi.dtype)
+        band, unlensed = self._sky.lmax_observed, np.zeros((len(streams), 3, alm_size(self._sky.lmax)), phi.dtype)
+        fields = slice(3 if self._unlensed.bb.any() else 2)  # zeros that are never written take no memory
         for row, stream in zip(unlensed, streams, strict=True):
-            row[:] = draw_sky(stream, self._unlensed, self._sky.precision)
+            row[fields] = draw_sky(stream, self._unlensed, self._sky.precision)[fields]
         if self._sky.exact:
             return self._transform.remap(unlensed, np.concatenate([phi, -phi]) if paired else phi, band)
         signal = first_order_change(unlensed, phi, band, self._transform)
