@@ -4,14 +4,15 @@ from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
-from dask.base import compute, get_scheduler
-from dask.delayed import delayed
+from dask.base import get_scheduler
 
 from lenssim.analysis.band_powers import expected_part
+from lenssim.analysis.share import mean_of
 from lenssim.arrays import COMPLEX, ComplexArray, FloatArray, IntArray
 from lenssim.campaign.plan import Plan
 from lenssim.campaign.variables import Fixed
 from lenssim.errors import InputError
+from lenssim.execution.remaking import AnalysisToRemake, RemakeOrder, SkyRemaker
 from lenssim.simulation.chain import Chain, build_chains
 from lenssim.simulation.remade import mixed_power
 from lenssim.simulation.stages import Filtered, Recorded
@@ -75,6 +76,11 @@ def realization_dependent_n0(
     return _n0_of(dataset, chain, data, realizations)
 
 
+def rdn0_of(mixed: FloatArray, n0: FloatArray) -> FloatArray:
+    """Realization-dependent N0, from each sky's `mixed` power with the data and the `n0` of those that measured it."""
+    return np.asarray(mixed.mean(axis=0) - mean_of(n0))
+
+
 def own_chains(analyses: Mapping[str, Fixed], threads: int) -> dict[str, Chain]:
     """The stages that a store's skies went through in each analysis, for a user's data to go through too."""
     if not (fixed := analyses[BASELINE]).is_ours:
@@ -99,15 +105,14 @@ def _n0_of(dataset: xr.Dataset, chain: Chain, data: Filtered, realizations: int 
         raise InputError(
             f"{realizations} realizations are asked for, and the store has {len(rows)}. Ask for 1 to that."
         )
-    stored = dataset[["cl_n0", "cl_cmb"]].isel(realization=rows[:realizations]).compute()
+    stored = dataset[["cl_n0"]].isel(realization=rows[:realizations]).compute()
     require_n0(plan, stored["realization"].values)
     with_n0 = stored["cl_n0"][plan.has_n0(stored["realization"])]
-    if np.isnan(n0 := with_n0.mean("realization", skipna=False)).any():
+    if np.isnan(with_n0).any():
         raise InputError("The store's cl_n0 is damaged. Its `lenssim run` command repairs it.")
-    shared, sums = delayed(chain, traverse=False), []
-    for start in range(0, realizations, plan.output.at_once):
-        spectra = stored["cl_cmb"][start : start + plan.output.at_once]
-        sums.append(delayed(mixed_power)(shared, spectra["realization"].values.tolist(), spectra.values, data))
-    total = sum(rows["mixed"].sum(axis=0) for rows in compute(*sums, scheduler=get_scheduler() or "synchronous"))
-    result: xr.DataArray = (total / realizations - n0).rename("rdn0")
+    parts = {BASELINE: AnalysisToRemake(dataset, chain, {"data": data})}
+    order = RemakeOrder("realization-dependent N0", mixed_power, stored["realization"].values.tolist(), parts)
+    mixed = SkyRemaker(scheduler=get_scheduler())(dataset, [order])[BASELINE]["mixed"]
+    coordinates = with_n0.isel(realization=0, drop=True).coords
+    result = xr.DataArray(rdn0_of(mixed, with_n0.values), coordinates, with_n0.dims[1:], name="rdn0")
     return result.assign_attrs(long_name="realization-dependent N0 of the potential", units="1")

@@ -16,7 +16,7 @@ from lenssim.analysis.bands import Edges
 from lenssim.analysis.chi_squared import Amplitude, amplitude_in_usable_bands
 from lenssim.analysis.given_maps import GivenSky, check_order, read_given
 from lenssim.analysis.own_n0 import OwnN0
-from lenssim.analysis.share import mean_of
+from lenssim.analysis.rdn0 import rdn0_of
 from lenssim.analysis.split_noise import CampaignNoise, NoiseRatio
 from lenssim.arrays import ComplexArray, FloatArray, inverse
 from lenssim.campaign.expected import assumed_cmb
@@ -224,7 +224,7 @@ class AnalysedSky(Memo):
         quick_n0 = corrections["n0"] * (1 + excess)
         n0 = quick_n0[0]
         if (mixed := self.remade.get("split_mixed" if cross_only else "mixed")) is not None:
-            n0 = mixed.mean(axis=0) @ bands.matrix.T - mean_of(bands.samples["n0"][:rdn0_skies])
+            n0 = rdn0_of(mixed @ bands.matrix.T, bands.samples["n0"][:rdn0_skies])
         values, compared = debiased(raw, corrections | {"n0": n0}), debiased(rows, corrections | {"n0": quick_n0})
         return Powers(bands, values, bands.covariance(rdn0_skies, excess[1:]), compared, n0)
 

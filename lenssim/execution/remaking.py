@@ -9,7 +9,7 @@ import io
 import json
 import logging
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from os import PathLike
@@ -18,6 +18,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from dask.base import compute
+from dask.delayed import delayed
 from distributed import Client
 from numpy.typing import NDArray
 
@@ -65,11 +67,15 @@ class RemakeOrder(NamedTuple):
 
 @dataclass(frozen=True)
 class SkyRemaker:
-    """Fills orders on the cluster that `start` gives, or else in this process. Without `work`, nothing is kept."""
+    """Fills orders on the cluster that `start` gives, or else in this process. Without `work`, nothing is kept.
+
+    A Dask `scheduler` fills them in place of this process. It needs no store and no folder, and shows no progress.
+    """
 
     work: Location | None = None
     start: Starter | None = None
     progress: bool = False
+    scheduler: Callable[..., Any] | None = None
 
     def __call__(self, baseline: xr.Dataset, orders: Sequence[RemakeOrder]) -> dict[str, Rows]:
         """The rows of all the orders, by analysis."""
@@ -95,6 +101,8 @@ class SkyRemaker:
             for job in jobs:
                 if pool:
                     job.on_cluster(pool, shown)
+                elif self.scheduler:
+                    job.on_scheduler(self.scheduler)
                 else:
                     job.here(shown)
 
@@ -156,6 +164,16 @@ class _Batches:
             self._finished[index] |= _remade(order.remake, self._batches[index], parts, self._work, self._folders)
             meter.advance(len(self._batches[index]), 0)
         show(meter, 1)
+
+    def on_scheduler(self, scheduler: Callable[..., Any]) -> None:
+        order = self._order
+        in_memory = {
+            name: part._replace(dataset=part.dataset[["cl_cmb"]].sel(realization=order.numbers).compute())
+            for name, part in order.parts.items()
+        }
+        parts = delayed(in_memory, traverse=False)
+        tasks = [delayed(_remade)(order.remake, numbers, parts, None, {}) for numbers in self._batches]
+        self._finished = list(compute(*tasks, scheduler=scheduler))
 
     def on_cluster(self, pool: Pool, shown: Display) -> None:
         order, work, store = self._order, self._work, origin_of(self._baseline)

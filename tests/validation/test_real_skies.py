@@ -1,9 +1,11 @@
 """Masks, uneven noise, exact lensing and the Monte Carlo biases."""
 
+import dask
 import healpy as hp
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import get_task_stream
 from skies import LMAX, X, Z, strong_lensing, written
 from support import campaign, command, compute, random_alm, random_sky, standard_errors_from_zero
 
@@ -95,6 +97,15 @@ def test_realization_dependent_n0_follows_the_datas_power():
     np.testing.assert_allclose(louder + n0, 1.21 * (plain + n0), rtol=1e-4)
     # One sky's own power, from about 96² modes, scatters by 1.5%, and counts twice.
     np.testing.assert_allclose((plain / n0)[:, 20:].mean("L"), 1, atol=4 * 2 * 0.015)
+
+
+def test_realization_dependent_n0_is_made_on_the_current_client(client):
+    settings = campaign(10, lmax=24, biases={"pairs": True})
+    dataset, sky = compute(settings), random_sky(np.random.default_rng(0), 24, lenssim.assumed_spectra(settings)[1])
+    with dask.config.set(scheduler=client), get_task_stream(client) as stream:
+        on_workers = lenssim.realization_dependent_n0(dataset, sky)
+    assert sum("remade" in str(task["key"]) for task in stream.data) == 2
+    np.testing.assert_array_equal(on_workers, lenssim.realization_dependent_n0(dataset, sky))
 
 
 def test_reconstruct_applies_a_stores_corrections_to_a_map(survey, tmp_path):
