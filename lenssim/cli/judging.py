@@ -12,6 +12,7 @@ from lenssim.cli.terminal import EXIT_STATUS, plain, print_tables, print_validat
 from lenssim.errors import InputError
 from lenssim.files.output import check_named, check_unnamed, replacing, write_recorded
 from lenssim.files.provenance import FOLDER_RECORD, figure_bytes, provenance
+from lenssim.validation.checks import NOISE_LIMIT
 
 Variant = Annotated[str | None, typer.Option(metavar="NAME", help="One of the store's variants, not its baseline.")]
 
@@ -23,7 +24,7 @@ def validate(
     tolerance: options.Tolerance = 0.01,
     bands: options.Bands = None,
     variant: Variant = None,
-    noise_limit: options.NoiseLimit = 1.25,
+    noise_limit: options.NoiseLimit = NOISE_LIMIT,
 ) -> None:
     """Judge a store. The exit status is 0 for pass, 1 for fail and 3 for inconclusive."""
     result = lenssim.validate(
@@ -42,7 +43,9 @@ def validate(
     raise typer.Exit(EXIT_STATUS[result.verdict])
 
 
-def variants_verdicts(store: str, *, tolerance: float = 0.01, noise_limit: float = 1.25) -> dict[str, dict[str, str]]:
+def variants_verdicts(
+    store: str, *, tolerance: float = 0.01, noise_limit: float = NOISE_LIMIT
+) -> dict[str, dict[str, str]]:
     """Each variant's verdict and summary. A table or bands that were chosen for the baseline need not fit them."""
     from lenssim.store.variants import as_dataset, variant_names
 
@@ -65,7 +68,7 @@ def report(
     tolerance: options.Tolerance = 0.01,
     bands: options.Bands = None,
     variant: Variant = None,
-    noise_limit: options.NoiseLimit = 1.25,
+    noise_limit: options.NoiseLimit = NOISE_LIMIT,
 ) -> None:
     """Write a store's verdict and figures as one self-contained page."""
     from lenssim.report.page import html_page, write_pdf

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Literal
 
+NOISE_LIMIT = 1.25  # by default, a pipeline may have so many times our noise
+
 
 class Kind(StrEnum):
     """What a check compares. docs/verdict.md explains each."""

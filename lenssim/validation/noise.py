@@ -18,7 +18,6 @@ from lenssim.validation.comparison import ComparedSpectra, Comparison
 from lenssim.validation.findings import Finding, Rank, in_range
 from lenssim.validation.tallies import MIN_MODES
 
-NOISE_LIMIT = 1.25
 # The least noise is that of Gaussian skies. A lensed sky's may be lower by this factor, where N1 is negative.
 _BELOW_GAUSSIAN = 0.9
 # What a mask leaks into one band depends much on the filters, so a single band's limit is this many times higher.

@@ -25,12 +25,11 @@ from lenssim.store.damage import damaged_files
 from lenssim.store.reading import DatasetOrStore, done_flags, read_rows, whole_values
 from lenssim.store.variants import as_dataset
 from lenssim.validation.add_on_checks import AddOnTally, CheckHooks
-from lenssim.validation.checks import Answer, Check, Kind
+from lenssim.validation.checks import NOISE_LIMIT, Answer, Check, Kind
 from lenssim.validation.decision import MIN_REALIZATIONS, Decision, Grounds, Verdict, decide
 from lenssim.validation.diagnosis import Clues, diagnoses
 from lenssim.validation.most_probable import MapTally, map_diagnoses
 from lenssim.validation.multipoles import covered_ranges, from_first_multipoles
-from lenssim.validation.noise import NOISE_LIMIT
 from lenssim.validation.notes import store_notes, theory_notes
 from lenssim.validation.parity import ParityTally
 from lenssim.validation.pipeline import PipelineTally, best_explanations
