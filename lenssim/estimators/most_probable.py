@@ -19,8 +19,9 @@ from lenssim.theory.spectra import E
 
 # The gradient at which a solve stops. It is about the map's distance from the most probable one, over the map's size.
 TOLERANCE = 5e-3
-MAX_STEPS = 200
+MAX_STEPS = 500
 _REMEMBERED_STEPS = 10
+_OVERSHOOTS = (0.5, 4.0)  # the least and the most that one step counts for, when the later ones are scaled
 # Each fit of the CMB may err in χ² by this share of what the last gradient says is still to gain. That
 # gradient counts as at most _LARGE, or rough fits lead the steps astray; and at least _SMALL, which ends the solve.
 _ACCURACY, _LARGE, _SMALL = 1e-2, 0.5, 3 * TOLERANCE
@@ -72,18 +73,19 @@ class Posterior:
         point = self.at(data, np.zeros(len(self.unit), complex), _ACCURACY * _LARGE**2, None)
         # At φ = 0 the fit's E modes lie where they are observed, as do the points that φ deflects.
         curvature = Curvature(point.fit.unlensed[E], self._pp, self._information, self.unit, self._model.threads)
-        sizes, iterations, steps = [point.size], point.fit.iterations, list[_Step]()
+        sizes, iterations, steps, trust = [point.size], point.fit.iterations, list[_Step](), 1.0
         while not self._is_solved(point, sizes):
-            change = -_newton_step(point.gradient, steps, curvature)
+            change = -_newton_step(point.gradient, steps, curvature, trust)
             accuracy = _ACCURACY * max(min(*sizes, _LARGE), _SMALL) ** 2
             trial = self.at(data, point.phi + self.unit * change.view(complex), accuracy, point.fit)
             sizes.append(trial.size)
             iterations += trial.fit.iterations
-            if change @ trial.gradient > change @ point.gradient:
+            # The step's length over that to the least on its line. Rough fits give slopes far better than χ².
+            overshoot = 1 - float(change @ trial.gradient) / float(change @ point.gradient)
+            trust = min(1.0, trust / math.sqrt(np.clip(overshoot, *_OVERSHOOTS)))
+            if overshoot > 0:
                 steps = [*steps, _Step(change, trial.gradient - point.gradient)][-_REMEMBERED_STEPS:]
-            # Rough fits give slopes far better than χ², so the mean slope says whether the objective fell. If it
-            # rose, the next step starts at the same point, and knows how steep this direction is.
-            if change @ (point.gradient + trial.gradient) < 0:
+            if overshoot < 2:  # or else the objective rose, and the next step starts at the same point
                 point = trial
             progress(math.log(max(sizes) / max(min(sizes), TOLERANCE)) / math.log(max(sizes) / TOLERANCE))
         progress(1.0)
@@ -115,13 +117,16 @@ class Posterior:
         return _Point(phi, gradient, math.sqrt(gradient @ gradient / self._measured_modes), fit)
 
 
-def _newton_step(gradient: FloatArray, steps: Sequence[_Step], curvature: Curvature) -> FloatArray:
-    """The inverse of the curvature times a gradient, once the earlier `steps` have corrected it."""
+def _newton_step(gradient: FloatArray, steps: Sequence[_Step], curvature: Curvature, trust: float) -> FloatArray:
+    """The inverse of the curvature times a gradient, once the earlier `steps` have corrected it.
+
+    `trust` scales that inverse. It falls where the curvature leaves much out, as when strong E lies beyond lmax.
+    """
     shares = []
     for step in reversed(steps):
         shares.append(step.unknowns @ gradient / (step.unknowns @ step.gradient))
         gradient = gradient - shares[-1] * step.gradient
-    result = curvature.step(gradient)
+    result = trust * curvature.step(gradient)
     for step, share in zip(steps, reversed(shares), strict=True):
         result = result + (share - step.gradient @ result / (step.unknowns @ step.gradient)) * step.unknowns
     return result

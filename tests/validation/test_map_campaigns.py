@@ -118,6 +118,15 @@ def test_the_curvature_of_the_skys_own_e_modes_saves_steps(monkeypatch):
     assert compute(survey(first=8))["map_steps"].item() >= 2 * steps
 
 
+@pytest.mark.slow
+def test_it_converges_where_e_modes_beyond_lmax_make_much_of_the_lensing_b():
+    unlensed, lensed = scale_model(24, 62)
+    settings = {"spectra.unlensed": unlensed, "spectra.lensed": lensed, "sky.lmax": 62, "reconstruction.lmax": 36}
+    settings |= {"experiment.noise_t": 24 / 2**0.5, "experiment.beam_fwhm": 24}
+    dataset = compute(survey(first=8, **settings))
+    assert not exact_failures(dataset)
+
+
 def test_a_step_that_overshoots_is_not_taken_and_the_solve_goes_on(monkeypatch):
     expected, step = compute(survey(first=8))["alm_estimate"].values, Curvature.step
     monkeypatch.setattr(Curvature, "step", lambda self, gradient: 3 * step(self, gradient))
