@@ -15,7 +15,7 @@ from lenssim.sphere.sizes import PRODUCT_POINTS, buffer_bytes, oversampled_bytes
 
 _PYTHON_BYTES, HEALPY_BYTES = 400e6, 80e6
 # The batched transform keeps a cell for each order of each map of a batch, and a few rings of each map.
-_CELL_BYTES, _RING_BYTES = 2048, 400
+_CELL_BYTES, _RING_BYTES = 4096, 400
 # A thinned grid has this many points for each l² that it integrates exactly.
 _POINTS = 0.36
 # Exact lensing by ducc0 holds at each point two angles, a rotation and its own work space, in double precision.

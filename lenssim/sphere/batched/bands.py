@@ -158,14 +158,17 @@ class Sweeper:
 
         with self.sharing() as share:
             for slots in _packed(bundles, most_slots):
-                buffer = self.space("band", (tiles_in_band, max(x.stop for x in slots.values()), orders, legendre.CELL))
+                count = max(x.stop for x in slots.values())
+                # Synthesis sums over no rings, so it may take two bands at once where there is room.
+                tiles_held = min(len(tiles), tiles_in_band * (2 if 2 * count <= fitting else 1))
+                buffer = self.space("band", (tiles_held, count, orders, legendre.CELL))
                 read = _signals_by_spin(inputs, [(x.start, bundles[index].read) for index, x in slots.items()])
                 written = _signals_by_spin(outputs, [(x.start, bundles[index].written) for index, x in slots.items()])
-                for start in range(0, len(tiles), tiles_in_band):
-                    band = tiles[start : start + tiles_in_band]
-                    _legendre_step(legendre.synthesize, buffer, band, read, share)
-                    share(partial(on_tiles, buffer, band, slots), np.array(list(product(range(len(band)), slots))))
-                    _legendre_step(legendre.analyse, buffer, band, written, share)
+                for held in (tiles[start : start + tiles_held] for start in range(0, len(tiles), tiles_held)):
+                    _legendre_step(legendre.synthesize, buffer, held, read, share)
+                    share(partial(on_tiles, buffer, held, slots), np.array(list(product(range(len(held)), slots))))
+                    for band in (slice(start, start + tiles_in_band) for start in range(0, len(held), tiles_in_band)):
+                        _legendre_step(legendre.analyse, buffer[band], held[band], written, share)
 
 
 def _bundle_for_each_sky(inputs: Sequence[Channel], outputs: Sequence[Channel]) -> list[Bundle]:
