@@ -25,7 +25,7 @@ from lenssim.sphere.batched.simd import (
     prefetch,
     transpose,
 )
-from lenssim.sphere.batched.tables import next_block, recursion_factors, start_recursion
+from lenssim.sphere.batched.tables import next_block, recursion_factors, start_recursion, unseen_below
 
 CELL = 8 * TILE
 _PACKED = 2 * BLOCK + VECTOR  # floats for a block of one signal; the gap spreads the signals over the cache's sets
@@ -66,7 +66,7 @@ def synthesize(
     count = -(-2 * len(signals) // ROWS) * ROWS // 2
     _, slots, orders, _ = band.shape
     state, shifts = np.empty((tiles, 2, 2, TILE)), np.empty((tiles, 2, TILE), np.int64)
-    factors = np.empty((2, 3, BLOCK))
+    factors, seen_from = np.empty((2, 3, BLOCK)), np.empty(tiles, np.int64)
     block = _floats(BLOCK * 2 * TILE).reshape(BLOCK, 2, TILE)
     packed = _floats(count * _PACKED).reshape(count, _PACKED)
     sums = _floats(tiles * 2 * count * 4 * TILE).reshape(tiles, 2, count, 4 * TILE)
@@ -75,13 +75,16 @@ def synthesize(
         for tile in range(tiles):
             if m <= mmax[tile]:
                 start_recursion(state[tile], shifts[tile], rings[tile], m, spin)
+                seen_from[tile] = unseen_below(m, rings[tile])
         for first in range(lowest, lmax + 1, BLOCK):
             rows, is_packed, fetched = min(BLOCK, lmax + 1 - first), False, 0
             recursion_factors(factors, m, spin, first)
             for tile in range(tiles):
                 if m > mmax[tile]:
                     continue
-                skip = next_block(block, state[tile], shifts[tile], rings[tile], factors, spin, rows)
+                skip = next_block(
+                    block, state[tile], shifts[tile], rings[tile], factors, spin, rows, seen_from[tile] - first
+                )
                 if skip == rows:
                     continue
                 if not is_packed:
@@ -135,7 +138,7 @@ def analyse(
     tiles, lmax, width = len(mmax), weights.shape[1] // 2 - 1, (2 if spin else 1) * TILE
     columns = -(-2 * len(signals) // VECTOR) * VECTOR
     state, shifts = np.empty((tiles, 2, 2, TILE)), np.empty((tiles, 2, TILE), np.int64)
-    factors = np.empty((2, 3, BLOCK))
+    factors, seen_from = np.empty((2, 3, BLOCK)), np.empty(tiles, np.int64)
     block = _floats((BLOCK + 2 * ROWS) * 2 * TILE).reshape(BLOCK + 2 * ROWS, 2, TILE)
     sums = _floats((BLOCK + 2 * ROWS) * columns).reshape(BLOCK + 2 * ROWS, columns)
     packed = _floats(VECTOR // 2 * _PACKED).reshape(VECTOR // 2, _PACKED)
@@ -145,6 +148,7 @@ def analyse(
         for tile in range(tiles):
             if m <= mmax[tile]:
                 start_recursion(state[tile], shifts[tile], rings[tile], m, spin)
+                seen_from[tile] = unseen_below(m, rings[tile])
                 _gather(data[tile], staged, band[tile], signals, m, width)
         next_cell = 0
         for first in range(max(m, spin), lmax + 1, BLOCK):
@@ -153,7 +157,9 @@ def analyse(
             for tile in range(tiles):
                 if m > mmax[tile]:
                     continue
-                skip = next_block(block, state[tile], shifts[tile], rings[tile], factors, spin, rows)
+                skip = next_block(
+                    block, state[tile], shifts[tile], rings[tile], factors, spin, rows, seen_from[tile] - first
+                )
                 used |= skip < rows
                 for parity in range(2):
                     source = data.ctypes.data + 4 * (2 * tile + (first + parity + m + spin) % 2) * 2 * TILE * columns

@@ -117,7 +117,7 @@ multiply_narrow = _multiplier(ROWS, VECTOR)
 multiply_low = _multiplier(ROWS // 2, WIDTH)
 
 
-def _recursion(*, flush: bool) -> Any:
+def _recursion(kind: Literal["store", "flush", "skip"]) -> Any:
     @intrinsic  # type: ignore[untyped-decorator]
     def recur(_: Any, table: Any, table_step: Any, state: Any, cosines: Any, factors: Any, steps: Any) -> Any:
         """Run λ ← (a cosθ + b) λ − c λ_before for a tile of rings in double precision, storing each λ as a float.
@@ -135,10 +135,11 @@ def _recursion(*, flush: bool) -> Any:
                 a, b, c = (d.broadcast(d.at(factors, k, i * BLOCK)) for i in range(3))
                 for ring in current:
                     value = entry = builder.load(current[ring])
-                    if flush:
+                    if kind == "flush":
                         matters = builder.fcmp_ordered(">", d.call("fabs", value), d.constant(NEGLIGIBLE))
                         entry = builder.select(matters, value, d.constant(0))
-                    f.store(builder.fptrunc(entry, f.type), f.at(table, builder.mul(k, table_step), ring))
+                    if kind != "skip":
+                        f.store(builder.fptrunc(entry, f.type), f.at(table, builder.mul(k, table_step), ring))
                     slope = d.call("fmuladd", a, d.load(d.at(cosines, ring)), b)
                     carried = builder.fmul(c, builder.load(before[ring]))
                     builder.store(d.call("fmuladd", slope, value, carried), before[ring])
@@ -161,7 +162,7 @@ def _recursion(*, flush: bool) -> Any:
     return recur
 
 
-recur, recur_and_flush = _recursion(flush=False), _recursion(flush=True)
+recur, recur_and_flush, recur_and_skip = _recursion("store"), _recursion("flush"), _recursion("skip")
 
 
 @intrinsic  # type: ignore[untyped-decorator]

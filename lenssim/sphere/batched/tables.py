@@ -10,7 +10,7 @@ import numpy as np
 
 from lenssim.arrays import FloatArray, IntArray
 from lenssim.sphere.batched.jit import inner
-from lenssim.sphere.batched.simd import BLOCK, NEGLIGIBLE, TILE, recur, recur_and_flush
+from lenssim.sphere.batched.simd import BLOCK, NEGLIGIBLE, TILE, recur, recur_and_flush, recur_and_skip
 
 # sin^m θ underflows from lmax ≈ 1900. Such a value is carried as v·2^(−_SHIFT·n) with v below 2^−_CEILING, which reads
 # as zero in a table. The _STEPS between two rescalings cannot grow it by 2^_SHIFT.
@@ -60,16 +60,35 @@ def start_recursion(state: FloatArray, shifts: IntArray, rings: FloatArray, m: i
 
 
 @inner
+def unseen_below(m: int, rings: FloatArray) -> int:
+    """An l below which order m is negligible on every ring of a tile. It inverts `bands.highest_order`, with room."""
+    cosine = rings[0, TILE - 1]
+    return int((m - 10 * (m * cosine**2 / 2) ** (1 / 3) - 16) / math.sqrt(1 - cosine**2))
+
+
+@inner
 def next_block(
-    block: FloatArray, state: FloatArray, shifts: IntArray, rings: FloatArray, factors: FloatArray, spin: int, rows: int
+    block: FloatArray,
+    state: FloatArray,
+    shifts: IntArray,
+    rings: FloatArray,
+    factors: FloatArray,
+    spin: int,
+    rows: int,
+    unseen: int,
 ) -> int:
-    """Fill `rows` of `block` (l, table, TILE), and return an even number of leading rows that are negligible."""
+    """Fill `rows` of `block` (l, table, TILE), and return an even number of leading rows that are negligible.
+
+    The first `unseen` rows are known to be so, and need not be filled.
+    """
+    unseen = min(max(unseen, 0) // _STEPS * _STEPS, rows)
     for table in range(2 if spin else 1):
         for row in range(0, rows, _STEPS):
             entries, values = block.ctypes.data + 4 * TILE * (2 * row + table), state.ctypes.data + 16 * TILE * table
             abc, steps = factors.ctypes.data + 8 * (3 * BLOCK * table + row), min(_STEPS, rows - row)
-            # The ring nearest the pole is the last to emerge.
-            if abs(state[table, 1, 0]) > NEGLIGIBLE:
+            if row < unseen:
+                recur_and_skip(entries, 2 * TILE, values, rings.ctypes.data, abc, steps)
+            elif abs(state[table, 1, 0]) > NEGLIGIBLE:  # the ring nearest the pole is the last to emerge
                 recur(entries, 2 * TILE, values, rings.ctypes.data, abc, steps)
             else:
                 recur_and_flush(entries, 2 * TILE, values, rings.ctypes.data, abc, steps)
@@ -80,7 +99,7 @@ def next_block(
                         state[table, 1, ring] *= 2.0**-_SHIFT
                         shifts[table, ring] -= 1
     # The ring nearest the equator is the first to emerge.
-    for row in range(rows):
+    for row in range(unseen, rows):
         if abs(block[row, 0, TILE - 1]) + abs(block[row, 1 if spin else 0, TILE - 1]) > _SIGNIFICANT:
             return row - row % 2
     return rows
