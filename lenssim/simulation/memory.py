@@ -11,11 +11,17 @@ from lenssim.simulation.measurements import Response, dimension_sizes, dtype_of,
 from lenssim.simulation.realizations import estimate_counts, own_skies, realizations_at_once
 from lenssim.sphere.alm import alm_size
 from lenssim.sphere.pairs import MOST_SKIES
-from lenssim.sphere.sizes import PRODUCT_POINTS, buffer_bytes, oversampled_bytes, skies_remapped_at_once
+from lenssim.sphere.sizes import (
+    PRODUCT_POINTS,
+    TWO_BANDS_BYTES,
+    buffer_bytes,
+    oversampled_bytes,
+    skies_remapped_at_once,
+)
 
 _PYTHON_BYTES, HEALPY_BYTES = 400e6, 80e6
 # The batched transform keeps a cell for each order of each map of a batch, and a few rings of each map.
-_CELL_BYTES, _RING_BYTES = 4096, 400
+_CELL_BYTES, _RING_BYTES = 2048, 400
 # A thinned grid has this many points for each l² that it integrates exactly.
 _POINTS = 0.36
 # Exact lensing by ducc0 holds at each point two angles, a rotation and its own work space, in double precision.
@@ -58,6 +64,7 @@ def _one_analysis(plan: Plan, *, mean_field: bool = False) -> int:
     estimates, own = estimate_bytes(plan), count * own_skies(plan, in_share=True)
     most_at_once = max(_at_once(plan, in_share=in_share)[1] for in_share in _kinds_of_realization(plan))
     buffer = min(buffer_bytes(used.lmax), _CELL_BYTES * plan.sky.lmax * _legs(plan) * min(most_at_once, MOST_SKIES))
+    buffer = max(buffer, min(2 * buffer, buffer_bytes(used.lmax), TWO_BANDS_BYTES))
 
     lensing = _lensing(plan, item, buffer) + count * (unlensed + (3 if plan.sky.paired else 1) * observed) + unlensed
     reconstruction = max(_reconstruction(plan, item, buffer, in_share=x) for x in _kinds_of_realization(plan))

@@ -5,6 +5,7 @@ import math
 from lenssim.sphere.alm import alm_size
 
 BUFFER_BYTES = 640 << 20
+TWO_BANDS_BYTES = 512 << 20  # the most that a sweep takes in order to synthesize two bands at once, which saves 5%
 # ducc0 multiplies maps on so many points at a time. It is the same for any batch, or rounding would depend on that.
 PRODUCT_POINTS = 1 << 22
 

@@ -19,6 +19,7 @@ from lenssim.sphere.batched.simd import TILE, VECTOR
 from lenssim.sphere.grid import Grid
 from lenssim.sphere.pairs import MOST_SKIES
 from lenssim.sphere.products import RowsOfAlm
+from lenssim.sphere.sizes import TWO_BANDS_BYTES
 
 # Each band reads every coefficient once, so wide bands save memory traffic, and narrow ones memory. A sweep with few
 # signals for each sky has room for wide ones. The width decides the order of sums, so it may not depend on the batch.
@@ -149,8 +150,8 @@ class Sweeper:
         orders = max(len(channel.weight) for channel in (*inputs, *outputs))
         signals = max(len(inputs), len(outputs))
         tiles_in_band = min(_TILES_IN_WIDE_BAND if signals <= _FEW_SIGNALS else _TILES_IN_BAND, len(tiles))
-        fitting = self.buffer_bytes // (4 * tiles_in_band * orders * legendre.CELL)
-        most_slots = min(fitting, MOST_SKIES * signals)
+        slot_bytes = 4 * tiles_in_band * orders * legendre.CELL
+        most_slots = min(self.buffer_bytes // slot_bytes, MOST_SKIES * signals)
 
         def on_tiles(buffer: FloatArray, band: Sequence[Tile], slots: dict[int, slice], items: IntArray) -> None:
             for tile, bundle in items.tolist():
@@ -160,7 +161,8 @@ class Sweeper:
             for slots in _packed(bundles, most_slots):
                 count = max(x.stop for x in slots.values())
                 # Synthesis sums over no rings, so it may take two bands at once where there is room.
-                tiles_held = min(len(tiles), tiles_in_band * (2 if 2 * count <= fitting else 1))
+                has_room = 2 * count * slot_bytes <= min(self.buffer_bytes, TWO_BANDS_BYTES)
+                tiles_held = min(len(tiles), tiles_in_band * (2 if has_room else 1))
                 buffer = self.space("band", (tiles_held, count, orders, legendre.CELL))
                 read = _signals_by_spin(inputs, [(x.start, bundles[index].read) for index, x in slots.items()])
                 written = _signals_by_spin(outputs, [(x.start, bundles[index].written) for index, x in slots.items()])
