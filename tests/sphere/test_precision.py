@@ -50,10 +50,10 @@ def test_batched_transform_where_the_recursion_underflows(spin):
 
 def test_threads_and_work_space_change_no_bit():
     rng = np.random.default_rng(0)
-    fields = np.array([[random_alm(rng, 150) for _ in range(5)] for _ in range(2)], "c8")
-    plain = transformed(make_transform("batched", 1), fields, 2, 150)
-    np.testing.assert_array_equal(transformed(make_transform("batched", 3), fields, 2, 150), plain)
-    np.testing.assert_array_equal(transformed(make_transform("batched", 1, 1), fields, 2, 150), plain)
+    fields = np.array([[random_alm(rng, 300) for _ in range(5)] for _ in range(2)], "c8")
+    plain = transformed(make_transform("batched", 1), fields, 2, 300)
+    np.testing.assert_array_equal(transformed(make_transform("batched", 3), fields, 2, 300), plain)
+    np.testing.assert_array_equal(transformed(make_transform("batched", 1, 1), fields, 2, 300), plain)
 
 
 @pytest.mark.parametrize("batch", [(), (2,)], ids=["ducc0", "batched"])
