@@ -78,7 +78,7 @@ def _seconds_in_blocks() -> float:
 def _campaign(file: str | None, settings: dict[str, Any], blocks: int) -> lenssim.Campaign:
     """A mean field takes the same memory however few its skies."""
     campaign = (lenssim.Campaign.from_toml(file) if file else lenssim.Campaign()).with_settings(settings)
-    plan = Plan(campaign)
+    plan = JointPlan(campaign)
     few = {
         "realizations": blocks * plan.output.block_size,
         "biases.mean_field": min(2, plan.measurement.mean_field_skies),
