@@ -45,7 +45,7 @@ class _Point(NamedTuple):
     fit: SkyFit
 
 
-class _Step(NamedTuple):
+class _Secant(NamedTuple):
     """A change of the real unknowns, and the change of the gradient that came with it."""
 
     unknowns: FloatArray
@@ -73,7 +73,7 @@ class Posterior:
         point = self.at(data, np.zeros(len(self.unit), complex), _ACCURACY * _LARGE**2, None)
         # At φ = 0 the fit's E modes lie where they are observed, as do the points that φ deflects.
         curvature = Curvature(point.fit.unlensed[E], self._pp, self._information, self.unit, self._model.threads)
-        sizes, iterations, steps, trust = [point.size], point.fit.iterations, list[_Step](), 1.0
+        sizes, iterations, steps, trust = [point.size], point.fit.iterations, list[_Secant](), 1.0
         while not self._is_solved(point, sizes):
             change = -_newton_step(point.gradient, steps, curvature, trust)
             accuracy = _ACCURACY * max(min(*sizes, _LARGE), _SMALL) ** 2
@@ -84,7 +84,7 @@ class Posterior:
             overshoot = 1 - float(change @ trial.gradient) / float(change @ point.gradient)
             trust = min(1.0, trust / math.sqrt(np.clip(overshoot, *_OVERSHOOTS)))
             if overshoot > 0:
-                steps = [*steps, _Step(change, trial.gradient - point.gradient)][-_REMEMBERED_STEPS:]
+                steps = [*steps, _Secant(change, trial.gradient - point.gradient)][-_REMEMBERED_STEPS:]
             if overshoot < 2:  # or else the objective rose, and the next step starts at the same point
                 point = trial
             progress(math.log(max(sizes) / max(min(sizes), TOLERANCE)) / math.log(max(sizes) / TOLERANCE))
@@ -117,7 +117,7 @@ class Posterior:
         return _Point(phi, gradient, math.sqrt(gradient @ gradient / self._measured_modes), fit)
 
 
-def _newton_step(gradient: FloatArray, steps: Sequence[_Step], curvature: Curvature, trust: float) -> FloatArray:
+def _newton_step(gradient: FloatArray, steps: Sequence[_Secant], curvature: Curvature, trust: float) -> FloatArray:
     """The inverse of the curvature times a gradient, once the earlier `steps` have corrected it.
 
     `trust` scales that inverse. It falls where the curvature leaves much out, as when strong E lies beyond lmax.

@@ -23,7 +23,7 @@ class Matrix(NamedTuple):
     second: Callable[[ComplexArray, ComplexArray], ComplexArray]
 
 
-class Solved(NamedTuple):
+class RoughSolution(NamedTuple):
     """The `unknowns` x of a solve, their `product` with its target, and y(x)."""
 
     unknowns: ComplexArray
@@ -40,7 +40,7 @@ def solve(
     accuracy: float,
     *,
     by_plain_residual: bool = False,
-) -> Solved:
+) -> RoughSolution:
     """The x for which A x = target, one step after the error of its product with the target has fallen to `accuracy`.
 
     `by_plain_residual` holds the square of the residual itself to `accuracy`, and not the preconditioned one.
@@ -58,7 +58,7 @@ def solve(
         halfway += step * of_direction
         product += step * excess
         if error <= accuracy:
-            return Solved(solution, product, halfway, iteration)
+            return RoughSolution(solution, product, halfway, iteration)
         residual -= step * matrix.second(direction, of_direction)
         correction = precondition(residual)
         before, excess = excess, dot(residual, correction)
