@@ -299,7 +299,7 @@ class Output(Settings):
         Annotated[Whole, Field(ge=1, le=1024)] | None, Effect(Stage.OUTPUT, for_all_analyses=True)
     ] = None
     """The realizations in one task and one chunk. Fewer need less memory, and are slower. Default: 8, or fewer with
-    paired skies, the curl or lmax above 2048. There, variants halve it again."""
+    paired skies, the curl or lmax above 2048. There, variants halve it again in a new store."""
     diagnostics: Annotated[Flag | None, OUTPUT] = None
     """Also store the skies' EB and TB, and how a pipeline's maps differ from ours, for the verdict. Default: true,
     except in a store that was begun without them."""

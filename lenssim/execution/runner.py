@@ -120,6 +120,9 @@ def fill_store(
     progress: bool = True,
 ) -> None:
     plan = JointPlan(campaign)
+    if campaign.variants and not campaign.output.block_size and (begun := _stored_plans(location, [BASELINE])):
+        # Variants change the default, and may be added to a store.
+        plan = JointPlan(campaign.with_settings({"output.block_size": begun[BASELINE].output.block_size}))
     profile = chosen_profile(cluster, workers, client)
     with cluster_for(plan, client, profile) as start, ExitStack() as stack:
         stored = _stored_plans(location, plan.analyses)

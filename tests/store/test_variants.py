@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import lenssim
 from lenssim.campaign.fixed import make_fixed
-from lenssim.campaign.plan import Plan
+from lenssim.campaign.plan import Plan, plan_of
 from lenssim.campaign.variants import JointPlan
 from lenssim.cli.app import app
 from lenssim.execution import tasks
@@ -274,3 +274,13 @@ def test_variants_halve_the_default_blocks_of_a_large_campaign():
         return size
 
     assert (block_size(2000), block_size(3000), block_size(3000, output={"block_size": 4})) == (8, 2, 4)
+
+
+def test_a_store_keeps_its_blocks_when_a_large_campaign_gains_variants(tmp_path, client, monkeypatch):
+    monkeypatch.setattr("lenssim.campaign.variants.LARGE_LMAX", 10)
+    campaign = lenssim.Campaign(realizations=2, reconstruction={"lmax": 20, "estimators": ["TT"]})
+    lenssim.run(campaign, tmp_path / "store", client, progress=False)
+    with_variant = campaign.with_settings({"variants.lower.reconstruction.lmax": 18})
+    dataset = lenssim.run(with_variant, tmp_path / "store", client, progress=False)
+    assert JointPlan(with_variant).output.block_size == 4
+    assert [plan_of(each).output.block_size for each in analyses(dataset).values()] == [8, 8]
