@@ -7,7 +7,6 @@ so varies thirtyfold between modes of one L. A descent that ignores this takes f
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.sphere.alm import alm_ell, alm_m, per_mode, resize_alm
@@ -52,6 +51,8 @@ class Curvature:
 
     def step(self, gradient: FloatArray) -> FloatArray:
         """The inverse of the curvature times a gradient."""
+        from scipy.sparse.linalg import LinearOperator, cg  # slow to import, and every worker loads this module
+
         low = resize_alm(gradient.view(complex), self._highest).view(float)
         matrix = LinearOperator((len(low), len(low)), self._times, dtype=float)
         solved, _ = cg(matrix, low, rtol=_RESIDUAL, maxiter=_MAX_ITERATIONS)
