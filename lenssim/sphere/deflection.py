@@ -12,6 +12,8 @@ from lenssim.sphere.ducc import (
     deflected_angles,
     ducc_adjoint,
     ducc_synthesis,
+    gradient_adjoint,
+    gradient_map,
     real_pair,
     reserve_threads,
     synthesis,
@@ -110,14 +112,3 @@ class Deflection:
         ducc_synthesis(both, spin, map=real_pair(values), **self._points)
         ducc0.misc.lensing_rotate(values, self._rotation, spin, self._threads)
         return values
-
-
-def gradient_map(phi: ComplexArray, grid: Grid, threads: int) -> ComplexArray:
-    """The map of ∇φ: its component along θ, plus i times that along φ."""
-    return synthesis((phi * per_mode(-raising(0, alm_lmax(phi)), phi))[None], 1, grid, threads=threads)
-
-
-def gradient_adjoint(vector: ComplexArray, grid: Grid, lmax: int, threads: int) -> ComplexArray:
-    """The coefficients of minus the divergence of such a map, up to `lmax`."""
-    gradient = analysis(vector, 1, grid, lmax, threads=threads)[0]
-    return np.asarray(gradient * per_mode(-raising(0, lmax), gradient))

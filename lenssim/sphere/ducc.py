@@ -81,6 +81,17 @@ def analysis(field: ComplexArray, spin: int, grid: Grid, lmax: int, *, threads: 
     return ducc_adjoint(maps, spin, lmax, ringfactor=weights, nthreads=reserve_threads(threads), **grid.geometry)
 
 
+def gradient_map(phi: ComplexArray, grid: Grid, threads: int) -> ComplexArray:
+    """The map of ∇φ: its component along θ, plus i times that along φ."""
+    return synthesis((phi * per_mode(-raising(0, alm_lmax(phi)), phi))[None], 1, grid, threads=threads)
+
+
+def gradient_adjoint(vector: ComplexArray, grid: Grid, lmax: int, threads: int) -> ComplexArray:
+    """The coefficients of minus the divergence of such a map, up to `lmax`."""
+    gradient = analysis(vector, 1, grid, lmax, threads=threads)[0]
+    return np.asarray(gradient * per_mode(-raising(0, lmax), gradient))
+
+
 @dataclass(frozen=True)
 class DuccTransform:
     """A `Transform` that takes the skies of a batch in turn, or the groups of them that pairs join."""
@@ -199,7 +210,7 @@ def _remap(sky: ComplexArray, phi: ComplexArray, lmax: int, threads: int) -> Com
     """By ducc0's non-uniform transforms."""
     lmax_sky, lmax_phi = alm_lmax(sky), alm_lmax(phi)
     grid = remapping_grid(lmax_sky, lmax_phi, lmax, order=1 if sky.dtype == np.complex64 else 2)
-    gradient = synthesis((phi * per_mode(-raising(0, lmax_phi), phi))[None], 1, grid, threads=threads)
+    gradient = gradient_map(phi, grid, threads)
     temperature, polarization = deflected(sky, gradient, grid, threads=threads)
     del gradient
     scalar = analysis(temperature, 0, grid, lmax, threads=threads)

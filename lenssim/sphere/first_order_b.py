@@ -7,8 +7,7 @@ import numpy as np
 
 from lenssim.arrays import ComplexArray, FloatArray
 from lenssim.sphere.alm import alm_lmax, per_mode
-from lenssim.sphere.deflection import gradient_adjoint, gradient_map
-from lenssim.sphere.ducc import analysis, synthesis
+from lenssim.sphere.ducc import analysis, gradient_adjoint, gradient_map, synthesis
 from lenssim.sphere.grid import Grid
 from lenssim.sphere.products import raising
 
