@@ -21,9 +21,9 @@ from lenssim.theory.spectra import E
 TOLERANCE = 5e-3
 MAX_STEPS = 500
 _REMEMBERED_STEPS = 10
-_OVERSHOOTS = (0.5, 4.0)  # the least and the most that one step counts for, when the later ones are scaled
-# Each fit of the CMB may err in χ² by this share of what the last gradient says is still to gain. That
-# gradient counts as at most _LARGE, or rough fits lead the steps astray; and at least _SMALL, which ends the solve.
+_OVERSHOOTS = (0.5, 4.0)  # a step's overshoot is clipped to this range before it shortens or lengthens the next
+# Each fit of the CMB may err in χ² by this share of what the smallest gradient so far says is still to gain. Its size
+# is capped at _LARGE, since rougher fits lead the steps astray. Below _SMALL, finer fits would only cost time.
 _ACCURACY, _LARGE, _SMALL = 1e-2, 0.5, 3 * TOLERANCE
 
 
@@ -80,7 +80,8 @@ class Posterior:
             trial = self.at(data, point.phi + self.unit * change.view(complex), accuracy, point.fit)
             sizes.append(trial.size)
             iterations += trial.fit.iterations
-            # The step's length over that to the least on its line. Rough fits give slopes far better than χ².
+            # 1 if the step ended at the minimum along its line, and 2 if it went twice as far. It is found from the
+            # slopes at both ends, which rough fits give far better than they give χ².
             overshoot = 1 - float(change @ trial.gradient) / float(change @ point.gradient)
             trust = min(1.0, trust / math.sqrt(np.clip(overshoot, *_OVERSHOOTS)))
             if overshoot > 0:

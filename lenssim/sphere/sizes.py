@@ -11,7 +11,7 @@ PRODUCT_POINTS = 1 << 22
 
 # The batched remapping keeps an oversampled copy of each sky of a group.
 OVERSAMPLING = 1.5
-_MEAN_ROW = 0.7  # over the longest: 2/π, and a margin
+_MEAN_ROW = 0.7  # the mean length of its rows over the equator's: 2/π, and a margin
 _REMAPPED_BYTES, _MOST_REMAPPED = 2200 << 20, 8
 _SOLVED_BYTES, _MOST_SOLVED = 0.9e9, 8
 _WHOLE_MAP_BYTES = 0.6e9

@@ -56,7 +56,7 @@ def resample(space: Space, orders: FloatArray, starts: IntArray, how: Resampling
 
 @compiled
 def put_rows(maps: FloatArray, starts: IntArray, rows: IntArray, orders: FloatArray) -> None:
-    """Fill these rows of some maps from `orders`, (map, ring, 2m + real or imaginary), whose last rings they are."""
+    """Copy the last `len(rows)` rings of `orders`, (map, ring, 2m + real or imaginary), into these rows of `maps`."""
     for index in range(len(maps)):
         for ring, row in enumerate(rows):
             source, target = orders[index, ring - len(rows)], maps[index, starts[row] : starts[row + 1]]
